@@ -1,0 +1,2 @@
+pub mod store;
+mod sys;

@@ -1,0 +1,61 @@
+//! `index/CHECKPOINT`: the roots of the trees, their FileStats and the log position that they have reached.
+//!
+//! It begins with a copy of the manifest, and is written just before the manifest itself. A checkpoint whose
+//! generation is behind the manifest's may point into segments that are gone, so it is not used.
+
+use std::path::Path;
+
+use super::codec::{self, Magic, PutFields};
+use super::disk::Disk;
+use super::error::{Context, Result};
+use super::index::tree::IndexSegment;
+use super::index::writer::TreeImage;
+use super::log::manifest::Manifest;
+use super::log::segment::LogDir;
+
+const MAGIC: Magic = *b"VARVECKP";
+const FILE_NAME: &str = "CHECKPOINT";
+
+pub struct Checkpoint {
+    pub manifest: Manifest,
+    pub block_size: usize,
+    pub trees: Vec<TreeImage>,
+}
+
+impl Checkpoint {
+    pub fn load(disk: &dyn Disk, index_dir: &Path) -> Result<Option<Checkpoint>> {
+        codec::load(disk, &index_dir.join(FILE_NAME), &MAGIC, |fields| {
+            let manifest = Manifest::decode(fields)?;
+            let block_size = Some(fields.u32()? as usize).filter(|size| (128..=16 << 10).contains(size))?;
+            let trees = fields.list(|fields| TreeImage::decode(fields, manifest.position))?;
+            (!trees.is_empty()).then_some(Checkpoint { manifest, block_size, trees })
+        })
+    }
+
+    /// Makes the trees and then the manifest durable. The log must be synced already. Returns the bytes written.
+    pub fn save<'a>(
+        &self,
+        log: &LogDir,
+        index_dir: &Path,
+        indexes: impl IntoIterator<Item = &'a IndexSegment>,
+    ) -> Result<u64> {
+        indexes.into_iter().try_for_each(|index| index.file.sync())?;
+        let mut payload = Vec::new();
+        self.manifest.encode(&mut payload);
+        let manifest_len = payload.len();
+        payload.put_u32(self.block_size as u32);
+        payload.put_list(self.trees.iter(), |out, tree| tree.encode(out));
+        codec::save(&*log.disk, &index_dir.join(FILE_NAME), &MAGIC, &payload)?;
+        self.manifest.save(&*log.disk, &log.path)?;
+        Ok((payload.len() + manifest_len) as u64)
+    }
+
+    /// Makes the next start rebuild the index.
+    pub fn discard(disk: &dyn Disk, index_dir: &Path) -> Result<()> {
+        let path = index_dir.join(FILE_NAME);
+        match disk.remove(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| disk.sync_dir(index_dir)).context("delete", &path),
+        }
+    }
+}

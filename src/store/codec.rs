@@ -1,0 +1,133 @@
+//! Little-endian fields, and the envelope that starts every file.
+//!
+//! ```text
+//! magic [8] | format version u32 | payload length u32 | payload | checksum u64 of all that precedes it
+//! ```
+
+use std::path::Path;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::disk::Disk;
+use super::error::{Context, Error, Result};
+
+pub const FORMAT_VERSION: u32 = 1;
+/// An envelope's size without its payload.
+pub const ENVELOPE_LEN: usize = 24;
+
+pub type Magic = [u8; 8];
+
+/// Reads fields off the front of a slice. `None` means that it ended too early.
+pub struct Fields<'a>(pub &'a [u8]);
+
+impl<'a> Fields<'a> {
+    pub fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..len)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.bytes(N)?.try_into().ok()
+    }
+
+    pub fn u8(&mut self) -> Option<u8> {
+        self.array().map(u8::from_le_bytes)
+    }
+
+    pub fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
+    pub fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    pub fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    /// A count, then that many items.
+    pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
+        (0..self.u32()?).map(|_| item(self)).collect()
+    }
+}
+
+/// The writing side of [`Fields`].
+pub trait PutFields {
+    fn put_u16(&mut self, value: u16);
+    fn put_u32(&mut self, value: u32);
+    fn put_u64(&mut self, value: u64);
+    fn put_list<T>(&mut self, items: impl ExactSizeIterator<Item = T>, put: impl FnMut(&mut Self, T));
+}
+
+impl PutFields for Vec<u8> {
+    fn put_u16(&mut self, value: u16) {
+        self.extend_from_slice(&value.to_le_bytes());
+    }
+
+    fn put_u32(&mut self, value: u32) {
+        self.extend_from_slice(&value.to_le_bytes());
+    }
+
+    fn put_u64(&mut self, value: u64) {
+        self.extend_from_slice(&value.to_le_bytes());
+    }
+
+    fn put_list<T>(&mut self, items: impl ExactSizeIterator<Item = T>, mut put: impl FnMut(&mut Self, T)) {
+        self.put_u32(items.len() as u32);
+        items.for_each(|item| put(self, item));
+    }
+}
+
+pub fn wrap(magic: &Magic, payload: &[u8]) -> Vec<u8> {
+    let mut bytes = magic.to_vec();
+    bytes.put_u32(FORMAT_VERSION);
+    bytes.put_u32(payload.len() as u32);
+    bytes.extend_from_slice(payload);
+    bytes.put_u64(xxh3_64(&bytes));
+    bytes
+}
+
+/// The payload of the envelope at the start of `bytes`.
+pub fn unwrap<'a>(magic: &Magic, bytes: &'a [u8], path: &Path) -> Result<&'a [u8]> {
+    let mut fields = Fields(bytes);
+    if fields.array() != Some(*magic) {
+        return Err(Error::damaged(path, 0u32, "it does not start with its magic number"));
+    }
+    // A later format may check itself in another way, so the version is judged before the checksum.
+    if let Some(found) = fields.u32().filter(|&found| found > FORMAT_VERSION) {
+        return Err(Error::NewerFormat { path: path.to_owned(), found, supported: FORMAT_VERSION });
+    }
+    let payload = fields.u32().and_then(|len| fields.bytes(len as usize));
+    let checked = &bytes[..bytes.len() - fields.0.len()];
+    payload
+        .filter(|_| fields.u64() == Some(xxh3_64(checked)))
+        .ok_or_else(|| Error::damaged(path, 0u32, "its checksum does not match"))
+}
+
+/// Reads a file that is one envelope. `None` if there is no such file.
+pub fn load<T>(
+    disk: &dyn Disk,
+    path: &Path,
+    magic: &Magic,
+    decode: impl FnOnce(&mut Fields) -> Option<T>,
+) -> Result<Option<T>> {
+    let file = match disk.open(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+        file => file.context("open", path)?,
+    };
+    let mut bytes = vec![0; file.size().context("measure", path)? as usize];
+    file.read_at(&mut bytes, 0).context("read", path)?;
+    let decoded = decode(&mut Fields(unwrap(magic, &bytes, path)?));
+    decoded.map(Some).ok_or_else(|| Error::damaged(path, 0u32, "its contents make no sense"))
+}
+
+/// Replaces a file that is one envelope, atomically and durably.
+pub fn save(disk: &dyn Disk, path: &Path, magic: &Magic, payload: &[u8]) -> Result<()> {
+    let draft = path.with_extension("new");
+    let file = disk.create(&draft).context("create", &draft)?;
+    file.write_at(&wrap(magic, payload), 0).context("write", &draft)?;
+    file.sync().context("sync", &draft)?;
+    disk.rename(&draft, path).context("rename", &draft)?;
+    let dir = path.parent().unwrap_or(path);
+    disk.sync_dir(dir).context("sync", dir)
+}

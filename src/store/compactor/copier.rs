@@ -1,0 +1,228 @@
+//! Copies live records to output segments, and tells the index of their new addresses.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::inbox::receive;
+use super::output::{Output, Stream};
+use crate::store::error::{Error, Result};
+use crate::store::hash::{KeyHash, route};
+use crate::store::index::queue::{Job, Moves};
+use crate::store::index::tree::{Access, Probe};
+use crate::store::log::record::{Header, Kind};
+use crate::store::log::scan::{Scanned, Scanner};
+use crate::store::log::segment::{Age, FIRST_OFFSET, Readable, Segment};
+use crate::store::log::space::Purpose;
+use crate::store::memory::heat::Candidate;
+use crate::store::reader::Reader;
+use crate::store::shared::{Shared, View};
+use crate::store::types::{SegmentId, Seq};
+
+/// How many lookups overlap their cache misses.
+const LOOKUP_GROUP: usize = 16;
+
+/// One segment on its way out.
+pub struct Compaction {
+    source: Arc<Segment>,
+    scanner: Scanner,
+    stream: Stream,
+    /// Tombstones before this are dropped.
+    horizon: Seq,
+}
+
+pub enum Outcome {
+    More,
+    Done,
+    Unreadable(Error),
+}
+
+impl Compaction {
+    pub fn new(shared: &Shared, source: &Readable, horizon: Seq) -> Result<Compaction> {
+        let scanner = Scanner::new(&shared.log, &source.segment, FIRST_OFFSET, source.segment.length())?;
+        // With little room there is one output, since each takes a whole segment of the reserve.
+        let is_warm = source.mapping.is_some() && !shared.provider.room().is_tight();
+        let stream = if is_warm { Stream::Warm } else { Stream::Cold };
+        Ok(Compaction { source: source.segment.clone(), scanner, stream, horizon })
+    }
+
+    pub fn segment(&self) -> &Segment {
+        &self.source
+    }
+}
+
+pub struct Copier<'a> {
+    shared: &'a Shared,
+    /// By [`Stream`].
+    outputs: [Option<Output>; 3],
+    /// By index segment.
+    moves: Vec<Moves>,
+    has_moves: bool,
+}
+
+/// The puts among `records` that the index points to.
+pub fn live_puts<'r>(view: &View, records: &[Scanned<'r>]) -> Result<Vec<Scanned<'r>>> {
+    let puts: Vec<_> = records.iter().filter(|record| record.header.kind == Kind::Put).collect();
+    let (mut live, mut probes) = (Vec::new(), Vec::<Option<Probe>>::new());
+    for group in puts.chunks(LOOKUP_GROUP) {
+        probes.clear();
+        probes.extend(group.iter().map(|record| view.tree_for(record.key()).probe(record.key())));
+        for (probe, record) in probes.iter_mut().zip(group) {
+            probe.iter_mut().for_each(|probe| probe.narrow(record.key()));
+        }
+        for (probe, &record) in probes.iter().zip(group) {
+            let key = record.key();
+            let entry = match probe {
+                Some(probe) => probe.finish(key),
+                None => view.tree_for(key).get(key, KeyHash::of(key), Access::BACKGROUND, || ())?,
+            };
+            live.extend(entry.filter(|entry| entry.address == record.address).map(|_| *record));
+        }
+    }
+    Ok(live)
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(shared: &'a Shared) -> Copier<'a> {
+        let moves = shared.indexes.iter().map(|_| Moves::default()).collect();
+        Copier { shared, outputs: [None, None, None], moves, has_moves: false }
+    }
+
+    pub fn is_open(&self, id: SegmentId) -> bool {
+        self.outputs.iter().flatten().any(|output| output.target.segment.id == id)
+    }
+
+    /// The age of the output that compaction used last.
+    pub fn current_age(&self) -> Option<Age> {
+        let outputs = self.outputs[Stream::Warm as usize..].iter().flatten();
+        outputs.max_by_key(|output| output.last_used).map(|output| output.target.segment.age())
+    }
+
+    /// Copies what is needed of the source's next few records.
+    pub fn advance(&mut self, compaction: &mut Compaction) -> Result<Outcome> {
+        let Compaction { source, scanner, stream, horizon } = compaction;
+        let records = match scanner.next_records() {
+            Ok(records) if !records.is_empty() => records,
+            Ok(_) => return Ok(scanner.expect_end().map_or_else(Outcome::Unreadable, |()| Outcome::Done)),
+            Err(error) => return Ok(Outcome::Unreadable(error)),
+        };
+        let (view, age) = (self.shared.view(), source.age());
+        let mut written = self.copy_live(&view, &records, *stream, age)?;
+        let is_needed =
+            |header: &Header| matches!(header.kind, Kind::Delete | Kind::DeletePrefix) && header.seq >= *horizon;
+        for tombstone in records.iter().filter(|record| is_needed(&record.header)) {
+            let copy = self.output(*stream, tombstone.bytes.len())?.append(tombstone, age)?;
+            self.moves[0].stats.note_tombstone(copy.segment, tombstone.bytes.len(), tombstone.header.seq);
+            self.has_moves = true;
+            written += tombstone.bytes.len() as u64;
+        }
+        self.shared.meters.compaction_written.add(written);
+        if *stream == Stream::Cold {
+            scanner.drop_pages();
+        }
+        if self.moves.iter().map(Moves::memory).sum::<usize>() as u64 > self.shared.tunables.budget().scratch() / 2 {
+            self.commit()?;
+        }
+        Ok(Outcome::More)
+    }
+
+    /// Moves records that are still live and still cold to the hot output.
+    pub fn promote(&mut self, mut candidates: Vec<Candidate>) -> Result<()> {
+        if candidates.is_empty() {
+            return Ok(());
+        }
+        // A key may be in one set of moves only once, and a compaction may have copied these records already.
+        self.commit()?;
+        candidates.sort_unstable_by_key(|candidate| (candidate.address.segment, candidate.address.offset));
+        candidates.dedup();
+        let (shared, view) = (self.shared, self.shared.view());
+        let reader = Reader { shared, active: None, frozen: &[], view: &view, access: Access::BACKGROUND };
+        for Candidate { address, size } in candidates {
+            let Some(source) = view.segments.get(&address.segment).filter(|source| source.mapping.is_none()) else {
+                continue;
+            };
+            // A record that cannot be read stays where it is, and whoever asks for it is told.
+            let Ok(bytes) = reader.read_record(source, address, size as usize) else { continue };
+            let is_intact = |header: &Header| header.head_is_intact(&bytes, source.segment.salt, address.offset);
+            let Some(header) = Header::parse(&bytes).filter(|header| header.size() == bytes.len() && is_intact(header))
+            else {
+                continue;
+            };
+            let written =
+                match self.copy_live(&view, &[Scanned { address, header, bytes: &bytes }], Stream::Hot, Age(0)) {
+                    Err(Error::Full) => break,
+                    written => written?,
+                };
+            shared.meters.promotions.add((written > 0).into());
+            shared.meters.promotion_written.add(written);
+        }
+        self.commit()
+    }
+
+    fn copy_live(&mut self, view: &View, records: &[Scanned], stream: Stream, age: Age) -> Result<u64> {
+        let mut written = 0;
+        for record in live_puts(view, records)? {
+            let copy = self.output(stream, record.bytes.len())?.append(&record, age)?;
+            let tree = route(record.key(), self.moves.len());
+            self.moves[tree].push(
+                record.key(),
+                record.address,
+                record.header.entry(copy),
+                view.trees[tree].applied.seq,
+            );
+            self.has_moves = true;
+            written += record.bytes.len() as u64;
+        }
+        Ok(written)
+    }
+
+    fn output(&mut self, stream: Stream, size: usize) -> Result<&mut Output> {
+        let slot = &mut self.outputs[stream as usize];
+        if let Some(full) = slot.take_if(|output| output.room() < size) {
+            full.seal(self.shared)?;
+        }
+        match slot {
+            Some(output) => Ok(output),
+            None => {
+                let purpose = if stream == Stream::Hot { Purpose::Growth } else { Purpose::Compaction };
+                let target = self.shared.provider.take(self.shared, FIRST_OFFSET + size as u32, purpose)?;
+                Ok(slot.insert(Output::new(target, stream)))
+            }
+        }
+    }
+
+    /// Writes the copies, and waits until the index has taken or refused each.
+    pub fn commit(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.has_moves) {
+            return Ok(());
+        }
+        self.outputs.iter_mut().flatten().try_for_each(Output::write)?;
+        self.note_outputs();
+        let (done, answers) = mpsc::channel();
+        for (index, moves) in self.shared.indexes.iter().zip(&mut self.moves) {
+            index.queue.push(Job::Moves(std::mem::take(moves), done.clone()));
+        }
+        self.moves.iter().try_for_each(|_| receive(self.shared, &answers))
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        self.outputs.iter_mut().flatten().try_for_each(Output::sync)
+    }
+
+    /// Seals the outputs that `should` picks, and says whether there were any.
+    pub fn seal(&mut self, should: impl Fn(SegmentId, Duration) -> bool) -> Result<bool> {
+        let mut sealed = false;
+        for slot in &mut self.outputs {
+            if let Some(output) = slot.take_if(|output| should(output.target.segment.id, output.last_used.elapsed())) {
+                output.seal(self.shared)?;
+                sealed = true;
+            }
+        }
+        self.note_outputs();
+        Ok(sealed)
+    }
+
+    fn note_outputs(&self) {
+        let room = self.outputs[Stream::Hot as usize].as_ref().map_or(0, Output::room);
+        self.shared.meters.promotion_room.set(room as u64);
+    }
+}

@@ -1,0 +1,109 @@
+//! What passes between the writer and the compactor.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::store::error::{Error, Result};
+use crate::store::memory::heat::Candidate;
+use crate::store::shared::Shared;
+use crate::store::signal::Signal;
+use crate::store::types::{Address, Seq};
+
+const MAX_PROMOTIONS: usize = 1 << 17;
+
+#[derive(Default)]
+pub struct Inbox {
+    work: Signal,
+    promotions: Mutex<Vec<Candidate>>,
+    checkpoint_request: Mutex<Option<CheckpointRequest>>,
+    /// Dead bytes pile up faster than they are reclaimed, so writers should wait.
+    pub is_behind: AtomicBool,
+    /// The disk was full, and the writes up to here had left nothing to reclaim. 0 if that has not happened.
+    exhausted_at: AtomicU64,
+    pub victims: Mutex<Victims>,
+}
+
+pub struct CheckpointRequest {
+    pub done: Sender<Result<()>>,
+    /// The store is closing, so work after this checkpoint would be thrown away.
+    pub is_last: bool,
+}
+
+/// Keys that the writer is asked to delete, to make room.
+#[derive(Default)]
+pub struct Victims {
+    /// Each with the address at which it was found cold.
+    pub keys: Vec<(Vec<u8>, Address)>,
+    /// The writer's last record when it had dealt with all keys, or [`Seq::NEVER`] until then.
+    pub done_at: Seq,
+}
+
+impl Inbox {
+    pub fn wake(&self) {
+        self.work.raise();
+    }
+
+    pub fn wait_for(&self, timeout: Duration) {
+        self.work.wait_for(timeout);
+    }
+
+    /// Takes the candidates, unless too many are waiting.
+    pub fn offer_promotions(&self, candidates: &mut Vec<Candidate>) -> bool {
+        let mut waiting = self.promotions.lock();
+        let has_room = waiting.len() < MAX_PROMOTIONS;
+        if has_room {
+            waiting.append(candidates);
+            self.wake();
+        }
+        has_room
+    }
+
+    pub fn take_promotions(&self) -> Vec<Candidate> {
+        std::mem::take(&mut self.promotions.lock())
+    }
+
+    pub fn promotions_waiting(&self) -> usize {
+        self.promotions.lock().len()
+    }
+
+    /// Waits for a checkpoint that holds every table queued so far.
+    pub fn checkpoint(&self, shared: &Shared, is_last: bool) -> Result<()> {
+        let (done, answer) = mpsc::channel();
+        *self.checkpoint_request.lock() = Some(CheckpointRequest { done, is_last });
+        self.wake();
+        receive(shared, &answer)?
+    }
+
+    pub fn take_checkpoint_request(&self) -> Option<CheckpointRequest> {
+        self.checkpoint_request.lock().take()
+    }
+
+    pub fn note_exhausted(&self, shared: &Shared, applied: Seq) {
+        if self.exhausted_at.swap(applied.next().0, Relaxed) != applied.next().0 {
+            shared.wake_writer();
+        }
+    }
+
+    pub fn forget_exhaustion(&self) {
+        self.exhausted_at.store(0, Relaxed);
+    }
+
+    pub fn is_exhausted_since(&self, seq: Seq) -> bool {
+        self.exhausted_at.load(Relaxed) > seq.0
+    }
+}
+
+/// Waits for another thread's answer, unless the store fails or closes first.
+pub fn receive<T>(shared: &Shared, answer: &Receiver<T>) -> Result<T> {
+    loop {
+        match answer.recv_timeout(Duration::from_millis(20)) {
+            Ok(answer) => return Ok(answer),
+            Err(RecvTimeoutError::Timeout) if !shared.is_closing() => shared.check_writable()?,
+            Err(_) => return shared.check_writable().and(Err(Error::Stopped("the store is closing".into()))),
+        }
+    }
+}

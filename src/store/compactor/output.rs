@@ -1,0 +1,97 @@
+//! A segment that the compactor is filling with copies.
+
+use std::time::Instant;
+
+use crate::store::disk::Advice;
+use crate::store::error::{Error, Result};
+use crate::store::log::scan::Scanned;
+use crate::store::log::segment::{Age, FIRST_OFFSET, Writable};
+use crate::store::shared::Shared;
+use crate::store::types::{Address, Seq};
+
+const WRITE_SIZE: usize = 256 << 10;
+
+/// Copies are kept apart by heat.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stream {
+    /// Promoted records. They make the youngest segments.
+    Hot,
+    /// From pinned segments.
+    Warm,
+    Cold,
+}
+
+pub struct Output {
+    pub target: Writable,
+    pub last_used: Instant,
+    stream: Stream,
+    buffer: Vec<u8>,
+    /// The sum of each copy's size times its source's age.
+    weighted_age: u128,
+    is_synced: bool,
+}
+
+impl Output {
+    pub fn new(target: Writable, stream: Stream) -> Output {
+        Output { target, last_used: Instant::now(), stream, buffer: Vec::new(), weighted_age: 0, is_synced: true }
+    }
+
+    fn end(&self) -> u32 {
+        self.target.segment.length() + self.buffer.len() as u32
+    }
+
+    pub fn room(&self) -> usize {
+        (self.target.segment.capacity() - self.end()) as usize
+    }
+
+    /// The copy keeps its sequence number.
+    pub fn append(&mut self, record: &Scanned, age: Age) -> Result<Address> {
+        let (segment, offset, start) = (&self.target.segment, self.end(), self.buffer.len());
+        let address = Address { segment: segment.id, offset };
+        self.buffer.extend_from_slice(record.bytes);
+        record.header.readdress(&mut self.buffer[start..], segment.salt, offset);
+        self.weighted_age += u128::from(age.0) * record.bytes.len() as u128;
+        if self.buffer.len() >= WRITE_SIZE {
+            self.write()?;
+        }
+        Ok(address)
+    }
+
+    pub fn write(&mut self) -> Result<()> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
+        let (segment, end) = (&self.target.segment, self.end());
+        // The space was set aside, so this is no mere full disk, and it is never tried again.
+        self.target.write(&self.buffer, segment.length()).map_err(|error| Error::Stopped(error.to_string()))?;
+        if self.stream != Stream::Hot {
+            segment.set_age(Age((self.weighted_age / u128::from(end - FIRST_OFFSET)) as u64));
+        }
+        segment.set_length(end);
+        self.buffer.clear();
+        self.buffer.shrink_to(2 * WRITE_SIZE);
+        (self.is_synced, self.last_used) = (false, Instant::now());
+        Ok(())
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        self.write()?;
+        if !self.is_synced {
+            self.target.sync()?;
+            self.is_synced = true;
+        }
+        Ok(())
+    }
+
+    pub fn seal(mut self, shared: &Shared) -> Result<()> {
+        self.sync()?;
+        match self.stream {
+            Stream::Hot => self.target.segment.set_age(shared.next_age()),
+            Stream::Warm => {}
+            Stream::Cold => self.target.file.advise(Advice::DontNeed, 0, 0),
+        }
+        self.target.segment.seal(Seq(0));
+        shared.provider.note_change();
+        Ok(())
+    }
+}

@@ -1,0 +1,174 @@
+//! Chooses what to compact.
+
+use std::sync::Arc;
+
+use crate::store::log::segment::{Age, FIRST_OFFSET, Segment};
+use crate::store::log::space::Room;
+use crate::store::shared::View;
+use crate::store::stats::{FileStats, Usage};
+use crate::store::types::{SegmentId, Seq};
+
+/// This many segments under a quarter of the usual size are merged.
+const SMALL_SEGMENTS: usize = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Conditions {
+    pub is_full: bool,
+    is_tight: bool,
+    is_quiet: bool,
+    segment_size: u64,
+}
+
+impl Conditions {
+    pub fn new(room: &Room, is_quiet: bool) -> Conditions {
+        Conditions { is_full: room.is_full(), is_tight: room.is_tight(), is_quiet, segment_size: room.segment.into() }
+    }
+
+    /// The percentage of dead bytes at which a segment is compacted.
+    ///
+    /// Under a heavy write load, waiting is cheaper: records die by themselves, and at 10% each reclaimed byte would
+    /// cost nine written ones.
+    fn threshold(self, wastes_ram: bool) -> u64 {
+        match (wastes_ram, self.is_quiet) {
+            _ if self.is_full => 2,
+            _ if self.is_tight => 10,
+            (true, true) => 10,
+            (false, true) | (true, false) => 50,
+            (false, false) => 85,
+        }
+    }
+
+    /// The dead bytes that the whole log may hold.
+    fn allowance(self, live: u64) -> u64 {
+        if self.is_quiet { live / 4 + self.segment_size } else { live + 4 * self.segment_size }
+    }
+}
+
+pub struct Surveyed {
+    pub segment: Arc<Segment>,
+    pub usage: Usage,
+    pub is_pinned: bool,
+    /// Nothing more will be written to it, and the index has heard of all that was.
+    pub is_settled: bool,
+}
+
+impl Surveyed {
+    fn size(&self) -> u64 {
+        (self.segment.length() - FIRST_OFFSET).into()
+    }
+
+    fn live(&self) -> u64 {
+        self.usage.live.max(0) as u64
+    }
+
+    fn needed_tombstones(&self, horizon: Seq) -> u64 {
+        if self.usage.last_tombstone >= horizon { self.usage.tombstone_bytes } else { 0 }
+    }
+}
+
+pub struct Survey {
+    /// In the order of their first deaths.
+    pub segments: Vec<Surveyed>,
+    /// The first death that the FileStats may not have heard of.
+    unsettled: Seq,
+}
+
+impl Survey {
+    /// `stats` must have been read after `view`.
+    pub fn new(view: &View, stats: &FileStats, is_in_log: impl Fn(SegmentId) -> bool) -> Survey {
+        let applied = view.applied();
+        let in_log = view.segments.values().filter(|readable| is_in_log(readable.segment.id));
+        let mut segments: Vec<_> = in_log
+            .map(|readable| Surveyed {
+                segment: readable.segment.clone(),
+                usage: stats.get(readable.segment.id),
+                is_pinned: readable.mapping.is_some(),
+                is_settled: readable.segment.sealed_at() <= applied,
+            })
+            .collect();
+        segments.sort_unstable_by_key(|surveyed| (surveyed.usage.first_death, surveyed.segment.id));
+        Survey { segments, unsettled: view.trees.iter().map(|tree| tree.settled).min().unwrap_or_default().next() }
+    }
+
+    /// Tombstones before this hide nothing outside segment `id`.
+    pub fn horizon_without(&self, id: SegmentId) -> Seq {
+        let oldest = self.segments.iter().find(|other| other.segment.id != id);
+        oldest.map_or(self.unsettled, |oldest| oldest.usage.first_death.min(self.unsettled))
+    }
+
+    /// Removes the segments that can go without being read. Each that goes may free the tombstones of the next.
+    pub fn take_empty(&mut self) -> Vec<Arc<Segment>> {
+        let mut rest = std::mem::take(&mut self.segments).into_iter().peekable();
+        let mut empty = Vec::new();
+        while let Some(one) = rest.next() {
+            let oldest_other =
+                self.segments.first().or(rest.peek()).map_or(Seq::NEVER, |other| other.usage.first_death);
+            if one.is_settled && one.usage.live == 0 && one.needed_tombstones(oldest_other.min(self.unsettled)) == 0 {
+                empty.push(one.segment);
+            } else {
+                self.segments.push(one);
+            }
+        }
+        empty
+    }
+
+    fn settled(&self) -> impl Iterator<Item = &Surveyed> + Clone {
+        self.segments.iter().filter(|one| one.is_settled)
+    }
+
+    fn dead(&self, one: &Surveyed) -> u64 {
+        one.size().saturating_sub(one.live() + one.needed_tombstones(self.horizon_without(one.segment.id)))
+    }
+
+    fn percent_dead(&self, one: &Surveyed) -> u64 {
+        self.dead(one) * 100 / one.size().max(1)
+    }
+
+    fn total_live(&self) -> u64 {
+        self.segments.iter().map(Surveyed::live).sum()
+    }
+
+    /// The dead bytes of the segments that are at least `percent` dead.
+    pub fn reclaimable(&self, percent: u64) -> u64 {
+        self.settled().filter(|one| self.percent_dead(one) >= percent).map(|one| self.dead(one)).sum()
+    }
+
+    pub fn is_far_behind(&self, conditions: Conditions) -> bool {
+        self.reclaimable(0) > 2 * self.total_live() + 32 * conditions.segment_size
+    }
+
+    /// One old dead record keeps every later tombstone alive. When those pile up, this is the segment that has to go.
+    pub fn blocker(&self, conditions: Conditions) -> Option<&Surveyed> {
+        let held: u64 = self.settled().map(|one| one.needed_tombstones(self.horizon_without(one.segment.id))).sum();
+        let allowed = self.total_live() / if conditions.is_tight { 32 } else { 4 } + conditions.segment_size;
+        self.segments.first().filter(|oldest| held > allowed && oldest.usage.first_death < self.unsettled)
+    }
+
+    /// The segments to compact next. `age` is that of the output which is being filled.
+    pub fn choose(
+        &self,
+        conditions: Conditions,
+        is_readable: impl Fn(SegmentId) -> bool,
+        age: Option<Age>,
+    ) -> Vec<SegmentId> {
+        let (live, size) = (self.total_live(), conditions.segment_size);
+        let candidates = self.settled().filter(|one| is_readable(one.segment.id));
+        let is_ram_short = self.settled().any(|one| !one.is_pinned);
+        let is_over = self.reclaimable(0) > conditions.allowance(live);
+        let worthwhile = candidates.clone().filter(|one| {
+            let threshold = conditions.threshold(one.is_pinned && is_ram_short);
+            self.percent_dead(one) >= if is_over { threshold.min(10) } else { threshold }
+        });
+        // Among the deadest, take the nearest in age, so that data of like heat ends up together.
+        if let Some(best) = worthwhile.clone().map(|one| self.percent_dead(one)).max() {
+            let deadest = worthwhile.filter(|one| self.percent_dead(one) + 5 >= best);
+            let nearest = deadest.min_by_key(|one| one.segment.age().0.abs_diff(age.map_or(0, |age| age.0)));
+            return nearest.map(|one| one.segment.id).into_iter().collect();
+        }
+        if let Some(blocker) = self.blocker(conditions).filter(|one| one.is_settled && is_readable(one.segment.id)) {
+            return vec![blocker.segment.id];
+        }
+        let small: Vec<_> = candidates.filter(|one| one.size() < size / 4).map(|one| one.segment.id).collect();
+        if small.len() >= SMALL_SEGMENTS { small } else { Vec::new() }
+    }
+}

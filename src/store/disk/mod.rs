@@ -1,0 +1,70 @@
+//! All file access, so that tests can fail and drop writes.
+
+mod os;
+#[cfg(test)]
+pub mod sim;
+
+use std::any::Any;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use os::{Mapping, OsDisk};
+
+/// A file system. A change to a directory is durable only after [`Disk::sync_dir`].
+pub trait Disk: Send + Sync {
+    /// Creates the directory and its parents, durably.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    /// The name and size of each file.
+    fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>>;
+    /// Creates an empty file, in place of any that has the name.
+    fn create(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Takes a lock that lasts as long as the result. `None` if someone else has it.
+    fn lock(&self, path: &Path) -> io::Result<Option<Lock>>;
+    fn space(&self, dir: &Path) -> io::Result<Space>;
+}
+
+/// An open file. A change is durable only after [`File::sync`].
+pub trait File: Send + Sync {
+    /// Fills all of `buffer`.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    /// Fills all of `buffer` if that needs no wait for the disk, and says whether it did.
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool;
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    /// Grows the file to `size` and sets the disk space aside.
+    fn allocate(&self, size: u64) -> io::Result<()>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    /// A hint about `len` bytes at `offset`; a length of 0 reaches to the end.
+    fn advise(&self, _advice: Advice, _offset: u64, _len: u64) {}
+    /// Maps the first `len` bytes, read-only.
+    fn map(&self, _len: usize) -> io::Result<Mapping> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+}
+
+pub type Lock = Box<dyn Any + Send + Sync>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub free: u64,
+    pub total: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Advice {
+    Random,
+    Sequential,
+    WillNeed,
+    DontNeed,
+}
+
+/// Reads, waiting for the disk only if `wait` allows it. Says whether `buffer` was filled.
+pub fn read(file: &dyn File, buffer: &mut [u8], offset: u64, wait: bool) -> io::Result<bool> {
+    if wait { file.read_at(buffer, offset).map(|()| true) } else { Ok(file.try_read_at(buffer, offset)) }
+}

@@ -1,0 +1,151 @@
+//! The real file system.
+
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{Advice, Disk, File, Lock, Space};
+use crate::sys;
+
+pub struct OsDisk;
+
+fn private_file() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+impl Disk for OsDisk {
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        if path.is_dir() {
+            return Ok(());
+        }
+        let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        if !parent.exists() {
+            self.create_dir(parent)?;
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        self.sync_dir(parent)
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>> {
+        let describe = |entry: fs::DirEntry| {
+            Ok((entry.file_name().to_string_lossy().into_owned(), fs::metadata(entry.path())?.len()))
+        };
+        fs::read_dir(dir)?.map(|entry| describe(entry?)).collect()
+    }
+
+    fn create(&self, path: &Path) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(private_file().create(true).truncate(true).open(path)?))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(private_file().open(path)?))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::File::open(dir)?.sync_all()
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Option<Lock>> {
+        let file = private_file().create(true).open(path)?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Box::new(Held(file)))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn space(&self, dir: &Path) -> io::Result<Space> {
+        let (free, total) = sys::file_system_space(dir)?;
+        Ok(Space { free, total })
+    }
+}
+
+/// Unlocks by name: closing is not enough while a child process that is starting shares the descriptor.
+struct Held(fs::File);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+impl File for fs::File {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
+        // Any error, "not supported" included, sends the read to a thread that may wait and will report it.
+        sys::read_without_waiting(self, buffer, offset).is_ok_and(|read| read == buffer.len())
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn allocate(&self, size: u64) -> io::Result<()> {
+        sys::allocate(self, size)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn advise(&self, advice: Advice, offset: u64, len: u64) {
+        let advice = match advice {
+            Advice::Random => libc::POSIX_FADV_RANDOM,
+            Advice::Sequential => libc::POSIX_FADV_SEQUENTIAL,
+            Advice::WillNeed => libc::POSIX_FADV_WILLNEED,
+            Advice::DontNeed => libc::POSIX_FADV_DONTNEED,
+        };
+        sys::advise(self, advice, offset, len);
+    }
+
+    fn map(&self, len: usize) -> io::Result<Mapping> {
+        sys::map(self, len).map(Mapping)
+    }
+}
+
+/// A read-only view of a log segment.
+pub struct Mapping(memmap2::Mmap);
+
+impl Mapping {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Brings every page into RAM. Unlike a page fault, a failed read is an error here and not a signal.
+    pub fn populate(&self) -> io::Result<()> {
+        match self.0.advise(memmap2::Advice::PopulateRead) {
+            // Linux before 5.14.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.0.advise(memmap2::Advice::WillNeed)?,
+            populated => populated?,
+        }
+        self.0.advise(memmap2::Advice::Random)
+    }
+
+    /// Keeps the pages in RAM until the mapping is dropped.
+    pub fn lock(&self) -> io::Result<()> {
+        self.0.lock()
+    }
+}

@@ -1,0 +1,255 @@
+//! The store as its one writer sees it: nothing here waits for the disk unless it is told to.
+//!
+//! Writes are grouped twice. A *statement* can be rolled back. A *batch* is every statement since the last
+//! [`Engine::commit`]: it reaches the log whole or not at all, and one is formed while the last is being written.
+
+mod flow;
+mod forming;
+mod read;
+mod report;
+#[cfg(test)]
+mod verify;
+mod write;
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+pub use self::flow::Admission;
+use self::forming::{Forming, InFlight};
+pub use self::report::Report;
+pub use self::write::Progress;
+use super::checkpoint::Checkpoint;
+use super::compactor::Compactor;
+use super::disk::{Disk, Lock, OsDisk};
+use super::error::{Context, Error, Result};
+use super::index::queue::Job;
+use super::index::updater::IndexUpdater;
+use super::log::space::Purpose;
+use super::memory::fetch::{Fetched, ReaderPool, Want};
+use super::memory::heat::Heat;
+use super::options::Options;
+use super::recovery::{self, Recovered, Recovery};
+use super::shared::{Shared, View, Waker};
+use super::table::Table;
+use super::types::{Position, Seq};
+
+pub struct Engine {
+    shared: Arc<Shared>,
+    view: Arc<View>,
+    view_number: u64,
+    active: Table,
+    /// The oldest first.
+    frozen: Vec<Arc<Table>>,
+    forming: Forming,
+    in_flight: Option<InFlight>,
+    /// The end of the last acknowledged batch.
+    acknowledged: Position,
+    /// The last sequence number given out.
+    last: Seq,
+    purpose: Purpose,
+    flow: flow::Flow,
+
+    may_wait: bool,
+    /// The newest write that a read has depended on.
+    observed: Cell<Seq>,
+    wants: RefCell<Vec<Want>>,
+    fetched: Fetched,
+    heat: RefCell<Heat>,
+    counts: report::Counts,
+    readers: ReaderPool,
+
+    threads: Vec<JoinHandle<()>>,
+    dir: PathBuf,
+    options: Options,
+    recovery: Recovery,
+    lock: Arc<Lock>,
+}
+
+/// Everything that a read needs, as of one moment.
+pub struct Frozen {
+    pub shared: Arc<Shared>,
+    pub tables: Vec<Arc<Table>>,
+    pub view: Arc<View>,
+    /// The files must stay as they are, even if the store is closed first.
+    _lock: Arc<Lock>,
+}
+
+impl Engine {
+    pub fn open(dir: &Path, options: Options) -> Result<Engine> {
+        Engine::open_on(Arc::new(OsDisk), dir, options)
+    }
+
+    pub(super) fn open_on(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Engine> {
+        options.validate()?;
+        disk.create_dir(dir).context("create", dir)?;
+        let path = dir.join("LOCK");
+        let lock = disk.lock(&path).context("lock", &path)?.ok_or_else(|| Error::Locked(dir.to_owned()))?;
+        Engine::start(disk, dir, options, Arc::new(lock))
+    }
+
+    fn start(disk: Arc<dyn Disk>, dir: &Path, options: Options, lock: Arc<Lock>) -> Result<Engine> {
+        let Recovered { shared, writers, durable, tables, tail, position, recovery } =
+            recovery::recover(disk, dir, options.clone())?;
+        let shared = Arc::new(shared);
+        shared.provider.measure(&shared);
+        let frozen: Vec<_> = tables.into_iter().map(Arc::new).collect();
+        frozen.iter().for_each(|table| shared.enqueue_everywhere(|| Job::Table(table.clone())));
+        let mut engine = Engine {
+            view_number: shared.view_number(),
+            view: shared.view(),
+            active: Table::with_capacity(0),
+            frozen,
+            forming: Forming::new(tail, position.end.offset),
+            in_flight: None,
+            acknowledged: position,
+            last: position.seq,
+            purpose: Purpose::Growth,
+            flow: flow::Flow::new(position, Instant::now()),
+            may_wait: true,
+            observed: Cell::default(),
+            wants: RefCell::default(),
+            fetched: Fetched::default(),
+            heat: RefCell::new(Heat::new()),
+            counts: report::Counts::default(),
+            readers: ReaderPool::default(),
+            threads: Vec::new(),
+            dir: dir.to_owned(),
+            options,
+            recovery,
+            lock,
+            shared,
+        };
+        engine.spawn("appender", |shared| shared.appender.run(shared))?;
+        engine.spawn("syncer", |shared| shared.syncer.run(shared))?;
+        engine.spawn("provider", |shared| shared.provider.run(shared))?;
+        for (number, writer) in writers.into_iter().enumerate() {
+            engine.spawn("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
+        }
+        engine.spawn("compactor", |shared| Compactor::new(shared, durable).run())?;
+        Ok(engine)
+    }
+
+    fn spawn(&mut self, name: &'static str, run: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
+        let shared = self.shared.clone();
+        let guarded = move || {
+            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run(&shared))).is_err() {
+                shared.stop_writing(&Error::Stopped(format!("the {name} thread has met a bug")));
+            }
+        };
+        let thread =
+            std::thread::Builder::new().name(name.into()).spawn(guarded).context("start a thread for", &self.dir);
+        self.threads.push(thread.inspect_err(|error| self.shared.stop_writing(error))?);
+        Ok(())
+    }
+
+    pub fn recovery(&self) -> &Recovery {
+        &self.recovery
+    }
+
+    /// `waker` is called, on any thread, when [`Engine::poll`] or a fetch has news.
+    pub fn set_waker(&self, waker: Waker) {
+        self.shared.set_waker(waker);
+    }
+
+    /// Applies the options that may change while the store is open: syncing, eviction, and the two size limits.
+    pub fn reconfigure(&mut self, options: Options) {
+        self.shared.tunables.set(&options);
+        self.options = options;
+        self.shared.provider.measure(&self.shared);
+        self.shared.provider.note_change();
+        self.shared.indexes.iter().for_each(|index| index.queue.wake());
+    }
+
+    /// Why writing has stopped, if it has.
+    pub fn failure(&self) -> Option<&str> {
+        self.shared.failure()
+    }
+
+    pub fn is_index_damaged(&self) -> bool {
+        self.shared.indexes.iter().any(|index| index.damaged.load(Relaxed))
+    }
+
+    /// Closes the store and opens it again with a new index. After an error it can no longer be used.
+    pub fn rebuild_index(&mut self) -> Result<()> {
+        let _ = self.close();
+        let (disk, waker) = (self.shared.log.disk.clone(), self.shared.waker());
+        Checkpoint::discard(&*disk, &self.shared.index_dir)?;
+        *self = Engine::start(disk, &self.dir, self.options.clone(), self.lock.clone())?;
+        waker.into_iter().for_each(|waker| self.set_waker(waker));
+        Ok(())
+    }
+
+    /// Waits until everything written so far is acknowledged, and captures the result.
+    pub fn freeze_frame(&mut self) -> Frozen {
+        // After a failure the frame holds what was acknowledged before it.
+        let _ = self.flush();
+        self.freeze();
+        self.refresh();
+        let (shared, view, lock) = (self.shared.clone(), self.view.clone(), self.lock.clone());
+        Frozen { shared, tables: self.frozen.clone(), view, _lock: lock }
+    }
+
+    /// Waits until everything written so far is on the disk.
+    pub fn sync(&mut self) -> Result<()> {
+        self.flush()?;
+        self.shared.syncer.sync(&self.shared)
+    }
+
+    /// Waits until a restart would have nothing to replay.
+    #[cfg(test)]
+    pub fn checkpoint(&mut self) -> Result<()> {
+        self.sync()?;
+        self.take_checkpoint(false)
+    }
+
+    fn take_checkpoint(&mut self, is_last: bool) -> Result<()> {
+        self.freeze();
+        self.shared.compactor.checkpoint(&self.shared, is_last)
+    }
+
+    /// Syncs, takes a checkpoint and ends the threads.
+    pub fn close(&mut self) -> Result<()> {
+        if self.shared.is_closing() {
+            return Ok(());
+        }
+        let synced = self.sync();
+        if synced.is_ok()
+            && !self.is_index_damaged()
+            && let Err(error) = self.take_checkpoint(true)
+        {
+            log::warn!("The last checkpoint failed, so the next start will replay more of the log: {error}");
+        }
+        self.readers = ReaderPool::default();
+        self.shared.close();
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+        self.refresh();
+        self.shared.provider.clean_up(&self.shared);
+        if self.is_index_damaged() {
+            Checkpoint::discard(&*self.shared.log.disk, &self.shared.index_dir)?;
+        }
+        synced
+    }
+
+    fn refresh(&mut self) {
+        let number = self.shared.view_number();
+        if number != self.view_number {
+            (self.view, self.view_number) = (self.shared.view(), number);
+            let applied = self.view.applied();
+            self.frozen.retain(|table| table.end.seq > applied);
+        }
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        // A panic may have left half a statement in the batch, and that must not be committed.
+        if std::thread::panicking() {
+            self.shared.stop_writing(&Error::Stopped("the writer has met a bug".into()));
+        }
+        let _ = self.close();
+    }
+}

@@ -1,0 +1,235 @@
+//! Reads on the writer's thread. They see unacknowledged writes, and can be told never to wait for the disk.
+//!
+//! A read that would have to wait fails with [`Error::Cold`] and notes what it wanted. The caller rolls its statement
+//! back, calls [`Engine::fetch`], and runs the statement again when the answer has come.
+
+use std::borrow::Cow;
+use std::ops::ControlFlow;
+
+use super::Engine;
+use crate::store::error::{Error, Result};
+use crate::store::hash::KeyHash;
+use crate::store::index::tree::{Access, Caching, Probe};
+use crate::store::log::record;
+use crate::store::log::segment::Segment;
+use crate::store::memory::fetch::{Fetched, Want};
+use crate::store::reader::{Reader, checked_value};
+use crate::store::types::{Deadline, Direction, Entry, KeyRange, Seq};
+use crate::sys;
+
+/// How many lookups [`Engine::warm`] overlaps.
+const WARM_GROUP: usize = 16;
+/// The fewest entries that are fetched for a scan that has met cold data.
+const READ_AHEAD: usize = 32;
+
+impl Engine {
+    #[inline]
+    fn reader(&self, caching: Caching) -> Reader<'_> {
+        let access = Access { wait: self.may_wait, caching };
+        Reader { shared: &self.shared, active: Some(&self.active), frozen: &self.frozen, view: &self.view, access }
+    }
+
+    /// For a walk at a time when every write has been acknowledged.
+    pub(in crate::store) fn scan_reader(&self) -> Reader<'_> {
+        self.reader(Caching::IfRoom)
+    }
+
+    /// Counts the reads so far towards promotion, for a caller that has no statements and no regular ticks.
+    pub(in crate::store) fn settle_reads(&self, tick: bool) {
+        let mut heat = self.heat.borrow_mut();
+        if tick { heat.tick(&self.shared, &self.view) } else { heat.settle_statement(&self.shared) }
+    }
+
+    /// Sets whether reads wait for the disk, and returns the earlier setting.
+    #[inline]
+    pub fn set_may_wait(&mut self, may_wait: bool) -> bool {
+        std::mem::replace(&mut self.may_wait, may_wait)
+    }
+
+    /// The newest write that reads have depended on since the last call.
+    #[inline]
+    pub fn take_observed(&self) -> Seq {
+        self.observed.take()
+    }
+
+    /// Notes that the caller depends on everything written so far.
+    pub fn observe_all(&self) {
+        self.observed.set(self.last);
+    }
+
+    #[inline]
+    fn wanting<T>(&self, result: Result<T>, want: impl FnOnce() -> Want) -> Result<T> {
+        if let Err(Error::Cold) = result {
+            self.wants.borrow_mut().push(want());
+        }
+        result
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
+        self.counts.lookups.update(|n| n + 1);
+        let found = self.reader(Caching::Always).lookup(key, KeyHash::of(key), || self.counts.misses.update(|n| n + 1));
+        let recent = self.wanting(found, || Want::Key { key: key.to_vec(), value: false })?;
+        self.observed.set(self.observed.get().max(recent.seq));
+        Ok(recent.entry)
+    }
+
+    /// The value of an entry of `key`. The key must not have been written since the entry was looked up.
+    #[inline]
+    pub fn value(&self, key: &[u8], entry: &Entry) -> Result<Cow<'_, [u8]>> {
+        let (address, size) = (entry.address, record::size(key.len(), entry));
+        if let Some(index) = address.as_staged() {
+            return Ok(Cow::Borrowed(self.forming.value(index)));
+        }
+        if let Some(record) = self.in_flight.as_ref().and_then(|sent| sent.batch.record(address, size)) {
+            return Ok(Cow::Borrowed(&record[size - entry.value_len as usize..]));
+        }
+        let reader = self.reader(Caching::Always);
+        let readable = reader.segment(address)?;
+        let record = if readable.mapping.is_some() {
+            self.heat.borrow_mut().note_hot_read(&readable.segment);
+            self.counts.hot_reads.update(|n| n + 1);
+            reader.read_record(readable, address, size)?
+        } else {
+            let held = self.fetched.get(address).map(|record| Ok(Cow::Borrowed(record)));
+            let record = held.unwrap_or_else(|| reader.read_record(readable, address, size));
+            let record = self.wanting(record, || Want::Record { key_len: key.len(), entry: *entry })?;
+            self.heat.borrow_mut().note_cold_read(address, size);
+            self.counts.cold_reads.update(|n| n + 1);
+            record
+        };
+        checked_value(readable, key, entry, record)
+    }
+
+    /// Visits the keys of `range` until `visit` breaks. If `visit` meets a cold value, the values of the keys that
+    /// follow are fetched with it.
+    pub fn scan<E: From<Error>>(
+        &self,
+        mut range: KeyRange,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Entry) -> std::result::Result<ControlFlow<()>, E>,
+    ) -> std::result::Result<(), E> {
+        self.observe_all();
+        let want = |range, seen: usize, values| Want::Range { range, direction, count: seen.max(READ_AHEAD), values };
+        let opened = self.reader(Caching::IfRoom).scan(range.clone(), direction);
+        let mut scan = self.wanting(opened, || want(range.clone(), 0, false))?;
+        let (mut seen, wants_before) = (0, self.wants.borrow().len());
+        let (result, values) = loop {
+            match scan.next().map(|next| next.map(|(key, entry)| visit(key, entry))) {
+                Ok(Some(Ok(ControlFlow::Continue(())))) => seen += 1,
+                Ok(None | Some(Ok(ControlFlow::Break(())))) => break (Ok(()), None),
+                Ok(Some(Err(error))) => break (Err(error), (self.wants.borrow().len() > wants_before).then_some(true)),
+                Err(Error::Cold) => break (Err(Error::Cold.into()), Some(false)),
+                Err(error) => break (Err(error.into()), None),
+            }
+        };
+        self.flow.skipped.set(self.flow.skipped.get() + scan.skipped);
+        if let Some(values) = values {
+            if range.contains(scan.reached()) {
+                range.resume_at(scan.reached(), direction);
+            }
+            // Each try reads as far ahead as the last one got, so a long walk takes few tries.
+            self.wants.borrow_mut().push(want(range, seen, values));
+        }
+        result
+    }
+
+    /// A key near a random place in `range`, from which to scan. It need not exist any more.
+    pub fn random_place(&self, range: &KeyRange, random: &mut fastrand::Rng) -> Result<Option<Vec<u8>>> {
+        let in_tables: usize = self.reader(Caching::IfRoom).tables().map(|table| table.len()).sum();
+        let in_trees: u64 = self.view.trees.iter().map(|tree| tree.keys).sum();
+        let mut pick = random.u64(..=in_tables as u64 + in_trees) as usize;
+        for table in self.reader(Caching::IfRoom).tables() {
+            if pick < table.len() {
+                return Ok(Some(table.key(pick as u32)).filter(|key| range.contains(key)).map(<[u8]>::to_vec));
+            }
+            pick -= table.len();
+        }
+        // Every try would descend elsewhere, so fetching could not help. One short wait is the lesser evil.
+        self.view.trees[random.usize(..self.view.trees.len())].sample(range, random, Access::BACKGROUND)
+    }
+
+    /// Some keys from `from` on whose deadline, as far as the index has heard, is `now` or earlier. They come in
+    /// order, and none before the last is left out.
+    pub fn due(&self, from: &[u8], now: Deadline, count: usize) -> Result<Vec<Vec<u8>>> {
+        let (mut due, access) = (Vec::new(), Access { wait: self.may_wait, caching: Caching::Always });
+        let found = self.view.trees.iter().try_for_each(|tree| tree.due(from, now, count, access, &mut due));
+        self.wanting(found, || Want::Due { from: from.to_vec(), now, count })?;
+        due.sort_unstable();
+        due.truncate(count);
+        Ok(due)
+    }
+
+    /// Pulls what lookups of these keys will touch into the processor's cache, and their values if they say so.
+    /// Doing many at once overlaps the cache misses, which otherwise take most of a lookup's time.
+    pub fn warm<'k>(&self, keys: impl IntoIterator<Item = (&'k [u8], bool)>) {
+        let (reader, mut keys) = (self.reader(Caching::Always), keys.into_iter().peekable());
+        while keys.peek().is_some() {
+            let mut group: [Option<(&[u8], bool, KeyHash, Option<Probe>)>; WARM_GROUP] = [const { None }; WARM_GROUP];
+            for (slot, (key, value)) in group.iter_mut().zip(keys.by_ref()) {
+                let hash = KeyHash::of(key);
+                self.active.prefetch_slot(hash);
+                self.frozen.iter().for_each(|table| table.prefetch_slot(hash));
+                *slot = Some((key, value, hash, self.view.tree_for(key).probe(key)));
+            }
+            for (key, _, hash, probe) in group.iter_mut().flatten() {
+                reader.tables().find_map(|table| table.prefetch_item(*hash));
+                probe.iter_mut().for_each(|probe| probe.narrow(key));
+            }
+            for (key, _, hash, probe) in group.iter().flatten().filter(|member| member.1) {
+                let recent = reader.tables().find_map(|table| table.get(key, *hash));
+                let Some(entry) = recent.map_or_else(|| probe.as_ref()?.finish(key), |recent| recent.entry) else {
+                    continue;
+                };
+                let mapping = self.view.segments.get(&entry.address.segment).and_then(|from| from.mapping.as_ref());
+                if let Some(record) = mapping.and_then(|mapping| mapping.bytes().get(entry.address.offset as usize..)) {
+                    sys::prefetch_bytes(record, record::size(key.len(), &entry).min(512));
+                }
+            }
+        }
+    }
+
+    /// Adds `key` to the next fetch, unless a lookup, and a read of its value if `value` is set, would find all in
+    /// memory. Says whether it was added.
+    pub fn want(&self, key: &[u8], value: bool) -> bool {
+        let reader =
+            Reader { access: Access { wait: false, caching: Caching::Always }, ..self.reader(Caching::Always) };
+        let is_cold = |entry: &Entry| {
+            let is_written = |segment: &Segment| entry.address.offset < segment.length();
+            let from = self.view.segments.get(&entry.address.segment);
+            from.is_some_and(|from| from.mapping.is_none() && is_written(&from.segment))
+                && self.fetched.get(entry.address).is_none()
+        };
+        let want = match reader.lookup(key, KeyHash::of(key), || ()).map(|recent| recent.entry) {
+            Ok(Some(entry)) if value && is_cold(&entry) => {
+                let size = record::size(key.len(), &entry);
+                match reader.segment(entry.address).and_then(|from| reader.read_record(from, entry.address, size)) {
+                    Err(Error::Cold) => Want::Record { key_len: key.len(), entry },
+                    _ => return false,
+                }
+            }
+            Err(Error::Cold) => Want::Key { key: key.to_vec(), value },
+            _ => return false,
+        };
+        self.wants.borrow_mut().push(want);
+        true
+    }
+
+    /// Has the reader pool get everything that is wanted. The waker is called when [`Engine::take_fetched`] has the
+    /// answer for `requester`, which includes all that is in use now.
+    pub fn fetch(&mut self, requester: u64) {
+        self.counts.fetches += 1;
+        let (wants, fetched) = (self.wants.take(), std::mem::take(&mut self.fetched));
+        self.readers.fetch(&self.shared, &self.view, requester, wants, fetched);
+    }
+
+    pub fn take_fetched(&mut self) -> Vec<(u64, Fetched)> {
+        self.readers.take_done()
+    }
+
+    /// Lets reads use these records, and forgets the earlier ones and whatever was wanted.
+    pub fn use_fetched(&mut self, fetched: Fetched) {
+        self.fetched = fetched;
+        self.wants.get_mut().clear();
+    }
+}

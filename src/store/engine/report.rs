@@ -1,0 +1,106 @@
+//! The store's figures, for monitoring.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Engine;
+use crate::store::log::segment::FIRST_OFFSET;
+use crate::store::memory::tiers::other_memory;
+
+/// What the writer's thread counts for itself.
+#[derive(Default)]
+pub struct Counts {
+    pub lookups: Cell<u64>,
+    /// The lookups that had to read a node.
+    pub misses: Cell<u64>,
+    pub hot_reads: Cell<u64>,
+    pub cold_reads: Cell<u64>,
+    pub fetches: u64,
+    pub write_stalls: u64,
+}
+
+pub struct Report {
+    pub memory_budget: u64,
+    /// Index nodes, tables, filters, read marks and pinned segments.
+    pub memory_used: u64,
+    /// Bytes written to the disk for each byte of key and value since the store was opened.
+    pub write_amplification: f64,
+    /// Every other figure, with its name.
+    pub figures: Vec<(&'static str, u64)>,
+}
+
+impl Engine {
+    pub fn memory_used(&self) -> u64 {
+        other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
+    }
+
+    pub fn report(&self) -> Report {
+        let (shared, meters, counts) = (&*self.shared, &self.shared.meters, &self.counts);
+        let (stats, room) = (shared.file_stats(), shared.provider.room());
+        let (mut live, mut cold, mut dead, mut tombstones) = (0, 0, 0, 0);
+        for (&id, readable) in self.view.segments.iter() {
+            let (usage, length) = (stats.get(id), u64::from(readable.segment.length() - FIRST_OFFSET));
+            live += usage.live.max(0) as u64;
+            dead += length.saturating_sub(usage.live.max(0) as u64);
+            cold += if readable.mapping.is_none() { length } else { 0 };
+            tombstones += usage.tombstone_bytes;
+        }
+        // What the index has not heard of yet counts as live.
+        let applied = self.view.trees.iter().map(|tree| tree.applied.logged).min().unwrap_or(0);
+        let unapplied = dead.min(self.acknowledged.logged - applied);
+        let index_written =
+            shared.index_total(|index| index.file.bytes_written.load(Relaxed)) + meters.checkpoint_written.get();
+        let written =
+            meters.appended.get() + meters.compaction_written.get() + meters.promotion_written.get() + index_written;
+        let figures = vec![
+            ("disk_bytes", room.used),
+            ("disk_available_bytes", room.available()),
+            ("disk_full", self.is_refusing().into()),
+            ("segments", self.view.segments.len() as u64),
+            ("segment_size", room.segment.into()),
+            ("spare_segments", shared.provider.spares() as u64),
+            ("recycled_segments", meters.recycled_segments.get()),
+            ("live_bytes", live + unapplied),
+            ("dead_bytes", dead - unapplied),
+            ("tombstone_bytes", tombstones),
+            ("pinned_bytes", meters.pinned_memory.get()),
+            ("locked_bytes", meters.locked_memory.get()),
+            ("cold_bytes", cold),
+            ("pinned_reads", counts.hot_reads.get()),
+            ("cold_reads", counts.cold_reads.get()),
+            ("cold_fetches", counts.fetches),
+            ("index_segments", shared.indexes.len() as u64),
+            ("index_entries", self.view.trees.iter().map(|tree| tree.keys).sum()),
+            ("index_disk_bytes", shared.index_total(|index| index.file_size.load(Relaxed))),
+            ("index_cached_bytes", shared.index_total(|index| index.resident.load(Relaxed) as u64)),
+            ("index_cache_hits", counts.lookups.get() - counts.misses.get()),
+            ("index_cache_misses", counts.misses.get()),
+            ("index_nodes_read", shared.index_total(|index| index.loads.load(Relaxed))),
+            ("filter_bytes", meters.filter_memory.get()),
+            ("table_bytes", meters.table_memory.get()),
+            ("promotions", meters.promotions.get()),
+            ("promotion_sample_interval", self.heat.borrow().interval().into()),
+            ("compacted_segments", meters.compacted_segments.get()),
+            ("checkpoints", meters.checkpoints.get()),
+            ("accepted_bytes", meters.accepted.get()),
+            ("log_written_bytes", meters.appended.get()),
+            ("compaction_written_bytes", meters.compaction_written.get()),
+            ("promotion_written_bytes", meters.promotion_written.get()),
+            ("index_written_bytes", index_written),
+            ("append_queue_depth", self.in_flight.iter().len() as u64),
+            ("update_queue_depth", shared.index_total(|index| index.queue.depth() as u64)),
+            ("frozen_tables", self.frozen.len() as u64),
+            ("promotion_queue_depth", shared.compactor.promotions_waiting() as u64),
+            ("fetch_queue_depth", self.readers.depth() as u64),
+            ("write_stalls", counts.write_stalls),
+            ("segment_stalls", meters.segment_waits.get()),
+        ];
+        Report {
+            memory_budget: shared.tunables.budget().0,
+            memory_used: self.memory_used(),
+            write_amplification: written as f64 / meters.accepted.get().max(1) as f64
+                * f64::from(meters.accepted.get() > 0),
+            figures,
+        }
+    }
+}

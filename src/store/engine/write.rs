@@ -1,0 +1,197 @@
+//! The write path: statements, commits and acknowledgements.
+
+use std::time::{Duration, Instant};
+
+use super::Engine;
+use super::forming::InFlight;
+use crate::store::error::{Error, Result};
+use crate::store::hash::KeyHash;
+use crate::store::log::appender::Outcome;
+use crate::store::log::record::{Header, Kind};
+use crate::store::log::space::Purpose;
+use crate::store::options::SyncPolicy;
+use crate::store::table::Recent;
+use crate::store::types::{Deadline, MAX_KEY_LEN, MAX_VALUE_LEN, Seq};
+
+/// How long the writer spins for an acknowledgement before it turns to other work.
+const SPIN_TIME: Duration = Duration::from_micros(300);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Progress {
+    /// Every batch up to [`Engine::acknowledged`] is in the log.
+    Fine,
+    /// A batch was refused. Every write after [`Engine::acknowledged`] has been taken back.
+    Lost,
+}
+
+impl Engine {
+    /// Starts a statement. One for [`Purpose::Deletion`] may use the disk's reserve.
+    #[inline]
+    pub fn begin(&mut self, purpose: Purpose) {
+        self.purpose = purpose;
+        self.forming.begin_statement();
+        self.heat.get_mut().settle_statement(&self.shared);
+    }
+
+    pub fn roll_back(&mut self) {
+        self.forming.roll_back(&mut self.active);
+        self.heat.get_mut().forget_statement();
+        if self.forming.is_empty() {
+            self.last = self.in_flight.as_ref().map_or(self.acknowledged.seq, |sent| sent.batch.end.seq);
+        }
+    }
+
+    #[inline]
+    pub fn put(&mut self, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
+        if self.purpose == Purpose::Growth && self.flow.is_refusing {
+            return Err(Error::Full);
+        }
+        self.stage(Kind::Put, key, value, tag, deadline)
+    }
+
+    pub fn delete(&mut self, key: &[u8]) -> Result<()> {
+        self.stage(Kind::Delete, key, &[], 0, Deadline::NEVER)
+    }
+
+    /// Deletes every key that starts with `prefix`, in constant time. The space comes back in the background.
+    pub fn delete_prefix(&mut self, prefix: &[u8]) -> Result<()> {
+        self.stage(Kind::DeletePrefix, prefix, &[], 0, Deadline::NEVER)
+    }
+
+    #[inline]
+    fn stage(&mut self, kind: Kind, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
+        let shared = &*self.shared;
+        shared.check_writable()?;
+        if key.len() > MAX_KEY_LEN {
+            return Err(Error::TooLarge { what: "key", limit: MAX_KEY_LEN });
+        } else if value.len() > MAX_VALUE_LEN {
+            return Err(Error::TooLarge { what: "value", limit: MAX_VALUE_LEN });
+        }
+        let seq = self.last.next();
+        let header = Header { kind, seq, tag, deadline, key_len: key.len() as u16, value_len: value.len() as u32 };
+        let purpose = if kind == Kind::Put { self.purpose } else { Purpose::Deletion };
+        if self.forming.reserve(header.size(), |size| shared.provider.take(shared, size, purpose))? {
+            self.refresh();
+        }
+        let item = if kind == Kind::DeletePrefix {
+            self.active.prefixes.insert(key, seq);
+            None
+        } else {
+            let entry = (kind == Kind::Put).then(|| header.entry(self.forming.next_address()));
+            Some(self.active.set(key, KeyHash::of(key), Recent { seq, entry }))
+        };
+        self.forming.push(header, key, value, item);
+        self.last = seq;
+        Ok(())
+    }
+
+    /// The sequence number that is acknowledged once everything written so far is.
+    #[inline]
+    pub fn last(&self) -> Seq {
+        self.last
+    }
+
+    #[inline]
+    pub fn acknowledged(&self) -> Seq {
+        self.acknowledged.seq
+    }
+
+    pub fn synced(&self) -> Seq {
+        self.shared.syncer.synced()
+    }
+
+    pub fn has_unacknowledged(&self) -> bool {
+        self.in_flight.is_some() || !self.forming.is_empty()
+    }
+
+    /// Hands the batch to the appender, unless it is still busy with the last, and spins briefly for the answer.
+    /// If that is not enough, the waker is called when the answer comes.
+    pub fn commit(&mut self) -> Progress {
+        if self.poll() == Progress::Lost {
+            return Progress::Lost;
+        }
+        if self.in_flight.is_some() || self.forming.is_empty() {
+            return Progress::Fine;
+        }
+        self.last = self.last.next();
+        let (appender, last) = (&self.shared.appender, self.last);
+        let sent = self.forming.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced());
+        appender.submit(sent.batch.clone());
+        self.in_flight = Some(sent);
+        // A sync outlasts any spin, and the time is better spent on the next batch.
+        if self.shared.tunables.sync() != SyncPolicy::Always {
+            let began = Instant::now();
+            while appender.outcome(last) == Outcome::Waiting && began.elapsed() < SPIN_TIME {
+                std::thread::yield_now();
+            }
+        }
+        if appender.outcome(last) == Outcome::Waiting {
+            appender.request_wake();
+        }
+        self.poll()
+    }
+
+    /// Takes in what the other threads have done. It must not be called in the middle of a statement.
+    pub fn poll(&mut self) -> Progress {
+        let mut progress = Progress::Fine;
+        if let Some(sent) = &self.in_flight {
+            let outcome = self.shared.appender.outcome(sent.batch.end.seq);
+            match (outcome, self.in_flight.take_if(|_| outcome != Outcome::Waiting)) {
+                (Outcome::Acknowledged, Some(sent)) => self.accept(sent),
+                (_, Some(sent)) => {
+                    self.forming.abandon(&mut self.active);
+                    sent.records.iter().rev().for_each(|record| record.undo(&mut self.active));
+                    self.last = self.acknowledged.seq;
+                    progress = Progress::Lost;
+                }
+                (_, None) => {}
+            }
+        }
+        self.refresh();
+        self.regulate();
+        progress
+    }
+
+    fn accept(&mut self, sent: InFlight) {
+        let (shared, end) = (&*self.shared, sent.batch.end);
+        let mut accepted = 0;
+        for record in &sent.records {
+            let header = &record.header;
+            self.active.note_replaced(record.item.and_then(|item| item.1), header.seq);
+            if let Some(address) = record.address.filter(|_| header.kind != Kind::Put) {
+                self.active.stats.note_tombstone(address.segment, header.size(), header.seq);
+            }
+            accepted += u64::from(header.key_len) + u64::from(header.value_len);
+        }
+        for part in &sent.batch.parts {
+            let segment = &part.target.segment;
+            let is_first = segment.is_empty();
+            segment.set_length(part.end());
+            if !part.link.is_empty() {
+                segment.set_age(shared.next_age());
+                segment.seal(end.seq);
+            }
+            if is_first || segment.is_sealed() {
+                shared.provider.note_change();
+            }
+        }
+        shared.meters.accepted.add(accepted);
+        shared.meters.appended.add(end.logged - self.acknowledged.logged);
+        self.acknowledged = end;
+        self.forming.recycle(sent);
+    }
+
+    /// Commits, and waits for the acknowledgement however long it takes.
+    pub fn flush(&mut self) -> Result<()> {
+        while self.has_unacknowledged() {
+            if self.commit() == Progress::Lost {
+                return self.shared.check_writable();
+            }
+            if self.in_flight.is_some() {
+                self.shared.writer.wait_for(Duration::from_millis(100));
+            }
+        }
+        Ok(())
+    }
+}

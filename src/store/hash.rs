@@ -1,0 +1,54 @@
+//! The two hashes of a key.
+
+use std::hash::{BuildHasher, Hasher};
+use std::sync::LazyLock;
+
+use super::types::KeyRange;
+
+/// Keys that start with this byte and agree in their first [`GROUP_LEN`] bytes share an index segment,
+/// so a range over one such group reads one tree.
+pub const GROUP_MARK: u8 = 0xff;
+pub const GROUP_LEN: usize = 9;
+
+static SEEDED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+
+/// For tables and filters in memory. It is seeded anew in each process, so clients cannot prepare collisions.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct KeyHash(pub u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn of(key: &[u8]) -> KeyHash {
+        let mut hasher = SEEDED.build_hasher();
+        hasher.write(key);
+        KeyHash(hasher.finish())
+    }
+}
+
+fn group(key: &[u8]) -> Option<&[u8]> {
+    key.get(..GROUP_LEN).filter(|group| group[0] == GROUP_MARK)
+}
+
+/// Which of `count` index segments holds `key`. This is part of the index's format.
+#[inline]
+pub fn route(key: &[u8], count: usize) -> usize {
+    if count == 1 {
+        return 0;
+    }
+    let mut hasher = fnv::FnvHasher::default();
+    hasher.write(group(key).unwrap_or(key));
+    let hash = hasher.finish();
+    ((hash ^ hash >> 32) as u32 % count as u32) as usize
+}
+
+/// The index segments that may hold keys of `range`.
+pub fn routes(range: &KeyRange, count: usize) -> std::ops::Range<usize> {
+    let within = |group| match (KeyRange::prefix(group).end, &range.end) {
+        (Some(limit), Some(end)) => *end <= limit,
+        (limit, _) => limit.is_none(),
+    };
+    match group(&range.start).filter(|&group| within(group)) {
+        Some(group) => route(group, count)..route(group, count) + 1,
+        None => 0..count,
+    }
+}

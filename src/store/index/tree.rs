@@ -1,0 +1,262 @@
+//! One immutable version of a tree, and lookups in it.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use parking_lot::Mutex;
+
+use super::allocator::Pin;
+use super::blocks::BlockFile;
+use super::bloom::Bloom;
+use super::node::{Child, Node, entry_of};
+use super::page::{Cells, Page};
+use super::queue::UpdateQueue;
+use crate::store::error::{Error, Result};
+use crate::store::hash::KeyHash;
+use crate::store::stats::FileStats;
+use crate::store::types::{Deadline, Entry, KeyRange, Position, Seq};
+
+/// How a read treats the disk and the node cache.
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    /// Whether to wait for the disk, or fail with [`Error::Cold`].
+    pub wait: bool,
+    pub caching: Caching,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    /// Keep leaves, at the cost of others.
+    Always,
+    /// Keep leaves only while there is room, so that a scan pushes nothing out.
+    IfRoom,
+    /// Keep no leaves: for old versions, from which nothing evicts.
+    Never,
+}
+
+impl Access {
+    pub const BACKGROUND: Access = Access { wait: true, caching: Caching::IfRoom };
+    pub const UNCACHED: Access = Access { wait: true, caching: Caching::Never };
+}
+
+/// What all versions of one tree share.
+pub struct IndexSegment {
+    pub file: BlockFile,
+    pub queue: UpdateQueue,
+    /// This tree's share of the FileStats.
+    pub stats: Mutex<FileStats>,
+    /// The memory of the loaded nodes, and what it should stay under.
+    pub resident: AtomicUsize,
+    pub limit: AtomicUsize,
+    pub file_size: AtomicU64,
+    /// About how much the next checkpoint must write.
+    pub dirty: AtomicU64,
+    /// The bytes of the file that were in use at the last checkpoint.
+    pub occupied: AtomicU64,
+    pub loads: AtomicU64,
+    pub damaged: AtomicBool,
+}
+
+impl IndexSegment {
+    pub fn new(file: BlockFile, limit: usize) -> IndexSegment {
+        IndexSegment {
+            file,
+            queue: UpdateQueue::default(),
+            stats: Mutex::default(),
+            resident: AtomicUsize::new(0),
+            limit: AtomicUsize::new(limit),
+            file_size: AtomicU64::new(0),
+            dirty: AtomicU64::new(0),
+            occupied: AtomicU64::new(0),
+            loads: AtomicU64::new(0),
+            damaged: AtomicBool::new(false),
+        }
+    }
+
+    pub fn note_occupied(&self, bitmap: &[u64]) {
+        let blocks: u64 = bitmap.iter().map(|word| u64::from(word.count_ones())).sum();
+        self.occupied.store(blocks * self.file.block_size() as u64, Relaxed);
+    }
+
+    /// How much the file would grow if `bytes` of new nodes were written beside those of the last checkpoint.
+    pub fn growth(&self, bytes: u64) -> u64 {
+        (self.occupied.load(Relaxed) + bytes).saturating_sub(self.file_size.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn load<'a>(&self, child: &'a Child, access: Access) -> Result<Cow<'a, Node>> {
+        child.node.get().map_or_else(|| self.read(child, access), |node| Ok(Cow::Borrowed(node)))
+    }
+
+    #[cold]
+    fn read<'a>(&self, child: &'a Child, access: Access) -> Result<Cow<'a, Node>> {
+        let block = child.block.expect("a node that is not in memory is on disk");
+        let node = self.file.read(block, access.wait, |bytes, _| Node::decode(bytes)).inspect_err(|error| {
+            if matches!(error, Error::IndexDamaged { .. }) && !self.damaged.swap(true, Relaxed) {
+                log::error!("{error}");
+            }
+        })?;
+        self.loads.fetch_add(1, Relaxed);
+        let (resident, limit) = (self.resident.load(Relaxed), self.limit.load(Relaxed));
+        let keep = match access.caching {
+            _ if matches!(node, Node::Inner(_)) && access.caching != Caching::Never => true,
+            Caching::Always => resident < limit + limit / 16,
+            Caching::IfRoom => resident < limit - limit / 8,
+            Caching::Never => false,
+        };
+        if !keep {
+            return Ok(Cow::Owned(node));
+        }
+        Ok(Cow::Borrowed(child.node.get_or_init(|| {
+            if self.resident.fetch_add(node.memory(), Relaxed) > limit {
+                self.queue.wake();
+            }
+            node
+        })))
+    }
+}
+
+pub struct Tree {
+    pub index: Arc<IndexSegment>,
+    pub root: Child,
+    /// `None` until it has been built after a start.
+    pub bloom: Option<Arc<Bloom>>,
+    /// Counts the keys under deleted prefixes until they are swept.
+    pub keys: u64,
+    /// Every write up to here is in the tree. Some later ones may be.
+    pub applied: Position,
+    /// Every death up to here is in the FileStats.
+    pub settled: Seq,
+    pub _pin: Pin,
+}
+
+impl Tree {
+    /// `on_miss` is called if a node has to be read.
+    #[inline]
+    pub fn get(&self, key: &[u8], hash: KeyHash, access: Access, on_miss: impl FnOnce()) -> Result<Option<Entry>> {
+        match descend(&self.root, key, access) {
+            Ok(leaf) => Ok(find(leaf, key)),
+            // The filter is asked only here: on a path that is in memory it would be one more cache miss.
+            Err(_) if self.bloom.as_ref().is_some_and(|bloom| !bloom.may_contain(hash)) => Ok(None),
+            Err(absent) => {
+                on_miss();
+                self.get_from_disk(absent, key, access)
+            }
+        }
+    }
+
+    fn get_from_disk(&self, child: &Child, key: &[u8], access: Access) -> Result<Option<Entry>> {
+        if access.caching == Caching::Always {
+            child.touch();
+        }
+        match &*self.index.load(child, access)? {
+            Node::Inner(inner) => self.get_from_disk(&inner.children[inner.route(key)], key, access),
+            Node::Leaf(page) => Ok(find(page, key)),
+        }
+    }
+
+    /// Starts a lookup that goes on in steps, so that the cache misses of many lookups overlap.
+    /// `None` if the leaf is not in memory.
+    #[inline]
+    pub fn probe(&self, key: &[u8]) -> Option<Probe<'_>> {
+        let page = descend(&self.root, key, Access::BACKGROUND).ok()?;
+        page.prefetch();
+        Some(Probe { page, candidates: None })
+    }
+
+    /// Collects the keys from `from` on whose deadline is `now` or earlier, until it has added `limit` or more.
+    pub fn due(&self, from: &[u8], now: Deadline, limit: usize, access: Access, due: &mut Vec<Vec<u8>>) -> Result<()> {
+        self.due_under(&self.root, from, now, due.len() + limit, access, due)
+    }
+
+    fn due_under(
+        &self,
+        child: &Child,
+        from: &[u8],
+        now: Deadline,
+        limit: usize,
+        access: Access,
+        due: &mut Vec<Vec<u8>>,
+    ) -> Result<()> {
+        if child.earliest > now || due.len() >= limit {
+            return Ok(());
+        }
+        match &*self.index.load(child, access)? {
+            Node::Inner(inner) => {
+                let mut children = inner.children[inner.route(from)..].iter();
+                children.try_for_each(|child| self.due_under(child, from, now, limit, access, due))?;
+            }
+            Node::Leaf(page) => {
+                let cells = page.cells();
+                let is_due = |&index: &usize| entry_of(cells.get(index).1).deadline <= now;
+                due.extend((cells.rank(from)..cells.len()).filter(is_due).map(|index| cells.key(index)));
+            }
+        }
+        Ok(())
+    }
+
+    /// A key of `range`, found by a random descent. It may find none even though there are some.
+    pub fn sample(&self, range: &KeyRange, random: &mut fastrand::Rng, access: Access) -> Result<Option<Vec<u8>>> {
+        let mut node = self.index.load(&self.root, access)?.into_owned();
+        loop {
+            match node {
+                Node::Inner(inner) => {
+                    let first = inner.route(&range.start);
+                    let last = inner.route_before(range.end.as_deref()).max(first);
+                    node = self.index.load(&inner.children[random.usize(first..=last)], access)?.into_owned();
+                }
+                Node::Leaf(page) => {
+                    let cells = page.cells();
+                    let end = range.end.as_deref().map_or(cells.len(), |end| cells.rank(end));
+                    return Ok(random.choice(cells.rank(&range.start)..end).map(|index| cells.key(index)));
+                }
+            }
+        }
+    }
+}
+
+/// The leaf for `key`, or else the first node on the way to it that is not in memory.
+#[inline]
+fn descend<'a>(mut child: &'a Child, key: &[u8], access: Access) -> std::result::Result<&'a Page, &'a Child> {
+    loop {
+        let node = child.node.get().ok_or(child)?;
+        if access.caching == Caching::Always {
+            child.touch();
+        }
+        match node {
+            Node::Inner(inner) => child = &inner.children[inner.route(key)],
+            Node::Leaf(page) => return Ok(page),
+        }
+    }
+}
+
+#[inline]
+fn find(leaf: &Page, key: &[u8]) -> Option<Entry> {
+    let cells = leaf.cells();
+    cells.search(key).ok().map(|index| entry_of(cells.get(index).1))
+}
+
+/// A lookup that has reached its leaf. Each step prefetches what the next one reads.
+pub struct Probe<'a> {
+    page: &'a Page,
+    candidates: Option<(Cells<'a>, Range<usize>)>,
+}
+
+impl Probe<'_> {
+    #[inline]
+    pub fn narrow(&mut self, key: &[u8]) {
+        let cells = self.page.cells();
+        let candidates = cells.candidates(key);
+        cells.prefetch(candidates.clone());
+        self.candidates = Some((cells, candidates));
+    }
+
+    #[inline]
+    pub fn finish(&self, key: &[u8]) -> Option<Entry> {
+        let Some((cells, candidates)) = &self.candidates else { return find(self.page, key) };
+        cells.search_among(key, candidates.clone()).ok().map(|index| entry_of(cells.get(index).1))
+    }
+}

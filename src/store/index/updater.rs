@@ -1,0 +1,170 @@
+//! The IndexUpdater: the thread that takes jobs from one tree's queue and publishes new versions of the tree.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::edit::Change;
+use super::queue::Job;
+use super::tree::Tree;
+use super::writer::TreeWriter;
+use crate::store::error::Result;
+use crate::store::hash::route;
+use crate::store::shared::Shared;
+use crate::store::table::{Recent, Table};
+
+const IDLE_WAIT: Duration = Duration::from_millis(250);
+/// How long the queue must have been empty before the file is shrunk.
+const SETTLE_TIME: Duration = Duration::from_secs(1);
+/// The work done on sweeping and on the filter between two looks at the queue.
+const SWEEP_NODES: usize = 1024;
+const FILTER_KEYS: usize = 128 << 10;
+
+pub struct IndexUpdater<'a> {
+    shared: &'a Shared,
+    number: usize,
+    writer: TreeWriter,
+    /// Versions that readers may still hold. They are kept so that it is this thread that frees their nodes.
+    replaced: Vec<Arc<Tree>>,
+    last_job: Instant,
+    filter_memory: u64,
+}
+
+impl<'a> IndexUpdater<'a> {
+    pub fn new(shared: &'a Shared, number: usize, writer: TreeWriter) -> IndexUpdater<'a> {
+        IndexUpdater { shared, number, writer, replaced: Vec::new(), last_job: Instant::now(), filter_memory: 0 }
+    }
+
+    pub fn run(mut self) {
+        let index = self.writer.index.clone();
+        let mut failed = false;
+        while !self.shared.is_closing() {
+            // After a failure jobs are dropped, which tells whoever waits for them. Their tables stay readable.
+            let job = index.queue.pop();
+            let had_job = job.is_some();
+            let has_more = !failed
+                && self.step(job).unwrap_or_else(|error| {
+                    self.shared.stop_writing(&error);
+                    failed = true;
+                    false
+                });
+            if !has_more && !had_job {
+                index.queue.wait_for(IDLE_WAIT);
+            }
+        }
+    }
+
+    /// Does a job and a little upkeep, and says whether more upkeep is waiting.
+    fn step(&mut self, job: Option<Job>) -> Result<bool> {
+        let budget = self.shared.tunables.budget();
+        let trees = self.shared.indexes.len() as u64;
+        self.writer.index.limit.store((budget.index_nodes() / trees) as usize, Relaxed);
+        if let Some(job) = job {
+            self.work(job)?;
+            self.last_job = Instant::now();
+        }
+        let mut worked = self.writer.sweep(SWEEP_NODES)?;
+        worked |= self.writer.renew_filter(budget.filters() / trees, FILTER_KEYS)?;
+        let filter_memory = self.writer.filter_memory();
+        self.shared
+            .meters
+            .filter_memory
+            .adjust(std::mem::replace(&mut self.filter_memory, filter_memory), filter_memory);
+        if !worked && self.last_job.elapsed() > SETTLE_TIME {
+            self.writer.reclaim()?;
+            worked = self.writer.shrink(self.slice_len())?;
+        }
+        if self.evict()? || worked {
+            self.publish();
+        }
+        self.free_old_versions();
+        Ok(worked)
+    }
+
+    fn work(&mut self, job: Job) -> Result<()> {
+        match job {
+            Job::Table(table) => self.apply_table(&table)?,
+            Job::Moves(moves, done) => {
+                self.writer.index.stats.lock().merge(&moves.stats);
+                if self.apply_in_slices(moves.changes(), |_| ())? {
+                    self.publish();
+                    let _ = done.send(());
+                }
+            }
+            Job::Checkpoint(done) => {
+                let image = self.writer.flush();
+                self.publish();
+                let _ = done.send(image);
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_table(&mut self, table: &Table) -> Result<()> {
+        if self.number == 0 {
+            self.writer.index.stats.lock().merge(&table.stats);
+        }
+        for (prefix, seq) in table.prefixes.iter() {
+            self.writer.delete_prefix(prefix, seq)?;
+        }
+        let (number, trees) = (self.number, self.shared.indexes.len());
+        let (sorted, index) = (table.sorted(), self.writer.index.clone());
+        let changes = sorted.iter().filter(|&&id| route(table.key(id), trees) == number).map(|&id| {
+            let (entry, Recent { seq, entry: written }) = (table.visible_entry(id), table.recent(id));
+            if let (None, Some(hidden)) = (entry, written) {
+                index.stats.lock().note_death(hidden.address.segment, seq);
+            }
+            Change { key: table.key(id), entry, expected: None, seq }
+        });
+        if self.apply_in_slices(changes, |count| _ = table.applied.fetch_add(count, Relaxed))? {
+            self.writer.applied = table.end;
+            self.publish();
+            self.shared.compactor.wake();
+        }
+        Ok(())
+    }
+
+    /// As many changes as may each load and copy a leaf before eviction has its turn.
+    fn slice_len(&self) -> usize {
+        let index = &self.writer.index;
+        (index.limit.load(Relaxed) / 32 / index.file.block_size()).clamp(64, 8192)
+    }
+
+    /// Says whether it finished before the store began to close.
+    fn apply_in_slices<'k>(
+        &mut self,
+        mut changes: impl Iterator<Item = Change<'k>>,
+        done: impl Fn(usize),
+    ) -> Result<bool> {
+        let mut slice = Vec::new();
+        while !self.shared.is_closing() {
+            slice.clear();
+            slice.extend(changes.by_ref().take(self.slice_len()));
+            if slice.is_empty() {
+                return Ok(true);
+            }
+            self.writer.apply(&slice)?;
+            done(slice.len());
+            // Publishing part of a table is safe, since readers look in the table first. It lets the old leaves go.
+            self.evict()?;
+            self.publish();
+        }
+        Ok(false)
+    }
+
+    /// With the disk full the nodes stay in memory, and eviction is tried again later.
+    fn evict(&mut self) -> Result<bool> {
+        self.writer.evict().or_else(|error| if error.is_out_of_space() { Ok(false) } else { Err(error) })
+    }
+
+    fn publish(&mut self) {
+        let tree = Arc::new(self.writer.version());
+        self.replaced.push(self.shared.publish(|view| std::mem::replace(&mut view.trees[self.number], tree)));
+        self.free_old_versions();
+    }
+
+    fn free_old_versions(&mut self) {
+        self.replaced.retain(|tree| Arc::strong_count(tree) > 1);
+        self.writer.release_versions();
+    }
+}

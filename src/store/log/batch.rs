@@ -1,0 +1,48 @@
+//! A batch that has its place in the log and is ready to be written.
+
+use std::ops::Range;
+
+use super::segment::Writable;
+use crate::store::error::Result;
+use crate::store::types::{Address, Position};
+
+pub struct Batch {
+    pub bytes: Vec<u8>,
+    /// One for each segment that the batch touches.
+    pub parts: Vec<Part>,
+    pub end: Position,
+}
+
+pub struct Part {
+    pub target: Writable,
+    pub offset: u32,
+    pub range: Range<usize>,
+    /// The link that follows the records. It is empty in the last part.
+    pub link: Vec<u8>,
+}
+
+impl Part {
+    pub fn end(&self) -> u32 {
+        self.offset + (self.range.len() + self.link.len()) as u32
+    }
+}
+
+impl Batch {
+    pub fn write(&self) -> Result<()> {
+        for part in &self.parts {
+            if !part.range.is_empty() {
+                part.target.write(&self.bytes[part.range.clone()], part.offset)?;
+            }
+            if !part.link.is_empty() {
+                part.target.write(&part.link, part.offset + part.range.len() as u32)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The record at `address`, if it is in this batch.
+    pub fn record(&self, address: Address, size: usize) -> Option<&[u8]> {
+        let part = self.parts.iter().find(|part| part.target.segment.id == address.segment)?;
+        self.bytes[part.range.clone()].get(address.offset.checked_sub(part.offset)? as usize..)?.get(..size)
+    }
+}

@@ -1,0 +1,87 @@
+//! Syncs what the appender has written, on a thread of its own unless the policy is `Always`.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::batch::Batch;
+use super::segment::Writable;
+use crate::store::error::Result;
+use crate::store::options::SyncPolicy;
+use crate::store::shared::Shared;
+use crate::store::signal::Signal;
+use crate::store::types::Seq;
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// With this many segments unsynced the appender syncs them itself, which bounds open files and dirty pages.
+const MAX_UNSYNCED: usize = 16;
+
+pub struct Syncer {
+    unsynced: Mutex<(Vec<Writable>, Seq)>,
+    /// Held across a sync, so that no caller returns while another is still syncing its data.
+    syncing: Mutex<()>,
+    synced: AtomicU64,
+    work: Signal,
+}
+
+impl Syncer {
+    pub fn new(synced: Seq) -> Syncer {
+        Syncer {
+            unsynced: Mutex::new((Vec::new(), synced)),
+            syncing: Mutex::new(()),
+            synced: AtomicU64::new(synced.0),
+            work: Signal::default(),
+        }
+    }
+
+    pub fn synced(&self) -> Seq {
+        Seq(self.synced.load(Acquire))
+    }
+
+    /// Notes a written batch, and says whether the caller should sync before it writes more.
+    pub fn note_written(&self, batch: &Batch) -> bool {
+        let (segments, written) = &mut *self.unsynced.lock();
+        for part in &batch.parts {
+            if segments.last().is_none_or(|last| last.segment.id != part.target.segment.id) {
+                segments.push(part.target.clone());
+            }
+        }
+        *written = batch.end.seq;
+        if batch.parts.len() > 1 {
+            self.work.raise();
+        }
+        segments.len() >= MAX_UNSYNCED
+    }
+
+    /// Syncs every batch that was written before the call. A failure is final: the kernel may have dropped the
+    /// pages, and a second sync would then succeed without them.
+    pub fn sync(&self, shared: &Shared) -> Result<()> {
+        let _one_at_a_time = self.syncing.lock();
+        shared.check_writable()?;
+        let (segments, written) = {
+            let (segments, written) = &mut *self.unsynced.lock();
+            (std::mem::take(segments), *written)
+        };
+        segments.iter().try_for_each(Writable::sync).inspect_err(|error| shared.stop_writing(error))?;
+        self.synced.store(written.0, Release);
+        Ok(())
+    }
+
+    pub fn wake(&self) {
+        self.work.raise();
+    }
+
+    pub fn run(&self, shared: &Shared) {
+        let mut last = Instant::now();
+        while !shared.is_closing() {
+            let segment_filled = self.work.wait_for(PERIOD.saturating_sub(last.elapsed()));
+            last = Instant::now();
+            let due = segment_filled || shared.tunables.sync() != SyncPolicy::Never;
+            if due && !shared.is_closing() && self.sync(shared).is_err() {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Counters and gauges that the store's threads keep for each other and for reports.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+#[derive(Default)]
+pub struct Meter(AtomicU64);
+
+impl Meter {
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    /// Changes one contribution to a sum.
+    pub fn adjust(&self, from: u64, to: u64) {
+        self.add(to.wrapping_sub(from));
+    }
+}
+
+#[derive(Default)]
+pub struct Meters {
+    /// Bytes of keys and values that the writer was given, and bytes that it appended for them.
+    pub accepted: Meter,
+    pub appended: Meter,
+    pub compacted_segments: Meter,
+    pub compaction_written: Meter,
+    pub promotions: Meter,
+    pub promotion_written: Meter,
+    /// What the open hot segment can still take.
+    pub promotion_room: Meter,
+    pub checkpoints: Meter,
+    pub checkpoint_written: Meter,
+    pub segment_waits: Meter,
+    pub recycled_segments: Meter,
+    /// The size of all segment files.
+    pub log_files: Meter,
+    pub table_memory: Meter,
+    pub filter_memory: Meter,
+    pub pinned_memory: Meter,
+    pub locked_memory: Meter,
+}

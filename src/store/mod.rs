@@ -1,0 +1,60 @@
+//! The storage engine: ordered bytes on an append-only log, with a B+-tree index and hot data pinned in RAM.
+//! It knows nothing of Redis.
+//!
+//! ```
+//! use varvekv::store::{Store, WriteBatch};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let dir = tempfile::tempdir()?;
+//! let mut store = Store::open(dir.path())?;
+//! let mut batch = WriteBatch::new();
+//! batch.put("fruit:apple", "red").put("fruit:lime", "green");
+//! store.write(&batch)?;
+//!
+//! let before = store.snapshot();
+//! store.write(WriteBatch::new().delete_prefix("fruit:"))?;
+//! assert_eq!(store.get("fruit:lime")?, None);
+//! assert_eq!(before.get("fruit:lime")?, Some(b"green".to_vec()));
+//!
+//! let (last, _) = before.range("fruit:".."fruit;").next_back().ok_or("no fruit")??;
+//! assert_eq!(last, b"fruit:lime");
+//! # Ok(())
+//! # }
+//! ```
+
+mod api;
+mod checkpoint;
+mod codec;
+mod compactor;
+mod disk;
+mod engine;
+mod error;
+mod hash;
+mod index;
+mod log;
+mod memory;
+mod meters;
+mod options;
+mod reader;
+mod recovery;
+mod scan;
+mod shared;
+mod signal;
+mod stats;
+mod table;
+#[cfg(test)]
+mod tests;
+mod types;
+
+pub use api::{Range, Snapshot, Store, WriteBatch};
+pub use error::{Error, Result};
+pub use options::{Options, SyncPolicy};
+
+pub(crate) use codec::{Fields, PutFields};
+pub(crate) use engine::{Admission, Engine, Progress, Report};
+pub(crate) use hash::GROUP_MARK;
+pub(crate) use log::space::Purpose;
+pub(crate) use memory::budget::detect as default_memory_budget;
+pub(crate) use memory::fetch::Fetched;
+pub(crate) use options::Eviction;
+pub(crate) use types::{Deadline, Direction, Entry, KeyRange, Seq, successor};

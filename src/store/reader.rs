@@ -1,0 +1,101 @@
+//! The read path: the active table, the frozen ones from newest to oldest, then the tree.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::disk::{self, Advice};
+use super::error::{Context, Error, Result};
+use super::hash::KeyHash;
+use super::index::tree::Access;
+use super::log::record;
+use super::log::segment::{LogDir, Readable};
+use super::scan::Scan;
+use super::shared::{Shared, View};
+use super::table::{Recent, Table};
+use super::types::{Address, Direction, Entry, KeyRange, Seq};
+
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub shared: &'a Shared,
+    pub active: Option<&'a Table>,
+    /// The oldest first.
+    pub frozen: &'a [Arc<Table>],
+    pub view: &'a View,
+    pub access: Access,
+}
+
+impl<'a> Reader<'a> {
+    /// The newest first.
+    #[inline]
+    pub fn tables(&self) -> impl Iterator<Item = &'a Table> + use<'a> {
+        self.active.into_iter().chain(self.frozen.iter().rev().map(|table| &**table)).filter(|table| !table.is_empty())
+    }
+
+    /// The sequence number in the answer is 0 if it comes from the tree. `on_miss` is called if a node must be read.
+    #[inline]
+    pub fn lookup(&self, key: &[u8], hash: KeyHash, on_miss: impl FnOnce()) -> Result<Recent> {
+        match self.tables().find_map(|table| table.get(key, hash)) {
+            Some(recent) => Ok(recent),
+            None => Ok(Recent { seq: Seq(0), entry: self.view.tree_for(key).get(key, hash, self.access, on_miss)? }),
+        }
+    }
+
+    pub fn scan(&self, range: KeyRange, direction: Direction) -> Result<Scan<'a>> {
+        Scan::new(self, range, direction)
+    }
+
+    #[inline]
+    pub fn segment(&self, address: Address) -> Result<&'a Readable> {
+        let missing = || {
+            let path = LogDir::path_of(&self.shared.log.path, address.segment);
+            Error::damaged(&path, address.offset, "the index points into a segment that is not part of the log")
+        };
+        self.view.segments.get(&address.segment).ok_or_else(missing)
+    }
+
+    /// The bytes of a record that has been written, unchecked.
+    #[inline]
+    pub fn read_record(&self, readable: &'a Readable, address: Address, size: usize) -> Result<Cow<'a, [u8]>> {
+        let (segment, start) = (&readable.segment, address.offset as usize);
+        if start + size > segment.length() as usize {
+            return Err(Error::damaged(&segment.path, address.offset, "the index points past the end of the segment"));
+        }
+        if let Some(record) = readable.mapping.as_ref().and_then(|mapping| mapping.bytes().get(start..start + size)) {
+            return Ok(Cow::Borrowed(record));
+        }
+        let wait = self.access.wait;
+        let file = if wait { self.shared.log.file(segment)? } else { segment.file_if_open().ok_or(Error::Cold)? };
+        let mut record = vec![0; size];
+        let is_read = disk::read(&*file, &mut record, start as u64, wait).context("read", &segment.path)?;
+        if is_read { Ok(Cow::Owned(record)) } else { Err(Error::Cold) }
+    }
+
+    pub fn read_ahead(&self, address: Address, size: usize) {
+        let cold = self.segment(address).ok().filter(|readable| readable.mapping.is_none());
+        if let Some(file) = cold.and_then(|readable| self.shared.log.file(&readable.segment).ok()) {
+            file.advise(Advice::WillNeed, address.offset.into(), size as u64);
+        }
+    }
+
+    /// The checked value of a record that has been written.
+    pub fn value(&self, key: &[u8], entry: &Entry) -> Result<Cow<'a, [u8]>> {
+        let readable = self.segment(entry.address)?;
+        checked_value(readable, key, entry, self.read_record(readable, entry.address, record::size(key.len(), entry))?)
+    }
+}
+
+#[inline]
+pub fn checked_value<'a>(from: &Readable, key: &[u8], entry: &Entry, record: Cow<'a, [u8]>) -> Result<Cow<'a, [u8]>> {
+    let header = record::verify(&record, key, from.segment.salt, entry.address.offset).map_err(|what| {
+        let error = Error::damaged(&from.segment.path, entry.address.offset, what);
+        log::error!("{error}");
+        error
+    })?;
+    Ok(match record {
+        Cow::Borrowed(record) => Cow::Borrowed(header.value(record)),
+        Cow::Owned(mut record) => {
+            record.drain(..header.head_len());
+            Cow::Owned(record)
+        }
+    })
+}

@@ -1,0 +1,170 @@
+//! Builds the index from nothing but the log.
+//!
+//! All records are sorted by key. A deleted prefix then comes just before the keys that it covers, and each key's
+//! records come together, so one pass decides every key and fills the trees from left to right.
+
+use std::time::{Duration, Instant};
+
+use super::runs::Sorter;
+use super::{Segments, Site};
+use crate::store::checkpoint::Checkpoint;
+use crate::store::compactor::Durable;
+use crate::store::error::{Context, Result};
+use crate::store::hash::route;
+use crate::store::index::blocks::BlockFile;
+use crate::store::index::edit::Change;
+use crate::store::index::writer::TreeWriter;
+use crate::store::log::manifest::Manifest;
+use crate::store::log::record::{Header, Kind};
+use crate::store::log::scan::Scanner;
+use crate::store::log::segment::FIRST_OFFSET;
+use crate::store::stats::FileStats;
+use crate::store::types::{Address, Entry, Seq};
+
+const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
+
+pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> Result<(Vec<TreeWriter>, Durable)> {
+    let (disk, options) = (&*site.log.disk, site.options);
+    Checkpoint::discard(disk, site.index_dir)?;
+    for (name, _) in disk.list(site.index_dir).context("list", site.index_dir)? {
+        if name.ends_with(".tree") {
+            let path = site.index_dir.join(name);
+            disk.remove(&path).context("delete", &path)?;
+        }
+    }
+    let empty = |number| {
+        let file = BlockFile::create(disk, site.tree_path(number), manifest.store_id, options.node_size)?;
+        Ok(TreeWriter::empty(site.index_segment(file, options.index_segments), manifest.position))
+    };
+    let writers: Vec<_> = (0..options.index_segments).map(empty).collect::<Result<_>>()?;
+    let mut loader = Loader::new(writers, site.budget.scratch().min(4 << 20) as usize);
+
+    let path = site.index_dir.join("rebuild.tmp");
+    let file = disk.create(&path).context("create", &path)?;
+    let mut sorter = Sorter::new(&*file, &path, site.budget.table().min(64 << 20) as usize);
+    let mut reported = Instant::now();
+    for (done, listed) in manifest.segments.iter().enumerate() {
+        let mut scanner = Scanner::new(&site.log, &segments[&listed.id], FIRST_OFFSET, listed.length)?;
+        scanner.for_each(|record| match record.header.kind {
+            Kind::Commit | Kind::Link => Ok(()),
+            _ => sorter.push(record),
+        })?;
+        if reported.elapsed() > PROGRESS_PERIOD {
+            log::info!("Rebuilding the index: {} of {} segments read", done + 1, manifest.segments.len());
+            reported = Instant::now();
+        }
+    }
+    sorter.merge(|key, header, address| loader.accept(key, header, address))?;
+    disk.remove(&path).context("delete", &path)?;
+
+    let mut writers = loader.finish()?;
+    let trees: Vec<_> = writers.iter_mut().map(TreeWriter::flush).collect::<Result<_>>()?;
+    let manifest = Manifest { generation: manifest.generation + 1, ..manifest.clone() };
+    let pins = trees.iter().map(|tree| tree.pin.clone()).collect();
+    let durable = Durable { generation: manifest.generation, position: manifest.position, pins };
+    let checkpoint = Checkpoint { manifest, block_size: options.node_size, trees };
+    checkpoint.save(&site.log, site.index_dir, writers.iter().map(|writer| &*writer.index))?;
+    Ok((writers, durable))
+}
+
+/// Takes records in key order, and puts each key's survivor into its tree.
+struct Loader {
+    writers: Vec<TreeWriter>,
+    stats: FileStats,
+    key: Vec<u8>,
+    /// The newest put or tombstone of `key` so far.
+    newest: Option<(Header, Address)>,
+    /// The deleted prefixes of `key`: each one's length, and the latest deletion of it or of a shorter one.
+    prefixes: Vec<(usize, Seq)>,
+    survivors: Vec<(Vec<u8>, Entry)>,
+    buffered: usize,
+    buffer_limit: usize,
+}
+
+impl Loader {
+    fn new(writers: Vec<TreeWriter>, buffer_limit: usize) -> Loader {
+        let (key, prefixes, survivors) = Default::default();
+        Loader {
+            writers,
+            stats: FileStats::default(),
+            key,
+            newest: None,
+            prefixes,
+            survivors,
+            buffered: 0,
+            buffer_limit,
+        }
+    }
+
+    fn accept(&mut self, key: &[u8], header: Header, address: Address) -> Result<()> {
+        if key != self.key {
+            self.decide()?;
+            self.prefixes.retain(|&(len, _)| key.starts_with(&self.key[..len]));
+            self.key = key.to_vec();
+        }
+        if header.kind != Kind::Put {
+            self.stats.note_tombstone(address.segment, header.size(), header.seq);
+        }
+        if header.kind == Kind::DeletePrefix {
+            let latest = self.deleted_at().max(header.seq);
+            self.prefixes.pop_if(|last| last.0 == key.len());
+            self.prefixes.push((key.len(), latest));
+            return Ok(());
+        }
+        // Copies of one record have one sequence number. The later copy is in the hotter place.
+        let rank = |(header, address): &(Header, Address)| (header.seq, address.segment);
+        let mut loser = Some((header, address));
+        if self.newest.as_ref().map(rank) < loser.as_ref().map(rank) {
+            std::mem::swap(&mut self.newest, &mut loser);
+        }
+        loser.iter().for_each(|loser| self.bury(loser));
+        Ok(())
+    }
+
+    fn deleted_at(&self) -> Seq {
+        self.prefixes.last().map_or(Seq(0), |last| last.1)
+    }
+
+    fn bury(&mut self, (header, address): &(Header, Address)) {
+        if header.kind == Kind::Put {
+            self.stats.note_death(address.segment, header.seq);
+        }
+    }
+
+    fn decide(&mut self) -> Result<()> {
+        match self.newest.take() {
+            Some((header, address)) if header.kind == Kind::Put && header.seq > self.deleted_at() => {
+                self.survivors.push((self.key.clone(), header.entry(address)));
+                self.buffered += self.key.len() + 128;
+            }
+            dead => dead.iter().for_each(|dead| self.bury(dead)),
+        }
+        if self.buffered >= self.buffer_limit { self.load() } else { Ok(()) }
+    }
+
+    fn load(&mut self) -> Result<()> {
+        let mut changes = vec![Vec::new(); self.writers.len()];
+        for (key, entry) in &self.survivors {
+            changes[route(key, self.writers.len())].push(Change {
+                key,
+                entry: Some(*entry),
+                expected: None,
+                seq: Seq(0),
+            });
+        }
+        for (writer, changes) in self.writers.iter_mut().zip(&changes) {
+            writer.apply(changes)?;
+            writer.evict()?;
+        }
+        self.survivors.clear();
+        self.buffered = 0;
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Vec<TreeWriter>> {
+        self.decide()?;
+        self.load()?;
+        self.writers[0].index.stats.lock().merge(&self.stats);
+        Ok(self.writers)
+    }
+}

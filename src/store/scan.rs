@@ -1,0 +1,118 @@
+//! A walk over a key range that merges the tables and the trees.
+//!
+//! It borrows its sources, so nothing can change them while it lasts.
+
+use std::ops::Range;
+
+use super::error::Result;
+use super::hash::routes;
+use super::index::cursor::Cursor;
+use super::reader::Reader;
+use super::table::{ItemId, Run, Table};
+use super::types::{Direction, Entry, KeyRange};
+
+pub struct Scan<'a> {
+    range: KeyRange,
+    direction: Direction,
+    /// The newest first.
+    tables: Vec<&'a Table>,
+    runs: Vec<RunCursor>,
+    cursors: Vec<Cursor>,
+    key: Vec<u8>,
+    /// The cursor that stands on `key`. It moves only when the next key is asked for, since that may take a read.
+    spent: Option<usize>,
+    /// How many deleted keys the walk has stepped over.
+    pub skipped: usize,
+}
+
+struct RunCursor {
+    table: usize,
+    run: Run,
+    left: Range<usize>,
+}
+
+impl RunCursor {
+    fn peek(&self, direction: Direction) -> Option<ItemId> {
+        let left = &self.run[self.left.clone()];
+        if direction == Direction::Forward { left.first().copied() } else { left.last().copied() }
+    }
+
+    fn advance(&mut self, direction: Direction) {
+        if direction == Direction::Forward { self.left.start += 1 } else { self.left.end -= 1 }
+    }
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(reader: &Reader<'a>, range: KeyRange, direction: Direction) -> Result<Scan<'a>> {
+        let tables: Vec<_> = reader.tables().collect();
+        let mut runs = Vec::new();
+        for (number, table) in tables.iter().enumerate() {
+            for run in table.runs() {
+                let rank = |bound: &[u8]| run.partition_point(|&id| table.key(id) < bound);
+                let left = match direction {
+                    Direction::Forward => rank(&range.start)..run.len(),
+                    Direction::Backward => 0..range.end.as_deref().map_or(run.len(), rank),
+                };
+                let cursor = RunCursor { table: number, run, left };
+                if cursor.peek(direction).is_some_and(|id| range.contains(table.key(id))) {
+                    runs.push(cursor);
+                }
+            }
+        }
+        let mut cursors = Vec::new();
+        for tree in &reader.view.trees[routes(&range, reader.view.trees.len())] {
+            let mut cursor = Cursor::new(&tree.index, &tree.root, direction, reader.access)?;
+            cursor.seek(&range)?;
+            cursors.push(cursor);
+        }
+        Ok(Scan { range, direction, tables, runs, cursors, key: Vec::new(), spent: None, skipped: 0 })
+    }
+
+    /// The last key that the walk has reached, be it live or deleted. It is empty before the first.
+    pub fn reached(&self) -> &[u8] {
+        &self.key
+    }
+
+    /// After an error the scan must not be used again.
+    pub fn next(&mut self) -> Result<Option<(&[u8], Entry)>> {
+        loop {
+            if let Some(spent) = self.spent.take() {
+                self.cursors[spent].advance()?;
+            }
+            let in_tables =
+                self.runs.iter().filter_map(|run| Some(self.tables[run.table].key(run.peek(self.direction)?)));
+            let heads = in_tables.chain(self.cursors.iter().filter_map(|cursor| Some(cursor.current()?.0)));
+            let nearest = if self.direction == Direction::Forward { heads.min() } else { heads.max() };
+            let Some(nearest) = nearest.filter(|key| self.range.contains(key)) else { return Ok(None) };
+            self.key.clear();
+            self.key.extend_from_slice(nearest);
+            match self.resolve()? {
+                Some(entry) => return Ok(Some((&self.key, entry))),
+                None => self.skipped += 1,
+            }
+        }
+    }
+
+    /// Steps every source past `self.key`, and returns what the newest of them says about it.
+    fn resolve(&mut self) -> Result<Option<Entry>> {
+        let key = &self.key[..];
+        let mut newest = None;
+        for run in &mut self.runs {
+            let table = self.tables[run.table];
+            if let Some(id) = run.peek(self.direction).filter(|&id| table.key(id) == key) {
+                newest = newest.or(Some((run.table, table.visible_entry(id))));
+                run.advance(self.direction);
+            }
+        }
+        let deleted = self.tables.iter().enumerate().find_map(|(n, table)| Some((n, table.prefixes.covering(key)?.0)));
+        if let Some(holder) = self.cursors.iter().position(|cursor| cursor.current().is_some_and(|at| at.0 == key)) {
+            let cursor = &mut self.cursors[holder];
+            newest = newest.or(Some((self.tables.len(), cursor.current().map(|at| at.1))));
+            match deleted {
+                Some((_, len)) => cursor.skip(KeyRange::prefix(&key[..len]))?,
+                None => self.spent = Some(holder),
+            }
+        }
+        Ok(newest.filter(|&(layer, _)| deleted.is_none_or(|(newer, _)| layer <= newer)).and_then(|(_, entry)| entry))
+    }
+}

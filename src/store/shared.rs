@@ -1,0 +1,192 @@
+//! What the store's threads have in common.
+
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::compactor::Inbox;
+use super::error::{Error, Result};
+use super::hash::route;
+use super::index::queue::Job;
+use super::index::tree::{IndexSegment, Tree};
+use super::log::appender::LogAppender;
+use super::log::provider::Provider;
+use super::log::segment::{Age, LogDir, SegmentMap};
+use super::log::syncer::Syncer;
+use super::meters::Meters;
+use super::options::{Options, Tunables};
+use super::signal::Signal;
+use super::stats::FileStats;
+use super::types::{SegmentId, Seq};
+
+/// Ages advance in large steps, so that an average of them keeps its precision.
+const AGE_STEP: u64 = 1 << 10;
+
+pub type Waker = Arc<dyn Fn() + Send + Sync>;
+
+/// The trees, and every segment that they point into. Holding a view keeps both readable.
+#[derive(Clone)]
+pub struct View {
+    pub trees: Vec<Arc<Tree>>,
+    pub segments: Arc<SegmentMap>,
+}
+
+impl View {
+    #[inline]
+    pub fn tree_for(&self, key: &[u8]) -> &Tree {
+        &self.trees[route(key, self.trees.len())]
+    }
+
+    /// Every write up to here is in the trees.
+    pub fn applied(&self) -> Seq {
+        self.trees.iter().map(|tree| tree.applied.seq).min().unwrap_or_default()
+    }
+}
+
+pub struct Shared {
+    pub log: LogDir,
+    pub index_dir: PathBuf,
+    pub options: Options,
+    pub tunables: Tunables,
+    pub indexes: Vec<Arc<IndexSegment>>,
+    pub appender: LogAppender,
+    pub syncer: Syncer,
+    pub provider: Provider,
+    pub compactor: Inbox,
+    pub meters: Meters,
+    /// Raised with the waker, for a writer that has no event loop.
+    pub writer: Signal,
+    view: Mutex<Arc<View>>,
+    view_number: AtomicU64,
+    queue_order: Mutex<()>,
+    clock: AtomicU64,
+    failure: OnceLock<String>,
+    closing: AtomicBool,
+    waker: OnceLock<Waker>,
+}
+
+impl Shared {
+    pub fn new(log: LogDir, index_dir: PathBuf, options: Options, view: View, last: Seq, next: SegmentId) -> Shared {
+        let tunables = Tunables::default();
+        tunables.set(&options);
+        let segments = view.segments.values().map(|readable| &readable.segment);
+        let meters = Meters::default();
+        meters.log_files.set(segments.clone().map(|segment| u64::from(segment.capacity())).sum());
+        let clock = segments.map(|segment| segment.age()).filter(|&age| age != Age::YOUNGEST).max().unwrap_or_default();
+        Shared {
+            log,
+            index_dir,
+            options,
+            tunables,
+            indexes: view.trees.iter().map(|tree| tree.index.clone()).collect(),
+            appender: LogAppender::new(last),
+            syncer: Syncer::new(last),
+            provider: Provider::new(next),
+            compactor: Inbox::default(),
+            meters,
+            writer: Signal::default(),
+            view: Mutex::new(Arc::new(view)),
+            view_number: AtomicU64::new(0),
+            queue_order: Mutex::new(()),
+            clock: AtomicU64::new(clock.0),
+            failure: OnceLock::new(),
+            closing: AtomicBool::new(false),
+            waker: OnceLock::new(),
+        }
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.lock().clone()
+    }
+
+    /// Changes whenever the view does.
+    pub fn view_number(&self) -> u64 {
+        self.view_number.load(Acquire)
+    }
+
+    pub fn publish<T>(&self, change: impl FnOnce(&mut View) -> T) -> T {
+        let result = change(Arc::make_mut(&mut self.view.lock()));
+        self.view_number.fetch_add(1, Release);
+        self.wake_writer();
+        result
+    }
+
+    pub fn publish_segments(&self, change: impl FnOnce(&mut SegmentMap)) {
+        let replaced = self.publish(|view| {
+            let replaced = view.segments.clone();
+            change(Arc::make_mut(&mut view.segments));
+            replaced
+        });
+        self.provider.dispose(replaced);
+    }
+
+    /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them level.
+    pub fn enqueue_everywhere(&self, mut job: impl FnMut() -> Job) {
+        let _in_order = self.queue_order.lock();
+        self.indexes.iter().for_each(|index| index.queue.push(job()));
+    }
+
+    pub fn file_stats(&self) -> FileStats {
+        let mut total = FileStats::default();
+        self.indexes.iter().for_each(|index| total.merge(&index.stats.lock()));
+        total
+    }
+
+    /// Sums a figure over the index segments.
+    pub fn index_total(&self, figure: impl Fn(&IndexSegment) -> u64) -> u64 {
+        self.indexes.iter().map(|index| figure(index)).sum()
+    }
+
+    /// An age younger than any given out before.
+    pub fn next_age(&self) -> Age {
+        Age(self.clock.fetch_add(AGE_STEP, Relaxed).saturating_add(AGE_STEP))
+    }
+
+    /// Refuses all further writes.
+    pub fn stop_writing(&self, error: &Error) {
+        let cause = if let Error::Stopped(cause) = error { cause.clone() } else { error.to_string() };
+        if self.failure.set(cause.clone()).is_ok() {
+            log::error!("Writing has stopped, and reading goes on: {cause}");
+        }
+        self.wake_writer();
+    }
+
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
+    #[inline]
+    pub fn check_writable(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), |cause| Err(Error::Stopped(cause.clone())))
+    }
+
+    pub fn set_waker(&self, waker: Waker) {
+        let _ = self.waker.set(waker);
+    }
+
+    pub fn waker(&self) -> Option<Waker> {
+        self.waker.get().cloned()
+    }
+
+    pub fn wake_writer(&self) {
+        self.writer.raise();
+        self.waker.get().inspect(|wake| wake());
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Acquire)
+    }
+
+    /// Tells every thread to end.
+    pub fn close(&self) {
+        self.closing.store(true, Release);
+        self.appender.wake();
+        self.syncer.wake();
+        self.provider.wake();
+        self.compactor.wake();
+        self.indexes.iter().for_each(|index| index.queue.wake());
+    }
+}

@@ -1,0 +1,31 @@
+//! Wakes a sleeping thread. A signal raised while nobody waits is kept for the next wait.
+
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+#[derive(Default)]
+pub struct Signal {
+    raised: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Signal {
+    pub fn raise(&self) {
+        *self.raised.lock() = true;
+        self.changed.notify_one();
+    }
+
+    pub fn wait(&self) {
+        let mut raised = self.raised.lock();
+        self.changed.wait_while(&mut raised, |raised| !*raised);
+        *raised = false;
+    }
+
+    /// Says whether the signal was raised before the time ran out.
+    pub fn wait_for(&self, timeout: Duration) -> bool {
+        let mut raised = self.raised.lock();
+        self.changed.wait_while_for(&mut raised, |raised| !*raised, timeout);
+        std::mem::take(&mut raised)
+    }
+}

@@ -1,0 +1,218 @@
+//! The TemporaryTable: where each recent key's record is, until the index knows.
+//!
+//! It is a hash table, because point reads and writes are the hot path. Key order is worked out only when a range
+//! or the index asks for it.
+
+mod order;
+mod prefixes;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use parking_lot::Mutex;
+
+pub use self::order::{Run, sort_by_key};
+pub use self::prefixes::DeletedPrefixes;
+use super::hash::KeyHash;
+use super::stats::FileStats;
+use super::types::{Deadline, Entry, Position, Seq};
+use crate::sys;
+
+/// A key's newest record: a put, or with no entry a tombstone.
+#[derive(Clone, Copy, Debug)]
+pub struct Recent {
+    pub seq: Seq,
+    pub entry: Option<Entry>,
+}
+
+/// Numbers a table's keys in the order of their arrival.
+pub type ItemId = u32;
+
+struct Item {
+    key_start: usize,
+    key_len: u16,
+    hash: u32,
+    recent: Recent,
+}
+
+/// Roughly the memory that one key takes, beside its own bytes.
+pub const BYTES_PER_KEY: usize = size_of::<Item>() + 24;
+
+pub struct Table {
+    /// Open addressing with linear probing. A slot is 0, or 32 bits of hash above an item's id plus one.
+    slots: Vec<u64>,
+    items: Vec<Item>,
+    keys: Vec<u8>,
+    order: Mutex<order::Order>,
+    pub prefixes: DeletedPrefixes,
+    /// Tombstones, and the puts that were replaced while in this table.
+    pub stats: FileStats,
+    /// No later than any deadline in the table.
+    pub earliest: Deadline,
+    /// The end of the last batch in the table. It is set when the table is frozen.
+    pub end: Position,
+    /// How many keys the index has taken over.
+    pub applied: AtomicUsize,
+}
+
+impl Table {
+    pub fn with_capacity(keys: usize) -> Table {
+        Table {
+            slots: vec![0; (keys * 2).next_power_of_two().max(64)],
+            items: Vec::with_capacity(keys),
+            keys: Vec::with_capacity(keys * 16),
+            order: Mutex::default(),
+            prefixes: DeletedPrefixes::default(),
+            stats: FileStats::default(),
+            earliest: Deadline::NEVER,
+            end: Position::default(),
+            applied: AtomicUsize::new(0),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty() && self.prefixes.is_empty()
+    }
+
+    pub fn memory(&self) -> usize {
+        self.items.len() * BYTES_PER_KEY + self.keys.len() + self.prefixes.memory()
+    }
+
+    pub fn key(&self, id: ItemId) -> &[u8] {
+        let item = &self.items[id as usize];
+        &self.keys[item.key_start..][..item.key_len.into()]
+    }
+
+    pub fn recent(&self, id: ItemId) -> Recent {
+        self.items[id as usize].recent
+    }
+
+    pub fn recent_mut(&mut self, id: ItemId) -> &mut Recent {
+        &mut self.items[id as usize].recent
+    }
+
+    /// The item's entry, unless it is a tombstone or a later deletion of a prefix hides it.
+    pub fn visible_entry(&self, id: ItemId) -> Option<Entry> {
+        let recent = self.recent(id);
+        recent.entry.filter(|_| self.prefixes.covering(self.key(id)).is_none_or(|(_, seq)| seq < recent.seq))
+    }
+
+    #[inline]
+    pub fn prefetch_slot(&self, hash: KeyHash) {
+        sys::prefetch(&self.slots[hash.0 as u32 as usize & (self.slots.len() - 1)]);
+    }
+
+    /// Prefetches the item that `hash` most likely names, and says whether there is one.
+    #[inline]
+    pub fn prefetch_item(&self, hash: KeyHash) -> Option<ItemId> {
+        let id = self.probe(hash.0 as u32, |_| true).ok()?;
+        sys::prefetch(&self.items[id as usize].key_start);
+        sys::prefetch(&self.items[id as usize].recent.entry);
+        Some(id)
+    }
+
+    /// The item with this hash that `matches`, or else the free slot where it would go.
+    #[inline]
+    fn probe(&self, hash: u32, matches: impl Fn(ItemId) -> bool) -> Result<ItemId, usize> {
+        let mask = self.slots.len() - 1;
+        let mut at = hash as usize & mask;
+        loop {
+            let slot = self.slots[at];
+            if slot == 0 {
+                return Err(at);
+            }
+            if (slot >> 32) as u32 == hash && matches(slot as u32 - 1) {
+                return Ok(slot as u32 - 1);
+            }
+            at = (at + 1) & mask;
+        }
+    }
+
+    /// What this table has to say about `key`, if anything.
+    #[inline]
+    pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
+        let found = self.probe(hash.0 as u32, |id| self.key(id) == key).ok().map(|id| self.recent(id));
+        match self.prefixes.covering(key) {
+            Some((_, seq)) if found.is_none_or(|found| found.seq < seq) => Some(Recent { seq, entry: None }),
+            _ => found,
+        }
+    }
+
+    /// Returns the key's item, and what it held before.
+    #[inline]
+    pub fn set(&mut self, key: &[u8], hash: KeyHash, recent: Recent) -> (ItemId, Option<Recent>) {
+        if let Some(entry) = &recent.entry {
+            self.earliest = self.earliest.min(entry.deadline);
+        }
+        if self.items.len() * 2 >= self.slots.len() {
+            self.grow();
+        }
+        let hash = hash.0 as u32;
+        match self.probe(hash, |id| self.key(id) == key) {
+            Ok(id) => (id, Some(std::mem::replace(self.recent_mut(id), recent))),
+            Err(at) => {
+                let id = self.items.len() as ItemId;
+                self.slots[at] = slot(hash, id);
+                self.items.push(Item { key_start: self.keys.len(), key_len: key.len() as u16, hash, recent });
+                self.keys.extend_from_slice(key);
+                (id, None)
+            }
+        }
+    }
+
+    /// Notes that a record which is in the log was replaced at `seq` while this table held it.
+    pub fn note_replaced(&mut self, previous: Option<Recent>, seq: Seq) {
+        if let Some(Entry { address, .. }) = previous.and_then(|previous| previous.entry)
+            && address.as_staged().is_none()
+        {
+            self.stats.note_death(address.segment, seq);
+        }
+    }
+
+    /// Takes back the latest [`Table::set`] that has not been taken back.
+    pub fn undo(&mut self, id: ItemId, previous: Option<Recent>) {
+        if let Some(previous) = previous {
+            *self.recent_mut(id) = previous;
+            return;
+        }
+        let item = self.items.pop().expect("an item to take back");
+        debug_assert_eq!(self.items.len(), id as usize);
+        self.keys.truncate(item.key_start);
+        // Clearing a slot breaks no probe sequence, because nothing was inserted after this item.
+        let mask = self.slots.len() - 1;
+        let mut at = item.hash as usize & mask;
+        while self.slots[at] != slot(item.hash, id) {
+            at = (at + 1) & mask;
+        }
+        self.slots[at] = 0;
+        self.order.get_mut().forget_from(id);
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        self.slots = vec![0; self.slots.len() * 2];
+        for (id, item) in self.items.iter().enumerate() {
+            if let Err(at) = self.probe(item.hash, |_| false) {
+                self.slots[at] = slot(item.hash, id as ItemId);
+            }
+        }
+    }
+
+    /// All items, as a few runs that are each in key order.
+    pub fn runs(&self) -> Vec<Run> {
+        self.order.lock().runs(self, false)
+    }
+
+    /// All items in key order.
+    pub fn sorted(&self) -> Run {
+        self.order.lock().runs(self, true).pop().unwrap_or_else(|| Arc::from([]))
+    }
+}
+
+fn slot(hash: u32, id: ItemId) -> u64 {
+    u64::from(hash) << 32 | u64::from(id + 1)
+}

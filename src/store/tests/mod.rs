@@ -1,0 +1,125 @@
+//! The whole store, with tiny nodes, tables and segments, on a simulated disk.
+
+mod crashes;
+mod damage;
+mod engine;
+mod model;
+mod space;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::disk::Disk;
+use super::disk::sim::SimDisk;
+use super::engine::Engine;
+use super::types::Deadline;
+use super::{Options, Result, Store, SyncPolicy, WriteBatch};
+
+type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+
+const DIR: &str = "/db";
+
+/// Runs `test` with each seed, and names the one that fails. `SEEDS=first..end` picks others.
+pub fn for_seeds(count: u64, test: impl Fn(u64) + std::panic::RefUnwindSafe) {
+    let chosen = std::env::var("SEEDS").ok().map(|seeds| {
+        let (first, end) = seeds.split_once("..").expect("SEEDS=first..end");
+        first.parse().unwrap()..end.parse().unwrap()
+    });
+    for seed in chosen.unwrap_or(0..count) {
+        assert!(std::panic::catch_unwind(|| test(seed)).is_ok(), "run it again with SEEDS={seed}..{}", seed + 1);
+    }
+}
+
+/// Short keys that often collide and share prefixes, some in groups, and now and then a very long one.
+pub fn random_key(random: &mut Rng) -> Vec<u8> {
+    let mut key: Vec<u8> = (0..random.usize(..6)).map(|_| [0, 1, b'a', 0xff][random.usize(..4)]).collect();
+    match random.u32(..400) {
+        0 => drop(key.splice(..0, vec![b'a'; 32 << 10])),
+        1..=8 => key.resize(random.usize(100..600), b'z'),
+        9..=80 => drop(key.splice(..0, [0xff, 0, 0, 0, 0, 0, 0, 0, random.u8(..3)])),
+        _ => {}
+    }
+    key
+}
+
+fn tiny_options(random: &mut Rng) -> Options {
+    Options {
+        sync: [SyncPolicy::Always, SyncPolicy::EverySecond, SyncPolicy::Never][random.usize(..3)],
+        memory_budget: Some(4 << 20),
+        segment_size: 1 << random.u32(11..15),
+        node_size: [128, 256, 1024][random.usize(..3)],
+        index_segments: random.usize(1..4),
+        max_open_files: 4,
+        table_keys: Some(random.usize(4..200)),
+        ..Options::default()
+    }
+}
+
+fn fixed_options() -> Options {
+    Options { segment_size: 16 << 10, node_size: 512, index_segments: 2, table_keys: Some(200), ..Options::default() }
+}
+
+fn open(disk: &SimDisk, options: &Options) -> Result<Store> {
+    Engine::open_on(Arc::new(disk.clone()), Path::new(DIR), options.clone()).map(Store::new)
+}
+
+fn files_in(disk: &SimDisk, dir: &str) -> Vec<PathBuf> {
+    disk.paths().into_iter().filter(|path| path.starts_with(Path::new(DIR).join(dir))).collect()
+}
+
+fn delete_index(disk: &SimDisk) {
+    files_in(disk, "index").iter().for_each(|path| disk.remove(path).unwrap());
+}
+
+/// A random batch, which is applied to `model`.
+fn random_batch(random: &mut Rng, model: &mut Model) -> WriteBatch {
+    let mut batch = WriteBatch::new();
+    for _ in 0..1 << random.u32(..5) {
+        let mut key = random_key(random);
+        match random.u32(..200) {
+            0 => {
+                key.truncate(random.usize(1..12));
+                model.retain(|held, _| !held.starts_with(&key));
+                batch.delete_prefix(key)
+            }
+            1..=60 => {
+                model.remove(&key);
+                batch.delete(key)
+            }
+            _ => {
+                let mut value = vec![0; if random.u32(..300) == 0 { 20_000 } else { random.usize(..120) }];
+                random.fill(&mut value);
+                model.insert(key.clone(), value.clone());
+                batch.put(key, value)
+            }
+        };
+    }
+    batch
+}
+
+fn contents(store: &Store) -> Model {
+    store.range::<&[u8]>(..).map(Result::unwrap).collect()
+}
+
+fn put(store: &mut Store, key: &str, value: impl Into<Vec<u8>>) -> Result<()> {
+    store.write(WriteBatch::new().put(key, value))
+}
+
+fn figure(store: &Store, name: &str) -> u64 {
+    store.engine.report().figures.iter().find(|figure| figure.0 == name).unwrap().1
+}
+
+/// Keeps the store's housekeeping going until `is_done`. The limit is there only to end a test that would hang.
+fn settle(store: &mut Store, what: &str, mut is_done: impl FnMut(&mut Store) -> bool) {
+    let began = Instant::now();
+    while !is_done(store) {
+        assert!(began.elapsed() < Duration::from_secs(60), "never happened: {what}");
+        let _ = store.engine.poll();
+        store.engine.tick(Deadline(0));
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}

@@ -1,0 +1,127 @@
+//! The small values that every part of the store passes around.
+
+use std::fmt;
+
+/// The longest key: a 32 KiB name, and room for what a caller puts in front of it.
+pub const MAX_KEY_LEN: usize = (32 << 10) + 256;
+/// The longest value.
+pub const MAX_VALUE_LEN: usize = 2 << 30;
+
+/// A record's place in history. It alone decides which of a key's records is newest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Seq(pub u64);
+
+impl Seq {
+    /// Later than every record.
+    pub const NEVER: Seq = Seq(u64::MAX);
+
+    pub fn next(self) -> Seq {
+        Seq(self.0.saturating_add(1))
+    }
+}
+
+/// Names a log segment. Ids start at 1, and a recycled file gets a new one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SegmentId(pub u32);
+
+impl fmt::Display for SegmentId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:010}", self.0)
+    }
+}
+
+/// Where a record starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Address {
+    pub segment: SegmentId,
+    pub offset: u32,
+}
+
+impl Address {
+    /// The address of the `index`th record of the batch being formed, which has no place in the log yet.
+    pub fn staged(index: usize) -> Address {
+        Address { segment: SegmentId(0), offset: index as u32 }
+    }
+
+    pub fn as_staged(self) -> Option<usize> {
+        (self.segment == SegmentId(0)).then_some(self.offset as usize)
+    }
+}
+
+/// Milliseconds since the Unix epoch. The store keeps deadlines and finds the due ones; it deletes nothing itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Deadline(pub u64);
+
+impl Deadline {
+    pub const NEVER: Deadline = Deadline(u64::MAX);
+
+    pub fn is_set(self) -> bool {
+        self != Deadline::NEVER
+    }
+}
+
+/// What the index knows about a key without reading its record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub address: Address,
+    pub value_len: u32,
+    pub deadline: Deadline,
+    /// The caller's own byte, such as the type of the value.
+    pub tag: u8,
+}
+
+/// A boundary between two batches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Position {
+    /// The last sequence number before the boundary.
+    pub seq: Seq,
+    /// Where the next record goes.
+    pub end: Address,
+    /// Bytes appended since the store was created.
+    pub logged: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Forward,
+    Backward,
+}
+
+/// The keys from `start` up to, but without, `end`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KeyRange {
+    pub start: Vec<u8>,
+    pub end: Option<Vec<u8>>,
+}
+
+impl KeyRange {
+    pub fn prefix(prefix: &[u8]) -> KeyRange {
+        let end = prefix.iter().rposition(|&byte| byte != 0xff).map(|last| {
+            let mut end = prefix[..=last].to_vec();
+            end[last] += 1;
+            end
+        });
+        KeyRange { start: prefix.to_vec(), end }
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        key >= &self.start[..] && self.end.as_deref().is_none_or(|end| key < end)
+    }
+
+    /// Drops the keys that a walk in `direction` meets before `key`.
+    pub fn resume_at(&mut self, key: &[u8], direction: Direction) {
+        match direction {
+            Direction::Forward => self.start = key.to_vec(),
+            Direction::Backward => self.end = Some(successor(key)),
+        }
+    }
+}
+
+/// The first key after `key`.
+pub fn successor(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+pub fn common_prefix_len(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(x, y)| x == y).count()
+}

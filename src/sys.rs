@@ -1,0 +1,115 @@
+//! The system calls and processor hints that the standard library lacks. All of the crate's `unsafe` is here.
+#![allow(unsafe_code)]
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+fn check(status: libc::c_int) -> io::Result<()> {
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Reads what the page cache holds of the range.
+pub fn read_without_waiting(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    let target = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    // SAFETY: `target` describes `buffer`, which is borrowed exclusively for the call.
+    let read = unsafe { libc::preadv2(file.as_raw_fd(), &target, 1, offset as libc::off_t, libc::RWF_NOWAIT) };
+    usize::try_from(read).map_err(|_| io::Error::last_os_error())
+}
+
+pub fn allocate(file: &File, size: u64) -> io::Result<()> {
+    loop {
+        // SAFETY: the call takes no pointers.
+        match unsafe { libc::posix_fallocate(file.as_raw_fd(), 0, size as libc::off_t) } {
+            0 => return Ok(()),
+            libc::EINTR => {}
+            // The file system cannot set space aside, so a full disk shows only when a write fails.
+            libc::EOPNOTSUPP | libc::EINVAL => return file.set_len(size),
+            code => return Err(io::Error::from_raw_os_error(code)),
+        }
+    }
+}
+
+pub fn advise(file: &File, advice: libc::c_int, offset: u64, len: u64) {
+    // SAFETY: the call takes no pointers. It is a hint, so its result does not matter.
+    unsafe { libc::posix_fadvise(file.as_raw_fd(), offset as libc::off_t, len as libc::off_t, advice) };
+}
+
+pub fn map(file: &File, len: usize) -> io::Result<memmap2::Mmap> {
+    // SAFETY: the directory lock keeps other servers away. This process only appends to a mapped file, reads only
+    // what it has finished writing, and neither cuts into nor reuses that part while a mapping exists.
+    unsafe { memmap2::MmapOptions::new().len(len).map(file) }
+}
+
+/// The bytes free for an ordinary user, and the bytes in all.
+#[allow(clippy::useless_conversion, reason = "the fields are narrower on 32-bit systems")]
+pub fn file_system_space(path: &Path) -> io::Result<(u64, u64)> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let mut stats = MaybeUninit::<libc::statvfs>::uninit();
+    // SAFETY: `path` ends in NUL, and a call that succeeds has filled `stats`.
+    let stats = unsafe {
+        check(libc::statvfs(path.as_ptr(), stats.as_mut_ptr()))?;
+        stats.assume_init()
+    };
+    let unit = u64::from(stats.f_frsize);
+    Ok((u64::from(stats.f_bavail).saturating_mul(unit), u64::from(stats.f_blocks).saturating_mul(unit)))
+}
+
+/// Raises the limit on open files as far as is allowed, and returns it.
+pub fn raise_open_file_limit() -> io::Result<usize> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is valid for writing.
+    check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
+    let raised = libc::rlimit { rlim_cur: limit.rlim_max.min(1 << 20).max(limit.rlim_cur), ..limit };
+    // SAFETY: `raised` is valid for reading.
+    let allowed = check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) }).is_ok();
+    Ok(if allowed { raised.rlim_cur } else { limit.rlim_cur } as usize)
+}
+
+/// Makes a write past the file size limit fail with an error, where by default it kills the process.
+pub fn ignore_file_size_signal() {
+    // SAFETY: ignoring a signal installs no handler.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+}
+
+/// The user and the system time of all threads.
+pub fn cpu_times() -> (Duration, Duration) {
+    // SAFETY: `rusage` is plain numbers, for which zero is valid, and it is valid for writing.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage
+    };
+    let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    (duration(usage.ru_utime), duration(usage.ru_stime))
+}
+
+/// Asks the processor to start loading the cache line that holds `value`.
+#[inline(always)]
+pub fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads and writes nothing that the program can observe.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) value, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = value;
+}
+
+/// Prefetches the first `limit` bytes.
+#[inline(always)]
+pub fn prefetch_bytes(bytes: &[u8], limit: usize) {
+    let bytes = &bytes[..bytes.len().min(limit)];
+    bytes.iter().step_by(64).chain(bytes.last()).for_each(prefetch);
+}
