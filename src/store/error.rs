@@ -9,6 +9,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 /// Why a store operation failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message explains its fields")]
 pub enum Error {
     /// The operating system refused a call.
     #[error("cannot {action} {}: {source}", path.display())]

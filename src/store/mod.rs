@@ -51,10 +51,11 @@ pub use error::{Error, Result};
 pub use options::{Options, SyncPolicy};
 
 pub(crate) use codec::{Fields, PutFields};
-pub(crate) use engine::{Admission, Engine, Progress, Report};
+pub(crate) use engine::{Admission, Engine, Progress};
 pub(crate) use hash::GROUP_MARK;
 pub(crate) use log::space::Purpose;
 pub(crate) use memory::budget::detect as default_memory_budget;
 pub(crate) use memory::fetch::Fetched;
 pub(crate) use options::Eviction;
+pub(crate) use shared::Waker;
 pub(crate) use types::{Deadline, Direction, Entry, KeyRange, Seq, successor};

@@ -16,6 +16,9 @@ const SECTOR: usize = 512;
 /// Decides, from a call's name and its file, whether the call fails.
 type Fault = Box<dyn FnMut(&str, &Path) -> bool + Send>;
 
+/// A name that goes, a name that comes, or both at once.
+type NameChange = (Option<PathBuf>, Option<(PathBuf, usize)>);
+
 #[derive(Clone, Default)]
 pub struct SimDisk(Arc<Mutex<State>>);
 
@@ -24,8 +27,7 @@ struct State {
     inodes: Vec<Inode>,
     names: BTreeMap<PathBuf, usize>,
     synced_names: BTreeMap<PathBuf, usize>,
-    /// Each is atomic: a name that goes, a name that comes, or both.
-    unsynced_names: Vec<(Option<PathBuf>, Option<(PathBuf, usize)>)>,
+    unsynced_names: Vec<NameChange>,
     capacity: Option<u64>,
     fault: Option<Fault>,
     /// How many more changes are made before the power is cut, and the seed of the cut.

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::Engine;
 use crate::store::index::queue::{Job, MAX_FROZEN};
+use crate::store::options::Eviction;
 use crate::store::table::{BYTES_PER_KEY, Table};
 use crate::store::types::{Address, Deadline, Position, Seq};
 
@@ -167,6 +168,11 @@ impl Engine {
         self.measure_tables();
     }
 
+    /// Has the index hear of the latest writes as soon as it is free.
+    pub fn hurry_index(&mut self) {
+        self.flow.is_flush_wanted |= !self.active.is_empty();
+    }
+
     fn measure_tables(&self) {
         let frozen: usize = self.frozen.iter().map(|table| table.memory()).sum();
         self.shared.meters.table_memory.set((frozen + self.active.memory()) as u64);
@@ -184,6 +190,10 @@ impl Engine {
         }
         self.measure_tables();
         self.regulate();
+    }
+
+    pub fn has_victims(&self) -> bool {
+        self.shared.tunables.eviction() != Eviction::Off && self.shared.compactor.victims.lock().done_at == Seq::NEVER
     }
 
     /// Up to `count` keys that the store would like deleted to make room, coldest first, each with the address of the

@@ -89,6 +89,11 @@ impl Forming {
         record.header.value(&self.bytes[record.start..])
     }
 
+    pub fn value_mut(&mut self, index: usize) -> &mut [u8] {
+        let Staged { start, header, .. } = self.records[index];
+        &mut self.bytes[start + header.head_len()..start + header.size()]
+    }
+
     pub fn begin_statement(&mut self) {
         self.mark = self.records.len();
     }

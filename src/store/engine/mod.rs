@@ -20,7 +20,6 @@ use std::time::Instant;
 
 pub use self::flow::Admission;
 use self::forming::{Forming, InFlight};
-pub use self::report::Report;
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;
 use super::compactor::Compactor;

@@ -22,6 +22,9 @@ const WARM_GROUP: usize = 16;
 /// The fewest entries that are fetched for a scan that has met cold data.
 const READ_AHEAD: usize = 32;
 
+/// A key, whether its value is wanted, its hash, and its lookup in the tree.
+type Warming<'a> = (&'a [u8], bool, KeyHash, Option<Probe<'a>>);
+
 impl Engine {
     #[inline]
     fn reader(&self, caching: Caching) -> Reader<'_> {
@@ -145,7 +148,6 @@ impl Engine {
             }
             pick -= table.len();
         }
-        // Every try would descend elsewhere, so fetching could not help. One short wait is the lesser evil.
         self.view.trees[random.usize(..self.view.trees.len())].sample(range, random, Access::BACKGROUND)
     }
 
@@ -165,7 +167,7 @@ impl Engine {
     pub fn warm<'k>(&self, keys: impl IntoIterator<Item = (&'k [u8], bool)>) {
         let (reader, mut keys) = (self.reader(Caching::Always), keys.into_iter().peekable());
         while keys.peek().is_some() {
-            let mut group: [Option<(&[u8], bool, KeyHash, Option<Probe>)>; WARM_GROUP] = [const { None }; WARM_GROUP];
+            let mut group: [Option<Warming>; WARM_GROUP] = [const { None }; WARM_GROUP];
             for (slot, (key, value)) in group.iter_mut().zip(keys.by_ref()) {
                 let hash = KeyHash::of(key);
                 self.active.prefetch_slot(hash);
@@ -216,11 +218,11 @@ impl Engine {
     }
 
     /// Has the reader pool get everything that is wanted. The waker is called when [`Engine::take_fetched`] has the
-    /// answer for `requester`, which includes all that is in use now.
-    pub fn fetch(&mut self, requester: u64) {
+    /// answer for `requester`, which with `keep` includes the records that are in use now.
+    pub fn fetch(&mut self, requester: u64, keep: bool) {
         self.counts.fetches += 1;
         let (wants, fetched) = (self.wants.take(), std::mem::take(&mut self.fetched));
-        self.readers.fetch(&self.shared, &self.view, requester, wants, fetched);
+        self.readers.fetch(&self.shared, &self.view, requester, wants, if keep { fetched } else { Fetched::default() });
     }
 
     pub fn take_fetched(&mut self) -> Vec<(u64, Fetched)> {

@@ -20,9 +20,6 @@ pub struct Counts {
 }
 
 pub struct Report {
-    pub memory_budget: u64,
-    /// Index nodes, tables, filters, read marks and pinned segments.
-    pub memory_used: u64,
     /// Bytes written to the disk for each byte of key and value since the store was opened.
     pub write_amplification: f64,
     /// Every other figure, with its name.
@@ -30,6 +27,11 @@ pub struct Report {
 }
 
 impl Engine {
+    pub fn memory_budget(&self) -> u64 {
+        self.shared.tunables.budget().0
+    }
+
+    /// Index nodes, tables, filters, read marks and pinned segments.
     pub fn memory_used(&self) -> u64 {
         other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
     }
@@ -96,8 +98,6 @@ impl Engine {
             ("segment_stalls", meters.segment_waits.get()),
         ];
         Report {
-            memory_budget: shared.tunables.budget().0,
-            memory_used: self.memory_used(),
             write_amplification: written as f64 / meters.accepted.get().max(1) as f64
                 * f64::from(meters.accepted.get() > 0),
             figures,

@@ -34,11 +34,16 @@ impl Engine {
         self.heat.get_mut().settle_statement(&self.shared);
     }
 
+    /// Changes what the rest of the statement is for, and returns the earlier purpose.
+    pub fn set_purpose(&mut self, purpose: Purpose) -> Purpose {
+        std::mem::replace(&mut self.purpose, purpose)
+    }
+
     pub fn roll_back(&mut self) {
         self.forming.roll_back(&mut self.active);
         self.heat.get_mut().forget_statement();
         if self.forming.is_empty() {
-            self.last = self.in_flight.as_ref().map_or(self.acknowledged.seq, |sent| sent.batch.end.seq);
+            self.last = self.submitted();
         }
     }
 
@@ -48,6 +53,14 @@ impl Engine {
             return Err(Error::Full);
         }
         self.stage(Kind::Put, key, value, tag, deadline)
+    }
+
+    /// Overwrites the value of a put that is still in the batch being formed, with one of the same length.
+    /// It cannot fail, and a rollback does not take it back.
+    pub fn amend(&mut self, key: &[u8], value: &[u8]) {
+        let entry = self.active.get(key, KeyHash::of(key)).and_then(|recent| recent.entry);
+        let index = entry.and_then(|entry| entry.address.as_staged()).expect("the put has not been committed");
+        self.forming.value_mut(index).copy_from_slice(value);
     }
 
     pub fn delete(&mut self, key: &[u8]) -> Result<()> {
@@ -83,6 +96,7 @@ impl Engine {
         };
         self.forming.push(header, key, value, item);
         self.last = seq;
+        self.observe_all();
         Ok(())
     }
 
@@ -97,8 +111,15 @@ impl Engine {
         self.acknowledged.seq
     }
 
-    pub fn synced(&self) -> Seq {
-        self.shared.syncer.synced()
+    /// Records after this are in the batch being formed.
+    #[inline]
+    pub fn submitted(&self) -> Seq {
+        self.in_flight.as_ref().map_or(self.acknowledged.seq, |sent| sent.batch.end.seq)
+    }
+
+    /// A batch is waiting, and the appender is free.
+    pub fn can_commit(&self) -> bool {
+        self.in_flight.is_none() && !self.forming.is_empty()
     }
 
     pub fn has_unacknowledged(&self) -> bool {

@@ -93,7 +93,7 @@ fn cold_reads_fail_at_once_and_succeed_after_a_fetch() {
     let mut tries = 1;
     let all = loop {
         match read_all(&store.engine) {
-            Err(Error::Cold) => store.engine.fetch(7),
+            Err(Error::Cold) => store.engine.fetch(7, true),
             done => break done.unwrap(),
         }
         settle(&mut store, "a fetch", |store| {

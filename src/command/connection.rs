@@ -1,0 +1,115 @@
+//! Setting a connection up, testing it and ending it.
+
+use super::client::set_name;
+use super::databases::parse_db;
+use super::info::REDIS_VERSION;
+use super::prelude::*;
+use super::session::ReplyMode;
+use super::{pubsub, transactions};
+use crate::keyspace::Db;
+use crate::resp::Protocol;
+
+const LIGHT: Flags = Flags::FAST.union(Flags::DATALESS);
+const HANDSHAKE: Flags = LIGHT.union(Flags::NOSCRIPT).union(Flags::ALLOW_BUSY);
+const ANY_TIME: Flags = HANDSHAKE.union(Flags::UNQUEUED).union(Flags::SUBSCRIBED);
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("ping", -1, ping).with(LIGHT).with(Flags::SUBSCRIBED).doc("[message]", "Answers PONG, or the message."),
+    Command::new("echo", 2, echo).with(LIGHT).doc("message", "Returns the message."),
+    Command::new("select", 2, select).with(LIGHT).doc("index", "Switches to another database."),
+    Command::new("hello", -1, hello).with(HANDSHAKE)
+        .doc("[protocol [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3, and describes the server."),
+    Command::new("auth", -2, auth).with(HANDSHAKE).doc("[username] password", "Logs in.")
+        .differs("There is only the default user, who needs no password."),
+    Command::new("reset", 1, reset).with(ANY_TIME).doc("", "Returns the connection to the state of a new one."),
+    Command::new("quit", -1, quit).with(ANY_TIME).doc("", "Closes the connection."),
+];
+
+fn ping(cx: &mut Context, args: Args) -> Result<()> {
+    match args[1..] {
+        [_, _, ..] => return Err(Error::arity("ping")),
+        _ if cx.session.is_subscribed() && !cx.reply.is_resp3() => {
+            cx.reply.bulks([&b"pong"[..], args.get(1).copied().unwrap_or_default()])
+        }
+        [message] => cx.reply.bulk(message),
+        [] => cx.reply.status("PONG"),
+    }
+    Ok(())
+}
+
+fn echo(cx: &mut Context, args: Args) -> Result<()> {
+    cx.reply.bulk(args[1]);
+    Ok(())
+}
+
+fn select(cx: &mut Context, args: Args) -> Result<()> {
+    cx.session.db = parse_db(cx, args[1])?;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn log_in(user: &[u8]) -> Result<()> {
+    if user == b"default" {
+        Ok(())
+    } else {
+        Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."))
+    }
+}
+
+fn auth(cx: &mut Context, args: Args) -> Result<()> {
+    match args {
+        [_, user, _] => log_in(user).map(|()| cx.reply.ok()),
+        [_, _] => Err(err("AUTH <password> called without any password configured for the default user. \
+                           Are you sure your configuration is correct?")),
+        _ => Err(SYNTAX),
+    }
+}
+
+fn hello(cx: &mut Context, args: Args) -> Result<()> {
+    let version =
+        args.get(1).map(|text| text.int_or(i64::MIN..=i64::MAX, "Protocol version is not an integer or out of range"));
+    let protocol = match version.transpose()? {
+        None => cx.reply.protocol,
+        Some(2) => Protocol::Resp2,
+        Some(3) => Protocol::Resp3,
+        Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
+    };
+    let (mut options, mut user, mut name) = (args.get(2..).unwrap_or_default(), None, None);
+    loop {
+        match options {
+            [] => break,
+            [option, given, _, rest @ ..] if option.is("AUTH") => (user, options) = (Some(*given), rest),
+            [option, given, rest @ ..] if option.is("SETNAME") => (name, options) = (Some(*given), rest),
+            [option, ..] => return Err(err(format_args!("Syntax error in HELLO option '{}'", option.text()))),
+        }
+    }
+    user.map_or(Ok(()), log_in)?;
+    name.map_or(Ok(()), |name| set_name(cx, name))?;
+    let reply = &mut *cx.reply;
+    reply.protocol = protocol;
+    reply.map(7);
+    // Clients decide what they may use by these two, so they are Redis's.
+    ["server", "redis", "version", REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
+    reply.int(2 + u8::from(reply.is_resp3()));
+    reply.bulk("id");
+    reply.int(cx.session.id.0);
+    ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|word| reply.bulk(word));
+    reply.array(0);
+    Ok(())
+}
+
+fn reset(cx: &mut Context, _: Args) -> Result<()> {
+    transactions::end(cx);
+    pubsub::leave_all(cx);
+    (cx.session.db, cx.session.name, cx.session.reply_mode) = (Db(0), String::new(), ReplyMode::On);
+    cx.reply.protocol = Protocol::Resp2;
+    cx.reply.status("RESET");
+    Ok(())
+}
+
+fn quit(cx: &mut Context, _: Args) -> Result<()> {
+    cx.session.is_quitting = true;
+    cx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,220 @@
+//! Takes a request through the checks that every command shares, and runs it.
+
+use std::fmt::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+use super::args::{Arg, Args};
+use super::context::Context;
+use super::error::{Error, Result, err};
+use super::session::{Block, ReplyMode, Request};
+use super::table::{Command, Flags};
+use super::{introspection, transactions};
+use crate::keyspace::{self, Admission, Key};
+use crate::store;
+
+/// What became of a request. Unless it is done, it has had no effect and no reply.
+pub enum Outcome {
+    Done,
+    /// Run it again when what it wanted has been fetched.
+    Cold,
+    /// Run it again when the store has caught up.
+    Stalled,
+    /// Run it again when the index has been rebuilt.
+    IndexDamaged,
+    Blocked(Box<Block>),
+}
+
+/// Runs a request from a client. `command` is what [`lookup`](super::lookup) has made of it.
+#[inline]
+pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
+    let start = cx.reply.bytes.len();
+    cx.session.last_command = command;
+    let outcome = match check(command, args).and_then(|command| check_mode(cx, command)) {
+        Ok(command) if cx.session.transaction.is_some() && !command.is(Flags::UNQUEUED) => queue(cx, command, args),
+        Ok(command) => admit(cx, command).unwrap_or_else(|| run(cx, command, args)),
+        Err(error) => reject(cx, command, error),
+    };
+    if cx.session.reply_mode != ReplyMode::On && matches!(outcome, Outcome::Done) {
+        // Confirmations of subscriptions are pushes, not replies.
+        if !command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBED)) {
+            cx.reply.bytes.truncate(start);
+        }
+        if let ReplyMode::Skip(left) = cx.session.reply_mode {
+            cx.session.reply_mode = if left > 1 { ReplyMode::Skip(left - 1) } else { ReplyMode::On };
+        }
+    }
+    outcome
+}
+
+/// Tries a blocked request again. The caller lets reads wait for the disk, so that clients keep their order.
+pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
+    cx.keys.advance_clock();
+    if let Err(error) = call(cx, request.command, &request.args()) {
+        reply_error(cx, &error);
+    }
+    cx.session.block.take()
+}
+
+/// Checks that the request names a command, and has a number of arguments that it takes.
+#[inline]
+pub fn check(command: Option<&'static Command>, args: Args) -> Result<&'static Command> {
+    match command {
+        Some(command) if !command.subcommands.is_empty() && args.len() > 1 => {
+            Err(introspection::no_such_subcommand(args))
+        }
+        Some(command) if command.accepts(args.len()) => Ok(command),
+        Some(command) => Err(Error::arity(command.name)),
+        None => Err(unknown_command(args)),
+    }
+}
+
+#[cold]
+fn unknown_command(args: Args) -> Error {
+    let mut shown = String::new();
+    for arg in &args[1..] {
+        let Some(room @ 1..) = 128usize.checked_sub(shown.len()) else { break };
+        let _ = write!(shown, "'{}' ", arg[..arg.len().min(room)].text());
+    }
+    err(format_args!("unknown command '{}', with args beginning with: {shown}", args[0].text()))
+}
+
+#[inline]
+fn check_mode(cx: &Context, command: &'static Command) -> Result<&'static Command> {
+    if cx.session.is_subscribed() && !cx.reply.is_resp3() && !command.is(Flags::SUBSCRIBED) {
+        let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+        return Err(err(format_args!("Can't execute '{}': {allowed}", command.name)));
+    }
+    Ok(command)
+}
+
+fn queue(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
+    if command.is(Flags::NO_MULTI) {
+        return reject(cx, Some(command), err("Command not allowed inside a transaction"));
+    }
+    if command.is(Flags::DENYOOM)
+        && let Some(refusal) = refuse_if_full(cx, command)
+    {
+        return refusal;
+    }
+    if let Some(transaction) = cx.session.transaction.as_mut().filter(|transaction| !transaction.is_doomed) {
+        transaction.size += args.iter().map(|arg| arg.len() + size_of::<Vec<u8>>()).sum::<usize>();
+        transaction.queued.push(Request::new(command, args));
+    }
+    cx.reply.status("QUEUED");
+    Outcome::Done
+}
+
+/// Holds back or refuses a write that the store cannot take now.
+#[inline]
+fn admit(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
+    if !command.is(Flags::WRITE | Flags::MAY_WRITE) {
+        return None;
+    }
+    let flags = command.flags | transactions::queued_flags(cx.session, command);
+    match cx.keys.engine().admission() {
+        Admission::Wait => Some(Outcome::Stalled),
+        Admission::MakingRoom if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) => Some(Outcome::Stalled),
+        _ if flags.intersects(Flags::WRITE) && cx.keys.engine().failure().is_some() => {
+            let cause = cx.keys.engine().failure().unwrap_or_default().to_owned();
+            Some(reject(cx, Some(command), store::Error::Stopped(cause).into()))
+        }
+        _ if flags.intersects(Flags::DENYOOM) => refuse_if_full(cx, command),
+        _ => None,
+    }
+}
+
+#[inline]
+fn refuse_if_full(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
+    let is_full = cx.keys.engine().is_refusing();
+    is_full.then(|| {
+        if cx.keys.note_full() { Outcome::Stalled } else { reject(cx, Some(command), store::Error::Full.into()) }
+    })
+}
+
+/// Answers a request that is not going to run.
+#[cold]
+fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error) -> Outcome {
+    command.into_iter().for_each(|command| cx.host.stats().of(command).rejected += 1);
+    if command.is_some_and(transactions::is_exec) {
+        transactions::end(cx);
+        let cause = error.to_string();
+        let cause = cause.strip_prefix("ERR ").unwrap_or(&cause);
+        error = Error::Reply(format!("EXECABORT Transaction discarded because of: {cause}").into());
+    }
+    cx.session.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
+    reply_error(cx, &error);
+    Outcome::Done
+}
+
+#[inline]
+fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
+    cx.keys.advance_clock();
+    let Err(error) = call(cx, command, args) else {
+        return cx.session.block.take().map_or(Outcome::Done, Outcome::Blocked);
+    };
+    // What runs other commands may have been partly done, unless it failed while fetching ahead.
+    let is_repeatable = !command.is(Flags::MAY_WRITE);
+    let again = match error.as_store() {
+        Some(store::Error::Cold) => return Outcome::Cold,
+        Some(store::Error::IndexDamaged { .. }) if is_repeatable => Outcome::IndexDamaged,
+        Some(store::Error::Full) if is_repeatable && cx.keys.note_full() => Outcome::Stalled,
+        _ => {
+            reply_error(cx, &error);
+            return Outcome::Done;
+        }
+    };
+    let stats = cx.host.stats().of(command);
+    (stats.calls, stats.failed) = (stats.calls - 1, stats.failed - 1);
+    again
+}
+
+/// Runs a checked command as one statement. After an error it has written nothing, not even a reply.
+#[inline]
+pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
+    let (start, began) = (cx.reply.bytes.len(), Instant::now());
+    cx.keys.begin(command.intent());
+    // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
+    let result = catch_unwind(AssertUnwindSafe(|| (command.handler)(cx, args))).unwrap_or_else(|_| {
+        Err(err(format_args!("internal error in '{}'; the server's log has the details", command.name)))
+    });
+    match &result {
+        Ok(()) => cx.finish_statement(),
+        Err(_) => {
+            cx.keys.roll_back();
+            cx.reply.bytes.truncate(start);
+        }
+    }
+    let is_cold = result.as_ref().is_err_and(|error| matches!(error.as_store(), Some(store::Error::Cold)));
+    let stats = cx.host.stats().of(command);
+    stats.time += began.elapsed();
+    if !is_cold && cx.session.block.is_none() {
+        stats.calls += 1;
+        stats.failed += u64::from(result.is_err());
+    }
+    result
+}
+
+/// Runs `work`, which calls commands one after another with nothing in between. They cannot be put off, so reads wait
+/// for the disk and blocking commands do not block.
+pub fn atomically<T>(cx: &mut Context, work: impl FnOnce(&mut Context) -> T) -> T {
+    let (may_wait, may_block) = (cx.keys.set_may_wait(true), std::mem::replace(&mut cx.session.may_block, false));
+    let result = work(cx);
+    cx.keys.set_may_wait(may_wait);
+    cx.session.may_block = may_block;
+    result
+}
+
+/// Fails as a cold read does unless the keys are in memory, or reads may wait. It goes before [`atomically`].
+pub fn fetch_ahead<'k>(cx: &mut Context, keys: impl IntoIterator<Item = (Key<'k>, bool)>) -> Result<()> {
+    let may_wait = cx.keys.set_may_wait(false);
+    let is_cold = !may_wait && keys.into_iter().fold(false, |is_cold, (key, value)| cx.keys.want(key, value) | is_cold);
+    cx.keys.set_may_wait(may_wait);
+    if is_cold { Err(keyspace::Error::COLD.into()) } else { Ok(()) }
+}
+
+pub fn reply_error(cx: &mut Context, error: &Error) {
+    let text = error.to_string();
+    cx.host.stats().count_error(&text);
+    cx.reply.error(text);
+}

@@ -1,0 +1,71 @@
+//! Error replies, in Redis's words wherever Redis has the same error.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use crate::{keyspace, store};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug)]
+pub enum Error {
+    /// The whole text, starting with a code such as `ERR`.
+    Reply(Cow<'static, str>),
+    Keyspace(Box<keyspace::Error>),
+}
+
+pub const SYNTAX: Error = Error::fixed("ERR syntax error");
+pub const NOT_INTEGER: Error = Error::fixed("ERR value is not an integer or out of range");
+pub const NOT_FLOAT: Error = Error::fixed("ERR value is not a valid float");
+pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
+
+/// An error with the code `ERR`.
+pub fn err(message: impl fmt::Display) -> Error {
+    Error::Reply(format!("ERR {message}").into())
+}
+
+impl Error {
+    pub const fn fixed(text: &'static str) -> Error {
+        Error::Reply(Cow::Borrowed(text))
+    }
+
+    pub fn arity(command: &str) -> Error {
+        err(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    pub fn as_store(&self) -> Option<&store::Error> {
+        let Error::Keyspace(error) = self else { return None };
+        if let keyspace::Error::Store(error) = &**error { Some(error) } else { None }
+    }
+}
+
+impl From<keyspace::Error> for Error {
+    #[cold]
+    fn from(error: keyspace::Error) -> Error {
+        Error::Keyspace(Box::new(error))
+    }
+}
+
+impl From<store::Error> for Error {
+    fn from(error: store::Error) -> Error {
+        keyspace::Error::Store(error).into()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Error::Reply(text) => f.write_str(text),
+            Error::Keyspace(error) => match &**error {
+                keyspace::Error::WrongType => {
+                    f.write_str("WRONGTYPE Operation against a key holding the wrong kind of value")
+                }
+                keyspace::Error::Store(store::Error::Full) => {
+                    f.write_str("OOM command not allowed when used memory > 'maxmemory'.")
+                }
+                keyspace::Error::Store(error @ store::Error::Stopped(_)) => write!(f, "MISCONF {error}"),
+                error => write!(f, "ERR {error}"),
+            },
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! What commands need from the server, which is a layer above them.
+
+use std::time::Instant;
+
+use super::session::{ClientId, Session, Topic, Watch};
+use super::stats::Stats;
+use crate::config::Config;
+use crate::keyspace::Changes;
+use crate::resp::Protocol;
+
+/// A connection, as CLIENT LIST shows it.
+pub struct ClientView<'a> {
+    pub session: &'a Session,
+    pub protocol: Protocol,
+    pub descriptor: i32,
+    pub unread: usize,
+    pub unsent: usize,
+    pub memory: usize,
+    pub is_blocked: bool,
+}
+
+/// The server, as INFO shows it.
+pub struct Overview<'a> {
+    pub started: Instant,
+    pub run_id: &'a str,
+    pub clients: usize,
+    pub blocked_clients: usize,
+    pub blocking_keys: usize,
+    pub blocking_keys_minding_deletion: usize,
+    pub watched_keys: usize,
+}
+
+pub trait Host {
+    fn config(&self) -> &Config;
+    fn set_config(&mut self, config: Config);
+    fn stats(&mut self) -> &mut Stats;
+    fn overview(&self) -> Overview<'_>;
+    fn shut_down(&mut self);
+
+    /// Acts on `changes`, empties it, and tells it what to record from now on.
+    fn absorb(&mut self, changes: &mut Changes);
+
+    /// Says whether the client was not watching the key already.
+    fn watch(&mut self, client: ClientId, watch: &Watch) -> bool;
+    fn unwatch(&mut self, client: ClientId, watches: &[Watch]);
+    /// Whether a key that the client watches has been written to.
+    fn is_watch_broken(&self, client: ClientId) -> bool;
+
+    fn subscribe(&mut self, client: ClientId, topic: Topic, name: &[u8]);
+    fn unsubscribe(&mut self, client: ClientId, topic: Topic, name: &[u8]);
+    /// Returns the number of deliveries. `topic` is a channel or a shard channel.
+    fn publish(&mut self, topic: Topic, channel: &[u8], message: &[u8]) -> usize;
+    /// Every channel or pattern that has subscribers.
+    fn topics(&self, topic: Topic) -> Vec<&[u8]>;
+    fn subscribers(&self, topic: Topic, name: &[u8]) -> usize;
+
+    /// Every client but the one whose command is running.
+    fn other_clients(&self) -> Vec<ClientView<'_>>;
+    fn own_descriptor(&self) -> i32;
+    fn kill(&mut self, client: ClientId);
+    /// Ends a client's wait as a timeout or an error would, and says whether it was waiting.
+    fn unblock(&mut self, client: ClientId, with_error: bool) -> bool;
+}

@@ -1,0 +1,48 @@
+//! Redis's commands: one table, and one file for each family. A handler parses, calls the keyspace, and replies.
+//!
+//! A handler runs as one statement. If it returns an error, its writes and its reply are taken back, and if the error
+//! is that some data was not in memory, it is run again later. So it changes the session or the host only after its
+//! last call to the keyspace.
+
+mod admin;
+mod args;
+mod blocking;
+mod client;
+mod config;
+mod connection;
+mod context;
+mod databases;
+mod dispatch;
+mod error;
+mod expiry;
+mod host;
+mod info;
+mod introspection;
+mod keys;
+mod lcs;
+mod pubsub;
+mod registry;
+mod scan;
+mod session;
+mod stats;
+mod strings;
+mod table;
+mod transactions;
+
+pub use self::context::Context;
+pub use self::dispatch::{Outcome, execute, resume};
+pub use self::error::Error;
+pub use self::host::{ClientView, Host, Overview};
+pub use self::registry::lookup;
+pub use self::session::{Block, ClientId, Request, Session, Topic, Watch};
+pub use self::stats::Stats;
+pub use self::table::{Command, Flags};
+
+/// What every family's file uses.
+mod prelude {
+    pub use super::args::{Arg, Args};
+    pub use super::context::Context;
+    pub use super::error::{Error, Result, SYNTAX, err};
+    pub use super::table::{Command, Flags, Keys};
+    pub(crate) use crate::keyspace::{Class, Deadline, Found, Key, Kind};
+}

@@ -1,0 +1,96 @@
+//! Finds a command by its name.
+
+use std::sync::LazyLock;
+
+use super::args::Args;
+use super::table::Command;
+
+/// Each file's commands, under the name of their family.
+const FAMILIES: &[(&str, &[Command])] = &[
+    ("string", super::strings::COMMANDS),
+    ("string", super::lcs::COMMANDS),
+    ("generic", super::keys::COMMANDS),
+    ("generic", super::expiry::COMMANDS),
+    ("generic", super::scan::COMMANDS),
+    ("pubsub", super::pubsub::COMMANDS),
+    ("transactions", super::transactions::COMMANDS),
+    ("connection", super::connection::COMMANDS),
+    ("connection", super::client::COMMANDS),
+    ("server", super::databases::COMMANDS),
+    ("server", super::admin::COMMANDS),
+    ("server", super::config::COMMANDS),
+    ("server", super::info::COMMANDS),
+    ("server", super::introspection::COMMANDS),
+];
+
+struct Registry {
+    commands: &'static [Command],
+    by_name: foldhash::HashMap<Name, &'static Command>,
+}
+
+/// A name in lower case, packed so that comparing and hashing it take a few instructions.
+type Name = (u128, u64);
+
+static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
+    let mut ids = 0..;
+    let mut register = |command: &Command, family| Command { id: ids.next().unwrap_or(0), family, ..*command };
+    let mut commands = Vec::new();
+    for &(family, declared) in FAMILIES {
+        for command in declared {
+            let subcommands: Vec<_> = command.subcommands.iter().map(|sub| register(sub, family)).collect();
+            commands.push(Command { subcommands: subcommands.leak(), ..register(command, family) });
+        }
+    }
+    let commands = &*commands.leak();
+    Registry {
+        commands,
+        by_name: commands.iter().filter_map(|command| Some((pack(command.name.as_bytes())?, command))).collect(),
+    }
+});
+
+#[inline]
+fn pack(name: &[u8]) -> Option<Name> {
+    let (head, tail) = Some(name).filter(|name| name.len() < 24)?.split_at(name.len().min(16));
+    let head = head.iter().fold(0, |packed, byte| packed << 8 | u128::from(byte.to_ascii_lowercase()));
+    Some((head, tail.iter().fold(name.len() as u64, |packed, byte| packed << 8 | u64::from(byte.to_ascii_lowercase()))))
+}
+
+/// The commands, without their subcommands.
+pub fn top_level() -> &'static [Command] {
+    REGISTRY.commands
+}
+
+pub fn all() -> impl Iterator<Item = &'static Command> {
+    top_level().iter().flat_map(|command| std::iter::once(command).chain(command.subcommands))
+}
+
+/// The command or subcommand that a request names. For a subcommand that is unknown, this is its group.
+#[inline]
+pub fn lookup(args: Args) -> Option<&'static Command> {
+    let command = *REGISTRY.by_name.get(&pack(args.first()?)?)?;
+    let is_named = |sub: &&Command| {
+        args.get(1).is_some_and(|name| sub.name.as_bytes()[command.name.len() + 1..].eq_ignore_ascii_case(name))
+    };
+    Some(command.subcommands.iter().find(is_named).unwrap_or(command))
+}
+
+/// Finds a command by a name such as `get` or `config|get`.
+pub fn by_full_name(name: &[u8]) -> Option<&'static Command> {
+    let words: Vec<_> = name.splitn(2, |&byte| byte == b'|').collect();
+    lookup(&words).filter(|command| command.name.len() == name.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_is_found_by_its_name_and_is_documented() {
+        for command in all() {
+            let found = by_full_name(command.name.to_ascii_uppercase().as_bytes());
+            assert_eq!(found.map(|found| found.id), Some(command.id), "{}", command.name);
+            assert!(command.summary.ends_with('.'), "{}", command.name);
+        }
+        assert!(lookup(&[b"\0get"]).is_none());
+    }
+}

@@ -1,0 +1,93 @@
+//! Finding keys.
+
+use super::prelude::*;
+use crate::glob;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::read("keys", 2, keys).keys(Keys::None)
+        .doc("pattern", "Returns the keys that match, reading only those that start as the pattern does."),
+    Command::read("scan", -2, scan).keys(Keys::None)
+        .doc("cursor [MATCH pattern] [COUNT count] [TYPE type]", "Returns the next few keys, in byte order.")
+        .differs("The server remembers recent cursors. One that it does not know, say after a restart, starts over."),
+    Command::read("randomkey", 1, randomkey).keys(Keys::None).doc("", "Returns a key picked at random."),
+];
+
+/// The arguments that SCAN shares with the scans of collections.
+pub struct ScanOptions<'a> {
+    pub cursor: u64,
+    pub count: usize,
+    pub pattern: &'a [u8],
+}
+
+impl<'a> ScanOptions<'a> {
+    pub fn parse_cursor(text: &[u8]) -> Result<u64> {
+        str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or_else(|| err("invalid cursor"))
+    }
+
+    /// `other` is given each option but MATCH and COUNT, and the arguments that follow it.
+    pub fn parse(
+        cursor: u64,
+        options: Args<'a>,
+        mut other: impl FnMut(&[u8], &mut std::slice::Iter<'a, &'a [u8]>) -> Result<()>,
+    ) -> Result<ScanOptions<'a>> {
+        let (mut parsed, mut options) = (ScanOptions { cursor, count: 10, pattern: b"*" }, options.iter());
+        while let Some(option) = options.next() {
+            match &*option.keyword() {
+                b"MATCH" => parsed.pattern = options.next().ok_or(SYNTAX)?,
+                b"COUNT" => {
+                    parsed.count = Some(options.next().ok_or(SYNTAX)?.int()?).filter(|&n| n > 0).ok_or(SYNTAX)? as usize
+                }
+                _ => other(option, &mut options)?,
+            }
+        }
+        Ok(parsed)
+    }
+
+    pub fn matches(&self, name: &[u8]) -> bool {
+        glob::matches(self.pattern, name)
+    }
+}
+
+/// Replies with the keys that match, and returns how many they are and the next cursor.
+fn list(cx: &mut Context, options: &ScanOptions, is_wanted: impl Fn(Kind) -> bool) -> Result<(usize, u64)> {
+    let (prefix, mut found) = (glob::literal_prefix(options.pattern), 0);
+    let next = cx.keys.scan(cx.session.db, options.cursor, &prefix, options.count, |name, kind| {
+        if is_wanted(kind) && options.matches(name) {
+            cx.reply.bulk(name);
+            found += 1;
+        }
+    })?;
+    Ok((found, next))
+}
+
+fn keys(cx: &mut Context, args: Args) -> Result<()> {
+    let place = cx.reply.defer();
+    let (found, _) = list(cx, &ScanOptions { cursor: 0, count: usize::MAX, pattern: args[1] }, |_| true)?;
+    cx.reply.resolve(place, |reply| reply.array(found));
+    Ok(())
+}
+
+fn scan(cx: &mut Context, args: Args) -> Result<()> {
+    let mut type_name = None;
+    let options = ScanOptions::parse(ScanOptions::parse_cursor(args[1])?, &args[2..], |option, rest| {
+        if option.is("NOVALUES") {
+            return Err(err("NOVALUES option can only be used in HSCAN"));
+        }
+        type_name = Some(rest.next().filter(|_| option.is("TYPE")).ok_or(SYNTAX)?);
+        Ok(())
+    })?;
+    let place = cx.reply.defer();
+    let (found, next) = list(cx, &options, |kind| type_name.is_none_or(|name| name.is(kind.name())))?;
+    cx.reply.resolve(place, |reply| {
+        reply.array(2);
+        reply.bulk(next.to_string());
+        reply.array(found);
+    });
+    Ok(())
+}
+
+fn randomkey(cx: &mut Context, _: Args) -> Result<()> {
+    cx.reply.optional_bulk(cx.keys.random_key(cx.session.db)?);
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! What the commands know about one client.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::args::Args;
+use super::table::Command;
+use crate::keyspace::{Db, Kind};
+
+/// Never used twice. The first is 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u64);
+
+/// A request that is kept for later.
+pub struct Request {
+    pub command: &'static Command,
+    pub args: Vec<Vec<u8>>,
+}
+
+impl Request {
+    pub fn new(command: &'static Command, args: Args) -> Request {
+        Request { command, args: args.iter().map(|arg| arg.to_vec()).collect() }
+    }
+
+    pub fn args(&self) -> Vec<&[u8]> {
+        self.args.iter().map(Vec::as_slice).collect()
+    }
+}
+
+#[derive(Default)]
+pub struct Transaction {
+    pub queued: Vec<Request>,
+    /// The bytes of the queued arguments.
+    pub size: usize,
+    /// A command was refused, so EXEC will be too.
+    pub is_doomed: bool,
+}
+
+pub struct Watch {
+    pub db: Db,
+    pub name: Vec<u8>,
+    pub existed: bool,
+}
+
+/// What a blocked client waits for.
+pub struct Block {
+    /// In the session's database.
+    pub names: Vec<Vec<u8>>,
+    /// The request is tried again when one of the keys changes and is of this type.
+    pub kind: Kind,
+    /// It is also tried again when one is deleted or replaced.
+    pub minds_deletion: bool,
+    pub timeout: Option<Instant>,
+    /// The arguments for the next try.
+    pub retry: Vec<Vec<u8>>,
+}
+
+/// The three kinds of subscription.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+impl Topic {
+    pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::Shard];
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    /// Replies are dropped for this many more commands.
+    Skip(u8),
+}
+
+pub struct Session {
+    pub id: ClientId,
+    pub db: Db,
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+    pub created: Instant,
+    pub last_active: Instant,
+    pub last_command: Option<&'static Command>,
+    pub name: String,
+    /// The name and the version of the client's library.
+    pub library: (String, String),
+    pub transaction: Option<Transaction>,
+    pub watches: Vec<Watch>,
+    /// By [`Topic`].
+    pub subscriptions: [BTreeSet<Vec<u8>>; 3],
+    pub reply_mode: ReplyMode,
+    /// False inside a transaction or a script, where a blocking command answers as if it had timed out.
+    pub may_block: bool,
+    /// Set by a handler that wants to block, and taken by the dispatcher.
+    pub block: Option<Box<Block>>,
+    /// The connection closes once its replies are sent.
+    pub is_quitting: bool,
+}
+
+impl Session {
+    pub fn new(id: ClientId, peer: SocketAddr, local: SocketAddr) -> Session {
+        let now = Instant::now();
+        Session {
+            id,
+            db: Db(0),
+            peer,
+            local,
+            created: now,
+            last_active: now,
+            last_command: None,
+            name: String::new(),
+            library: Default::default(),
+            transaction: None,
+            watches: Vec::new(),
+            subscriptions: Default::default(),
+            reply_mode: ReplyMode::On,
+            may_block: true,
+            block: None,
+            is_quitting: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_subscribed(&self) -> bool {
+        self.subscriptions.iter().any(|topics| !topics.is_empty())
+    }
+}

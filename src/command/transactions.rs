@@ -1,0 +1,125 @@
+//! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
+
+use super::dispatch::{atomically, call, fetch_ahead, reply_error};
+use super::prelude::*;
+use super::session::{Session, Transaction, Watch};
+
+const CONTROL: Flags = Flags::NOSCRIPT.union(Flags::UNQUEUED).union(Flags::ALLOW_BUSY).union(Flags::FAST);
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("multi", 1, multi).with(CONTROL).with(Flags::DATALESS).doc("", "Starts queueing commands."),
+    Command::new("exec", 1, exec).with(Flags::NOSCRIPT).with(Flags::UNQUEUED).with(Flags::MAY_WRITE)
+        .doc("", "Runs the queued commands with nothing in between."),
+    Command::new("discard", 1, discard).with(CONTROL).doc("", "Drops the queued commands."),
+    Command::new("watch", -2, watch).with(CONTROL).keys(Keys::ALL).blind()
+        .doc("key [key ...]", "Makes the next EXEC fail if one of the keys changes first."),
+    Command::new("unwatch", 1, unwatch).with(CONTROL.difference(Flags::UNQUEUED)).doc("", "Forgets the watched keys."),
+];
+
+pub fn is_exec(command: &Command) -> bool {
+    command.name == "exec"
+}
+
+/// For EXEC, the flags of what it is going to run.
+#[inline]
+pub fn queued_flags(session: &Session, command: &Command) -> Flags {
+    let queued = session.transaction.iter().filter(|_| is_exec(command)).flat_map(|transaction| &transaction.queued);
+    queued.fold(Flags::empty(), |flags, request| flags | request.command.flags)
+}
+
+/// Ends the transaction, if there is one, and all watching.
+pub fn end(cx: &mut Context) -> Option<Transaction> {
+    forget_watches(cx);
+    cx.session.transaction.take()
+}
+
+fn forget_watches(cx: &mut Context) {
+    cx.host.unwatch(cx.session.id, &std::mem::take(&mut cx.session.watches));
+}
+
+fn multi(cx: &mut Context, _: Args) -> Result<()> {
+    if cx.session.transaction.is_some() {
+        return Err(err("MULTI calls can not be nested"));
+    }
+    cx.session.transaction = Some(Transaction::default());
+    cx.reply.ok();
+    Ok(())
+}
+
+fn discard(cx: &mut Context, _: Args) -> Result<()> {
+    if cx.session.transaction.is_none() {
+        return Err(err("DISCARD without MULTI"));
+    }
+    end(cx);
+    cx.reply.ok();
+    Ok(())
+}
+
+fn exec(cx: &mut Context, _: Args) -> Result<()> {
+    let transaction = cx.session.transaction.take().ok_or_else(|| err("EXEC without MULTI"))?;
+    let is_undisturbed = prefetch(cx, &transaction).and_then(|()| are_watches_intact(cx));
+    if is_undisturbed.as_ref().is_err_and(|error| matches!(error.as_store(), Some(crate::store::Error::Cold))) {
+        cx.session.transaction = Some(transaction);
+        return is_undisturbed.map(drop);
+    }
+    forget_watches(cx);
+    if transaction.is_doomed {
+        return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
+    } else if !is_undisturbed? {
+        cx.reply.null_array();
+        return Ok(());
+    }
+    cx.finish_statement();
+    cx.reply.array(transaction.queued.len());
+    atomically(cx, |cx| {
+        for request in &transaction.queued {
+            if let Err(error) = call(cx, request.command, &request.args()) {
+                reply_error(cx, &error);
+            }
+        }
+    });
+    Ok(())
+}
+
+fn prefetch(cx: &mut Context, transaction: &Transaction) -> Result<()> {
+    let db = cx.session.db;
+    let keys = transaction.queued.iter().flat_map(|request| {
+        let positions = request.command.keys.positions(&request.args());
+        positions.into_iter().map(move |at| (Key { db, name: &request.args[at] }, !request.command.is(Flags::BLIND)))
+    });
+    fetch_ahead(cx, keys)
+}
+
+/// A key that has expired, or has appeared through SWAPDB, has changed without having been written to.
+fn are_watches_intact(cx: &mut Context) -> Result<bool> {
+    for watch in &cx.session.watches {
+        if cx.keys.lookup_quietly(Key { db: watch.db, name: &watch.name })?.is_some() != watch.existed {
+            return Ok(false);
+        }
+    }
+    Ok(!cx.host.is_watch_broken(cx.session.id))
+}
+
+fn watch(cx: &mut Context, args: Args) -> Result<()> {
+    if cx.session.transaction.is_some() {
+        return Err(err("WATCH inside MULTI is not allowed"));
+    }
+    let db = cx.session.db;
+    let describe = |name: &&[u8]| {
+        Ok(Watch { db, name: name.to_vec(), existed: cx.keys.lookup_quietly(Key { db, name })?.is_some() })
+    };
+    let watches = args[1..].iter().map(describe).collect::<Result<Vec<_>>>()?;
+    // Removing a key that had already expired is no change to it.
+    cx.finish_statement();
+    cx.session.watches.extend(watches.into_iter().filter(|watch| cx.host.watch(cx.session.id, watch)));
+    cx.host.absorb(&mut cx.keys.changes);
+    cx.reply.ok();
+    Ok(())
+}
+
+fn unwatch(cx: &mut Context, _: Args) -> Result<()> {
+    forget_watches(cx);
+    cx.reply.ok();
+    Ok(())
+}

@@ -1,0 +1,98 @@
+//! The server's settings, under the names that Redis gives them.
+
+mod settings;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+pub use self::settings::{find, settings};
+pub use self::values::{Notifications, OutputLimit};
+use crate::store::{Eviction, Options, SyncPolicy};
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub port: u16,
+    /// An address that is marked optional may be missing from the machine.
+    pub bind: Vec<(IpAddr, bool)>,
+    pub dir: PathBuf,
+    pub appendfsync: SyncPolicy,
+    pub databases: usize,
+    /// 0 takes the default, which depends on the machine.
+    pub maxmemory: u64,
+    pub maxmemory_policy: &'static str,
+    /// 0 is no bound.
+    pub maxdisk: u64,
+    pub segment_size: u64,
+    pub maxclients: usize,
+    pub proto_max_bulk_len: u64,
+    pub query_buffer_limit: u64,
+    /// For normal clients, replicas and subscribers.
+    pub output_limits: [OutputLimit; 3],
+    pub notifications: Notifications,
+    pub busy_reply_threshold: u64,
+    pub loglevel: &'static str,
+    /// The values that were given to settings which have no effect.
+    inert: BTreeMap<&'static str, String>,
+    /// The process's limit on open files. It is found out, not set.
+    pub file_limit: usize,
+}
+
+impl Default for Config {
+    fn default() -> Config {
+        let limit = |hard: u64, soft: u64, seconds| OutputLimit { hard: hard << 20, soft: soft << 20, seconds };
+        Config {
+            port: 6379,
+            bind: vec![(IpAddr::from([127, 0, 0, 1]), false)],
+            dir: "./varvekv-data".into(),
+            appendfsync: SyncPolicy::EverySecond,
+            databases: 16,
+            maxmemory: 0,
+            maxmemory_policy: "noeviction",
+            maxdisk: 0,
+            segment_size: Options::default().segment_size.into(),
+            maxclients: 10_000,
+            proto_max_bulk_len: 512 << 20,
+            query_buffer_limit: 1 << 30,
+            output_limits: [limit(0, 0, 0), limit(256, 64, 60), limit(32, 8, 60)],
+            notifications: Notifications::default(),
+            busy_reply_threshold: 5000,
+            loglevel: "notice",
+            inert: BTreeMap::new(),
+            file_limit: 1024,
+        }
+    }
+}
+
+impl Config {
+    /// How many segment files are kept open for reading.
+    pub fn segment_files(&self) -> usize {
+        (self.file_limit / 8).clamp(16, 4096)
+    }
+
+    pub fn store_options(&self) -> Options {
+        Options {
+            sync: self.appendfsync,
+            memory_budget: Some(self.maxmemory).filter(|&bytes| bytes > 0),
+            max_disk: Some(self.maxdisk).filter(|&bytes| bytes > 0),
+            segment_size: self.segment_size as u32,
+            max_open_files: self.segment_files(),
+            eviction: match self.maxmemory_policy.split('-').next() {
+                Some("allkeys") => Eviction::AnyKey,
+                Some("volatile") => Eviction::WithDeadline,
+                _ => Eviction::Off,
+            },
+            ..Options::default()
+        }
+    }
+
+    pub fn log_filter(&self) -> log::LevelFilter {
+        match self.loglevel {
+            "debug" | "verbose" => log::LevelFilter::Debug,
+            "warning" => log::LevelFilter::Warn,
+            "nothing" => log::LevelFilter::Off,
+            _ => log::LevelFilter::Info,
+        }
+    }
+}

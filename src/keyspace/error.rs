@@ -1,0 +1,30 @@
+//! What can go wrong in the keyspace.
+
+use super::layout::MAX_NAME_LEN;
+use crate::store;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the key holds another type")]
+    WrongType,
+    #[error("the key is longer than the limit of 32 KiB ({MAX_NAME_LEN} bytes)")]
+    NameTooLong,
+    /// A record passed its checksum, but is not what this layer writes.
+    #[error("a stored value is not in the form that its type requires")]
+    Malformed,
+    #[error("database {0} holds keys, so `databases` must be more than {0}")]
+    TooFewDatabases(usize),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+}
+
+impl Error {
+    /// The data is not in memory, and reads may not wait.
+    pub const COLD: Error = Error::Store(store::Error::Cold);
+
+    pub fn is_cold(&self) -> bool {
+        matches!(self, Error::Store(store::Error::Cold))
+    }
+}

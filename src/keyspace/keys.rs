@@ -1,0 +1,228 @@
+//! Keys, whatever their type: finding, writing, removing, renaming and copying them.
+//!
+//! A small value is the key's one record. A large one is a [`Body`] of parts, and the key's record is its header.
+
+use std::borrow::Cow;
+
+use super::body::Body;
+use super::changes::Class;
+use super::error::{Error, Result};
+use super::layout::{self, Key, Kind, Tag};
+use super::{Intent, Keyspace};
+use crate::store::{self, Deadline, Entry};
+
+/// A key that exists. Its record can be read only until the key is next written; the rest stays true for as long as
+/// the type, the deadline and the body are kept.
+#[derive(Clone, Copy, Debug)]
+pub struct Found {
+    pub(super) tag: Tag,
+    pub(super) entry: Entry,
+}
+
+impl Found {
+    pub fn kind(&self) -> Kind {
+        self.tag.kind
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.tag.is_large
+    }
+
+    pub fn deadline(&self) -> Deadline {
+        self.entry.deadline
+    }
+
+    #[inline]
+    pub fn of_kind(self, kind: Kind) -> Result<Found> {
+        if self.kind() == kind { Ok(self) } else { Err(Error::WrongType) }
+    }
+}
+
+impl Keyspace {
+    /// Finds a key of any type, and removes it if it has expired. In a statement that only reads, it counts as a hit
+    /// or a miss.
+    #[inline]
+    pub fn lookup(&mut self, key: Key) -> Result<Option<Found>> {
+        let found = self.lookup_quietly(key)?;
+        if self.intent == Intent::Read {
+            self.count_read(key, found.is_some());
+        }
+        Ok(found)
+    }
+
+    /// Finds a key that must be of type `kind`.
+    #[inline]
+    pub fn lookup_as(&mut self, key: Key, kind: Kind) -> Result<Option<Found>> {
+        self.lookup(key)?.map(|found| found.of_kind(kind)).transpose()
+    }
+
+    #[inline]
+    pub fn lookup_quietly(&mut self, key: Key) -> Result<Option<Found>> {
+        match self.peek(key)? {
+            Some(found) if self.has_passed(found.deadline()) => self.expire(key, found).map(|()| None),
+            found => Ok(found),
+        }
+    }
+
+    /// Counts a hit or a miss, for a statement that writes but also returns what it read.
+    #[inline]
+    pub fn count_read(&mut self, key: Key, is_hit: bool) {
+        if is_hit {
+            self.counters.hits += 1;
+        } else {
+            self.counters.misses += 1;
+            self.changes.notify(Class::MISS, "keymiss", key);
+        }
+    }
+
+    #[inline]
+    pub(super) fn peek(&self, key: Key) -> Result<Option<Found>> {
+        let entry = self.engine.get(&self.store_key(key)?)?;
+        entry.map(|entry| Ok(Found { tag: Tag::decode(entry.tag)?, entry })).transpose()
+    }
+
+    #[cold]
+    fn expire(&mut self, key: Key, found: Found) -> Result<()> {
+        match self.remove(key, found) {
+            // Reads go on when nothing can be written. All that such a statement has done is to remove other keys.
+            Err(Error::Store(store::Error::Full | store::Error::Stopped(_))) if self.intent == Intent::Read => {
+                self.roll_back()
+            }
+            removed => {
+                removed?;
+                self.counters.expired += 1;
+                self.changes.notify(Class::EXPIRED, "expired", key);
+            }
+        }
+        Ok(())
+    }
+
+    /// The key's record: a small value, or a large one's header.
+    #[inline]
+    pub(super) fn record(&self, key: Key, found: &Found) -> Result<Cow<'_, [u8]>> {
+        Ok(self.engine.value(&self.store_key(key)?, &found.entry)?)
+    }
+
+    /// Writes a key's record and counts the key. It neither frees an old body nor minds an alarm.
+    #[inline]
+    pub(super) fn put(
+        &mut self,
+        key: Key,
+        old: Option<Found>,
+        tag: Tag,
+        record: &[u8],
+        deadline: Deadline,
+    ) -> Result<()> {
+        self.engine.put(&self.store_key(key)?, record, tag.encode(), deadline)?;
+        let had_deadline = old.is_some_and(|old| old.deadline().is_set());
+        if old.is_none() || had_deadline != deadline.is_set() {
+            self.catalog.update(&mut self.engine, key.db, |database| {
+                database.keys += u64::from(old.is_none());
+                database.deadlines =
+                    (database.deadlines + u64::from(deadline.is_set())).saturating_sub(had_deadline.into());
+            })?;
+        }
+        self.changes.touch(key);
+        if old.is_none() {
+            self.changes.notify(Class::NEW, "new", key);
+        }
+        Ok(())
+    }
+
+    /// Writes a changed or new value as one record. The key keeps its deadline. If it was large, the caller must have
+    /// freed the body.
+    pub(super) fn save_small(&mut self, key: Key, old: Option<Found>, kind: Kind, record: &[u8]) -> Result<()> {
+        self.save(key, old, kind, false, record)
+    }
+
+    /// Writes the header of a changed or new large value. The key keeps its deadline.
+    pub(super) fn save_large(&mut self, old: Option<Found>, kind: Kind, body: Body, header: &[u8]) -> Result<()> {
+        self.save(body.key, old, kind, true, &body.encode_with(header))
+    }
+
+    fn save(&mut self, key: Key, old: Option<Found>, kind: Kind, is_large: bool, record: &[u8]) -> Result<()> {
+        let tag = Tag { kind, is_large, has_alarm: old.is_some_and(|old| old.tag.has_alarm) };
+        self.put(key, old, tag, record, old.map_or(Deadline::NEVER, |old| old.deadline()))
+    }
+
+    /// Frees what a value has beside the key's record, which the caller is about to replace.
+    #[inline]
+    pub(super) fn release(&mut self, key: Key, found: &Found) -> Result<()> {
+        if found.is_large() {
+            let (body, _) = self.open_body(key, found)?;
+            self.free_body(body)?;
+        }
+        if found.tag.has_alarm {
+            self.engine.delete(&self.alarm_key(key))?;
+        }
+        Ok(())
+    }
+
+    /// Removes a key in constant time, however large its value.
+    pub fn remove(&mut self, key: Key, found: Found) -> Result<()> {
+        // The caller may have rewritten the header since it found the key.
+        let found = if found.is_large() { self.peek(key)?.ok_or(Error::Malformed)? } else { found };
+        self.release(key, &found)?;
+        self.unlink(key, found)
+    }
+
+    fn unlink(&mut self, key: Key, found: Found) -> Result<()> {
+        self.engine.delete(&self.store_key(key)?)?;
+        self.changes.touch(key);
+        self.catalog.update(&mut self.engine, key.db, |database| {
+            database.keys = database.keys.saturating_sub(1);
+            database.deadlines = database.deadlines.saturating_sub(found.deadline().is_set().into());
+        })
+    }
+
+    /// Removes a key if it exists, reports that as a `del`, and says whether it did.
+    pub fn delete(&mut self, key: Key) -> Result<bool> {
+        let Some(found) = self.lookup_quietly(key)? else { return Ok(false) };
+        self.remove(key, found)?;
+        self.changes.notify(Class::GENERIC, "del", key);
+        Ok(true)
+    }
+
+    pub fn set_deadline(&mut self, key: Key, found: Found, deadline: Deadline) -> Result<()> {
+        let record = self.record(key, &found)?.into_owned();
+        self.put(key, Some(found), found.tag, &record, deadline)
+    }
+
+    fn alarm_key(&self, key: Key) -> layout::StoreKey {
+        layout::alarm_key(self.catalog.get(key.db).slot, key.name)
+    }
+
+    fn copy_alarm(&mut self, from: Key, to: Key) -> Result<()> {
+        let alarm = self.engine.get(&self.alarm_key(from))?;
+        Ok(alarm.map_or(Ok(()), |alarm| self.engine.put(&self.alarm_key(to), &[], 0, alarm.deadline))?)
+    }
+
+    /// Gives a value another name or database, in constant time. `to` must not exist.
+    pub fn rename(&mut self, from: Key, found: Found, to: Key) -> Result<()> {
+        let record = self.record(from, &found)?.into_owned();
+        if found.is_large() && from.db != to.db {
+            let (body, _) = self.open_body(from, &found)?;
+            self.rehome_body(body, to)?;
+        }
+        if found.tag.has_alarm {
+            self.copy_alarm(from, to)?;
+            self.engine.delete(&self.alarm_key(from))?;
+        }
+        self.put(to, None, found.tag, &record, found.deadline())?;
+        self.unlink(from, found)
+    }
+
+    /// `to` must not exist.
+    pub fn copy(&mut self, from: Key, found: Found, to: Key) -> Result<()> {
+        let record = if found.is_large() {
+            let (body, header) = self.open_body(from, &found).map(|(body, header)| (body, header.into_owned()))?;
+            self.copy_body(body, to)?.encode_with(&header).to_vec()
+        } else {
+            self.record(from, &found)?.into_owned()
+        };
+        if found.tag.has_alarm {
+            self.copy_alarm(from, to)?;
+        }
+        self.put(to, None, found.tag, &record, found.deadline())
+    }
+}

@@ -1,0 +1,100 @@
+//! Where things are among the store's keys. Numbers in keys are big-endian, so that they sort.
+//!
+//! ```text
+//! slot u16 (under 0x8000) | name        a key: its tag has the type, its deadline is the key's
+//! 0xfb | name                           a record of the server's own
+//! 0xfc | slot u16 | name                an alarm: its deadline is when part of that key's value expires
+//! 0xfd | database u16                   a database: its slot, generation and counts
+//! 0xfe | generation u64 | body u64      says that a body belongs to a generation of a database
+//! 0xff | body u64 | ...                 a part of a large value
+//! ```
+
+use smallvec::SmallVec;
+
+use super::catalog::Db;
+use super::error::{Error, Result};
+use crate::store::GROUP_MARK;
+
+pub const MAX_NAME_LEN: usize = 32 << 10;
+
+pub const ALARMS: u8 = 0xfc;
+pub const DATABASES: u8 = 0xfd;
+pub const OWNERS: u8 = 0xfe;
+pub const PARTS: u8 = GROUP_MARK;
+
+pub type StoreKey = SmallVec<[u8; 64]>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key<'a> {
+    pub db: Db,
+    pub name: &'a [u8],
+}
+
+/// What a database's keys start with. Swapping two databases swaps their slots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot(pub u16);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    String,
+    List,
+    Set,
+    SortedSet,
+    Hash,
+    Stream,
+}
+
+/// The store's tag of a key: bits 0-5 the kind, bit 6 an alarm, bit 7 large.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tag {
+    pub kind: Kind,
+    /// The record is a header that starts with the id of a body.
+    pub is_large: bool,
+    pub has_alarm: bool,
+}
+
+impl Kind {
+    pub const ALL: [Kind; 6] = [Kind::String, Kind::List, Kind::Set, Kind::SortedSet, Kind::Hash, Kind::Stream];
+
+    pub fn name(self) -> &'static str {
+        ["string", "list", "set", "zset", "hash", "stream"][self as usize]
+    }
+}
+
+impl Tag {
+    pub fn encode(self) -> u8 {
+        self.kind as u8 | u8::from(self.has_alarm) << 6 | u8::from(self.is_large) << 7
+    }
+
+    #[inline]
+    pub fn decode(tag: u8) -> Result<Tag> {
+        let Some(&kind) = Kind::ALL.get(usize::from(tag & 0x3f)) else { return Err(Error::Malformed) };
+        Ok(Tag { kind, is_large: tag & 0x80 != 0, has_alarm: tag & 0x40 != 0 })
+    }
+}
+
+#[inline]
+pub fn join(pieces: &[&[u8]]) -> StoreKey {
+    let len = pieces.iter().map(|piece| piece.len()).sum();
+    let mut key = if len <= 64 { StoreKey::from_buf_and_len([0; 64], len) } else { StoreKey::from_elem(0, len) };
+    pieces.iter().fold(0, |at, piece| {
+        key[at..at + piece.len()].copy_from_slice(piece);
+        at + piece.len()
+    });
+    key
+}
+
+#[inline]
+pub fn name_key(slot: Slot, name: &[u8]) -> Result<StoreKey> {
+    if name.len() > MAX_NAME_LEN { Err(Error::NameTooLong) } else { Ok(join(&[&slot.0.to_be_bytes(), name])) }
+}
+
+pub fn alarm_key(slot: Slot, name: &[u8]) -> StoreKey {
+    join(&[&[ALARMS], &slot.0.to_be_bytes(), name])
+}
+
+/// Takes a key of the first form apart.
+pub fn split_name_key(key: &[u8]) -> Option<(Slot, &[u8])> {
+    let (slot, name) = key.split_first_chunk().filter(|(slot, _)| slot[0] < 0x80)?;
+    Some((Slot(u16::from_be_bytes(*slot)), name))
+}

@@ -1,0 +1,78 @@
+//! Walks over the names of a database.
+
+use std::ops::ControlFlow;
+
+use super::Keyspace;
+use super::catalog::Db;
+use super::error::{Error, Result};
+use super::layout::{self, Kind, Tag};
+use crate::store::{Direction, KeyRange};
+
+/// How many random places are tried before RANDOMKEY looks at the start of the database.
+const RANDOM_TRIES: usize = 16;
+
+impl Keyspace {
+    fn name_range(&self, db: Db, prefix: &[u8]) -> KeyRange {
+        KeyRange::prefix(&layout::join(&[&self.catalog.get(db).slot.0.to_be_bytes(), prefix]))
+    }
+
+    /// Visits up to `count` keys of `range`, leaving out those that have expired, and returns the key that comes next.
+    fn walk_names(&self, range: KeyRange, count: usize, mut visit: impl FnMut(&[u8], Kind)) -> Result<Option<Vec<u8>>> {
+        let (mut left, mut next) = (count, None);
+        self.engine.scan(range, Direction::Forward, |key, entry| {
+            if left == 0 {
+                next = Some(key.to_vec());
+                return Ok(ControlFlow::Break(()));
+            }
+            left -= 1;
+            if !self.has_passed(entry.deadline) {
+                visit(&key[2..], Tag::decode(entry.tag)?.kind);
+            }
+            Ok::<_, Error>(ControlFlow::Continue(()))
+        })?;
+        Ok(next)
+    }
+
+    /// Looks at the next `count` keys that start with `prefix`, and returns the cursor to go on with: 0 at the end.
+    pub fn scan(
+        &mut self,
+        db: Db,
+        cursor: u64,
+        prefix: &[u8],
+        count: usize,
+        visit: impl FnMut(&[u8], Kind),
+    ) -> Result<u64> {
+        let mut range = self.name_range(db, prefix);
+        if let Some(key) = self.cursors.get(cursor).filter(|key| range.contains(key)) {
+            range.start = key.to_vec();
+        }
+        let next = self.walk_names(range, count, visit)?;
+        Ok(self.cursors.advance(cursor, next))
+    }
+
+    pub fn random_key(&mut self, db: Db) -> Result<Option<Vec<u8>>> {
+        // Each new try would go to another place, so fetching could not help.
+        let may_wait = self.set_may_wait(true);
+        let name = self.find_random_key(db);
+        self.set_may_wait(may_wait);
+        name
+    }
+
+    fn find_random_key(&mut self, db: Db) -> Result<Option<Vec<u8>>> {
+        let all = self.name_range(db, &[]);
+        let mut names = Vec::new();
+        for _ in 0..if self.size(db).0 > 64 { RANDOM_TRIES } else { 0 } {
+            if let Some(start) = self.engine.random_place(&all, &mut self.random)? {
+                self.walk_names(KeyRange { start, ..all.clone() }, 1, |name, _| names.push(name.to_vec()))?;
+            }
+            if !names.is_empty() {
+                return Ok(names.pop());
+            }
+        }
+        let mut next = Some(all.start.clone());
+        while let Some(start) = next.filter(|_| names.is_empty()) {
+            next = self.walk_names(KeyRange { start, ..all.clone() }, 64, |name, _| names.push(name.to_vec()))?;
+        }
+        Ok(self.random.choice(names))
+    }
+}

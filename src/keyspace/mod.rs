@@ -1,0 +1,247 @@
+//! Redis's types, deadlines and databases, on the store's ordered bytes. It knows nothing of the protocol.
+//!
+//! Work is done in statements: [`Keyspace::begin`], then any reads and writes, then [`Keyspace::finish`] or
+//! [`Keyspace::roll_back`]. Any call may fail because its data is not in memory. The statement is then rolled back and
+//! run again later, so it must have no effect outside the keyspace before its last read.
+
+mod body;
+mod catalog;
+mod changes;
+mod cursors;
+mod error;
+mod keys;
+mod layout;
+mod listing;
+mod string;
+#[cfg(test)]
+pub mod testing;
+mod upkeep;
+
+use std::cell::Cell;
+use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use self::catalog::Catalog;
+pub use self::catalog::{Db, MAX_DATABASES};
+pub use self::changes::{Change, Changes, Class};
+use self::cursors::Cursors;
+pub use self::error::{Error, Result};
+pub use self::keys::Found;
+use self::layout::StoreKey;
+pub use self::layout::{Key, Kind};
+pub use self::upkeep::UPKEEP;
+use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
+pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Progress};
+
+/// What a statement may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    /// It writes nothing, except to remove expired keys that it meets.
+    Read,
+    /// It writes, but adds no data, so it may run on a full disk.
+    Shrink,
+    Grow,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    pub expired_fields: u64,
+    pub evicted: u64,
+}
+
+pub struct Keyspace {
+    engine: Engine,
+    catalog: Catalog,
+    cursors: Cursors,
+    upkeep: upkeep::Upkeep,
+    intent: Intent,
+    now: Cell<Option<Deadline>>,
+    /// What the finished statements have changed. The caller empties it.
+    pub changes: Changes,
+    pub counters: Counters,
+    counters_before: Counters,
+    pub random: fastrand::Rng,
+}
+
+pub fn unix_millis() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)
+}
+
+impl Keyspace {
+    pub fn open(dir: &Path, options: Options, databases: usize) -> Result<Keyspace> {
+        let mut engine = Engine::open(dir, options)?;
+        let catalog = match Catalog::load(&engine, databases) {
+            Err(Error::Store(store::Error::IndexDamaged { .. })) => {
+                engine.rebuild_index()?;
+                Catalog::load(&engine, databases)?
+            }
+            catalog => catalog?,
+        };
+        Ok(Keyspace {
+            engine,
+            catalog,
+            cursors: Cursors::default(),
+            upkeep: upkeep::Upkeep::default(),
+            intent: Intent::Read,
+            now: Cell::new(None),
+            changes: Changes::default(),
+            counters: Counters::default(),
+            counters_before: Counters::default(),
+            random: fastrand::Rng::new(),
+        })
+    }
+
+    /// Milliseconds since the Unix epoch. Time stands still from one [`Keyspace::advance_clock`] to the next, so no
+    /// key expires in the middle of a transaction. The clock is read only if somebody asks.
+    #[inline]
+    pub fn now(&self) -> Deadline {
+        let now = self.now.get().unwrap_or_else(|| Deadline(unix_millis()));
+        self.now.set(Some(now));
+        now
+    }
+
+    #[inline]
+    pub fn advance_clock(&mut self) {
+        self.now.set(None);
+    }
+
+    /// A key lives through the millisecond of its deadline.
+    #[inline]
+    pub fn has_passed(&self, deadline: Deadline) -> bool {
+        deadline.is_set() && deadline < self.now()
+    }
+
+    #[inline]
+    pub fn begin(&mut self, intent: Intent) {
+        self.intent = intent;
+        self.engine.begin(if intent == Intent::Grow { Purpose::Growth } else { Purpose::Deletion });
+        self.catalog.begin();
+        self.changes.begin();
+        self.counters_before = self.counters;
+    }
+
+    /// Keeps the statement's writes. They go to the log with the next commit.
+    #[inline]
+    pub fn finish(&mut self) {
+        self.begin(self.intent);
+    }
+
+    pub fn roll_back(&mut self) {
+        self.engine.roll_back();
+        self.catalog.roll_back();
+        self.changes.roll_back();
+        self.counters = self.counters_before;
+    }
+
+    /// Sends the finished statements to the log as one batch.
+    pub fn commit(&mut self) -> Progress {
+        self.catalog.settle(&mut self.engine);
+        let progress = self.engine.commit();
+        self.follow(progress)
+    }
+
+    pub fn poll(&mut self) -> Progress {
+        let progress = self.engine.poll();
+        self.follow(progress)
+    }
+
+    fn follow(&mut self, progress: Progress) -> Progress {
+        if progress == Progress::Lost {
+            let may_wait = self.engine.set_may_wait(true);
+            match Catalog::load(&self.engine, self.databases()) {
+                Ok(catalog) => self.catalog = catalog,
+                Err(error) => {
+                    log::error!("Key counts may now be wrong: {error}");
+                    self.catalog.forget_staged();
+                }
+            }
+            self.engine.set_may_wait(may_wait);
+        }
+        progress
+    }
+
+    /// Commits, and waits for the acknowledgement.
+    pub fn flush(&mut self) -> Progress {
+        self.catalog.settle(&mut self.engine);
+        let progress = if self.engine.flush().is_ok() { Progress::Fine } else { Progress::Lost };
+        self.follow(progress)
+    }
+
+    pub fn close(mut self) -> Result<()> {
+        self.catalog.settle(&mut self.engine);
+        Ok(self.engine.close()?)
+    }
+
+    /// Everything must have been flushed.
+    pub fn rebuild_index(&mut self) -> Result<()> {
+        self.upkeep = upkeep::Upkeep::default();
+        Ok(self.engine.rebuild_index()?)
+    }
+
+    /// The store's state, for reports and flow control.
+    #[inline]
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    pub fn set_waker(&self, waker: Waker) {
+        self.engine.set_waker(waker);
+    }
+
+    pub fn reconfigure(&mut self, options: Options) {
+        self.engine.reconfigure(options);
+    }
+
+    /// Says that a statement failed for lack of room, and whether it is worth trying again later.
+    pub fn note_full(&mut self) -> bool {
+        self.engine.note_full()
+    }
+
+    /// What must be acknowledged before anything that was read or written since the last call is revealed.
+    #[inline]
+    pub fn take_dependency(&mut self) -> Seq {
+        self.engine.take_observed().max(self.catalog.last_remapped).min(self.engine.last())
+    }
+
+    /// Sets whether reads wait for the disk or fail, and returns the earlier setting.
+    #[inline]
+    pub fn set_may_wait(&mut self, may_wait: bool) -> bool {
+        self.engine.set_may_wait(may_wait)
+    }
+
+    /// Pulls these keys, and the values of those that say so, into the processor's cache.
+    pub fn warm<'a>(&self, keys: impl IntoIterator<Item = (Key<'a>, bool)>) {
+        let keys = keys.into_iter().filter_map(|(key, value)| Some((self.store_key(key).ok()?, value)));
+        let keys: smallvec::SmallVec<[(StoreKey, bool); 16]> = keys.collect();
+        if keys.len() > 1 {
+            self.engine.warm(keys.iter().map(|(key, value)| (&key[..], *value)));
+        }
+    }
+
+    /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Says whether it did.
+    pub fn want(&self, key: Key, value: bool) -> bool {
+        self.store_key(key).is_ok_and(|key| self.engine.want(&key, value))
+    }
+
+    /// Starts fetching what failed reads have wanted. With `keep`, the answer includes the records that are in use now.
+    pub fn fetch(&mut self, requester: u64, keep: bool) {
+        self.engine.fetch(requester, keep);
+    }
+
+    pub fn take_fetched(&mut self) -> Vec<(u64, Fetched)> {
+        self.engine.take_fetched()
+    }
+
+    /// Lets reads use these records in place of the earlier ones.
+    pub fn use_fetched(&mut self, fetched: Fetched) {
+        self.engine.use_fetched(fetched);
+    }
+
+    #[inline]
+    fn store_key(&self, key: Key) -> Result<StoreKey> {
+        layout::name_key(self.catalog.get(key.db).slot, key.name)
+    }
+}

@@ -1,0 +1,8 @@
+//! The Redis serialization protocol: requests in, replies out.
+
+mod inline;
+mod reply;
+mod scanner;
+
+pub use reply::{Protocol, Reply};
+pub use scanner::{ProtocolError, Scanner};

@@ -1,0 +1,151 @@
+//! One client's socket, and what is on its way in and out.
+
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::time::Instant;
+
+use mio::net::TcpStream;
+
+use super::input::Input;
+use super::output::Output;
+use crate::command::{Block, ClientView, Request, Session};
+use crate::config::OutputLimit;
+use crate::keyspace::Fetched;
+
+/// With this much unsent, a client's commands wait until it reads. What it sends is still taken in, because many
+/// clients write a whole pipeline before they read anything.
+const MAX_UNSENT: usize = 4 << 20;
+/// How much is read ahead for a client that is waiting for the server.
+const READ_AHEAD: usize = 64 << 10;
+/// How many reads one client gets in a turn while a large request is arriving.
+const READS_PER_TURN: usize = 16;
+
+/// Why a connection's next request is not being run.
+#[derive(Default)]
+pub enum Wait {
+    #[default]
+    Nothing,
+    Fetch,
+    Stall,
+    Keys(Box<Blocked>),
+}
+
+pub struct Blocked {
+    pub request: Request,
+    pub block: Block,
+}
+
+pub struct Connection {
+    pub socket: TcpStream,
+    pub session: Session,
+    pub input: Input,
+    pub output: Output,
+    pub wait: Wait,
+    pub fetched: Option<Fetched>,
+    /// How often the next request has had to wait for a fetch.
+    pub fetches: u32,
+    pub is_readable: bool,
+    /// The peer has closed its side, though not all that it sent may have been read.
+    pub is_hung_up: bool,
+    /// All that the peer will ever send has been read.
+    pub is_drained: bool,
+    /// Whether it is in the hub's lists of that name.
+    pub is_ready: bool,
+    pub is_sending: bool,
+    over_soft_limit: Option<Instant>,
+}
+
+impl Connection {
+    pub fn new(socket: TcpStream, session: Session) -> Connection {
+        Connection {
+            socket,
+            session,
+            input: Input::default(),
+            output: Output::default(),
+            wait: Wait::Nothing,
+            fetched: None,
+            fetches: 0,
+            is_readable: false,
+            is_hung_up: false,
+            is_drained: false,
+            is_ready: false,
+            is_sending: false,
+            over_soft_limit: None,
+        }
+    }
+
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        self.output.unsent() > MAX_UNSENT
+    }
+
+    #[inline]
+    pub fn can_run(&self) -> bool {
+        matches!(self.wait, Wait::Nothing) && !self.is_backed_up() && !self.session.is_quitting
+    }
+
+    /// A client that waits for its own reading or for another client may wait for ever, so its input is not held up.
+    pub fn wants_input(&self) -> bool {
+        let is_starved = self.input.is_starved && self.can_run();
+        let may_deadlock = self.is_backed_up() || matches!(self.wait, Wait::Keys(_));
+        self.is_readable
+            && !self.session.is_quitting
+            && (is_starved || may_deadlock || self.input.unread() < READ_AHEAD)
+    }
+
+    /// Reads a fair share of what has arrived, and returns its size.
+    pub fn receive(&mut self, scratch: &mut [u8]) -> io::Result<usize> {
+        let (mut total, is_mid_request) = (0, self.input.is_starved && self.input.pending() > READ_AHEAD);
+        for _ in 0..if is_mid_request { READS_PER_TURN } else { 1 } {
+            match self.socket.read(scratch) {
+                Ok(0) => (self.is_readable, self.is_drained) = (false, true),
+                Ok(count) => {
+                    self.input.append(&scratch[..count]);
+                    total += count;
+                    // After a short read the socket is empty, and a new event will come. Its end brings none.
+                    self.is_readable = count == scratch.len() || self.is_hung_up;
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_readable = false,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+            if !self.is_readable {
+                break;
+            }
+        }
+        Ok(total)
+    }
+
+    /// Asks the socket, since the event may not have been collected yet.
+    pub fn has_left(&self) -> bool {
+        self.is_hung_up
+            || self
+                .socket
+                .peek(&mut [0])
+                .map_or_else(|error| error.kind() != io::ErrorKind::WouldBlock, |count| count == 0)
+    }
+
+    pub fn pending_input(&self) -> usize {
+        self.input.pending() + self.session.transaction.as_ref().map_or(0, |transaction| transaction.size)
+    }
+
+    pub fn breaks_output_limit(&mut self, limits: &[OutputLimit; 3]) -> bool {
+        let (limit, unsent) = (limits[if self.session.is_subscribed() { 2 } else { 0 }], self.output.unsent() as u64);
+        let is_over_soft = limit.soft > 0 && unsent >= limit.soft;
+        self.over_soft_limit = is_over_soft.then(|| self.over_soft_limit.unwrap_or_else(Instant::now));
+        limit.hard > 0 && unsent >= limit.hard
+            || self.over_soft_limit.is_some_and(|since| since.elapsed().as_secs() > limit.seconds)
+    }
+
+    pub fn view(&self) -> ClientView<'_> {
+        ClientView {
+            session: &self.session,
+            protocol: self.output.reply.protocol,
+            descriptor: self.socket.as_raw_fd(),
+            unread: self.input.unread(),
+            unsent: self.output.unsent(),
+            memory: size_of::<Connection>() + self.input.memory() + self.output.reply.bytes.capacity(),
+            is_blocked: matches!(self.wait, Wait::Keys(_)),
+        }
+    }
+}

@@ -1,0 +1,285 @@
+//! The connections: accepting them, knowing which have work, sending their output and closing them.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mio::net::TcpStream;
+use mio::{Events, Interest, Poll, Token};
+use slab::Slab;
+
+use super::blocked::Blocking;
+use super::connection::{Connection, Wait};
+use super::host::{Messages, Watches};
+use super::listener::Listeners;
+use crate::command::{ClientId, Session, Stats};
+use crate::config::Config;
+use crate::keyspace::Fetched;
+use crate::store::{Seq, Waker};
+
+const WAKER: Token = Token(usize::MAX);
+const LISTENERS: Token = Token(usize::MAX - 1);
+/// A connection gives its buffers back when it has been idle for this long.
+const IDLE_TIME: Duration = Duration::from_secs(2);
+const KEEPALIVE: Duration = Duration::from_secs(300);
+
+/// A connection's place in the hub. Places are used again, so a list of them is only a list of places to look at.
+pub type Slot = usize;
+
+pub struct Hub {
+    pub config: Config,
+    pub stats: Stats,
+    pub started: Instant,
+    pub run_id: String,
+    pub is_stopping: bool,
+    /// When this turn began.
+    pub now: Instant,
+
+    /// A connection is taken out of its place while one of its commands runs.
+    pub connections: Slab<Option<Box<Connection>>>,
+    pub slots: foldhash::HashMap<ClientId, Slot>,
+    /// The descriptor of the connection that has been taken out.
+    pub running: i32,
+    /// Those with something to read or run, those with something to send, and those that wait for the store.
+    pub ready: Vec<Slot>,
+    sending: Vec<Slot>,
+    pub stalled: Vec<Slot>,
+
+    pub watches: Watches,
+    pub messages: Messages,
+    pub blocking: Blocking,
+
+    poll: Poll,
+    events: Events,
+    listeners: Listeners,
+    /// Accepting has failed, and no event will say when to try again.
+    must_retry_accept: bool,
+    next_id: u64,
+    last_sweep: Instant,
+}
+
+impl Hub {
+    pub fn new(config: Config, mut listeners: Listeners) -> io::Result<Hub> {
+        let (poll, now) = (Poll::new()?, Instant::now());
+        listeners.register(poll.registry(), LISTENERS)?;
+        Ok(Hub {
+            config,
+            stats: Stats::default(),
+            started: now,
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            is_stopping: false,
+            now,
+            connections: Slab::new(),
+            slots: Default::default(),
+            running: -1,
+            ready: Vec::new(),
+            sending: Vec::new(),
+            stalled: Vec::new(),
+            watches: Watches::default(),
+            messages: Messages::default(),
+            blocking: Blocking::default(),
+            poll,
+            events: Events::with_capacity(1024),
+            listeners,
+            must_retry_accept: false,
+            next_id: 1,
+            last_sweep: now,
+        })
+    }
+
+    pub fn waker(&self) -> io::Result<Waker> {
+        let waker = mio::Waker::new(self.poll.registry(), WAKER)?;
+        Ok(Arc::new(move || _ = waker.wake()))
+    }
+
+    pub fn get(&mut self, slot: Slot) -> Option<&mut Connection> {
+        self.connections.get_mut(slot)?.as_deref_mut()
+    }
+
+    pub fn take(&mut self, slot: Slot) -> Option<Box<Connection>> {
+        let connection = self.connections.get_mut(slot)?.take()?;
+        self.running = std::os::fd::AsRawFd::as_raw_fd(&connection.socket);
+        Some(connection)
+    }
+
+    /// Puts a connection back, and lists it for whatever it now needs.
+    pub fn put_back(&mut self, slot: Slot, connection: Box<Connection>) {
+        self.connections[slot] = Some(connection);
+        self.mark_sending(slot);
+    }
+
+    pub fn mark_ready(&mut self, slot: Slot) {
+        if self.get(slot).is_some_and(|connection| !std::mem::replace(&mut connection.is_ready, true)) {
+            self.ready.push(slot);
+        }
+    }
+
+    pub fn mark_sending(&mut self, slot: Slot) {
+        if self.get(slot).is_some_and(|connection| !std::mem::replace(&mut connection.is_sending, true)) {
+            self.sending.push(slot);
+        }
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub fn poll(&mut self, timeout: Duration) -> io::Result<()> {
+        let mut events = std::mem::replace(&mut self.events, Events::with_capacity(0));
+        let polled = self.poll.poll(&mut events, Some(timeout));
+        self.now = Instant::now();
+        for event in &events {
+            match event.token() {
+                WAKER => {}
+                LISTENERS => self.accept(),
+                Token(slot) => {
+                    let Some(connection) = self.get(slot) else { continue };
+                    connection.is_hung_up |= event.is_read_closed() || event.is_error();
+                    connection.is_readable |= (event.is_readable() || connection.is_hung_up) && !connection.is_drained;
+                    if connection.is_readable {
+                        self.mark_ready(slot);
+                    }
+                    if event.is_writable() || event.is_write_closed() {
+                        self.mark_sending(slot);
+                    }
+                }
+            }
+        }
+        self.events = events;
+        polled.or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) })
+    }
+
+    fn accept(&mut self) {
+        loop {
+            match self.listeners.accept() {
+                Ok(None) => return self.must_retry_accept = false,
+                Ok(Some((mut socket, _))) if self.connections.len() >= self.config.maxclients => {
+                    let _ = socket.write(b"-ERR max number of clients reached\r\n");
+                    self.stats.rejected_connections += 1;
+                }
+                Ok(Some((socket, peer))) => {
+                    self.admit(socket, peer)
+                        .unwrap_or_else(|error| log::debug!("Lost the connection from {peer}: {error}"));
+                }
+                Err(error) => {
+                    if !std::mem::replace(&mut self.must_retry_accept, true) {
+                        log::warn!("Cannot accept connections for now: {error}");
+                    }
+                    return;
+                }
+            }
+        }
+    }
+
+    fn admit(&mut self, mut socket: TcpStream, peer: std::net::SocketAddr) -> io::Result<()> {
+        socket.set_nodelay(true)?;
+        socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE))?;
+        let (id, place) = (ClientId(self.next_id), self.connections.vacant_entry());
+        let session = Session::new(id, peer, socket.local_addr()?);
+        self.poll.registry().register(&mut socket, Token(place.key()), Interest::READABLE | Interest::WRITABLE)?;
+        self.slots.insert(id, place.key());
+        place.insert(Some(Box::new(Connection::new(socket, session))));
+        self.next_id += 1;
+        self.stats.connections += 1;
+        Ok(())
+    }
+
+    /// Sends all output that depends on nothing after `acknowledged`.
+    pub fn send(&mut self, acknowledged: Seq) {
+        let mut sending = std::mem::take(&mut self.sending);
+        sending.retain(|&slot| self.send_to(slot, acknowledged));
+        sending.append(&mut self.sending);
+        self.sending = sending;
+    }
+
+    /// Says whether some of the output is still held.
+    fn send_to(&mut self, slot: Slot, acknowledged: Seq) -> bool {
+        let Some(Some(connection)) = self.connections.get_mut(slot) else { return false };
+        let was_backed_up = connection.is_backed_up();
+        connection.output.release(acknowledged);
+        let sent = connection.output.send(&mut connection.socket);
+        self.stats.bytes_out += sent.as_ref().map_or(0, |&count| count as u64);
+        connection.is_sending = connection.output.is_held();
+        let (is_held, is_relieved) = (connection.is_sending, was_backed_up && !connection.is_backed_up());
+        if sent.is_err() || connection.session.is_quitting && connection.output.unsent() == 0 {
+            self.close(slot);
+            return false;
+        }
+        if is_relieved {
+            self.mark_ready(slot);
+        }
+        !self.close_if_overfull(slot) && is_held
+    }
+
+    /// Says whether it did.
+    pub fn close_if_overfull(&mut self, slot: Slot) -> bool {
+        let Some(Some(connection)) = self.connections.get_mut(slot) else { return false };
+        let is_overfull = connection.breaks_output_limit(&self.config.output_limits);
+        if is_overfull {
+            log::warn!(
+                "Closing the client at {}, which has passed client-output-buffer-limit",
+                connection.session.peer
+            );
+            self.stats.output_limit_closes += 1;
+            self.close(slot);
+        }
+        is_overfull
+    }
+
+    pub fn fail_held_replies(&mut self, acknowledged: Seq, error: &str) {
+        for connection in self.connections.iter_mut().filter_map(|(_, connection)| connection.as_mut()) {
+            connection.output.release(acknowledged);
+            connection.output.fail_held(error);
+        }
+    }
+
+    pub fn close(&mut self, slot: Slot) {
+        self.end_block(slot);
+        if let Some(Some(connection)) = self.connections.try_remove(slot) {
+            self.slots.remove(&connection.session.id);
+            self.forget(&connection.session);
+        }
+    }
+
+    pub fn resume_fetching(&mut self, id: ClientId, fetched: Fetched) {
+        let Some(&slot) = self.slots.get(&id) else { return };
+        if let Some(connection) = self.get(slot).filter(|connection| matches!(connection.wait, Wait::Fetch)) {
+            (connection.wait, connection.fetched) = (Wait::Nothing, Some(fetched));
+            self.mark_ready(slot);
+        }
+    }
+
+    pub fn abandon_fetches(&mut self) {
+        for id in self.slots.keys().copied().collect::<Vec<_>>() {
+            self.resume_fetching(id, Fetched::default());
+        }
+    }
+
+    pub fn resume_stalled(&mut self) {
+        for slot in std::mem::take(&mut self.stalled) {
+            if let Some(connection) = self.get(slot).filter(|connection| matches!(connection.wait, Wait::Stall)) {
+                connection.wait = Wait::Nothing;
+                self.mark_ready(slot);
+            }
+        }
+    }
+
+    pub fn tick(&mut self) {
+        if self.must_retry_accept {
+            self.accept();
+        }
+        if self.now - self.last_sweep < IDLE_TIME {
+            return;
+        }
+        self.last_sweep = self.now;
+        let mut unsent = Vec::new();
+        for (slot, connection) in self.connections.iter_mut().filter_map(|(slot, held)| Some((slot, held.as_mut()?))) {
+            if self.now.saturating_duration_since(connection.session.last_active) > IDLE_TIME {
+                connection.input.release_if_empty();
+                connection.output.release_if_empty();
+            }
+            unsent.extend((connection.output.unsent() > 0).then_some(slot));
+        }
+        unsent.into_iter().for_each(|slot| _ = self.close_if_overfull(slot));
+    }
+}

@@ -1,0 +1,142 @@
+//! The event loop. One thread runs every command, so a transaction or a script is atomic with no locks.
+//!
+//! A turn reads the ready connections, runs their commands, commits what they wrote as one batch, and sends the replies
+//! that depend on nothing unacknowledged. A request that cannot go on parks its connection, and the loop serves others.
+
+mod blocked;
+mod connection;
+mod host;
+mod hub;
+mod input;
+mod listener;
+mod output;
+mod serve;
+mod start;
+mod waiters;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use self::hub::Hub;
+pub use self::start::run;
+use crate::command::{ClientId, Host};
+use crate::keyspace::{self, Keyspace, Progress, UPKEEP};
+
+const TICK: Duration = Duration::from_millis(100);
+/// How often stalled writers are tried again if nothing else wakes the loop.
+const STALL_POLL: Duration = Duration::from_millis(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot listen on {0}: {1}")]
+    Listen(std::net::SocketAddr, io::Error),
+    #[error("the event loop has failed: {0}")]
+    Poll(#[from] io::Error),
+    #[error(transparent)]
+    Keyspace(#[from] keyspace::Error),
+}
+
+struct Server {
+    keys: Keyspace,
+    hub: Hub,
+    is_signalled: Arc<AtomicBool>,
+    last_tick: (Instant, u64),
+    has_upkeep: bool,
+    /// What sockets are read into.
+    scratch: Vec<u8>,
+}
+
+impl Server {
+    fn serve_until_stopped(&mut self) -> Result<(), Error> {
+        while !self.hub.is_stopping && !self.is_signalled.load(Relaxed) {
+            self.hub.poll(self.timeout())?;
+            self.take_news();
+            self.hub.time_out_blocked();
+            self.serve_ready();
+            self.run_upkeep();
+            let progress = self.keys.commit();
+            self.follow(progress);
+            self.hub.send(self.keys.engine().acknowledged());
+            if self.keys.engine().is_index_damaged() {
+                self.rebuild_index()?;
+            }
+        }
+        self.flush();
+        Ok(())
+    }
+
+    /// Waits until all writes are acknowledged, and sends their replies.
+    fn flush(&mut self) {
+        let progress = self.keys.flush();
+        self.follow(progress);
+        self.hub.send(self.keys.engine().acknowledged());
+    }
+
+    fn timeout(&self) -> Duration {
+        if self.has_upkeep || self.hub.has_work() || self.keys.engine().can_commit() {
+            return Duration::ZERO;
+        }
+        let until = self.hub.next_timeout().into_iter().fold(self.last_tick.0 + TICK, Instant::min);
+        let longest = if self.hub.stalled.is_empty() { TICK } else { STALL_POLL };
+        until.saturating_duration_since(Instant::now()).min(longest)
+    }
+
+    /// Takes in what the store's threads have done.
+    fn take_news(&mut self) {
+        let (before, progress) = (self.keys.engine().acknowledged(), self.keys.poll());
+        self.follow(progress);
+        if self.keys.engine().acknowledged() > before {
+            self.hub.send(self.keys.engine().acknowledged());
+        }
+        for (requester, fetched) in self.keys.take_fetched() {
+            match requester {
+                UPKEEP => {
+                    self.keys.resume_upkeep(fetched);
+                    self.has_upkeep = true;
+                }
+                id => self.hub.resume_fetching(ClientId(id), fetched),
+            }
+        }
+        if self.keys.engine().admission() != keyspace::Admission::Wait {
+            self.hub.resume_stalled();
+        }
+    }
+
+    fn follow(&mut self, progress: Progress) {
+        if progress == Progress::Lost {
+            let cause = self.keys.engine().failure().unwrap_or_default().to_owned();
+            let error = crate::command::Error::from(crate::store::Error::Stopped(cause));
+            self.hub.fail_held_replies(self.keys.engine().acknowledged(), &error.to_string());
+        }
+    }
+
+    fn run_upkeep(&mut self) {
+        let (then, calls_then) = self.last_tick;
+        if then.elapsed() >= TICK {
+            let calls = self.hub.stats().total_calls();
+            self.hub.stats().ops_per_second =
+                (calls.saturating_sub(calls_then) as f64 / then.elapsed().as_secs_f64()) as u64;
+            self.last_tick = (Instant::now(), calls);
+            self.keys.tick();
+            self.hub.tick();
+            self.has_upkeep = true;
+        }
+        if self.has_upkeep || self.keys.engine().has_victims() {
+            self.has_upkeep = self.keys.run_upkeep();
+            self.hub.absorb(&mut self.keys.changes);
+            self.follow_up();
+        }
+    }
+
+    fn rebuild_index(&mut self) -> Result<(), Error> {
+        self.flush();
+        self.keys.rebuild_index()?;
+        log::warn!("The index has been rebuilt from the log");
+        // The fetches that were under way have gone with the old index.
+        self.hub.abandon_fetches();
+        Ok(())
+    }
+}

@@ -1,0 +1,176 @@
+//! Runs one connection's share of a turn.
+
+use super::Server;
+use super::connection::{Connection, Wait};
+use super::hub::Slot;
+use super::output::Dependency;
+use crate::command::{self, Command, Context, Flags, Host, Outcome};
+use crate::keyspace::{Fetched, Key};
+
+/// So that one long pipeline does not keep other clients waiting.
+const REQUESTS_PER_TURN: usize = 512;
+/// After this many fetches a request waits for the disk, since it evidently needs more than can be held for it.
+const MAX_FETCHES: u32 = 48;
+
+impl Server {
+    pub fn serve_ready(&mut self) {
+        let mut ready = std::mem::take(&mut self.hub.ready);
+        for slot in ready.drain(..) {
+            let Some(mut connection) = self.hub.take(slot) else { continue };
+            connection.is_ready = false;
+            let is_open = self.receive(&mut connection);
+            let has_more = is_open && self.run_requests(slot, &mut connection);
+            let is_ready = has_more || connection.wants_input();
+            self.hub.put_back(slot, connection);
+            if !is_open {
+                self.hub.close(slot);
+            } else if is_ready {
+                self.hub.mark_ready(slot);
+            }
+        }
+        if self.hub.ready.is_empty() {
+            self.hub.ready = ready;
+        }
+    }
+
+    /// Says whether the connection is to stay open.
+    fn receive(&mut self, connection: &mut Connection) -> bool {
+        if !connection.wants_input() {
+            return true;
+        }
+        let Ok(count) = connection.receive(&mut self.scratch) else { return false };
+        self.hub.stats.bytes_in += count as u64;
+        connection.session.last_active = self.hub.now;
+        let is_within_limit = connection.pending_input() as u64 <= self.hub.config.query_buffer_limit;
+        if !is_within_limit {
+            log::warn!("Closing the client at {}, which has passed client-query-buffer-limit", connection.session.peer);
+            self.hub.stats.input_limit_closes += 1;
+        }
+        is_within_limit
+    }
+
+    /// Says whether it stopped only because the connection has had its share.
+    fn run_requests(&mut self, slot: Slot, connection: &mut Connection) -> bool {
+        let fetched = connection.fetched.take();
+        let has_fetched = fetched.is_some();
+        if let Some(fetched) = fetched {
+            self.keys.set_may_wait(fetched.gave_up || connection.fetches >= MAX_FETCHES);
+            self.keys.use_fetched(fetched);
+        }
+        let mut left = REQUESTS_PER_TURN;
+        while left > 0 && connection.can_run() && !self.hub.is_stopping && self.next_request(connection) {
+            self.run_request(slot, connection);
+            self.keys.set_may_wait(false);
+            left -= 1;
+        }
+        if has_fetched {
+            self.keys.set_may_wait(false);
+            self.keys.use_fetched(Fetched::default());
+        }
+        if connection.is_hung_up && self.hub.blocking.end(connection).is_some() {
+            connection.session.is_quitting = true;
+        }
+        left == 0
+    }
+
+    /// Says whether there is a request to run. If there will never be another, it ends the connection.
+    #[inline]
+    fn next_request(&mut self, connection: &mut Connection) -> bool {
+        let Connection { input, session, output, .. } = connection;
+        if input.front().is_some() {
+            return true;
+        }
+        if input.refill(self.hub.config.proto_max_bulk_len) {
+            self.keys.warm(input.window().filter_map(|request| {
+                let command = request.command.filter(|command| command.starts_with_key())?;
+                Some((Key { db: session.db, name: input.argument(request, 1)? }, !command.is(Flags::BLIND)))
+            }));
+            return true;
+        }
+        if let Some(error) = input.error {
+            let text = format!("ERR Protocol error: {error}");
+            self.hub.stats.count_error(&text);
+            output.reply.error(text);
+        }
+        session.is_quitting = input.error.is_some() || connection.is_drained;
+        false
+    }
+
+    #[inline]
+    fn run_request(&mut self, slot: Slot, connection: &mut Connection) {
+        let Connection { input, session, output, .. } = connection;
+        let Some(request) = input.front() else { return };
+        let (command, args, start) = (request.command, input.arguments(request), output.end());
+        if command.is_none() && is_http(args[0]) {
+            log::warn!(
+                "Closing the client at {}, which speaks HTTP: a web page may be trying to send commands",
+                session.peer
+            );
+            return session.is_quitting = true;
+        }
+        let mut cx = Context { keys: &mut self.keys, session, reply: &mut output.reply, host: &mut self.hub };
+        let outcome = command::execute(&mut cx, command, &args);
+        drop(args);
+        match (outcome, command) {
+            (Outcome::Cold, _) => return self.fetch_for(connection),
+            (Outcome::IndexDamaged, _) => return connection.wait = Wait::Fetch,
+            (Outcome::Stalled, _) => {
+                self.hub.stalled.push(slot);
+                return connection.wait = Wait::Stall;
+            }
+            (Outcome::Blocked(block), Some(command)) => {
+                self.hub.blocking.start(connection, command, *block);
+                self.hub.absorb(&mut self.keys.changes);
+            }
+            _ => {}
+        }
+        connection.input.pop();
+        connection.fetches = 0;
+        let on = self.dependency(!command.is_some_and(Command::reveals_only_what_it_reads));
+        connection.output.seal(start, true, on);
+        self.follow_up();
+        self.hub.deliver_own(connection, Dependency { needs: self.keys.engine().last(), ..on });
+    }
+
+    /// Fetches what a request has missed, and with it the keys of the requests that are parsed already.
+    #[cold]
+    fn fetch_for(&mut self, connection: &mut Connection) {
+        let (input, db) = (&connection.input, connection.session.db);
+        let is_first_try = connection.fetches == 0;
+        for (place, request) in input.window().enumerate().filter(|_| is_first_try) {
+            let (Some(command), args) = (request.command, input.arguments(request)) else { continue };
+            let positions =
+                if command.accepts(args.len()) { command.keys.positions(&args) } else { Default::default() };
+            // The failed read has already asked for the first request's key, if it has only one.
+            for &at in positions.iter().filter(|_| place > 0 || positions.len() > 1) {
+                self.keys.want(Key { db, name: args[at] }, !command.is(Flags::BLIND));
+            }
+        }
+        self.keys.fetch(connection.session.id.0, !is_first_try);
+        (connection.wait, connection.fetches) = (Wait::Fetch, connection.fetches + 1);
+    }
+
+    /// What the output of the request that has just run must wait for: all writes so far, or only those that it has seen.
+    #[inline]
+    pub fn dependency(&mut self, on_everything: bool) -> Dependency {
+        let (seen, engine) = (self.keys.take_dependency(), self.keys.engine());
+        let needs = if on_everything { engine.last() } else { seen };
+        Dependency { needs, acknowledged: engine.acknowledged(), submitted: engine.submitted() }
+    }
+
+    /// Deals with what a request, or upkeep, has done to other clients.
+    #[inline]
+    pub fn follow_up(&mut self) {
+        if self.hub.has_unsealed_messages() {
+            let on = self.dependency(true);
+            self.hub.seal_messages(on);
+        }
+        if self.hub.blocking.has_changes() {
+            self.wake_blocked();
+        }
+    }
+}
+
+fn is_http(word: &[u8]) -> bool {
+    word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:")
+}

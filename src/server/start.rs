@@ -1,0 +1,106 @@
+//! Starting and stopping.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::hub::Hub;
+use super::listener::Listeners;
+use super::{Error, Server};
+use crate::command::Host;
+use crate::config::{self, Config};
+use crate::keyspace::{Db, Keyspace};
+use crate::number::format_size;
+use crate::store::default_memory_budget;
+use crate::sys;
+
+/// Descriptors kept for the listeners, the index, and the segments that are being written.
+const OWN_FILES: usize = 64;
+
+/// Serves until SHUTDOWN, SIGTERM or SIGINT.
+pub fn run(mut config: Config) -> Result<(), Error> {
+    let began = Instant::now();
+    log::info!("varvekv {} is starting (pid {})", env!("CARGO_PKG_VERSION"), std::process::id());
+    sys::ignore_file_size_signal();
+    config.file_limit = sys::raise_open_file_limit().unwrap_or(config.file_limit);
+    let most_clients = config.file_limit.saturating_sub(OWN_FILES + config.segment_files()).max(1);
+    if config.maxclients > most_clients {
+        log::info!("maxclients is {most_clients}, because this process may open only {} files", config.file_limit);
+        config.maxclients = most_clients;
+    }
+    config.dir = std::path::absolute(&config.dir).unwrap_or(config.dir);
+    log::info!("The data is in {}", config.dir.display());
+    let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
+    report_recovery(&keys, began);
+    report_limits(&keys, &config);
+
+    // Until here a signal simply ends the process, which recovery is made to survive.
+    let is_signalled = Arc::new(AtomicBool::new(false));
+    for signal in [SIGTERM, SIGINT] {
+        signal_hook::flag::register(signal, is_signalled.clone())?;
+    }
+    let listeners = Listeners::bind(&mut config)?;
+    let addresses = listeners.addresses();
+    let mut hub = Hub::new(config, listeners)?;
+    keys.set_waker(hub.waker()?);
+    keys.set_may_wait(false);
+    hub.absorb(&mut keys.changes);
+    for address in addresses {
+        let host = if address.ip().is_unspecified() { "localhost".to_owned() } else { address.ip().to_string() };
+        log::info!("Ready to accept connections on {address}. Try: redis-cli -h {host} -p {}", address.port());
+        if !address.ip().is_loopback() {
+            log::warn!("Anyone who can reach {address} can read and change the data: there is no password");
+        }
+    }
+
+    let mut server = Server {
+        keys,
+        hub,
+        is_signalled,
+        last_tick: (Instant::now(), 0),
+        has_upkeep: true,
+        scratch: vec![0; 64 << 10],
+    };
+    let served = server.serve_until_stopped();
+    log::info!("Shutting down");
+    // Connections stay open until the directory is free, so that a client may start the next server at once.
+    let Server { keys, hub, .. } = server;
+    let closed = keys.close();
+    drop(hub);
+    served.and(closed.map_err(Error::from)).inspect(|()| log::info!("Stopped; all data is on the disk"))
+}
+
+fn report_recovery(keys: &Keyspace, began: Instant) {
+    let recovery = keys.engine().recovery();
+    if recovery.created {
+        return log::info!("Created a new, empty store");
+    }
+    let count: u64 = (0..keys.databases()).map(|db| keys.size(Db(db as u16)).0).sum();
+    log::info!(
+        "Recovered {count} keys in {:.3} s: the index was {}, and {} later records were replayed from the log",
+        began.elapsed().as_secs_f64(),
+        if recovery.rebuilt.is_some() { "rebuilt" } else { "loaded from its checkpoint" },
+        recovery.replayed_records,
+    );
+    if recovery.cut_torn_batch {
+        log::info!("The log ended in a write that had not been finished and synced; it was left out");
+    }
+}
+
+fn report_limits(keys: &Keyspace, config: &Config) {
+    let sync = config::find("appendfsync").map(|setting| setting.get(config)).unwrap_or_default();
+    log::info!("Every write is logged before it is acknowledged (appendfsync {sync})");
+    log::info!(
+        "The memory budget is {} ({}). Unlike in Redis, reaching maxmemory deletes and refuses nothing: colder data is \
+         read from the disk",
+        format_size(keys.engine().memory_budget()),
+        if config.maxmemory > 0 { "maxmemory" } else { default_memory_budget().reason },
+    );
+    let bound = match config.maxdisk {
+        0 => "the disk is nearly full".to_owned(),
+        bytes => format!("the directory nears maxdisk ({}) or the disk is nearly full", format_size(bytes)),
+    };
+    log::info!("maxmemory-policy ({}) applies when {bound}", config.maxmemory_policy);
+}
