@@ -5,22 +5,23 @@ use std::sync::LazyLock;
 use super::args::Args;
 use super::table::Command;
 
-/// Each file's commands, under the name of their family.
-const FAMILIES: &[(&str, &[Command])] = &[
-    ("string", super::strings::COMMANDS),
-    ("string", super::lcs::COMMANDS),
-    ("generic", super::keys::COMMANDS),
-    ("generic", super::expiry::COMMANDS),
-    ("generic", super::scan::COMMANDS),
-    ("pubsub", super::pubsub::COMMANDS),
-    ("transactions", super::transactions::COMMANDS),
-    ("connection", super::connection::COMMANDS),
-    ("connection", super::client::COMMANDS),
-    ("server", super::databases::COMMANDS),
-    ("server", super::admin::COMMANDS),
-    ("server", super::config::COMMANDS),
-    ("server", super::info::COMMANDS),
-    ("server", super::introspection::COMMANDS),
+/// Each family's name, and the commands of each of its files.
+const FAMILIES: &[(&str, &[&[Command]])] = &[
+    ("generic", &[super::keys::COMMANDS, super::expiry::COMMANDS, super::scan::COMMANDS]),
+    ("generic", super::sort::FILES),
+    ("string", &[super::strings::COMMANDS, super::lcs::COMMANDS]),
+    ("hash", super::hashes::FILES),
+    ("list", super::lists::FILES),
+    ("set", super::sets::FILES),
+    ("sorted-set", super::sorted_sets::FILES),
+    ("geo", super::geo::FILES),
+    ("stream", super::streams::FILES),
+    ("pubsub", &[super::pubsub::COMMANDS]),
+    ("transactions", &[super::transactions::COMMANDS]),
+    ("scripting", super::scripting::FILES),
+    ("connection", &[super::connection::COMMANDS, super::client::COMMANDS]),
+    ("server", &[super::databases::COMMANDS, super::admin::COMMANDS, super::config::COMMANDS]),
+    ("server", &[super::info::COMMANDS, super::introspection::COMMANDS]),
 ];
 
 struct Registry {
@@ -36,7 +37,7 @@ static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     let mut register = |command: &Command, family| Command { id: ids.next().unwrap_or(0), family, ..*command };
     let mut commands = Vec::new();
     for &(family, declared) in FAMILIES {
-        for command in declared {
+        for command in declared.iter().copied().flatten() {
             let subcommands: Vec<_> = command.subcommands.iter().map(|sub| register(sub, family)).collect();
             commands.push(Command { subcommands: subcommands.leak(), ..register(command, family) });
         }

@@ -7,11 +7,18 @@
 mod body;
 mod catalog;
 mod changes;
+mod counted;
 mod cursors;
 mod error;
+pub mod hash;
 mod keys;
 mod layout;
+pub mod list;
 mod listing;
+mod members;
+pub mod set;
+pub mod sorted_set;
+pub mod stream;
 mod string;
 #[cfg(test)]
 pub mod testing;

@@ -144,8 +144,12 @@ impl Mapping {
         self.0.advise(memmap2::Advice::Random)
     }
 
-    /// Keeps the pages in RAM until the mapping is dropped.
     pub fn lock(&self) -> io::Result<()> {
         self.0.lock()
+    }
+
+    /// Lets the kernel have the pages back, even while some reader still holds the mapping.
+    pub fn unlock(&self) {
+        let _ = self.0.unlock();
     }
 }

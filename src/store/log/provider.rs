@@ -162,6 +162,7 @@ impl Provider {
     pub fn retire(&self, shared: &Shared, ids: &[SegmentId]) {
         let mut retired = Vec::new();
         shared.publish_segments(|segments| retired.extend(ids.iter().filter_map(|id| segments.remove(id))));
+        retired.iter().flat_map(|old| &old.mapping).for_each(|mapping| mapping.unlock());
         let describe = |old: Readable| Retired { segment: old.segment, was_pinned: old.mapping.is_some() };
         self.pool.lock().retired.extend(retired.into_iter().map(describe));
     }
@@ -182,7 +183,7 @@ impl Provider {
     }
 
     pub fn run(&self, shared: &Shared) {
-        let mut tiers = Tiers::default();
+        let mut tiers = Tiers::new();
         let mut has_warned = false;
         while !shared.is_closing() {
             let changed = self.changed.swap(false, Relaxed);

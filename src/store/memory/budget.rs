@@ -52,8 +52,26 @@ pub struct Detected {
 
 /// The budget when none is set.
 pub fn detect() -> Detected {
-    let read = |path: &Path| fs::read_to_string(path).ok();
     choose(machine_ram(&read), cgroup_limit(&read))
+}
+
+fn read(path: &Path) -> Option<String> {
+    fs::read_to_string(path).ok()
+}
+
+/// The most memory that the process can have before the kernel kills it.
+pub fn hard_limit() -> Option<u64> {
+    machine_ram(&read).into_iter().chain(cgroup_limit(&read)).min()
+}
+
+/// The memory that the whole process has allocated, for the store or for anything else.
+pub fn allocated() -> Option<u64> {
+    kilobytes(&read(Path::new("/proc/self/status"))?, "RssAnon:")
+}
+
+fn kilobytes(report: &str, label: &str) -> Option<u64> {
+    let line = report.lines().find_map(|line| line.strip_prefix(label))?;
+    line.split_whitespace().next()?.parse::<u64>().ok()?.checked_mul(1024)
 }
 
 fn choose(ram: Option<u64>, limit: Option<u64>) -> Detected {
@@ -68,9 +86,7 @@ fn choose(ram: Option<u64>, limit: Option<u64>) -> Detected {
 }
 
 fn machine_ram(read: &dyn Fn(&Path) -> Option<String>) -> Option<u64> {
-    let info = read(Path::new("/proc/meminfo"))?;
-    let line = info.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
-    line.split_whitespace().next()?.parse::<u64>().ok()?.checked_mul(1024)
+    kilobytes(&read(Path::new("/proc/meminfo"))?, "MemTotal:")
 }
 
 /// The lowest limit on this process's cgroup or on any above it, under either version of cgroups.

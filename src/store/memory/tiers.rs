@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::budget;
 use crate::store::disk::Mapping;
 use crate::store::error::{Context, Result};
 use crate::store::log::segment::{Readable, Segment};
@@ -22,6 +23,7 @@ const ROOMY: u64 = 16;
 
 #[derive(Default)]
 pub struct Tiers {
+    hard_limit: Option<u64>,
     /// The room at the last adjustment.
     room: u64,
     has_warned: bool,
@@ -37,9 +39,21 @@ pub fn other_memory(shared: &Shared) -> u64 {
 }
 
 impl Tiers {
+    pub fn new() -> Tiers {
+        Tiers { hard_limit: budget::hard_limit(), ..Tiers::default() }
+    }
+
+    /// What may be pinned. Locked pages cannot be reclaimed, so whatever the budget says, they make way before the
+    /// process's other needs, such as its clients' buffers, bring it near the point where it would be killed.
+    fn room(&self, shared: &Shared) -> u64 {
+        let budget = shared.tunables.budget();
+        let safe =
+            self.hard_limit.zip(budget::allocated()).map(|(limit, used)| (limit - limit / 8).saturating_sub(used));
+        budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(safe.unwrap_or(u64::MAX))
+    }
+
     pub fn adjust(&mut self, shared: &Shared, changed: bool) {
-        let (budget, size) = (shared.tunables.budget(), u64::from(shared.provider.room().segment));
-        let room = budget.0.saturating_sub(other_memory(shared) + budget.scratch());
+        let (room, size) = (self.room(shared), u64::from(shared.provider.room().segment));
         if !changed && room.abs_diff(self.room) < size / 8 {
             return;
         }
@@ -68,11 +82,16 @@ impl Tiers {
         }
         let is_unpinned = |readable: &Readable| readable.mapping.is_some() && !keep.contains(&readable.segment.id);
         if view.segments.values().any(is_unpinned) {
-            // Pinning waits for the next round, by which the memory has been given back.
+            view.segments
+                .values()
+                .filter(|one| is_unpinned(one))
+                .flat_map(|one| &one.mapping)
+                .for_each(|old| old.unlock());
             shared.publish_segments(|all| {
                 all.values_mut().filter(|one| is_unpinned(one)).for_each(|one| one.mapping = None)
             });
-        } else if !pin.is_empty() {
+        }
+        if !pin.is_empty() {
             let pinned: Vec<_> = pin.into_iter().map(|segment| (segment.id, self.pin(shared, segment))).collect();
             shared.publish_segments(|all| {
                 for (id, mapping) in pinned {

@@ -1,0 +1,5 @@
+//! Not built yet.
+
+use super::table::Command;
+
+pub const FILES: &[&[Command]] = &[];

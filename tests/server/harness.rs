@@ -1,0 +1,241 @@
+//! Starts servers, and talks to them.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use redis::Value;
+
+/// Only there to end a test that would hang.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Server {
+    pub port: u16,
+    pub flags: Vec<String>,
+    process: Option<Child>,
+    home: tempfile::TempDir,
+}
+
+/// A connection of the `redis` crate.
+pub struct Client(pub redis::Connection);
+
+/// A bare socket.
+pub struct Raw(pub TcpStream);
+
+pub fn eventually(what: &str, mut is_done: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !is_done() {
+        assert!(began.elapsed() < PATIENCE, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+pub fn binary() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_varvekv"))
+}
+
+impl Server {
+    /// A server that has not been started.
+    pub fn prepare(flags: &[&str]) -> Server {
+        let flags = flags.iter().map(|flag| flag.to_string()).collect();
+        Server { port: 0, flags, process: None, home: tempfile::tempdir().unwrap() }
+    }
+
+    pub fn start(flags: &[&str]) -> Server {
+        let mut server = Server::prepare(flags);
+        server.launch();
+        server
+    }
+
+    pub fn launch(&mut self) {
+        self.launch_with(binary());
+    }
+
+    /// `command` must end in the server's binary.
+    pub fn launch_with(&mut self, mut command: Command) {
+        let log = File::create(self.home.path().join("log")).unwrap();
+        command.args(["--port", "0", "--dir"]).arg(self.dir()).args(&self.flags).stderr(log);
+        let mut process = command.spawn().unwrap();
+        let mut port = None;
+        eventually("the start", || {
+            let log = self.log();
+            assert!(process.try_wait().unwrap().is_none(), "the server has ended:\n{}", self.log());
+            port = log.split_once(" -p ").and_then(|(_, rest)| rest.split_once('\n')?.0.parse().ok());
+            port.is_some()
+        });
+        (self.port, self.process) = (port.unwrap(), Some(process));
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.home.path().join("data")
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.home.path().join("log")).unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().id()
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            process.kill().unwrap();
+            process.wait().unwrap();
+        }
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        self.process.take().unwrap().wait().unwrap()
+    }
+
+    /// Stops it with SHUTDOWN.
+    pub fn stop(&mut self) {
+        self.raw().send("SHUTDOWN\r\n");
+        assert!(self.wait().success(), "{}", self.log());
+    }
+
+    pub fn delete_index(&self) {
+        fs::remove_dir_all(self.dir().join("index")).unwrap();
+    }
+
+    pub fn disk_usage(&self) -> u64 {
+        files_under(&self.dir()).iter().filter_map(|path| path.metadata().ok()).map(|metadata| metadata.len()).sum()
+    }
+
+    pub fn client(&self) -> Client {
+        self.connect("resp2")
+    }
+
+    pub fn resp3_client(&self) -> Client {
+        self.connect("resp3")
+    }
+
+    fn connect(&self, protocol: &str) -> Client {
+        let client = redis::Client::open(format!("redis://127.0.0.1:{}/?protocol={protocol}", self.port)).unwrap();
+        let connection = client.get_connection().unwrap();
+        connection.set_read_timeout(Some(PATIENCE)).unwrap();
+        Client(connection)
+    }
+
+    pub fn raw(&self) -> Raw {
+        let socket = TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_nodelay(true).unwrap();
+        Raw(socket)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+        let log = fs::read_to_string(self.home.path().join("log")).unwrap_or_default();
+        if std::thread::panicking() {
+            eprintln!("The server's log:\n{log}");
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
+
+pub fn files_under(dir: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> =
+        paths.flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] }).collect();
+    files.sort();
+    files
+}
+
+/// A reply in a short form: `OK`, `7`, `"text"`, `nil`, `[1, "a"]`, `{"k": 1}` or `-ERR message`.
+pub fn show(value: &Value) -> String {
+    let list = |values: &[Value]| values.iter().map(show).collect::<Vec<_>>().join(", ");
+    match value {
+        Value::Nil => "nil".into(),
+        Value::Okay => "OK".into(),
+        Value::Int(number) => number.to_string(),
+        Value::Double(number) => format!("{number:?}"),
+        Value::Boolean(value) => value.to_string(),
+        Value::SimpleString(text) | Value::VerbatimString { text, .. } => text.clone(),
+        Value::BulkString(bytes) => format!("\"{}\"", String::from_utf8_lossy(bytes)),
+        Value::Array(values) | Value::Set(values) | Value::Push { data: values, .. } => format!("[{}]", list(values)),
+        Value::Map(pairs) => {
+            format!(
+                "{{{}}}",
+                pairs
+                    .iter()
+                    .map(|(key, value)| format!("{}: {}", show(key), show(value)))
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            )
+        }
+        Value::ServerError(error) => format!("-{} {}", error.code(), error.details().unwrap_or_default()),
+        other => format!("{other:?}"),
+    }
+}
+
+impl Client {
+    /// The reply, as [`show`] writes it.
+    pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> String {
+        self.send(args);
+        self.receive()
+    }
+
+    pub fn send(&mut self, args: &[impl AsRef<[u8]>]) {
+        let mut command = redis::Cmd::new();
+        args.iter().for_each(|arg| _ = command.arg(arg.as_ref()));
+        self.0.send_packed_command(&command.get_packed_command()).unwrap();
+    }
+
+    pub fn receive(&mut self) -> String {
+        show(&self.0.recv_response().unwrap())
+    }
+
+    /// Runs a command whose arguments hold no spaces.
+    pub fn run(&mut self, line: &str) -> String {
+        self.call(&line.split_whitespace().collect::<Vec<_>>())
+    }
+
+    /// Runs lines of the form `command => reply`. A reply that ends in `...` need only start so.
+    #[track_caller]
+    pub fn check(&mut self, script: &str) {
+        for line in script.lines().map(str::trim).filter(|line| !line.is_empty()) {
+            let (command, expected) = line.split_once(" => ").unwrap();
+            let reply = self.run(command);
+            let is_right = expected.strip_suffix("...").map_or(reply == expected, |start| reply.starts_with(start));
+            assert!(is_right, "{command}\n   gave {reply}\n    not {expected}");
+        }
+    }
+
+    /// A number from INFO.
+    pub fn info(&mut self, field: &str) -> u64 {
+        let info = self.run("INFO");
+        info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.parse().ok()).unwrap()
+    }
+}
+
+impl Raw {
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Raw {
+        self.0.write_all(bytes.as_ref()).unwrap();
+        self
+    }
+
+    #[track_caller]
+    pub fn expect(&mut self, expected: &str) -> &mut Raw {
+        let mut bytes = vec![0; expected.len()];
+        self.0.read_exact(&mut bytes).unwrap();
+        assert_eq!(String::from_utf8_lossy(&bytes), expected);
+        self
+    }
+
+    /// Everything up to the end of the connection.
+    pub fn rest(&mut self) -> String {
+        let mut bytes = Vec::new();
+        if let Err(error) = self.0.read_to_end(&mut bytes) {
+            assert_eq!(error.kind(), std::io::ErrorKind::ConnectionReset);
+        }
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+}
