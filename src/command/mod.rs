@@ -25,6 +25,7 @@ mod lcs;
 mod lists;
 mod pubsub;
 mod registry;
+mod sampling;
 mod scan;
 mod scripting;
 mod session;

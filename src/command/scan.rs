@@ -2,6 +2,8 @@
 
 use super::prelude::*;
 use crate::glob;
+use crate::keyspace::{self, Keyspace};
+use crate::resp::Reply;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -13,11 +15,14 @@ pub const COMMANDS: &[Command] = &[
     Command::read("randomkey", 1, randomkey).keys(Keys::None).doc("", "Returns a key picked at random."),
 ];
 
+const ONLY_IN_HSCAN: Error = Error::fixed("ERR NOVALUES option can only be used in HSCAN");
+
 /// The arguments that SCAN shares with the scans of collections.
 pub struct ScanOptions<'a> {
     pub cursor: u64,
     pub count: usize,
     pub pattern: &'a [u8],
+    pub has_values: bool,
 }
 
 impl<'a> ScanOptions<'a> {
@@ -31,7 +36,8 @@ impl<'a> ScanOptions<'a> {
         options: Args<'a>,
         mut other: impl FnMut(&[u8], &mut std::slice::Iter<'a, &'a [u8]>) -> Result<()>,
     ) -> Result<ScanOptions<'a>> {
-        let (mut parsed, mut options) = (ScanOptions { cursor, count: 10, pattern: b"*" }, options.iter());
+        let (mut parsed, mut options) =
+            (ScanOptions { cursor, count: 10, pattern: b"*", has_values: true }, options.iter());
         while let Some(option) = options.next() {
             match &*option.keyword() {
                 b"MATCH" => parsed.pattern = options.next().ok_or(SYNTAX)?,
@@ -63,7 +69,8 @@ fn list(cx: &mut Context, options: &ScanOptions, is_wanted: impl Fn(Kind) -> boo
 
 fn keys(cx: &mut Context, args: Args) -> Result<()> {
     let place = cx.reply.defer();
-    let (found, _) = list(cx, &ScanOptions { cursor: 0, count: usize::MAX, pattern: args[1] }, |_| true)?;
+    let (found, _) =
+        list(cx, &ScanOptions { cursor: 0, count: usize::MAX, pattern: args[1], has_values: false }, |_| true)?;
     cx.reply.resolve(place, |reply| reply.array(found));
     Ok(())
 }
@@ -72,18 +79,48 @@ fn scan(cx: &mut Context, args: Args) -> Result<()> {
     let mut type_name = None;
     let options = ScanOptions::parse(ScanOptions::parse_cursor(args[1])?, &args[2..], |option, rest| {
         if option.is("NOVALUES") {
-            return Err(err("NOVALUES option can only be used in HSCAN"));
+            return Err(ONLY_IN_HSCAN);
         }
         type_name = Some(rest.next().filter(|_| option.is("TYPE")).ok_or(SYNTAX)?);
         Ok(())
     })?;
     let place = cx.reply.defer();
     let (found, next) = list(cx, &options, |kind| type_name.is_none_or(|name| name.is(kind.name())))?;
-    cx.reply.resolve(place, |reply| {
-        reply.array(2);
-        reply.bulk(next.to_string());
-        reply.array(found);
-    });
+    cx.reply.resolve(place, |reply| begin_page(reply, found, next));
+    Ok(())
+}
+
+fn begin_page(reply: &mut Reply, len: usize, next: u64) {
+    reply.array(2);
+    reply.bulk(next.to_string());
+    reply.array(len);
+}
+
+/// HSCAN, SSCAN and ZSCAN. `open` finds the collection. `list` replies with the elements that match, and returns how
+/// many replies those are and the next cursor.
+pub fn scan_collection<'a, T>(
+    cx: &mut Context,
+    args: Args<'a>,
+    open: impl FnOnce(&mut Keyspace, Key<'a>) -> keyspace::Result<Option<T>>,
+    list: impl FnOnce(&mut Context, T, &ScanOptions) -> Result<(usize, u64)>,
+) -> Result<()> {
+    let (key, cursor) = (cx.key(args[1]), ScanOptions::parse_cursor(args[2])?);
+    let Some(collection) = open(cx.keys, key)? else {
+        begin_page(cx.reply, 0, 0);
+        return Ok(());
+    };
+    let mut has_values = true;
+    let options = ScanOptions::parse(cursor, &args[3..], |option, _| {
+        has_values = false;
+        match (option.is("NOVALUES"), args[0].is("HSCAN")) {
+            (true, true) => Ok(()),
+            (true, false) => Err(ONLY_IN_HSCAN),
+            (false, _) => Err(SYNTAX),
+        }
+    })?;
+    let place = cx.reply.defer();
+    let (len, next) = list(cx, collection, &ScanOptions { has_values, ..options })?;
+    cx.reply.resolve(place, |reply| begin_page(reply, len, next));
     Ok(())
 }
 

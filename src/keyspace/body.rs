@@ -30,7 +30,24 @@ pub struct Part<'a> {
     entry: Entry,
 }
 
+/// A part that outlives its walk.
+pub struct KeptPart<'a> {
+    keys: &'a Keyspace,
+    key: Box<[u8]>,
+    entry: Entry,
+}
+
+impl KeptPart<'_> {
+    pub fn as_part(&self) -> Part<'_> {
+        Part { keys: self.keys, key: &self.key, entry: self.entry }
+    }
+}
+
 impl<'a> Part<'a> {
+    pub fn keep<'k>(&self, keys: &'k Keyspace) -> KeptPart<'k> {
+        KeptPart { keys, key: self.key.into(), entry: self.entry }
+    }
+
     pub fn name(&self) -> &'a [u8] {
         &self.key[PREFIX_LEN..]
     }

@@ -36,6 +36,7 @@ pub use self::error::{Error, Result};
 pub use self::keys::Found;
 use self::layout::StoreKey;
 pub use self::layout::{Key, Kind};
+pub use self::members::Draw;
 pub use self::upkeep::UPKEEP;
 use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
 pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Progress};

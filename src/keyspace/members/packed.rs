@@ -1,0 +1,53 @@
+//! The pieces of packed records.
+//!
+//! ```text
+//! varint   seven bits a byte, the lowest first; the top bit says that more follow
+//! element  length varint | bytes
+//! ```
+
+use crate::keyspace::{Error, Result};
+
+/// A collection with more elements than this is large.
+pub const MAX_ELEMENTS: usize = 128;
+/// So is one whose record would be longer than this, since every change rewrites it.
+pub const MAX_BYTES: usize = 4096;
+
+#[inline]
+pub fn put_varint(record: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        record.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    record.push(value as u8);
+}
+
+#[inline]
+pub fn take_varint(record: &mut &[u8]) -> Result<u64> {
+    let mut value = 0;
+    for shift in (0..64).step_by(7) {
+        let Some(&byte) = record.split_off_first() else { break };
+        value |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(value);
+        }
+    }
+    Err(Error::Malformed)
+}
+
+#[inline]
+pub fn put_element(record: &mut Vec<u8>, element: &[u8]) {
+    put_varint(record, element.len() as u64);
+    record.extend_from_slice(element);
+}
+
+#[inline]
+pub fn take_element<'a>(record: &mut &'a [u8]) -> Result<&'a [u8]> {
+    let len = take_varint(record)? as usize;
+    let Some(element) = record.split_off(..len) else { return Err(Error::Malformed) };
+    Ok(element)
+}
+
+/// How many bytes [`put_element`] writes.
+pub fn element_size(element: &[u8]) -> usize {
+    (element.len() | 1).ilog2() as usize / 7 + 1 + element.len()
+}

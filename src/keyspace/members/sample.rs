@@ -1,0 +1,161 @@
+//! Random members, fairly and in logarithmic time.
+//!
+//! Taking the member after a random place would favour those that follow a gap, and popping them would widen the gaps.
+//! So a try picks a window of places that holds [`MEAN`] members on average and a rank under [`RANKS`], and fails if
+//! the window has no member of that rank. Each member lies in equally many windows, so each is equally likely, but for
+//! the few windows that hold more members than there are ranks.
+
+use std::collections::HashSet;
+use std::ops::{ControlFlow, Range};
+
+use fastrand::Rng;
+
+use super::{Item, Members, PLACES};
+use crate::keyspace::{Direction, Error, Keyspace, Result};
+
+const MEAN: u64 = 12;
+const RANKS: usize = 20;
+/// About how many members a walk passes in the time that one is drawn.
+const DRAW_COST: usize = 32;
+/// After this many failed tries, the members may have been left in one stretch of places, as by deleting during a scan.
+const TRIES_BEFORE_NARROWING: usize = 6;
+/// After this many they lie in clusters, and windows are widened until they reach one.
+const TRIES_BEFORE_WIDENING: usize = 32;
+
+/// How many members to pick at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Draw {
+    /// No member twice, and so no more than there are.
+    Distinct(usize),
+    Repeating(usize),
+}
+
+impl Draw {
+    /// How many it yields from `len` members.
+    pub fn count(self, len: usize) -> usize {
+        match self {
+            Draw::Distinct(count) => count.min(len),
+            Draw::Repeating(count) => count * usize::from(len > 0),
+        }
+    }
+
+    /// Draws from `0..len`. Distinct numbers come in order, and take time in proportion to `len`.
+    pub fn indices(self, len: usize, random: &mut Rng) -> impl Iterator<Item = usize> + use<> {
+        let (mut random, mut next) = (random.fork(), 0);
+        (1..=self.count(len)).rev().map(move |left| {
+            if left == 1 || matches!(self, Draw::Repeating(_)) {
+                return random.usize(next..len);
+            }
+            while random.usize(..len - next) >= left {
+                next += 1;
+            }
+            next += 1;
+            next - 1
+        })
+    }
+}
+
+struct Sampler<'a> {
+    members: Members<'a>,
+    keys: &'a Keyspace,
+    len: usize,
+    /// No member lies outside.
+    places: Range<u64>,
+    random: Rng,
+}
+
+impl Members<'_> {
+    /// Visits random members until the draw is complete or `visit` breaks. `len` is how many the map has.
+    ///
+    /// Its reads wait for the disk, since a second run would go to other places.
+    pub fn sample(
+        self,
+        keys: &mut Keyspace,
+        len: usize,
+        draw: Draw,
+        visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let (random, may_wait) = (keys.random.fork(), keys.set_may_wait(true));
+        let mut sampler = Sampler { members: self, keys, len, places: 0..PLACES, random };
+        let sampled = match draw {
+            _ if draw.count(len) == 0 => Ok(()),
+            _ if draw.count(len) < len / DRAW_COST => sampler.by_windows(draw, visit),
+            Draw::Repeating(2..) => sampler.by_listing(draw, visit),
+            _ => sampler.by_walking(draw, visit),
+        };
+        keys.set_may_wait(may_wait);
+        sampled
+    }
+}
+
+impl Sampler<'_> {
+    fn by_walking(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
+        let (mut wanted, mut passed) = (draw.indices(self.len, &mut self.random).peekable(), 0);
+        self.members.walk(self.keys, |item| {
+            passed += 1;
+            let is_done = wanted.next_if_eq(&(passed - 1)).is_some() && visit(item)?.is_break();
+            Ok(if is_done || wanted.peek().is_none() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })
+    }
+
+    fn by_listing(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
+        let mut parts = Vec::new();
+        self.members.walk(self.keys, |item| {
+            parts.push(item.0.keep(self.keys));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        for index in draw.indices(parts.len(), &mut self.random) {
+            if visit(Item(parts[index].as_part()))?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn by_windows(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
+        let (mut left, mut failures, mut taken) = (draw.count(self.len), 0, HashSet::new());
+        let needs_memory = matches!(draw, Draw::Distinct(2..));
+        while left > 0 {
+            if failures == TRIES_BEFORE_NARROWING && self.places == (0..PLACES) {
+                self.places = self.edge(Direction::Forward)?..self.edge(Direction::Backward)? + 1;
+            }
+            let window = self.window(failures.saturating_sub(TRIES_BEFORE_WIDENING));
+            // The ranks grow too, or a distinct draw could use up the first members of every cluster.
+            let mut rank = self.random.usize(..RANKS.max(failures.saturating_sub(TRIES_BEFORE_WIDENING)));
+            failures += 1;
+            self.members.walk_places(self.keys, window, Direction::Forward, |item| {
+                if rank > 0 {
+                    rank -= 1;
+                    return Ok(ControlFlow::Continue(()));
+                }
+                if !needs_memory || taken.insert(item.id().to_vec()) {
+                    (left, failures) = (if visit(item)?.is_break() { 0 } else { left - 1 }, 0);
+                }
+                Ok(ControlFlow::Break(()))
+            })?;
+            if failures > self.len + 1000 {
+                return Err(Error::Malformed);
+            }
+        }
+        Ok(())
+    }
+
+    /// A window may hang over either end, so that the members there lie in as many windows as the others.
+    fn window(&mut self, doublings: usize) -> Range<u64> {
+        let Range { start, end } = self.places;
+        let usual = ((end - start) * MEAN).div_ceil(self.len as u64);
+        let width = usual.saturating_mul(1 << doublings.min(63)).min(end - start);
+        let window_end = self.random.u64(start + 1..end + width);
+        window_end.saturating_sub(width).max(start)..window_end.min(end)
+    }
+
+    /// The place of the first member in a direction.
+    fn edge(&self, direction: Direction) -> Result<u64> {
+        let mut place = None;
+        self.members.walk_places(self.keys, 0..PLACES, direction, |item| {
+            place = Some(item.place());
+            Ok(ControlFlow::Break(()))
+        })?;
+        place.ok_or(Error::Malformed)
+    }
+}
