@@ -6,6 +6,8 @@
 
 mod admin;
 mod args;
+mod bitfield;
+mod bitmaps;
 mod blocking;
 mod client;
 mod config;
@@ -18,12 +20,16 @@ mod expiry;
 mod geo;
 mod hashes;
 mod host;
+mod hyperloglog;
 mod info;
 mod introspection;
 mod keys;
 mod lcs;
 mod lists;
+mod object;
 mod pubsub;
+#[cfg(test)]
+mod reference;
 mod registry;
 mod sampling;
 mod scan;

@@ -7,9 +7,11 @@ use super::table::Command;
 
 /// Each family's name, and the commands of each of its files.
 const FAMILIES: &[(&str, &[&[Command]])] = &[
-    ("generic", &[super::keys::COMMANDS, super::expiry::COMMANDS, super::scan::COMMANDS]),
+    ("generic", &[super::keys::COMMANDS, super::expiry::COMMANDS, super::scan::COMMANDS, super::object::COMMANDS]),
     ("generic", super::sort::FILES),
     ("string", &[super::strings::COMMANDS, super::lcs::COMMANDS]),
+    ("bitmap", &[super::bitmaps::COMMANDS, super::bitfield::COMMANDS]),
+    ("hyperloglog", &[super::hyperloglog::COMMANDS]),
     ("hash", super::hashes::FILES),
     ("list", super::lists::FILES),
     ("set", super::sets::FILES),

@@ -103,6 +103,7 @@ pub struct Command {
     pub syntax: &'static str,
     pub summary: &'static str,
     /// How it differs from Redis's command, if it does.
+    #[cfg_attr(not(test), expect(dead_code, reason = "a test writes it into the reference in the docs"))]
     pub difference: &'static str,
     /// The registry sets these two.
     pub id: usize,

@@ -32,6 +32,7 @@ pub struct Config {
     pub output_limits: [OutputLimit; 3],
     pub notifications: Notifications,
     pub busy_reply_threshold: u64,
+    pub hll_sparse_max_bytes: u64,
     pub loglevel: &'static str,
     /// The values that were given to settings which have no effect.
     inert: BTreeMap<&'static str, String>,
@@ -58,6 +59,7 @@ impl Default for Config {
             output_limits: [limit(0, 0, 0), limit(256, 64, 60), limit(32, 8, 60)],
             notifications: Notifications::default(),
             busy_reply_threshold: 5000,
+            hll_sparse_max_bytes: 3000,
             loglevel: "notice",
             inert: BTreeMap::new(),
             file_limit: 1024,

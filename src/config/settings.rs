@@ -122,6 +122,8 @@ static EFFECTIVE: &[Setting] = &[
     field!("notify-keyspace-events", notifications, Notifications::parse, "which keyspace notifications are published"),
     field!("busy-reply-threshold" | "lua-time-limit", busy_reply_threshold, |text| integer(text, 0..=MAX),
         "milliseconds after which a running script makes other clients get BUSY"),
+    field!("hll-sparse-max-bytes", hll_sparse_max_bytes, |text| size(text, 0..=MAX),
+        "the size at which a HyperLogLog becomes dense"),
     field!("loglevel", loglevel, |text| choice(text, &LOG_LEVELS), "debug, verbose, notice, warning or nothing"),
 ];
 

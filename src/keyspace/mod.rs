@@ -4,6 +4,7 @@
 //! [`Keyspace::roll_back`]. Any call may fail because its data is not in memory. The statement is then rolled back and
 //! run again later, so it must have no effect outside the keyspace before its last read.
 
+pub mod bits;
 mod body;
 mod catalog;
 mod changes;
@@ -11,12 +12,14 @@ mod counted;
 mod cursors;
 mod error;
 pub mod hash;
+pub mod hyperloglog;
 mod keys;
 mod layout;
 pub mod list;
 mod listing;
 mod members;
 pub mod set;
+mod size;
 pub mod sorted_set;
 pub mod stream;
 mod string;

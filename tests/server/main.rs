@@ -1,5 +1,6 @@
 //! The real server, over real sockets.
 
+mod bits;
 mod crashes;
 mod geo;
 mod harness;

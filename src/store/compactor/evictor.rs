@@ -25,6 +25,8 @@ const CHEAP: u64 = 10;
 pub struct Evictor {
     visited: foldhash::HashSet<SegmentId>,
     gave_up: Option<Instant>,
+    /// The policy under which they were visited.
+    policy: Option<Eviction>,
 }
 
 impl Evictor {
@@ -32,6 +34,9 @@ impl Evictor {
     /// `coming` is the bytes that are already on their way back.
     pub fn step(&mut self, shared: &Shared, view: &View, survey: &Survey, coming: u64) -> bool {
         let (policy, room) = (shared.tunables.eviction(), shared.provider.room());
+        if self.policy != Some(policy) {
+            *self = Evictor { policy: Some(policy), ..Evictor::default() };
+        }
         // Starting early means that writers seldom have to wait.
         let wanted = room.reserve() + 2 * u64::from(room.segment);
         let has_candidates = match policy {

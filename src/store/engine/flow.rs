@@ -68,6 +68,11 @@ impl Engine {
         self.flow.is_refusing
     }
 
+    /// Whether a write that nobody asked for, such as that of a cached result, would do no harm.
+    pub fn takes_new_data(&self) -> bool {
+        self.flow.full_since.is_none() && self.shared.failure().is_none()
+    }
+
     /// Says that a statement has failed for lack of room, and whether it is worth trying again later.
     pub fn note_full(&mut self) -> bool {
         // Deletions since the verdict may have left something to reclaim.

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 
 use super::Engine;
 use crate::store::error::{Error, Result};
-use crate::store::hash::KeyHash;
+use crate::store::hash::{KeyHash, routes};
 use crate::store::index::tree::{Access, Caching, Probe};
 use crate::store::log::record;
 use crate::store::log::segment::Segment;
@@ -135,6 +135,20 @@ impl Engine {
             self.wants.borrow_mut().push(want(range, seen, values));
         }
         result
+    }
+
+    /// About how many keys lie in `range`, in logarithmic time.
+    pub fn estimate(&self, range: &KeyRange) -> Result<u64> {
+        let trees = &self.view.trees[routes(range, self.view.trees.len())];
+        let indexed = trees.iter().map(|tree| tree.estimate(range, Access::BACKGROUND)).sum::<Result<u64>>()?;
+        let recent = self.reader(Caching::IfRoom).tables().flat_map(|table| {
+            table.runs().into_iter().map(move |run| {
+                let rank = |bound: &[u8]| run.partition_point(|&id| table.key(id) < bound);
+                range.end.as_deref().map_or(run.len(), rank).saturating_sub(rank(&range.start)) as u64
+            })
+        });
+        // A recent key may be new or an overwrite, so the truth lies between this and the sum.
+        Ok(indexed.max(recent.sum()))
     }
 
     /// A key near a random place in `range`, from which to scan. It need not exist any more.

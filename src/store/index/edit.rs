@@ -207,7 +207,7 @@ impl<'a> Editor<'a> {
         let replacement = match &node {
             Node::Leaf(page) => {
                 let cells = page.cells();
-                let cut = cells.rank(&range.start)..range.end.as_deref().map_or(cells.len(), |end| cells.rank(end));
+                let cut = cells.within(range);
                 (!cut.is_empty()).then(|| {
                     let mut kept = Entries::default();
                     kept.extend(&cells, 0..cut.start);

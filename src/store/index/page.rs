@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::store::codec::PutFields;
-use crate::store::types::common_prefix_len;
+use crate::store::types::{KeyRange, common_prefix_len};
 use crate::sys;
 
 pub const PAGE_OVERHEAD: usize = 4;
@@ -191,6 +191,11 @@ impl<'a> Cells<'a> {
     /// How many keys are less than `key`.
     pub fn rank(&self, key: &[u8]) -> usize {
         self.search(key).unwrap_or_else(|index| index)
+    }
+
+    /// The indexes of the keys in `range`.
+    pub fn within(&self, range: &KeyRange) -> Range<usize> {
+        self.rank(&range.start)..range.end.as_deref().map_or(self.len(), |end| self.rank(end))
     }
 
     #[inline]

@@ -198,6 +198,28 @@ impl Tree {
         Ok(())
     }
 
+    /// About how many keys lie in `range`. Only the paths to its two ends are read.
+    pub fn estimate(&self, range: &KeyRange, access: Access) -> Result<u64> {
+        Ok(self.estimate_under(&self.root, range, access)?.0)
+    }
+
+    /// Also returns about how many keys the whole subtree holds.
+    fn estimate_under(&self, child: &Child, range: &KeyRange, access: Access) -> Result<(u64, u64)> {
+        match &*self.index.load(child, access)? {
+            Node::Leaf(page) => Ok((page.cells().within(range).len() as u64, page.cells().len() as u64)),
+            Node::Inner(inner) => {
+                let (first, last) = (inner.route(&range.start), inner.route_before(range.end.as_deref()));
+                let (mut inside, mut typical) = self.estimate_under(&inner.children[first], range, access)?;
+                if last > first {
+                    let (more, other) = self.estimate_under(&inner.children[last], range, access)?;
+                    typical = typical.midpoint(other);
+                    inside += more + typical * (last - first - 1) as u64;
+                }
+                Ok((inside, typical * inner.children.len() as u64))
+            }
+        }
+    }
+
     /// A key of `range`, found by a random descent. It may find none even though there are some.
     pub fn sample(&self, range: &KeyRange, random: &mut fastrand::Rng, access: Access) -> Result<Option<Vec<u8>>> {
         let mut node = self.index.load(&self.root, access)?.into_owned();
@@ -210,8 +232,7 @@ impl Tree {
                 }
                 Node::Leaf(page) => {
                     let cells = page.cells();
-                    let end = range.end.as_deref().map_or(cells.len(), |end| cells.rank(end));
-                    return Ok(random.choice(cells.rank(&range.start)..end).map(|index| cells.key(index)));
+                    return Ok(random.choice(cells.within(range)).map(|index| cells.key(index)));
                 }
             }
         }

@@ -25,15 +25,18 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_WINDOW: Duration = Duration::from_secs(60);
 const CLEARING_PERIOD: Duration = Duration::from_secs(300);
 
+/// With one mark to a bucket, two hot records that shared it would erase each other's marks for ever.
+const WAYS: usize = 8;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Candidate {
     pub address: Address,
     pub size: u32,
 }
 
-/// The read bits: a direct-mapped table of fingerprints, so that they take fixed memory however large the log is.
+/// The read bits: a hash table of fingerprints, so that they take fixed memory however large the log is.
 struct Marks {
-    slots: Vec<u16>,
+    buckets: Vec<[u16; WAYS]>,
     count: usize,
     bytes: u64,
     cleared: Instant,
@@ -66,7 +69,7 @@ impl Heat {
         Heat {
             random: fastrand::Rng::new(),
             interval: 1,
-            marks: Marks { slots: Vec::new(), count: 0, bytes: 0, cleared: Instant::now() },
+            marks: Marks { buckets: Vec::new(), count: 0, bytes: 0, cleared: Instant::now() },
             has_repeat: false,
             window: None,
             quota: 0,
@@ -104,9 +107,9 @@ impl Heat {
     }
 
     fn settle(&mut self, shared: &Shared) {
-        let slots = shared.tunables.budget().read_marks() as usize / 2;
-        if self.marks.slots.len() != slots {
-            self.marks = Marks { slots: vec![0; slots], count: 0, bytes: 0, cleared: Instant::now() };
+        let buckets = shared.tunables.budget().read_marks() as usize / size_of::<[u16; WAYS]>();
+        if self.marks.buckets.len() != buckets {
+            self.marks = Marks { buckets: vec![[0; WAYS]; buckets], count: 0, bytes: 0, cleared: Instant::now() };
         }
         self.unsettled.sort_unstable_by_key(|read| (read.address.segment, read.address.offset));
         self.unsettled.dedup();
@@ -133,9 +136,9 @@ impl Heat {
             self.queued.clear();
         }
         let marks = &mut self.marks;
-        let is_crowded = marks.count > marks.slots.len() / 2 || marks.bytes > shared.tunables.budget().0;
+        let is_crowded = marks.count > marks.buckets.len() * WAYS / 2 || marks.bytes > shared.tunables.budget().0;
         if is_crowded || marks.count > 0 && marks.cleared.elapsed() > CLEARING_PERIOD {
-            marks.slots.fill(0);
+            marks.buckets.fill([0; WAYS]);
             (marks.count, marks.bytes, marks.cleared) = (0, 0, Instant::now());
         }
         if let Some(window) = self.window.take_if(|window| window.is_complete()) {
@@ -154,15 +157,22 @@ impl Marks {
     fn test_and_set(&mut self, read: Candidate, leaving: bool) -> bool {
         let identity = u64::from(read.address.segment.0) << 32 | u64::from(read.address.offset);
         let hash = xxhash_rust::xxh3::xxh3_64(&identity.to_le_bytes());
-        let index = ((u128::from(hash) * self.slots.len() as u128) >> 64) as usize;
-        let (slot, fingerprint) = (&mut self.slots[index], (hash as u16).max(1));
-        let repeat = *slot == fingerprint;
-        if repeat && leaving {
-            (*slot, self.count, self.bytes) = (0, self.count - 1, self.bytes.saturating_sub(read.size.into()));
-        } else if std::mem::replace(slot, fingerprint) == 0 {
-            (self.count, self.bytes) = (self.count + 1, self.bytes + u64::from(read.size));
+        let index = ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize;
+        let (bucket, fingerprint) = (&mut self.buckets[index], (hash as u16).max(1));
+        let (marked, free) =
+            (bucket.iter().position(|&mark| mark == fingerprint), bucket.iter().position(|&mark| mark == 0));
+        match (marked, free) {
+            (Some(way), _) if leaving => {
+                (bucket[way], self.count, self.bytes) =
+                    (0, self.count - 1, self.bytes.saturating_sub(read.size.into()));
+            }
+            (Some(_), _) => {}
+            (None, Some(way)) => {
+                (bucket[way], self.count, self.bytes) = (fingerprint, self.count + 1, self.bytes + u64::from(read.size))
+            }
+            (None, None) => bucket[fastrand::usize(..WAYS)] = fingerprint,
         }
-        repeat
+        marked.is_some()
     }
 }
 
@@ -175,7 +185,7 @@ impl Window {
     /// Sampled reads per marked byte, at the low end of what chance allows.
     fn density(&self) -> f64 {
         let (repeats, samples) = (self.repeats as f64, self.samples as f64);
-        let false_repeats = samples / f64::from(u16::MAX) * 4.0;
+        let false_repeats = samples / f64::from(u16::MAX) * 2.0 * WAYS as f64;
         (repeats - 3.0 * repeats.sqrt() - false_repeats).max(0.0) * samples / self.exposure.max(1.0)
     }
 }

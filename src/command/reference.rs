@@ -1,0 +1,90 @@
+//! Writes `docs/commands.md` from the tables of commands and settings, and fails if the file is out of date.
+
+use std::fmt::Write;
+
+use super::registry;
+use crate::config;
+
+const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
+/// The text above this line of the file is written by hand.
+const MARKER: &str = "<!-- The rest is generated: UPDATE_DOCS=1 cargo test reference -->\n";
+
+/// What Redis 7.4 has and this server does not. The compatibility suite checks the list against a real server.
+const MISSING: [(&str, &str); 8] = [
+    ("Snapshots and moving data", "bgrewriteaof bgsave dump lastsave migrate restore restore-asking save"),
+    ("Replication", "failover psync replconf replicaof role slaveof sync wait waitaof"),
+    ("Cluster", "asking cluster readonly readwrite"),
+    ("Access control", "acl"),
+    (
+        "Clients",
+        "client|caching client|getredir client|no-evict client|no-touch client|pause client|tracking client|trackinginfo client|unpause",
+    ),
+    ("Monitoring", "latency memory|doctor memory|malloc-stats memory|purge memory|stats monitor slowlog"),
+    ("Administration", "command|getkeysandflags config|rewrite module"),
+    ("Debugging and fun", "debug lolwut pfdebug pfselftest script|debug"),
+];
+
+fn title(name: &str) -> String {
+    name.to_ascii_uppercase().replace('|', " ")
+}
+
+fn cell(text: &str) -> String {
+    text.replace('|', "\\|")
+}
+
+fn generate() -> Result<String, std::fmt::Error> {
+    let mut out = String::from("\n## Differences in single commands\n\n| command | difference |\n|---|---|\n");
+    for command in registry::all().filter(|command| !command.difference.is_empty()) {
+        writeln!(out, "| `{}` | {} |", title(command.name), cell(command.difference))?;
+    }
+    out.push_str("\n## Missing commands\n\nThese answer with an error.\n\n| area | commands |\n|---|---|\n");
+    for (area, names) in MISSING {
+        let names: Vec<_> = names.split(' ').map(|name| format!("`{}`", title(name))).collect();
+        writeln!(out, "| {area} | {} |", names.join(", "))?;
+    }
+    out.push_str("\n## Settings\n\nEach is a flag, such as `--port 7000`, and a name for `CONFIG GET`.\n\n");
+    out.push_str("| setting | default | `CONFIG SET` | meaning |\n|---|---|---|---|\n");
+    let mut inert = Vec::new();
+    for setting in config::settings() {
+        let (name, default) = (setting.names[0], setting.get(&config::Config::default()));
+        match setting.help() {
+            Some(help) => writeln!(
+                out,
+                "| `{name}` | `{default:?}` | {} | {help} |",
+                if setting.is_mutable { "yes" } else { "no" }
+            )?,
+            None => inert.push(format!("`{name}`")),
+        }
+    }
+    writeln!(out, "\nThese are accepted and read back, and have no effect: {}.\n\n## All commands", inert.join(", "))?;
+    let mut family = "";
+    for command in registry::all().filter(|command| command.subcommands.is_empty() || command.arity == -1) {
+        if std::mem::replace(&mut family, command.family) != family {
+            writeln!(out, "\n### {family}\n\n| command | what it does |\n|---|---|")?;
+        }
+        writeln!(
+            out,
+            "| `{}` | {} |",
+            cell(format!("{} {}", title(command.name), command.syntax).trim_end()),
+            cell(command.summary)
+        )?;
+    }
+    Ok(out)
+}
+
+#[test]
+fn the_reference_is_up_to_date() {
+    let current = std::fs::read_to_string(PATH).unwrap();
+    let wanted = [current.split_once(MARKER).unwrap().0, MARKER, &generate().unwrap()].concat();
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        std::fs::write(PATH, &wanted).unwrap();
+    }
+    assert!(std::fs::read_to_string(PATH).unwrap() == wanted, "run: UPDATE_DOCS=1 cargo test reference");
+}
+
+#[test]
+fn nothing_that_is_listed_as_missing_exists() {
+    for name in MISSING.iter().flat_map(|(_, names)| names.split(' ')) {
+        assert!(registry::by_full_name(name.as_bytes()).is_none(), "{name}");
+    }
+}
