@@ -50,3 +50,10 @@ pub fn block<'c>(cx: &'c mut Context, args: Args, names: Args, kind: Kind, timeo
         }))
     })
 }
+
+/// Blocks, or replies as a timeout does if the client may not.
+pub fn block_or_null(cx: &mut Context, args: Args, names: Args, kind: Kind, timeout: Timeout) {
+    if block(cx, args, names, kind, timeout).is_none() {
+        cx.reply.null_array();
+    }
+}

@@ -28,6 +28,7 @@ mod lcs;
 mod lists;
 mod object;
 mod pubsub;
+mod ranks;
 #[cfg(test)]
 mod reference;
 mod registry;

@@ -1,5 +1,8 @@
-//! Not built yet.
+//! Lists.
+
+mod elements;
+mod ends;
 
 use super::table::Command;
 
-pub const FILES: &[&[Command]] = &[];
+pub const FILES: &[&[Command]] = &[ends::COMMANDS, elements::COMMANDS];

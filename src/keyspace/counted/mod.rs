@@ -1,1 +1,236 @@
-//! Not built yet.
+//! A sequence of byte strings that is reached by rank and, if it is sorted, by content. Lists and sorted sets are
+//! made of it.
+//!
+//! A short one is packed into its key's record. A long one is a B+-tree whose branches count the elements under each
+//! child. Its nodes are only ever read by number, so no walk meets what has been deleted. A list also keeps the
+//! elements nearest to each end in its header, so most pushes and pops write that one record.
+//!
+//! ```text
+//! packed:  run
+//! header:  tree's fields | head's run | tail's run | the type's own fields
+//! run:     elements u16 | bytes u16 | a leaf's items
+//! ```
+
+mod branch;
+mod edit;
+mod element;
+mod ends;
+mod leaf;
+mod sorted;
+mod tree;
+
+use std::ops::{ControlFlow, Range};
+
+use self::edit::Removal;
+pub use self::element::Element;
+use self::element::Source;
+use self::ends::Run;
+use self::tree::{Tree, part_name};
+use super::body::Body;
+use super::layout::Tag;
+use super::{Class, Deadline, Direction, Error, Found, Key, Keyspace, Kind, Result};
+use crate::store::Fields;
+
+const MAX_PACKED_ELEMENTS: usize = 128;
+
+/// How a type uses the sequence. Sizes are in bytes, and can be changed without changing the stored format.
+pub struct Shape {
+    pub kind: Kind,
+    pub class: Class,
+    pub is_sorted: bool,
+    pub max_packed: usize,
+    pub max_leaf: usize,
+    /// A longer element of a large value has a part of its own. At most a third of a leaf.
+    pub max_inline: usize,
+}
+
+/// A key's value while a statement works on it. Changes are complete only after [`Sequence::save`].
+pub struct Sequence<'k> {
+    key: Key<'k>,
+    shape: &'static Shape,
+    /// What the key held when it was looked up.
+    old: Option<Found>,
+    /// It has been made to take the place of `old`, and not from it.
+    is_replacement: bool,
+    /// The tree is the one that `old` has.
+    is_continued: bool,
+    /// All the elements of a packed value.
+    head: Run,
+    tree: Option<Tree<'k>>,
+    tail: Run,
+}
+
+impl<'k> Sequence<'k> {
+    /// An empty sequence that, once saved, takes the place of `old` and has no deadline.
+    pub fn new(key: Key<'k>, shape: &'static Shape, old: Option<Found>) -> Sequence<'k> {
+        let (head, tail) = (Run::default(), Run::default());
+        Sequence { key, shape, old, is_replacement: true, is_continued: false, head, tree: None, tail }
+    }
+
+    /// `read_own` is given the type's own fields, if the value is large.
+    #[inline]
+    pub fn open(
+        keys: &Keyspace,
+        key: Key<'k>,
+        found: Found,
+        shape: &'static Shape,
+        read_own: impl FnOnce(Body<'k>, &mut Fields) -> Option<()>,
+    ) -> Result<Sequence<'k>> {
+        let mut sequence = Sequence::new(key, shape, Some(found.of_kind(shape.kind)?));
+        (sequence.is_replacement, sequence.is_continued) = (false, found.is_large());
+        let decoded = if found.is_large() {
+            let (body, header) = keys.open_body(key, &found)?;
+            let fields = &mut Fields(&header);
+            sequence.decode_header(body, fields).and_then(|()| read_own(body, fields))
+        } else {
+            Run::decode(&mut Fields(&keys.record(key, &found)?)).map(|run| sequence.head = run)
+        };
+        if decoded.is_some() && sequence.len() > 0 { Ok(sequence) } else { Err(Error::Malformed) }
+    }
+
+    #[inline]
+    fn decode_header(&mut self, body: Body<'k>, fields: &mut Fields) -> Option<()> {
+        self.tree = Some(Tree::decode(body, self.shape, fields)?);
+        (self.head, self.tail) = (Run::decode(fields)?, Run::decode(fields)?);
+        Some(())
+    }
+
+    /// Writes the value and reports `event`. An empty value deletes the key, which is reported too. `write_own` adds
+    /// the type's own fields to the header of a large value.
+    #[inline]
+    pub fn save(self, keys: &mut Keyspace, event: &'static str, write_own: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+        let Sequence { key, shape, old, is_replacement, .. } = self;
+        if self.len() == 0 {
+            let Some(old) = old else { return Ok(()) };
+            keys.remove(key, old)?;
+            if !is_replacement {
+                keys.changes.notify(shape.class, event, key);
+            }
+            keys.changes.notify(Class::GENERIC, "del", key);
+            return Ok(());
+        }
+        old.iter().filter(|_| !self.is_continued).try_for_each(|old| keys.release(key, old))?;
+        let tag = Tag { kind: shape.kind, is_large: self.tree.is_some(), has_alarm: false };
+        let mut record = Vec::with_capacity(96 + self.head.items.len() + self.tail.items.len());
+        if let Some(tree) = self.tree {
+            record.extend_from_slice(&tree.body.encode_with(&[]));
+            tree.save(keys, &mut record)?;
+            self.head.encode(&mut record);
+            self.tail.encode(&mut record);
+            write_own(&mut record);
+        } else {
+            self.head.encode(&mut record);
+        }
+        let deadline = old.filter(|_| !is_replacement).map_or(Deadline::NEVER, |old| old.deadline());
+        keys.put(key, old, tag, &record, deadline)?;
+        keys.changes.notify(shape.class, event, key);
+        Ok(())
+    }
+
+    pub fn key(&self) -> Key<'k> {
+        self.key
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.head.len + self.tree_len() + self.tail.len
+    }
+
+    #[inline]
+    fn tree_len(&self) -> usize {
+        self.tree.as_ref().map_or(0, |tree| tree.len)
+    }
+
+    /// `None` while the value is packed.
+    #[inline]
+    pub fn body(&self) -> Option<Body<'k>> {
+        self.tree.as_ref().map(|tree| tree.body)
+    }
+
+    #[inline]
+    fn source<'a>(&self, keys: &'a Keyspace) -> Source<'a>
+    where
+        'k: 'a,
+    {
+        Source { keys, body: self.body() }
+    }
+
+    /// Whether the value is packed, and would have to stop being so to take `element`.
+    #[inline]
+    pub fn is_too_small_for(&self, element: &[u8]) -> bool {
+        self.tree.is_none()
+            && (self.head.len >= MAX_PACKED_ELEMENTS || self.head.items.len() + element.len() > self.shape.max_packed)
+    }
+
+    /// Moves the elements of a packed value into a tree.
+    #[cold]
+    pub fn unpack(&mut self, keys: &mut Keyspace) -> Result<Body<'k>> {
+        let (mut tree, mut items) = (Tree::new(keys.new_body(self.key)?, self.shape), Vec::new());
+        for item in leaf::items(&std::mem::take(&mut self.head).items) {
+            items.clear();
+            tree.admit(keys, item?.inline)?.write(&mut items);
+            tree.insert(keys, edit::Addition::Run { rank: tree.len, items: &items, count: 1 })?;
+        }
+        Ok(self.tree.insert(tree).body)
+    }
+
+    /// The shares of `ranks` that lie in the head, the tree and the tail, each counted from that one's start.
+    #[inline]
+    fn shares(&self, ranks: Range<usize>) -> [Range<usize>; 3] {
+        let mut before = 0;
+        [self.head.len, self.tree_len(), self.tail.len].map(|len| {
+            let within = |rank: usize| rank.saturating_sub(before).min(len);
+            let share = within(ranks.start)..within(ranks.end);
+            before += len;
+            share
+        })
+    }
+
+    /// Visits the elements of `ranks`, as far as the sequence reaches, until `visit` breaks.
+    pub fn walk(
+        &self,
+        keys: &Keyspace,
+        ranks: Range<usize>,
+        direction: Direction,
+        mut visit: impl FnMut(Element) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let (shares, source) = (self.shares(ranks), self.source(keys));
+        for place in if direction == Direction::Forward { [0, 1, 2] } else { [2, 1, 0] } {
+            let share = shares[place].clone();
+            let flow = match (place, &self.tree) {
+                _ if share.is_empty() => continue,
+                (0, _) => source.walk(&self.head.items, share, direction, &mut visit)?,
+                (1, Some(tree)) => tree.walk(keys, share, direction, &mut visit)?,
+                _ => source.walk(&self.tail.items, share, direction, &mut visit)?,
+            };
+            if flow.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the elements of `ranks`. That takes constant time if they are all, and leaves the value packed.
+    pub fn remove(&mut self, keys: &mut Keyspace, ranks: Range<usize>) -> Result<()> {
+        if ranks.start == 0 && ranks.end >= self.len() {
+            return self.clear(keys);
+        }
+        let ([head, middle, tail], mut parts) = (self.shares(ranks), Vec::new());
+        self.head.remove(head, &mut parts)?;
+        self.tail.remove(tail, &mut parts)?;
+        self.tree.iter_mut().try_for_each(|tree| tree.remove(keys, Removal::Ranks(middle.clone()), &mut parts))?;
+        self.delete_long(keys, parts)
+    }
+
+    fn clear(&mut self, keys: &mut Keyspace) -> Result<()> {
+        (self.head, self.tail) = Default::default();
+        // The body that the key's record names is freed when that record is replaced.
+        let is_stored = std::mem::take(&mut self.is_continued);
+        self.tree.take().filter(|_| !is_stored).map_or(Ok(()), |tree| keys.free_body(tree.body))
+    }
+
+    #[inline]
+    fn delete_long(&self, keys: &mut Keyspace, parts: Vec<u64>) -> Result<()> {
+        parts.into_iter().try_for_each(|part| keys.delete_part(self.body().ok_or(Error::Malformed)?, &part_name(part)))
+    }
+}

@@ -1,0 +1,126 @@
+//! A branch is a run of entries, one for each child:
+//!
+//! ```text
+//! child u64 | elements under the child u48 | pivot's length u8 | pivot
+//! ```
+//!
+//! In a sorted tree a pivot is the shortest string that parts the child's elements from those before it. One of
+//! [`PREFIX_LEN`] bytes may have been cut short, so what starts with it is compared with the child's first element
+//! instead. The first entry's pivot means nothing, and in a list every pivot is empty.
+
+use std::ops::Range;
+
+use super::leaf::{self, Starts};
+use crate::keyspace::{Error, Result};
+use crate::store::PutFields;
+
+/// The longest pivot, and how much of a long element a sorted tree keeps in the leaf.
+pub const PREFIX_LEN: usize = 64;
+
+const COUNT: Range<usize> = 8..14;
+const PIVOT: usize = 15;
+
+#[derive(Clone, Copy)]
+pub struct Child<'a> {
+    pub id: u64,
+    pub count: usize,
+    pub pivot: &'a [u8],
+}
+
+impl Child<'_> {
+    pub fn write(self, branch: &mut Vec<u8>) {
+        branch.put_u64(self.id);
+        branch.extend_from_slice(&(self.count as u64).to_le_bytes()[..COUNT.len()]);
+        branch.push(self.pivot.len() as u8);
+        branch.extend_from_slice(self.pivot);
+    }
+}
+
+/// It has at least one child.
+pub struct Branch<B> {
+    pub bytes: B,
+    pub starts: Starts,
+}
+
+impl<B: AsRef<[u8]>> Branch<B> {
+    #[inline]
+    pub fn parse(bytes: B) -> Result<Branch<B>> {
+        let skip = |branch: &[u8], offset| Some(offset + PIVOT + usize::from(*branch.get(offset + COUNT.end)?));
+        let starts = leaf::find_starts(bytes.as_ref(), skip)?;
+        if starts.len() > 1 { Ok(Branch { bytes, starts }) } else { Err(Error::Malformed) }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    #[inline]
+    fn word(&self, offset: usize) -> u64 {
+        self.bytes.as_ref()[offset..].first_chunk().map_or(0, |word| u64::from_le_bytes(*word))
+    }
+
+    #[inline]
+    pub fn count(&self, index: usize) -> usize {
+        (self.word(usize::from(self.starts[index]) + COUNT.end - 8) >> (64 - 8 * COUNT.len())) as usize
+    }
+
+    #[inline]
+    pub fn child(&self, index: usize) -> Child<'_> {
+        let (start, end) = (usize::from(self.starts[index]), usize::from(self.starts[index + 1]));
+        Child { id: self.word(start), count: self.count(index), pivot: &self.bytes.as_ref()[start + PIVOT..end] }
+    }
+
+    /// How many elements are under these children.
+    #[inline]
+    pub fn total(&self, children: Range<usize>) -> usize {
+        children.map(|index| self.count(index)).sum()
+    }
+
+    /// The child that holds the element at `rank`, or else the last one, and the rank within it.
+    #[inline]
+    pub fn locate(&self, mut rank: usize) -> (usize, usize) {
+        let mut index = 0;
+        while index + 1 < self.len() && rank >= self.count(index) {
+            rank -= self.count(index);
+            index += 1;
+        }
+        (index, rank)
+    }
+
+    /// The children that hold the elements of `ranks`, which is not empty, each with its share.
+    pub fn shares(&self, ranks: Range<usize>) -> Shares {
+        let ((first, start), (last, end)) = (self.locate(ranks.start), self.locate(ranks.end - 1));
+        Shares { children: first..last + 1, start, end: end + 1 }
+    }
+}
+
+pub struct Shares {
+    pub children: Range<usize>,
+    start: usize,
+    end: usize,
+}
+
+impl Shares {
+    /// The ranks within a child that has `count` elements.
+    pub fn of(&self, index: usize, count: usize) -> Range<usize> {
+        let start = if index == self.children.start { self.start } else { 0 };
+        start..if index + 1 == self.children.end { self.end } else { count }
+    }
+}
+
+impl Branch<Vec<u8>> {
+    #[inline]
+    pub fn set_count(&mut self, index: usize, count: usize) {
+        let entry = &mut self.bytes[usize::from(self.starts[index])..];
+        entry[COUNT].copy_from_slice(&(count as u64).to_le_bytes()[..COUNT.len()]);
+    }
+
+    /// Puts `child`, or nothing, in place of some children. At least one must be left.
+    pub fn replace(mut self, children: Range<usize>, child: Option<Child>) -> Result<Branch<Vec<u8>>> {
+        let mut entry = Vec::new();
+        child.into_iter().for_each(|child| child.write(&mut entry));
+        self.bytes.splice(usize::from(self.starts[children.start])..usize::from(self.starts[children.end]), entry);
+        Branch::parse(self.bytes)
+    }
+}

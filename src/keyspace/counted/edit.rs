@@ -1,0 +1,252 @@
+//! Changing a tree. A node that grows too large is halved, and one that shrinks to a quarter joins a neighbour.
+
+use std::ops::Range;
+
+use super::branch::{Branch, Child, PREFIX_LEN};
+use super::leaf::{self, Item};
+use super::tree::Tree;
+use crate::keyspace::{Error, Keyspace, Result};
+
+const MAX_BRANCH: usize = 1024;
+
+/// What an insertion adds, and where.
+#[derive(Clone, Copy)]
+pub enum Addition<'a> {
+    /// Encoded items, of which the first is to have `rank`.
+    Run { rank: usize, items: &'a [u8], count: usize },
+    /// An element of a sorted tree, and its item.
+    Sorted(&'a [u8], Item<'a>),
+}
+
+pub enum Removal<'a> {
+    Ranks(Range<usize>),
+    /// An element that a sorted tree is known to hold.
+    Sorted(&'a [u8]),
+}
+
+/// The upper half of a node that has been split.
+struct Half {
+    id: u64,
+    count: usize,
+    pivot: Vec<u8>,
+}
+
+impl Addition<'_> {
+    fn count(&self) -> usize {
+        if let Addition::Run { count, .. } = self { *count } else { 1 }
+    }
+}
+
+impl Removal<'_> {
+    fn count(&self) -> usize {
+        if let Removal::Ranks(ranks) = self { ranks.len() } else { 1 }
+    }
+}
+
+impl Half {
+    fn as_child(&self) -> Child<'_> {
+        Child { id: self.id, count: self.count, pivot: &self.pivot }
+    }
+}
+
+fn less(count: usize, taken: usize) -> Result<usize> {
+    count.checked_sub(taken).ok_or(Error::Malformed)
+}
+
+impl Tree<'_> {
+    fn max_size(&self, height: u8) -> usize {
+        if height == 0 { self.shape.max_leaf } else { MAX_BRANCH }
+    }
+
+    pub fn insert(&mut self, keys: &Keyspace, addition: Addition) -> Result<()> {
+        if self.len == 0 {
+            self.root = self.new_number();
+            self.changed.insert(self.root, Vec::new());
+        }
+        self.len += addition.count();
+        if let Some(half) = self.insert_under(keys, self.root, self.height, addition)? {
+            let mut root = Vec::new();
+            Child { id: self.root, count: less(self.len, half.count)?, pivot: &[] }.write(&mut root);
+            half.as_child().write(&mut root);
+            (self.root, self.height) = (self.new_number(), self.height + 1);
+            self.changed.insert(self.root, root);
+        }
+        Ok(())
+    }
+
+    fn insert_under(&mut self, keys: &Keyspace, id: u64, height: u8, mut addition: Addition) -> Result<Option<Half>> {
+        let mut node = self.take(keys, id)?;
+        if height == 0 {
+            match addition {
+                Addition::Run { rank, items, .. } => {
+                    node.splice(leaf::span(&node, rank..rank)?, items.iter().copied());
+                }
+                Addition::Sorted(element, item) => {
+                    let offset = self.source(keys).seek(&node, element)?.span.start;
+                    item.insert(&mut node, offset);
+                }
+            }
+            return self.put_splitting(id, height, node);
+        }
+        let mut branch = Branch::parse(node)?;
+        let index = match &mut addition {
+            Addition::Run { rank, .. } => {
+                let index;
+                (index, *rank) = branch.locate(*rank);
+                index
+            }
+            Addition::Sorted(element, _) => self.route(keys, &branch, height - 1, element)?,
+        };
+        let count = branch.count(index) + addition.count();
+        let half = self.insert_under(keys, branch.child(index).id, height - 1, addition)?;
+        branch.set_count(index, less(count, half.as_ref().map_or(0, |half| half.count))?);
+        if let Some(half) = half {
+            branch = branch.replace(index + 1..index + 1, Some(half.as_child()))?;
+        }
+        self.put_splitting(id, height, branch.bytes)
+    }
+
+    #[inline]
+    fn put_splitting(&mut self, id: u64, height: u8, mut node: Vec<u8>) -> Result<Option<Half>> {
+        let half = if node.len() > self.max_size(height) { Some(self.split(height, &mut node)?) } else { None };
+        self.changed.insert(id, node);
+        Ok(half)
+    }
+
+    fn split(&mut self, height: u8, node: &mut Vec<u8>) -> Result<Half> {
+        let middle = |starts: &[u16]| {
+            let index = starts.partition_point(|&start| usize::from(start) < node.len() / 2).min(starts.len() - 2);
+            if index > 0 { Ok(index) } else { Err(Error::Malformed) }
+        };
+        let (offset, count, pivot) = if height == 0 {
+            let starts = leaf::starts(node)?;
+            let index = middle(&starts)?;
+            let (last, first) = (Item::at(node, starts[index - 1])?.inline, Item::at(node, starts[index])?.inline);
+            let shared = last.iter().zip(first).take_while(|(a, b)| a == b).count();
+            let len = if self.shape.is_sorted { (shared + 1).min(PREFIX_LEN).min(first.len()) } else { 0 };
+            (starts[index], starts.len() - 1 - index, first[..len].to_vec())
+        } else {
+            let branch = Branch::parse(&node[..])?;
+            let index = middle(&branch.starts)?;
+            (branch.starts[index], branch.total(index..branch.len()), branch.child(index).pivot.to_vec())
+        };
+        let id = self.new_number();
+        self.changed.insert(id, node.split_off(offset.into()));
+        Ok(Half { id, count, pivot })
+    }
+
+    /// Adds the parts of the long elements that it removes to `parts`, and leaves those in the store.
+    pub fn remove(&mut self, keys: &mut Keyspace, removal: Removal, parts: &mut Vec<u64>) -> Result<()> {
+        if removal.count() == 0 {
+            return Ok(());
+        }
+        self.len = less(self.len, removal.count())?;
+        self.remove_under(keys, self.root, self.height, removal, parts)?;
+        if self.len == 0 {
+            (self.root, self.height) = (0, 0);
+        }
+        while self.height > 0 {
+            let root = Branch::parse(self.node(keys, self.root)?)?;
+            let Some(only) = (root.len() == 1).then(|| root.child(0).id) else { break };
+            drop(root);
+            self.free(keys, self.root)?;
+            (self.root, self.height) = (only, self.height - 1);
+        }
+        Ok(())
+    }
+
+    /// A node that is left with nothing is freed.
+    fn remove_under(
+        &mut self,
+        keys: &mut Keyspace,
+        id: u64,
+        height: u8,
+        removal: Removal,
+        parts: &mut Vec<u64>,
+    ) -> Result<()> {
+        let mut node = self.take(keys, id)?;
+        match removal {
+            _ if height > 0 => node = self.remove_in_branch(keys, Branch::parse(node)?, height - 1, removal, parts)?,
+            Removal::Ranks(ranks) => leaf::span(&node, ranks).and_then(|span| leaf::remove(&mut node, span, parts))?,
+            Removal::Sorted(element) => self.source(keys).remove(&mut node, element, parts)?,
+        }
+        if node.is_empty() {
+            return self.free(keys, id);
+        }
+        self.changed.insert(id, node);
+        Ok(())
+    }
+
+    /// Returns what is left of a branch whose children are at `height`.
+    fn remove_in_branch(
+        &mut self,
+        keys: &mut Keyspace,
+        mut branch: Branch<Vec<u8>>,
+        height: u8,
+        removal: Removal,
+        parts: &mut Vec<u64>,
+    ) -> Result<Vec<u8>> {
+        let touched = match removal {
+            Removal::Sorted(element) => {
+                let index = self.route(keys, &branch, height, element)?;
+                self.remove_under(keys, branch.child(index).id, height, removal, parts)?;
+                branch.set_count(index, less(branch.count(index), 1)?);
+                index..index + 1
+            }
+            Removal::Ranks(ranks) => {
+                let shares = branch.shares(ranks);
+                for index in shares.children.clone() {
+                    let Child { id, count, .. } = branch.child(index);
+                    let share = shares.of(index, count);
+                    branch.set_count(index, less(count, share.len())?);
+                    self.remove_under(keys, id, height, Removal::Ranks(share), parts).map_err(|error| {
+                        let rest = index + 1..shares.children.end;
+                        self.source(keys).want_too(error, rest.map(|index| branch.child(index).id))
+                    })?;
+                }
+                shares.children
+            }
+        };
+        let survives = |index: usize| usize::from(branch.count(index) > 0);
+        let emptied = touched.start + survives(touched.start)..touched.end - survives(touched.end - 1);
+        if emptied.len() == branch.len() {
+            return Ok(Vec::new());
+        }
+        let survivors = touched.start..touched.end - emptied.len();
+        if !emptied.is_empty() {
+            branch = branch.replace(emptied, None)?;
+        }
+        for index in survivors.rev() {
+            let is_underfull = |node: &Vec<u8>| node.len() < self.max_size(height) / 4;
+            if branch.len() > 1 && self.changed.get(&branch.child(index).id).is_some_and(is_underfull) {
+                let lower = index.min(branch.len() - 2);
+                branch = self.join(keys, branch, lower, height)?;
+            }
+        }
+        Ok(branch.bytes)
+    }
+
+    /// Makes one node of the children at `index` and after it, or two even ones if one would be too large.
+    fn join(
+        &mut self,
+        keys: &mut Keyspace,
+        mut parent: Branch<Vec<u8>>,
+        index: usize,
+        height: u8,
+    ) -> Result<Branch<Vec<u8>>> {
+        let (lower, upper) = (parent.child(index), parent.child(index + 1));
+        let (mut node, rest) = (self.take(keys, lower.id)?, self.take(keys, upper.id)?);
+        if height == 0 {
+            node.extend_from_slice(&rest);
+        } else {
+            let rest = Branch::parse(rest)?;
+            Child { pivot: upper.pivot, ..rest.child(0) }.write(&mut node);
+            node.extend_from_slice(&rest.bytes[rest.starts[1].into()..]);
+        }
+        self.free(keys, upper.id)?;
+        let half = self.put_splitting(lower.id, height, node)?;
+        let count = less(lower.count + upper.count, half.as_ref().map_or(0, |half| half.count))?;
+        parent.set_count(index, count);
+        parent.replace(index + 1..index + 2, half.as_ref().map(Half::as_child))
+    }
+}
