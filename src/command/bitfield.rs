@@ -104,12 +104,12 @@ fn run(cx: &mut Context, args: Args, may_write: bool) -> Result<()> {
     let written =
         operations.iter().filter(|operation| operation.action != Action::Get).map(|operation| operation.field);
     // The string grows to hold every field that is written to, even if that write then fails.
-    let mut is_changed = match written.max_by_key(|field| field.bytes().end) {
+    let has_grown = match written.max_by_key(|field| field.bytes().end) {
         Some(_) if !may_write => return Err(err("BITFIELD_RO only supports the GET subcommand")),
         Some(last) => cx.keys.make_room_for(key, last)?,
         None => false,
     };
-    let mut found = cx.keys.lookup_as(key, Kind::String)?;
+    let (mut found, mut is_changed) = (cx.keys.lookup_as(key, Kind::String)?, false);
     cx.reply.array(operations.len());
     for operation in &operations {
         let old = operation.decode(cx.keys.read_field(key, found, operation.field)?);
@@ -126,7 +126,7 @@ fn run(cx: &mut Context, args: Args, may_write: bool) -> Result<()> {
             None => cx.reply.null(),
         }
         if let Some(new) = new {
-            is_changed |= cx.keys.write_field(key, found, operation.field, new as u64)?;
+            is_changed |= cx.keys.write_field(key, found, operation.field, new as u64)? || has_grown;
             found = cx.keys.lookup(key)?;
         }
     }

@@ -90,7 +90,8 @@ fn bitpos(cx: &mut Context, args: Args) -> Result<()> {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(err("The bit argument must be 1 or 0.")),
     };
-    if args.len() > 6 {
+    args.get(3).filter(|_| args.len() <= 6).map(|start| start.int()).transpose()?;
+    if args.len() > 6 || args.get(5).is_some_and(|unit| !unit.is("BYTE") && !unit.is("BIT")) {
         return Err(SYNTAX);
     }
     let (key, span, has_end) = (cx.key(args[1]), Span::parse(&args[3..])?, args.len() > 4);

@@ -22,7 +22,11 @@ fn get(cx: &mut Context, args: Args) -> Result<()> {
     for setting in config::settings() {
         let is_asked_for =
             |name: &&&str| args[2..].iter().any(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()));
-        found.extend(setting.names.iter().filter(is_asked_for).map(|name| (name, setting.get(cx.host.config()))));
+        for name in setting.names.iter().filter(is_asked_for) {
+            // A name that is given in full comes back as it was spelled.
+            let spelling = args[2..].iter().copied().find(|asked| asked.is(name)).unwrap_or(name.as_bytes());
+            found.insert(spelling, setting.get(cx.host.config()));
+        }
     }
     cx.reply.map(found.len());
     for (name, value) in found {

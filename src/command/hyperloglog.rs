@@ -63,9 +63,10 @@ fn pfcount(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn pfmerge(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, mut union) = (cx.key(args[1]), Sketch::empty());
-    merge_all(cx, &mut union, &args[1..])?;
-    let old = cx.keys.lookup(key)?;
+    let key = cx.key(args[1]);
+    let (old, mut union) = load_or_empty(cx, key)?;
+    merge_all(cx, &mut union, &args[2..])?;
+    union.forget_estimate();
     save(cx, key, old, &mut union)?;
     cx.notify(Class::STRING, "pfadd", key);
     cx.reply.ok();

@@ -107,6 +107,7 @@ fn memory(cx: &mut Context, lines: &mut Lines) {
 fn persistence(cx: &mut Context, lines: &mut Lines) {
     lines.add("loading", 0);
     lines.add("async_loading", 0);
+    lines.add("rdb_changes_since_last_save", cx.keys.changing_statements);
     lines.add("rdb_bgsave_in_progress", 0);
     lines.add("aof_enabled", 1);
     lines.add("aof_rewrite_in_progress", 0);
@@ -146,6 +147,7 @@ fn stats(cx: &mut Context, lines: &mut Lines) {
 fn replication(_: &mut Context, lines: &mut Lines) {
     lines.add("role", "master");
     lines.add("connected_slaves", 0);
+    lines.add("master_repl_offset", 0);
 }
 
 fn cpu(_: &mut Context, lines: &mut Lines) {

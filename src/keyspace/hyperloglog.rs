@@ -139,7 +139,7 @@ impl Sketch {
                     .copy_from_slice(&(group & !(0x3f << shift) | u32::from(value) << shift).to_le_bytes()[..3]);
             }
         }
-        self.cache |= STALE;
+        self.forget_estimate();
         true
     }
 
@@ -167,6 +167,9 @@ impl Sketch {
             self.make_dense();
         }
         other.for_each(|index, value| _ = self.raise(index, value));
+    }
+
+    pub fn forget_estimate(&mut self) {
         self.cache |= STALE;
     }
 

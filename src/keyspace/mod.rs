@@ -74,6 +74,8 @@ pub struct Keyspace {
     pub changes: Changes,
     pub counters: Counters,
     counters_before: Counters,
+    /// How many statements have written something since the start.
+    pub changing_statements: u64,
     pub random: fastrand::Rng,
 }
 
@@ -101,6 +103,7 @@ impl Keyspace {
             changes: Changes::default(),
             counters: Counters::default(),
             counters_before: Counters::default(),
+            changing_statements: 0,
             random: fastrand::Rng::new(),
         })
     }
@@ -137,6 +140,7 @@ impl Keyspace {
     /// Keeps the statement's writes. They go to the log with the next commit.
     #[inline]
     pub fn finish(&mut self) {
+        self.changing_statements += u64::from(self.engine.statement_has_writes());
         self.begin(self.intent);
     }
 

@@ -39,6 +39,11 @@ impl Engine {
         std::mem::replace(&mut self.purpose, purpose)
     }
 
+    #[inline]
+    pub fn statement_has_writes(&self) -> bool {
+        self.forming.statement_has_writes()
+    }
+
     pub fn roll_back(&mut self) {
         self.forming.roll_back(&mut self.active);
         self.heat.get_mut().forget_statement();

@@ -1,0 +1,1 @@
+"""Checks varvekv against a real Redis server."""

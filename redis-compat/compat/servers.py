@@ -1,0 +1,77 @@
+"""Starts a server on loopback, in a directory of its own. The same flags start Redis and varvekv."""
+
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self
+
+from .resp import Client
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+class Server:
+    def __init__(self, binary: str, *flags: str, before_exec: Callable[[], None] | None = None) -> None:
+        self.binary, self.flags, self.before_exec = binary, flags, before_exec
+        self.home = Path(tempfile.mkdtemp(prefix="varvekv-"))
+        self.dir = self.home / "data"
+        self.dir.mkdir()
+        self.port = free_port()
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def start(self, patience: float = 600) -> float:
+        """Returns the seconds until the server answered."""
+        command = [self.binary, "--bind", "127.0.0.1", "--port", str(self.port), "--dir", str(self.dir), "--save", ""]
+        began = time.monotonic()
+        with (self.home / "log").open("ab") as log:
+            self.process = subprocess.Popen(
+                [*command, *self.flags], stdout=log, stderr=log, preexec_fn=self.before_exec
+            )
+        while self.process.poll() is None and time.monotonic() - began < patience:
+            try:
+                client = Client(self.port)
+            except OSError:
+                time.sleep(0.005)
+                continue
+            is_ready = client.call("DBSIZE").kind == ":"
+            client.close()
+            if is_ready:
+                return time.monotonic() - began
+        self.stop()
+        raise RuntimeError(f"{self.binary} did not start:\n{self.log()}")
+
+    def stop(self, how: signal.Signals = signal.SIGKILL) -> None:
+        if self.process and self.process.poll() is None:
+            self.process.send_signal(how)
+            self.process.wait()
+
+    def log(self) -> str:
+        return (self.home / "log").read_text(errors="replace")
+
+    def proc(self, name: str) -> str:
+        """A file of the running process under /proc."""
+        assert self.process
+        return Path(f"/proc/{self.process.pid}/{name}").read_text()
+
+    def __enter__(self) -> Self:
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+        shutil.rmtree(self.home, ignore_errors=True)
