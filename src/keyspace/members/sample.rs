@@ -17,9 +17,7 @@ const MEAN: u64 = 12;
 const RANKS: usize = 20;
 /// About how many members a walk passes in the time that one is drawn.
 const DRAW_COST: usize = 32;
-/// After this many failed tries, the members may have been left in one stretch of places, as by deleting during a scan.
-const TRIES_BEFORE_NARROWING: usize = 6;
-/// After this many they lie in clusters, and windows are widened until they reach one.
+/// After this many failed tries the members must lie in clusters, and windows are widened until they reach one.
 const TRIES_BEFORE_WIDENING: usize = 32;
 
 /// How many members to pick at random.
@@ -59,8 +57,6 @@ struct Sampler<'a> {
     members: Members<'a>,
     keys: &'a Keyspace,
     len: usize,
-    /// No member lies outside.
-    places: Range<u64>,
     random: Rng,
 }
 
@@ -76,7 +72,7 @@ impl Members<'_> {
         visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let (random, may_wait) = (keys.random.fork(), keys.set_may_wait(true));
-        let mut sampler = Sampler { members: self, keys, len, places: 0..PLACES, random };
+        let mut sampler = Sampler { members: self, keys, len, random };
         let sampled = match draw {
             _ if draw.count(len) == 0 => Ok(()),
             _ if draw.count(len) < len / DRAW_COST => sampler.by_windows(draw, visit),
@@ -115,13 +111,13 @@ impl Sampler<'_> {
     fn by_windows(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
         let (mut left, mut failures, mut taken) = (draw.count(self.len), 0, HashSet::new());
         let needs_memory = matches!(draw, Draw::Distinct(2..));
+        // Copying or deleting during a scan leaves all the members in one stretch of places.
+        let places = self.edge(Direction::Forward)?..self.edge(Direction::Backward)? + 1;
         while left > 0 {
-            if failures == TRIES_BEFORE_NARROWING && self.places == (0..PLACES) {
-                self.places = self.edge(Direction::Forward)?..self.edge(Direction::Backward)? + 1;
-            }
-            let window = self.window(failures.saturating_sub(TRIES_BEFORE_WIDENING));
+            let excess = usize::saturating_sub(failures, TRIES_BEFORE_WIDENING);
+            let window = self.window(places.clone(), excess);
             // The ranks grow too, or a distinct draw could use up the first members of every cluster.
-            let mut rank = self.random.usize(..RANKS.max(failures.saturating_sub(TRIES_BEFORE_WIDENING)));
+            let mut rank = self.random.usize(..RANKS.max(excess));
             failures += 1;
             self.members.walk_places(self.keys, window, Direction::Forward, |item| {
                 if rank > 0 {
@@ -141,8 +137,7 @@ impl Sampler<'_> {
     }
 
     /// A window may hang over either end, so that the members there lie in as many windows as the others.
-    fn window(&mut self, doublings: usize) -> Range<u64> {
-        let Range { start, end } = self.places;
+    fn window(&mut self, Range { start, end }: Range<u64>, doublings: usize) -> Range<u64> {
         let usual = ((end - start) * MEAN).div_ceil(self.len as u64);
         let width = usual.saturating_mul(1 << doublings.min(63)).min(end - start);
         let window_end = self.random.u64(start + 1..end + width);
