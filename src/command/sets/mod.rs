@@ -1,5 +1,8 @@
-//! Not built yet.
+//! Sets.
+
+mod algebra;
+mod members;
 
 use super::table::Command;
 
-pub const FILES: &[&[Command]] = &[];
+pub const FILES: &[&[Command]] = &[members::COMMANDS, algebra::COMMANDS];

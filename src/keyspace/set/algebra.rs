@@ -1,0 +1,118 @@
+//! Intersections, unions and differences of sets.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow;
+
+use super::packed::MAX_INTEGERS;
+use super::{Member, Set};
+use crate::keyspace::layout::StoreKey;
+use crate::keyspace::{Error, Keyspace, Result};
+use crate::number::parse_int;
+
+/// How many cold lookups a walk gathers for one fetch.
+const COLD_BATCH: usize = 1024;
+/// A difference looks each member up in this many sets at most, unless they are larger than the first.
+const MAX_PROBED: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Intersection,
+    Union,
+    Difference,
+}
+
+impl Operation {
+    /// The members of the result. Like a small set's, a few integers come in numeric order.
+    pub fn apply(self, keys: &Keyspace, mut sets: Vec<Set>) -> Result<Vec<Vec<u8>>> {
+        let mut result = Vec::new();
+        let mut keep = |member: &[u8]| {
+            result.push(member.to_vec());
+            ControlFlow::Continue(())
+        };
+        match self {
+            Operation::Intersection => intersect(keys, &mut sets, keep)?,
+            Operation::Difference => subtract(keys, &sets, keep)?,
+            Operation::Union => {
+                let mut seen = HashSet::new();
+                for set in &sets {
+                    set.for_each(keys, |member| _ = seen.insert(id(member)).then(|| keep(member)))?;
+                }
+            }
+        }
+        if result.len() <= MAX_INTEGERS && result.iter().all(|member| parse_int(member).is_some()) {
+            result.sort_by_cached_key(|member| parse_int(member));
+        }
+        Ok(result)
+    }
+}
+
+/// The size of the intersection, as far as `limit`.
+pub fn count_common(keys: &Keyspace, mut sets: Vec<Set>, limit: usize) -> Result<usize> {
+    let mut count = 0;
+    intersect(keys, &mut sets, |_| {
+        count += 1;
+        if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    Ok(count)
+}
+
+fn id(member: &[u8]) -> StoreKey {
+    StoreKey::from_slice(Member::new(member).id())
+}
+
+fn intersect(keys: &Keyspace, sets: &mut [Set], visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<()> {
+    sets.sort_by_key(Set::len);
+    let Some((smallest, others)) = sets.split_first() else { return Ok(()) };
+    filter(keys, smallest, |member| all_agree(keys, others, member, true), visit)
+}
+
+fn subtract(keys: &Keyspace, sets: &[Set], visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<()> {
+    let Some((first, others)) = sets.split_first() else { return Ok(()) };
+    let (mut probed, mut excluded) = (Vec::new(), HashSet::new());
+    for other in others {
+        if others.len() <= MAX_PROBED || other.len() >= first.len() {
+            probed.push(other);
+        } else {
+            other.for_each(keys, |member| _ = excluded.insert(id(member)))?;
+        }
+    }
+    let is_kept = |member: &Member| {
+        Ok(!excluded.contains(member.id()) && all_agree(keys, probed.iter().copied(), member, false)?)
+    };
+    filter(keys, first, is_kept, visit)
+}
+
+/// Whether the member is in all of the sets, or with `is_in` unset, in none.
+fn all_agree<'a>(
+    keys: &Keyspace,
+    sets: impl IntoIterator<Item = &'a Set<'a>>,
+    member: &Member,
+    is_in: bool,
+) -> Result<bool> {
+    for set in sets {
+        if set.has(keys, member)? != is_in {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Visits the members that pass `test`. It goes on past a cold test, so that one fetch serves many.
+fn filter(
+    keys: &Keyspace,
+    set: &Set,
+    test: impl Fn(&Member) -> Result<bool>,
+    mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+) -> Result<()> {
+    let mut cold = 0;
+    set.walk(keys, |member| {
+        match test(&Member::new(member)) {
+            Ok(true) => return Ok(visit(member)),
+            Ok(false) => {}
+            Err(error) if error.is_cold() => cold += 1,
+            Err(error) => return Err(error),
+        }
+        Ok(if cold < COLD_BATCH { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    })?;
+    if cold > 0 { Err(Error::COLD) } else { Ok(()) }
+}

@@ -1,0 +1,103 @@
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::keyspace::testing::{Fixture, key};
+
+type Model = BTreeSet<Vec<u8>>;
+
+const NAMES: [&str; 7] = ["a", "b", "c", "d", "e", "f", "g"];
+
+/// Even-numbered sets get only integers.
+fn member(random: &mut Rng, set: usize) -> Vec<u8> {
+    let number = random.i64(-400..400);
+    match number.unsigned_abs() % 100 {
+        0 if set % 2 == 1 => number.to_string().repeat(12_000).into_bytes(),
+        1..30 if set % 2 == 1 => format!("m{number}").into_bytes(),
+        shift => (number << (shift % 55)).to_string().into_bytes(),
+    }
+}
+
+fn listed(keys: &mut Keyspace, name: &str) -> Result<Vec<Vec<u8>>> {
+    let (set, mut members) = (keys.set_or_empty(key(name))?, Vec::new());
+    set.for_each(keys, |member| members.push(member.to_vec()))?;
+    assert_eq!(members.len(), set.len());
+    Ok(members)
+}
+
+fn combine(keys: &mut Keyspace, random: &mut Rng, models: &[Model]) -> Result<(Vec<Vec<u8>>, Model)> {
+    let operation = [Operation::Intersection, Operation::Union, Operation::Difference][random.usize(..3)];
+    let sources: Vec<_> = (0..random.usize(1..8)).map(|_| random.usize(..NAMES.len())).collect();
+    let expected = sources[1..].iter().fold(models[sources[0]].clone(), |so_far, &source| match operation {
+        Operation::Intersection => &so_far & &models[source],
+        Operation::Union => &so_far | &models[source],
+        Operation::Difference => &so_far - &models[source],
+    });
+    let sets = sources.iter().map(|&source| keys.set_or_empty(key(NAMES[source]))).collect::<Result<_>>()?;
+    Ok((operation.apply(keys, sets)?, expected))
+}
+
+#[test]
+fn sets_agree_with_a_model() {
+    let (mut fixture, mut random, mut models) = (Fixture::new(), Rng::with_seed(1), vec![Model::new(); NAMES.len()]);
+    for step in 0..1500 {
+        let (at, size) = (random.usize(..NAMES.len()), 1 << random.u32(..10));
+        let members: Vec<_> = (0..random.usize(1..=size)).map(|_| member(&mut random, at)).collect();
+        let members: Vec<&[u8]> = members.iter().map(Vec::as_slice).collect();
+        fixture.run(|keys| {
+            keys.random.seed(step);
+            let (mut set, model) = (keys.set_or_empty(key(NAMES[at]))?, &mut models[at]);
+            match random.u32(..10) {
+                0..5 => {
+                    let added = members.iter().filter(|member| model.insert(member.to_vec())).count();
+                    assert_eq!(set.add(keys, &members)?, added);
+                    set.save(keys, "sadd")?;
+                }
+                5..7 => {
+                    let removed = members.iter().filter(|member| model.remove(**member)).count();
+                    assert_eq!(set.remove(keys, &members)?, removed);
+                    set.save(keys, "srem")?;
+                }
+                7..9 => {
+                    let left = model.len().saturating_sub(size);
+                    set.pop(keys, size, |member| assert!(model.remove(member)))?;
+                    assert_eq!(model.len(), left);
+                    set.save(keys, "spop")?;
+                }
+                _ => {
+                    let (result, expected) = combine(keys, &mut random, &models)?;
+                    assert_eq!(result.len(), expected.len());
+                    if !result.is_empty() {
+                        keys.store_set(key(NAMES[at]), &result)?;
+                        models[at] = expected;
+                    }
+                }
+            }
+            assert!(listed(keys, NAMES[at])?.into_iter().collect::<Model>() == models[at], "step {step}");
+            assert_eq!(keys.lookup(key(NAMES[at]))?.is_some(), !models[at].is_empty());
+            Ok(())
+        });
+        if step % 400 == 399 {
+            fixture.reopen();
+        }
+    }
+    fixture.run(|keys| NAMES.iter().try_for_each(|name| keys.delete(key(name)).map(drop)));
+    fixture.assert_nothing_is_left();
+}
+
+#[test]
+fn integers_of_every_width_list_in_numeric_order() {
+    let mut integers: Vec<_> = (0..64).rev().flat_map(|shift| [i64::MAX >> shift, i64::MIN >> shift]).collect();
+    let texts = |integers: &[i64]| integers.iter().map(|integer| integer.to_string().into_bytes()).collect::<Vec<_>>();
+    let members = Fixture::new().run(|keys| keys.store_set(key("s"), &texts(&integers)).and(listed(keys, "s")));
+    integers.sort();
+    assert_eq!(members, texts(&integers));
+}
+
+#[test]
+fn a_damaged_record_is_refused() {
+    for record in [&[][..], &[9, 0], &[2, 0], &[0, 5, 1], &[0, 0x80]] {
+        assert!(matches!(Packed::decode(record.to_vec()), Err(Error::Malformed)));
+    }
+}
