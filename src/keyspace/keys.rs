@@ -84,10 +84,7 @@ impl Keyspace {
     #[cold]
     fn expire(&mut self, key: Key, found: Found) -> Result<()> {
         match self.remove(key, found) {
-            // Reads go on when nothing can be written. All that such a statement has done is to remove other keys.
-            Err(Error::Store(store::Error::Full | store::Error::Stopped(_))) if self.intent == Intent::Read => {
-                self.roll_back()
-            }
+            Err(error) if self.may_read_on(&error) => self.roll_back(),
             removed => {
                 removed?;
                 self.counters.expired += 1;
@@ -95,6 +92,12 @@ impl Keyspace {
             }
         }
         Ok(())
+    }
+
+    /// Reads go on when nothing can be written. Such a statement may be rolled back, since all that it has done is to
+    /// remove what had expired.
+    pub(super) fn may_read_on(&self, error: &Error) -> bool {
+        self.intent == Intent::Read && matches!(error, Error::Store(store::Error::Full | store::Error::Stopped(_)))
     }
 
     /// The key's record: a small value, or a large one's header.
@@ -188,8 +191,23 @@ impl Keyspace {
         self.put(key, Some(found), found.tag, &record, deadline)
     }
 
-    fn alarm_key(&self, key: Key) -> layout::StoreKey {
+    pub(super) fn alarm_key(&self, key: Key) -> layout::StoreKey {
         layout::alarm_key(self.catalog.get(key.db).slot, key.name)
+    }
+
+    /// Sets a key's alarm, or with [`Deadline::NEVER`] clears it. The caller must then save the key with what this returns.
+    pub(super) fn set_alarm(&mut self, key: Key, found: Found, alarm: Deadline) -> Result<Found> {
+        let alarm_key = self.alarm_key(key);
+        if alarm.is_set() { self.engine.put(&alarm_key, &[], 0, alarm) } else { self.engine.delete(&alarm_key) }?;
+        Ok(Found { tag: Tag { has_alarm: alarm.is_set(), ..found.tag }, ..found })
+    }
+
+    /// Runs writes that change nothing that a client can see, and so must not disturb a WATCH.
+    pub(super) fn unobserved<T>(&mut self, write: impl FnOnce(&mut Keyspace) -> T) -> T {
+        let wants_touches = std::mem::take(&mut self.changes.wants_touches);
+        let result = write(self);
+        self.changes.wants_touches = wants_touches;
+        result
     }
 
     fn copy_alarm(&mut self, from: Key, to: Key) -> Result<()> {

@@ -1,16 +1,16 @@
-//! Work that no client asks for: removing expired keys, evicting, and freeing what a FLUSHDB has left behind.
+//! Work that no client asks for: removing expired keys and fields, evicting, and freeing what a FLUSHDB has left behind.
 
 use std::ops::ControlFlow;
 
 use super::changes::Class;
 use super::error::{Error, Result};
-use super::layout::{self, Key, OWNERS, PARTS};
+use super::layout::{self, ALARMS, Key, OWNERS, PARTS};
 use super::{Intent, Keyspace};
 use crate::store::{self, Admission, Deadline, Direction, Fetched, KeyRange, successor};
 
 /// The requester of the fetches that upkeep needs. No client has this id.
 pub const UPKEEP: u64 = 0;
-/// How many keys one step deals with before clients have their turn.
+/// How many keys or fields one step deals with before clients have their turn.
 const STEP: usize = 1024;
 
 #[derive(Default)]
@@ -90,9 +90,20 @@ impl Keyspace {
     fn expire_some(&mut self) -> Result<bool> {
         let Some(from) = &self.upkeep.due_from else { return Ok(false) };
         let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), STEP)?;
+        let mut fields_left = STEP;
         for store_key in &due {
             // The index may be behind, so the lookup has the last word.
-            self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(drop))?;
+            match store_key.strip_prefix(&[ALARMS]) {
+                Some(owner) => self.on_key(owner, |keys, key| {
+                    fields_left = fields_left.saturating_sub(keys.expire_fields(key, fields_left)?);
+                    Ok(())
+                })?,
+                None => self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(drop))?,
+            }
+            if fields_left == 0 {
+                self.upkeep.due_from = Some(store_key.clone());
+                return Ok(true);
+            }
             self.upkeep.due_from = Some(successor(store_key));
         }
         // Until the index hears of the removals, each pass would find the same keys again.

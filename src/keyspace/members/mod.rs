@@ -159,11 +159,14 @@ impl Members<'_> {
         result: Result<T>,
     ) -> Result<T> {
         if result.as_ref().is_err_and(Error::is_cold) {
-            for member in members {
-                keys.want_part(self.body, &self.name(Member::new(member).id()), values);
-            }
+            members.into_iter().for_each(|member| self.want(keys, &Member::new(member), values));
         }
         result
+    }
+
+    /// Adds a member, and its value if `value` is set, to the next fetch unless it is in memory.
+    pub fn want(self, keys: &Keyspace, member: &Member, value: bool) {
+        keys.want_part(self.body, &self.name(member.id()), value);
     }
 
     /// Adds the member or replaces its value, without looking.

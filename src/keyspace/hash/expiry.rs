@@ -1,0 +1,126 @@
+//! The deadlines of fields.
+
+use super::{Form, Hash, Member};
+use crate::keyspace::{Class, Deadline, Key, Keyspace, Result};
+
+/// What to do with a field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retime {
+    Keep,
+    /// [`Deadline::NEVER`] takes its deadline away.
+    To(Deadline),
+    Remove,
+}
+
+impl Keyspace {
+    /// Answers a key's alarm: removes up to `limit` fields that have expired, and returns how many it did.
+    pub(in crate::keyspace) fn expire_fields(&mut self, key: Key, limit: usize) -> Result<usize> {
+        let Some(found) = self.lookup_quietly(key)?.filter(|found| found.tag.has_alarm) else { return Ok(0) };
+        let mut hash = Hash::load(self, key, found)?;
+        let before = hash.len();
+        hash.catch_up(self, limit).map(|()| before - hash.len())
+    }
+
+    pub(super) fn report_expired_fields(&mut self, key: Key, count: usize) {
+        self.counters.expired_fields += count as u64;
+        self.changes.notify(Class::HASH, "hexpired", key);
+    }
+}
+
+impl Hash<'_> {
+    /// Removes every field that has expired, so that the length is exact. The hash must not have been changed.
+    pub fn remove_expired(&mut self, keys: &mut Keyspace) -> Result<()> {
+        self.catch_up(keys, usize::MAX)
+    }
+
+    #[inline]
+    pub(super) fn catch_up(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
+        if !keys.has_passed(self.stored.alarm) {
+            return Ok(());
+        }
+        match self.expire(keys, limit) {
+            Err(error) if keys.may_read_on(&error) => {
+                keys.roll_back();
+                *self =
+                    keys.peek(self.key)?.map_or(Ok(Hash::empty(self.key)), |old| Hash::load(keys, self.key, old))?;
+                if let Form::Packed(packed) = &mut self.form {
+                    packed.expire(keys.now());
+                }
+                Ok(())
+            }
+            expired => expired,
+        }
+    }
+
+    #[cold]
+    fn expire(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
+        let before = self.len();
+        match &mut self.form {
+            Form::Packed(packed) => packed.expire(keys.now()),
+            Form::Large(large) => large.expire(keys, limit)?,
+        }
+        if self.len() == before {
+            // The field that the alarm was set for has lost its deadline, and no client can see a change.
+            return keys.unobserved(|keys| self.write(keys));
+        }
+        self.write(keys)?;
+        keys.report_expired_fields(self.key, before - self.len());
+        self.delete_if_empty(keys)
+    }
+
+    /// Tells `visit` the deadline of each of `fields`, or `None` if there is no such field.
+    pub fn deadlines(&self, keys: &Keyspace, fields: &[&[u8]], mut visit: impl FnMut(Option<Deadline>)) -> Result<()> {
+        let visited = fields.iter().try_for_each(|field| self.deadline(keys, field).map(&mut visit));
+        self.wanting(keys, fields, false, visited)
+    }
+
+    fn deadline(&self, keys: &Keyspace, field: &[u8]) -> Result<Option<Deadline>> {
+        match &self.form {
+            Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.deadline)),
+            Form::Large(large) => {
+                let field = Member::new(field);
+                let deadline = large.fields.contains(keys, &field)?.then(|| large.deadline(keys, field.id()));
+                Ok(deadline.transpose()?.filter(|&deadline| !keys.has_passed(deadline)))
+            }
+        }
+    }
+
+    /// Tells `decide` the deadline of each of `fields`, and does as it says with those that exist.
+    pub fn retime(
+        &mut self,
+        keys: &mut Keyspace,
+        fields: &[&[u8]],
+        mut decide: impl FnMut(Option<Deadline>) -> Retime,
+    ) -> Result<()> {
+        let retimed = fields.iter().try_for_each(|field| self.retime_one(keys, field, &mut decide));
+        self.wanting(keys, fields, false, retimed)
+    }
+
+    fn retime_one(
+        &mut self,
+        keys: &mut Keyspace,
+        field: &[u8],
+        decide: impl FnOnce(Option<Deadline>) -> Retime,
+    ) -> Result<()> {
+        match &mut self.form {
+            Form::Packed(packed) => match decide(packed.get(field).map(|entry| entry.deadline)) {
+                Retime::Keep => {}
+                Retime::To(deadline) => {
+                    packed.set_deadline(field, deadline);
+                    self.is_retimed = true;
+                }
+                Retime::Remove => packed.remove(field),
+            },
+            Form::Large(large) => {
+                let field = Member::new(field);
+                let old = large.claim(keys, &field)?;
+                match (old, decide(old)) {
+                    (None, _) | (_, Retime::Keep) => {}
+                    (Some(old), Retime::To(new)) => large.move_timer(keys, field.id(), old, new)?,
+                    (Some(old), Retime::Remove) => large.remove(keys, field.id(), old)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}

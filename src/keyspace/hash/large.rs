@@ -1,0 +1,182 @@
+//! A large hash. A field's deadline is kept apart from its value, so that setting one never rewrites the other.
+//!
+//! ```text
+//! header   number of fields u64 | number of those with a deadline u64 | floor, unless that is 0
+//! parts    'f' | field id                              the field, see `Members`
+//!          'd' | field id                              its deadline u64
+//!          't' | deadline u64, big-endian | field id   a timer, which is empty
+//! ```
+//!
+//! No timer's name is less than the floor. Expiry starts there, and so never walks over the timers that it has deleted.
+
+use std::ops::{Bound, ControlFlow};
+
+use smallvec::SmallVec;
+
+use super::packed::Packed;
+use crate::keyspace::body::Body;
+use crate::keyspace::layout::{StoreKey, join};
+use crate::keyspace::members::{Member, Members};
+use crate::keyspace::{Deadline, Direction, Error, Key, Keyspace, Result};
+use crate::store::Fields;
+
+const FIELDS: u8 = b'f';
+const DEADLINES: u8 = b'd';
+const TIMERS: u8 = b't';
+
+pub struct Large<'a> {
+    pub fields: Members<'a>,
+    pub len: usize,
+    timers: usize,
+    floor: Timer,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Timer {
+    deadline: Deadline,
+    id: Vec<u8>,
+}
+
+impl Timer {
+    const NONE: Timer = Timer { deadline: Deadline::NEVER, id: Vec::new() };
+
+    fn decode(name: &[u8]) -> Option<Timer> {
+        let (deadline, id) = name.strip_prefix(&[TIMERS])?.split_first_chunk()?;
+        Some(Timer { deadline: Deadline(u64::from_be_bytes(*deadline)), id: id.to_vec() })
+    }
+}
+
+fn timer_name(deadline: Deadline, id: &[u8]) -> StoreKey {
+    join(&[&[TIMERS], &deadline.0.to_be_bytes(), id])
+}
+
+fn deadline_name(id: &[u8]) -> StoreKey {
+    join(&[&[DEADLINES], id])
+}
+
+impl<'a> Large<'a> {
+    pub fn unpack(keys: &mut Keyspace, key: Key<'a>, packed: &Packed) -> Result<Large<'a>> {
+        let fields = Members { body: keys.new_body(key)?, prefix: FIELDS };
+        let mut large = Large { fields, len: packed.len(), timers: 0, floor: Timer::NONE };
+        for entry in packed.entries() {
+            let field = Member::new(entry.field);
+            fields.put(keys, &field, entry.value)?;
+            large.move_timer(keys, field.id(), Deadline::NEVER, entry.deadline)?;
+        }
+        Ok(large)
+    }
+
+    pub fn decode(body: Body<'a>, header: &[u8]) -> Option<Large<'a>> {
+        let mut header = Fields(header);
+        let (len, timers) = (header.u64()? as usize, header.u64()? as usize);
+        let floor = if timers == 0 { Timer::NONE } else { Timer::decode(header.0)? };
+        Some(Large { fields: Members { body, prefix: FIELDS }, len, timers, floor })
+    }
+
+    pub fn header(&self) -> SmallVec<[u8; 128]> {
+        let mut header = SmallVec::from_slice(&(self.len as u64).to_le_bytes());
+        header.extend_from_slice(&(self.timers as u64).to_le_bytes());
+        if self.timers > 0 {
+            header.extend_from_slice(&timer_name(self.floor.deadline, &self.floor.id));
+        }
+        header
+    }
+
+    /// No field's deadline is earlier. It is set only if some field has one.
+    pub fn alarm(&self) -> Deadline {
+        self.floor.deadline
+    }
+
+    #[inline]
+    pub fn deadline(&self, keys: &Keyspace, id: &[u8]) -> Result<Deadline> {
+        let record = if self.timers > 0 { keys.part(self.fields.body, &deadline_name(id))? } else { None };
+        record.map_or(Ok(Deadline::NEVER), |record| Fields(&record).u64().map(Deadline).ok_or(Error::Malformed))
+    }
+
+    /// Whether the field has expired, and is only waiting to be removed.
+    #[inline]
+    pub fn is_overdue(&self, keys: &Keyspace, id: &[u8]) -> Result<bool> {
+        Ok(keys.has_passed(self.alarm()) && keys.has_passed(self.deadline(keys, id)?))
+    }
+
+    /// Adds what is kept about a field to the next fetch.
+    pub fn want(&self, keys: &Keyspace, field: &Member, value: bool) {
+        self.fields.want(keys, field, value);
+        if self.timers > 0 {
+            keys.want_part(self.fields.body, &deadline_name(field.id()), true);
+        }
+    }
+
+    /// The deadline of a field that is about to be changed, or `None` if there is no such field. If the field has
+    /// expired, it is removed first.
+    pub fn claim(&mut self, keys: &mut Keyspace, field: &Member) -> Result<Option<Deadline>> {
+        if !self.fields.contains(keys, field)? {
+            return Ok(None);
+        }
+        let deadline = self.deadline(keys, field.id())?;
+        if keys.has_passed(deadline) {
+            self.remove(keys, field.id(), deadline)?;
+            keys.report_expired_fields(self.fields.body.key, 1);
+            return Ok(None);
+        }
+        Ok(Some(deadline))
+    }
+
+    /// Says whether the field is new.
+    pub fn set(&mut self, keys: &mut Keyspace, field: &Member, value: &[u8], keeps_deadline: bool) -> Result<bool> {
+        let old = self.claim(keys, field)?;
+        match old {
+            None => self.len += 1,
+            Some(deadline) if !keeps_deadline => self.move_timer(keys, field.id(), deadline, Deadline::NEVER)?,
+            Some(_) => {}
+        }
+        self.fields.put(keys, field, value).map(|()| old.is_none())
+    }
+
+    /// Removes a field that is there, and has this deadline.
+    pub fn remove(&mut self, keys: &mut Keyspace, id: &[u8], deadline: Deadline) -> Result<()> {
+        self.len = self.len.checked_sub(1).ok_or(Error::Malformed)?;
+        self.move_timer(keys, id, deadline, Deadline::NEVER)?;
+        self.fields.delete(keys, id)
+    }
+
+    /// Changes a field's deadline from `old` to `new`.
+    pub fn move_timer(&mut self, keys: &mut Keyspace, id: &[u8], old: Deadline, new: Deadline) -> Result<()> {
+        let body = self.fields.body;
+        if old == new {
+            return Ok(());
+        } else if old.is_set() {
+            keys.delete_part(body, &timer_name(old, id))?;
+            self.timers = self.timers.checked_sub(1).ok_or(Error::Malformed)?;
+            if self.timers == 0 {
+                self.floor = Timer::NONE;
+            }
+        }
+        if !new.is_set() {
+            return keys.delete_part(body, &deadline_name(id));
+        }
+        if (new, id) < (self.floor.deadline, &self.floor.id) {
+            self.floor = Timer { deadline: new, id: id.to_vec() };
+        }
+        self.timers += 1;
+        keys.put_part(body, &timer_name(new, id), &[])?;
+        keys.put_part(body, &deadline_name(id), &new.0.to_le_bytes())
+    }
+
+    /// Removes up to `limit` fields that have expired, and raises the floor to the first timer that is left.
+    pub fn expire(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
+        let (start, mut due, mut next) = (timer_name(self.floor.deadline, &self.floor.id), Vec::new(), Timer::NONE);
+        let (start, end) = (Bound::Included(&start[..]), Bound::Excluded(&[TIMERS + 1][..]));
+        keys.walk_parts(self.fields.body, start, end, Direction::Forward, |part| {
+            let timer = Timer::decode(part.name()).ok_or(Error::Malformed)?;
+            if due.len() == limit || !keys.has_passed(timer.deadline) {
+                next = timer;
+                return Ok(ControlFlow::Break(()));
+            }
+            due.push(timer);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        self.floor = next;
+        due.iter().try_for_each(|timer| self.remove(keys, &timer.id, timer.deadline))
+    }
+}

@@ -1,0 +1,105 @@
+//! Reading fields and values.
+
+use std::borrow::Cow;
+use std::ops::ControlFlow;
+
+use super::packed::Entry;
+use super::{Form, Hash};
+use crate::keyspace::members::{Item, Member};
+use crate::keyspace::{Draw, Keyspace, Result};
+
+/// A field that a walk has come to. Its value is read only if it is asked for.
+pub struct Pair<'a>(Source<'a>);
+
+enum Source<'a> {
+    Packed(Entry<'a>),
+    Large(Item<'a>),
+}
+
+impl<'a> Pair<'a> {
+    pub fn field(&self) -> Result<Cow<'a, [u8]>> {
+        match &self.0 {
+            Source::Packed(entry) => Ok(entry.field.into()),
+            Source::Large(item) => item.member(),
+        }
+    }
+
+    pub fn value(&self) -> Result<Cow<'a, [u8]>> {
+        match &self.0 {
+            Source::Packed(entry) => Ok(entry.value.into()),
+            Source::Large(item) => item.value(),
+        }
+    }
+}
+
+impl Hash<'_> {
+    pub fn get<'s>(&'s self, keys: &'s Keyspace, field: &[u8]) -> Result<Option<Cow<'s, [u8]>>> {
+        match &self.form {
+            Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.value.into())),
+            Form::Large(large) => {
+                let field = Member::new(field);
+                if large.is_overdue(keys, field.id())? { Ok(None) } else { large.fields.get(keys, &field) }
+            }
+        }
+    }
+
+    /// Shows `visit` the value of each of `fields`.
+    pub fn get_each(&self, keys: &Keyspace, fields: &[&[u8]], mut visit: impl FnMut(Option<Cow<[u8]>>)) -> Result<()> {
+        let visited = fields.iter().try_for_each(|field| self.get(keys, field).map(&mut visit));
+        self.wanting(keys, fields, true, visited)
+    }
+
+    /// It does not read a large hash's value.
+    pub fn value_len(&self, keys: &Keyspace, field: &[u8]) -> Result<Option<usize>> {
+        match &self.form {
+            Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.value.len())),
+            Form::Large(large) => {
+                let field = Member::new(field);
+                if large.is_overdue(keys, field.id())? { Ok(None) } else { large.fields.value_len(keys, &field) }
+            }
+        }
+    }
+
+    /// Visits about `count` fields, or all of a small hash, and returns the cursor to go on with: 0 at the end.
+    pub fn scan(
+        &self,
+        keys: &Keyspace,
+        cursor: u64,
+        count: usize,
+        mut visit: impl FnMut(Pair) -> Result<()>,
+    ) -> Result<u64> {
+        match &self.form {
+            Form::Packed(packed) => {
+                packed.entries().try_for_each(|entry| visit(Pair(Source::Packed(entry)))).map(|()| 0)
+            }
+            Form::Large(large) => large.fields.scan(keys, cursor, count, |item| {
+                if large.is_overdue(keys, item.id())? { Ok(()) } else { visit(Pair(Source::Large(item))) }
+            }),
+        }
+    }
+
+    pub fn for_each(&self, keys: &Keyspace, visit: impl FnMut(Pair) -> Result<()>) -> Result<()> {
+        self.scan(keys, 0, usize::MAX, visit).map(drop)
+    }
+
+    /// Visits random fields until the draw is complete or `visit` breaks. [`Hash::remove_expired`] goes first.
+    pub fn sample(
+        &self,
+        keys: &mut Keyspace,
+        draw: Draw,
+        mut visit: impl FnMut(Pair) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        match &self.form {
+            Form::Packed(packed) => {
+                let entries: Vec<_> = packed.entries().collect();
+                for index in draw.indices(entries.len(), &mut keys.random) {
+                    if visit(Pair(Source::Packed(entries[index])))?.is_break() {
+                        break;
+                    }
+                }
+                Ok(())
+            }
+            Form::Large(large) => large.fields.sample(keys, large.len, draw, |item| visit(Pair(Source::Large(item)))),
+        }
+    }
+}
