@@ -8,7 +8,7 @@ use super::body::Body;
 use super::changes::Class;
 use super::error::{Error, Result};
 use super::layout::{self, Key, Kind, Tag};
-use super::{Intent, Keyspace};
+use super::{Admission, Intent, Keyspace};
 use crate::store::{self, Deadline, Entry};
 
 /// A key that exists. Its record can be read only until the key is next written; the rest stays true for as long as
@@ -83,6 +83,10 @@ impl Keyspace {
 
     #[cold]
     fn expire(&mut self, key: Key, found: Found) -> Result<()> {
+        // Readers are not held back as writers are, so their removals could keep the store from ever catching up.
+        if self.intent == Intent::Read && self.engine.admission() == Admission::Wait {
+            return Ok(());
+        }
         match self.remove(key, found) {
             Err(error) if self.may_read_on(&error) => self.roll_back(),
             removed => {

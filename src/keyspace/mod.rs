@@ -190,10 +190,13 @@ impl Keyspace {
         Ok(self.engine.close()?)
     }
 
-    /// Everything must have been flushed.
+    /// Everything must have been flushed. Afterwards reads do not wait.
     pub fn rebuild_index(&mut self) -> Result<()> {
         self.upkeep = upkeep::Upkeep::default();
-        Ok(self.engine.rebuild_index()?)
+        self.engine.rebuild_index()?;
+        self.catalog = Catalog::load(&self.engine, self.databases())?;
+        self.engine.set_may_wait(false);
+        Ok(())
     }
 
     /// The store's state, for reports and flow control.

@@ -114,22 +114,20 @@ impl Keyspace {
     }
 
     fn evict_some(&mut self) -> Result<bool> {
-        let victims = self.engine.take_victims(STEP);
-        // The victims cannot be asked for again, and the compactor has just had their index nodes in memory.
-        let may_wait = self.engine.set_may_wait(true);
-        let evicted = victims.iter().try_for_each(|(store_key, address)| {
-            self.on_key(store_key, |keys, key| {
+        for _ in 0..STEP {
+            let Some((store_key, address)) = self.engine.next_victim() else { return Ok(false) };
+            self.on_key(&store_key, |keys, key| {
                 // A key that has been written or promoted since is cold no longer.
-                if let Some(found) = keys.lookup_quietly(key)?.filter(|found| found.entry.address == *address) {
+                if let Some(found) = keys.lookup_quietly(key)?.filter(|found| found.entry.address == address) {
                     keys.remove(key, found)?;
                     keys.counters.evicted += 1;
                     keys.changes.notify(Class::EVICTED, "evicted", key);
                 }
                 Ok(())
-            })
-        });
-        self.engine.set_may_wait(may_wait);
-        evicted.map(|()| !victims.is_empty())
+            })?;
+            self.engine.pass_victim();
+        }
+        Ok(true)
     }
 
     /// Frees the bodies whose owner is a generation that no database has any more.

@@ -231,6 +231,8 @@ impl Hub {
             connection.output.release(acknowledged);
             connection.output.fail_held(error);
         }
+        // One that was backed up may be so no longer.
+        self.slots.values().copied().collect::<Vec<_>>().into_iter().for_each(|slot| self.mark_ready(slot));
     }
 
     pub fn close(&mut self, slot: Slot) {

@@ -64,6 +64,8 @@ pub struct Shared {
     queue_order: Mutex<()>,
     clock: AtomicU64,
     failure: OnceLock<String>,
+    /// The first failure that had another cause than a damaged index.
+    disk_failure: OnceLock<String>,
     closing: AtomicBool,
     waker: OnceLock<Waker>,
 }
@@ -93,6 +95,7 @@ impl Shared {
             queue_order: Mutex::new(()),
             clock: AtomicU64::new(clock.0),
             failure: OnceLock::new(),
+            disk_failure: OnceLock::new(),
             closing: AtomicBool::new(false),
             waker: OnceLock::new(),
         }
@@ -148,10 +151,17 @@ impl Shared {
     /// Refuses all further writes.
     pub fn stop_writing(&self, error: &Error) {
         let cause = if let Error::Stopped(cause) = error { cause.clone() } else { error.to_string() };
+        if !matches!(error, Error::IndexDamaged { .. }) && self.failure() != Some(&cause) {
+            let _ = self.disk_failure.set(cause.clone());
+        }
         if self.failure.set(cause.clone()).is_ok() {
             log::error!("Writing has stopped, and reading goes on: {cause}");
         }
         self.wake_writer();
+    }
+
+    pub fn disk_failure(&self) -> Option<&str> {
+        self.disk_failure.get().map(String::as_str)
     }
 
     pub fn failure(&self) -> Option<&str> {

@@ -97,6 +97,7 @@ impl<'a> Compactor<'a> {
                 Ok(has_more) => PERIOD * u32::from(!has_more),
                 Err(Error::Full) if shared.provider.retired_bytes() > 0 => {
                     self.current = None;
+                    inbox.is_behind.store(false, Relaxed);
                     PERIOD / 10
                 }
                 Err(error) => {
@@ -194,6 +195,7 @@ impl<'a> Compactor<'a> {
         let (number, room) = (shared.view_number(), shared.provider.room());
         if room.is_full() && shared.provider.retired_bytes() > 0 && !room.allows(Purpose::Deletion, 0) {
             // Starting on another segment before the last one's room is back would dig ever deeper into the reserve.
+            inbox.is_behind.store(false, Relaxed);
             return Ok(false);
         }
         let conditions = Conditions::new(&room, self.is_quiet);
@@ -217,7 +219,12 @@ impl<'a> Compactor<'a> {
         let is_evicting = self.evictor.step(shared, &view, &survey, coming);
         let Some(id) = self.planned.pop() else {
             self.surveyed = Some((number, conditions));
-            if coming == 0 && !is_evicting && conditions.is_full && !self.copier.seal(|_, _| true)? {
+            if coming == 0
+                && !is_evicting
+                && conditions.is_full
+                && shared.provider.is_full()
+                && !self.copier.seal(|_, _| true)?
+            {
                 inbox.note_exhausted(shared, view.applied());
             }
             return Ok(false);

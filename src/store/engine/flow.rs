@@ -60,7 +60,7 @@ impl Flow {
 impl Engine {
     #[inline]
     pub fn admission(&self) -> Admission {
-        if self.forming.size() > MAX_BATCH { Admission::Wait } else { self.flow.admission }
+        if self.forming.memory() > MAX_BATCH { Admission::Wait } else { self.flow.admission }
     }
 
     /// New data is being refused for lack of room.
@@ -70,7 +70,7 @@ impl Engine {
 
     /// Whether a write that nobody asked for, such as that of a cached result, would do no harm.
     pub fn takes_new_data(&self) -> bool {
-        self.flow.full_since.is_none() && self.shared.failure().is_none()
+        self.admission() == Admission::Open && self.flow.full_since.is_none() && self.shared.failure().is_none()
     }
 
     /// Says that a statement has failed for lack of room, and whether it is worth trying again later.
@@ -201,17 +201,20 @@ impl Engine {
         self.shared.tunables.eviction() != Eviction::Off && self.shared.compactor.victims.lock().done_at == Seq::NEVER
     }
 
-    /// Up to `count` keys that the store would like deleted to make room, coldest first, each with the address of the
-    /// record that was found cold.
-    pub fn take_victims(&mut self, count: usize) -> Vec<(Vec<u8>, Address)> {
+    /// The coldest key that the store would like deleted to make room, and the address of the record that was found cold.
+    /// It stays the next until [`Engine::pass_victim`].
+    pub fn next_victim(&mut self) -> Option<(Vec<u8>, Address)> {
         let mut victims = self.shared.compactor.victims.lock();
         if victims.keys.is_empty() && victims.done_at == Seq::NEVER {
             victims.done_at = if self.active.is_empty() { self.flow.table_start.0.seq } else { self.last };
             self.flow.is_flush_wanted |= !self.active.is_empty();
             self.shared.compactor.wake();
         }
-        let kept = victims.keys.len().saturating_sub(count);
-        victims.keys.drain(kept..).rev().collect()
+        victims.keys.last().cloned()
+    }
+
+    pub fn pass_victim(&mut self) {
+        self.shared.compactor.victims.lock().keys.pop();
     }
 
     /// Blocks until a write for `Growth`, or else for deletion, should be started.

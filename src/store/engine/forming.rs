@@ -11,7 +11,7 @@ use crate::store::error::Result;
 use crate::store::log::batch::{Batch, Part};
 use crate::store::log::record::{self, Header, Kind, MARKER_LEN};
 use crate::store::log::segment::{FIRST_OFFSET, Writable};
-use crate::store::table::{ItemId, Recent, Table};
+use crate::store::table::{BYTES_PER_KEY, ItemId, Recent, Table};
 use crate::store::types::{Address, Position, Seq};
 
 /// Every segment keeps room for a commit and a link after its last record.
@@ -75,8 +75,10 @@ impl Forming {
         self.records.is_empty()
     }
 
-    pub fn size(&self) -> usize {
-        self.bytes.len()
+    /// The memory that the batch takes, here and in the table.
+    #[inline]
+    pub fn memory(&self) -> usize {
+        self.bytes.len() + self.records.len() * (size_of::<Staged>() + BYTES_PER_KEY)
     }
 
     pub fn next_address(&self) -> Address {
@@ -116,14 +118,12 @@ impl Forming {
     }
 
     /// Makes sure that a record of `size` bytes has room. `take` gets a segment of at least the size it is given.
-    /// Says whether it was called.
     #[inline]
-    pub fn reserve(&mut self, size: usize, take: impl FnOnce(u32) -> Result<Writable>) -> Result<bool> {
-        if self.planned(self.plan, size).is_some() {
-            return Ok(false);
+    pub fn reserve(&mut self, size: usize, take: impl FnOnce(u32) -> Result<Writable>) -> Result<()> {
+        if self.planned(self.plan, size).is_none() {
+            self.reserved.push_back(take(FIRST_OFFSET + (size + TRAILER) as u32)?);
         }
-        self.reserved.push_back(take(FIRST_OFFSET + (size + TRAILER) as u32)?);
-        Ok(true)
+        Ok(())
     }
 
     /// Stages a record for which room has been reserved.
@@ -173,6 +173,11 @@ impl Forming {
             self.plan = record.plan_before;
             record.undo(table);
         }
+    }
+
+    /// The reserved segments that the staged records do not need.
+    pub fn take_surplus(&mut self) -> impl Iterator<Item = Writable> {
+        self.reserved.drain(self.plan.segments as usize..)
     }
 
     /// Takes back every statement.

@@ -28,6 +28,7 @@ use super::error::{Context, Error, Result};
 use super::index::queue::Job;
 use super::index::updater::IndexUpdater;
 use super::log::space::Purpose;
+use super::memory::budget;
 use super::memory::fetch::{Fetched, ReaderPool, Want};
 use super::memory::heat::Heat;
 use super::options::Options;
@@ -50,6 +51,8 @@ pub struct Engine {
     /// The last sequence number given out.
     last: Seq,
     purpose: Purpose,
+    /// A batch that took more memory than this could get the process killed.
+    max_batch: usize,
     flow: flow::Flow,
 
     may_wait: bool,
@@ -107,6 +110,7 @@ impl Engine {
             acknowledged: position,
             last: position.seq,
             purpose: Purpose::Growth,
+            max_batch: budget::hard_limit().map_or(usize::MAX, |limit| (limit / 3) as usize),
             flow: flow::Flow::new(position, Instant::now()),
             may_wait: true,
             observed: Cell::default(),
@@ -176,8 +180,11 @@ impl Engine {
     pub fn rebuild_index(&mut self) -> Result<()> {
         let _ = self.close();
         let (disk, waker) = (self.shared.log.disk.clone(), self.shared.waker());
+        // A new index is no cure for a write or a sync that has failed.
+        let failure = self.shared.disk_failure().map(|cause| Error::Stopped(cause.to_owned()));
         Checkpoint::discard(&*disk, &self.shared.index_dir)?;
         *self = Engine::start(disk, &self.dir, self.options.clone(), self.lock.clone())?;
+        failure.iter().for_each(|failure| self.shared.stop_writing(failure));
         waker.into_iter().for_each(|waker| self.set_waker(waker));
         Ok(())
     }

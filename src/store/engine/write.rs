@@ -46,16 +46,26 @@ impl Engine {
 
     pub fn roll_back(&mut self) {
         self.forming.roll_back(&mut self.active);
+        self.return_surplus();
         self.heat.get_mut().forget_statement();
         if self.forming.is_empty() {
             self.last = self.submitted();
         }
     }
 
+    fn return_surplus(&mut self) {
+        self.forming.take_surplus().for_each(|unused| self.shared.provider.give_back(&self.shared, unused));
+    }
+
     #[inline]
     pub fn put(&mut self, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
         if self.purpose == Purpose::Growth && self.flow.is_refusing {
             return Err(Error::Full);
+        } else if self.purpose == Purpose::Growth && self.forming.memory() + value.len() > self.max_batch {
+            return Err(Error::TooLarge {
+                what: "write, which is held in memory until it is logged,",
+                limit: self.max_batch,
+            });
         }
         self.stage(Kind::Put, key, value, tag, deadline)
     }
@@ -89,9 +99,7 @@ impl Engine {
         let seq = self.last.next();
         let header = Header { kind, seq, tag, deadline, key_len: key.len() as u16, value_len: value.len() as u32 };
         let purpose = if kind == Kind::Put { self.purpose } else { Purpose::Deletion };
-        if self.forming.reserve(header.size(), |size| shared.provider.take(shared, size, purpose))? {
-            self.refresh();
-        }
+        self.forming.reserve(header.size(), |size| shared.provider.take(shared, size, purpose))?;
         let item = if kind == Kind::DeletePrefix {
             self.active.prefixes.insert(key, seq);
             None
@@ -153,7 +161,7 @@ impl Engine {
             }
         }
         if appender.outcome(last) == Outcome::Waiting {
-            appender.request_wake();
+            appender.request_wake(last);
         }
         self.poll()
     }
@@ -206,6 +214,7 @@ impl Engine {
         shared.meters.appended.add(end.logged - self.acknowledged.logged);
         self.acknowledged = end;
         self.forming.recycle(sent);
+        self.return_surplus();
     }
 
     /// Commits, and waits for the acknowledgement however long it takes.

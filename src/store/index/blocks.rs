@@ -24,7 +24,7 @@ const MAGIC: Magic = *b"VARVEIDX";
 const BLOCK_HEADER_LEN: usize = 12;
 const HEAD: u32 = 1;
 const CONTINUATION: u32 = 2;
-/// More than any node: one key of the greatest length, and a node of the greatest size.
+/// More than any node: two keys of the greatest length, and a node of the greatest size.
 const MAX_NODE_LEN: usize = 128 << 10;
 const WRITE_SIZE: usize = 256 << 10;
 

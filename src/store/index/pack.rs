@@ -73,11 +73,14 @@ impl Entries {
     }
 }
 
-/// Makes the parents of `pieces`. Each but the last has at least two children, however long the pivots are.
+/// Makes the parents of `pieces`. However long the pivots are, a parent can take three children, so that a split
+/// leaves two on each side and the tree stays shallow.
 pub fn into_parents(pieces: Vec<Piece>, limit: usize) -> Vec<Piece> {
     let count = pieces.len();
     let cell = |index: usize| (&pieces[index].pivot[..], CHILD_LEN);
-    let groups = split_evenly(count, |start| 1 + fitting(start + 1..count, cell, limit - INNER_OVERHEAD - CHILD_LEN));
+    let groups = split_evenly(count, |start| {
+        (1 + fitting(start + 1..count, cell, limit - INNER_OVERHEAD - CHILD_LEN)).max(3).min(count - start)
+    });
     let mut pieces = pieces.into_iter();
     let parent = |group: Range<usize>| {
         let (mut pivots, children): (Vec<_>, Vec<_>) =

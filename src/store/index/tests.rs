@@ -49,7 +49,7 @@ fn check_shape(index: &IndexSegment, child: &Child) -> usize {
             )
         }
     };
-    assert!(node.size() <= index.file.node_limit() || keys == 1, "only one long key may make a node outgrow its block");
+    assert!(node.size() <= index.file.node_limit() || keys <= 2, "only long keys may make a node outgrow its block");
     assert_eq!(child.earliest, earliest);
     height
 }
@@ -168,6 +168,17 @@ fn stores_a_common_prefix_once_and_keeps_pivots_short() {
     let Some(Node::Inner(root)) = tree.root.node.get() else { panic!("2,000 keys do not fit one leaf") };
     assert!(root.children.len() < 40, "whole keys would need 280 leaves");
     assert!((0..root.children.len() - 1).all(|index| root.pivots.cells().key(index).len() <= 505));
+}
+
+#[test]
+fn long_keys_in_falling_order_keep_the_tree_shallow() {
+    let (mut writer, entry) =
+        (new_writer(&SimDisk::default(), 4096, 1 << 30), Some(random_entry(&mut Rng::with_seed(1))));
+    for n in (0..500u32).rev() {
+        let key = [&[b'p'; 5000][..], &n.to_be_bytes()].concat();
+        writer.apply(&[Change { key: &key, entry, expected: None, seq: Seq(1) }]).unwrap();
+    }
+    assert!(check_shape(&writer.index.clone(), &writer.version().root) <= 9);
 }
 
 #[test]

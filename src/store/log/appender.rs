@@ -18,8 +18,8 @@ pub struct LogAppender {
     work: Signal,
     acknowledged: AtomicU64,
     refused: AtomicBool,
-    /// The writer has stopped spinning and wants to be woken.
-    awaited: AtomicBool,
+    /// The batch for which the writer has stopped spinning, and wants to be woken.
+    awaited: AtomicU64,
 }
 
 /// What became of a batch.
@@ -38,12 +38,11 @@ impl LogAppender {
             work: Signal::default(),
             acknowledged: AtomicU64::new(acknowledged.0),
             refused: AtomicBool::new(false),
-            awaited: AtomicBool::new(false),
+            awaited: AtomicU64::new(0),
         }
     }
 
     pub fn submit(&self, batch: Arc<Batch>) {
-        self.awaited.store(false, SeqCst);
         assert!(self.queue.push(batch).is_ok(), "a batch was submitted before the last was answered");
         self.work.raise();
     }
@@ -59,8 +58,8 @@ impl LogAppender {
     }
 
     /// Asks for a wake-up when the batch is answered. The caller must look at the outcome once more afterwards.
-    pub fn request_wake(&self) {
-        self.awaited.store(true, SeqCst);
+    pub fn request_wake(&self, last: Seq) {
+        self.awaited.store(last.0, SeqCst);
     }
 
     pub fn wake(&self) {
@@ -80,7 +79,7 @@ impl LogAppender {
                         self.refused.store(true, SeqCst);
                     }
                 }
-                if self.awaited.swap(false, SeqCst) {
+                if self.awaited.load(SeqCst) == last.0 {
                     shared.wake_writer();
                 }
             }

@@ -12,6 +12,7 @@ use super::segment::{Readable, Segment, SegmentMap, Writable};
 use super::space::{Purpose, Room};
 use crate::store::error::{Context, Error, Result};
 use crate::store::memory::tiers::Tiers;
+use crate::store::meters::Meter;
 use crate::store::shared::Shared;
 use crate::store::signal::Signal;
 use crate::store::types::SegmentId;
@@ -28,6 +29,7 @@ pub struct Provider {
     creating: Mutex<()>,
     next_id: AtomicU32,
     room: Mutex<Room>,
+    retired_bytes: Meter,
     full: AtomicBool,
     /// Something that the tiers depend on has changed.
     changed: AtomicBool,
@@ -48,6 +50,7 @@ struct Pool {
 
 struct Retired {
     segment: Arc<Segment>,
+    size: u64,
     was_pinned: bool,
 }
 
@@ -66,6 +69,7 @@ impl Provider {
             creating: Mutex::new(()),
             next_id: AtomicU32::new(next_id.0),
             room: Mutex::default(),
+            retired_bytes: Meter::default(),
             full: AtomicBool::new(false),
             changed: AtomicBool::new(true),
             work: Signal::default(),
@@ -92,7 +96,7 @@ impl Provider {
 
     /// Bytes that come back as soon as readers let go of them.
     pub fn retired_bytes(&self) -> u64 {
-        self.pool.lock().retired.iter().map(|retired| u64::from(retired.segment.capacity())).sum()
+        self.retired_bytes.get()
     }
 
     pub fn measure(&self, shared: &Shared) -> Room {
@@ -139,6 +143,13 @@ impl Provider {
         spare().map_or_else(|| self.create(shared, capacity), Ok)
     }
 
+    /// Takes back a segment that nothing has been written to.
+    pub fn give_back(&self, shared: &Shared, unused: Writable) {
+        self.pool.lock().spares.push_back(unused);
+        self.measure(shared);
+        self.wake();
+    }
+
     fn create(&self, shared: &Shared, size: u32) -> Result<Writable> {
         let recycled = self.pool.lock().recyclable.pop_if(|segment| segment.capacity() == size);
         if recycled.is_none() && self.measure(shared).free < size.into() {
@@ -163,7 +174,11 @@ impl Provider {
         let mut retired = Vec::new();
         shared.publish_segments(|segments| retired.extend(ids.iter().filter_map(|id| segments.remove(id))));
         retired.iter().flat_map(|old| &old.mapping).for_each(|mapping| mapping.unlock());
-        let describe = |old: Readable| Retired { segment: old.segment, was_pinned: old.mapping.is_some() };
+        let describe = |Readable { segment, mapping }| {
+            let size = segment.capacity().into();
+            self.retired_bytes.add(size);
+            Retired { segment, size, was_pinned: mapping.is_some() }
+        };
         self.pool.lock().retired.extend(retired.into_iter().map(describe));
     }
 
@@ -208,16 +223,21 @@ impl Provider {
         let unread: Vec<_> =
             self.pool.lock().retired.extract_if(.., |old| Arc::strong_count(&old.segment) == 1).collect();
         let mut result = Ok(());
-        for Retired { segment, was_pinned } in unread {
+        for Retired { segment, size: retired, was_pinned } in unread {
             // Writing into a file whose pages are gone would first read them back, so such a file is not reused.
             let mut pool = self.pool.lock();
             if was_pinned && segment.capacity() == size && pool.recyclable.len() < MAX_RECYCLABLE {
                 pool.recyclable.push(segment);
+                drop(pool);
             } else {
                 drop(pool);
                 result = result.and(delete(shared, &segment));
             }
-            if self.is_full() {
+            // The room must show the bytes before they stop counting as on their way.
+            let was_full = self.is_full();
+            self.measure(shared);
+            self.retired_bytes.adjust(retired, 0);
+            if was_full {
                 shared.compactor.wake();
             }
         }

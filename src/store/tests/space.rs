@@ -70,18 +70,33 @@ fn a_full_disk_refuses_new_data_until_some_is_deleted() {
 }
 
 #[test]
+fn a_batch_that_does_not_fit_leaves_the_room_as_it_was() {
+    let mut store = open(&SimDisk::with_capacity(1 << 20), &fixed_options()).unwrap();
+    let mut batch = WriteBatch::new();
+    (0..2000).for_each(|n| _ = batch.put(format!("key{n}"), [0; 1000]));
+    assert!(matches!(store.write(&batch), Err(Error::Full)));
+    (0..500).for_each(|n| put(&mut store, &format!("key{n}"), [0; 1000]).unwrap());
+}
+
+#[test]
 fn the_oldest_keys_are_offered_for_eviction() {
     let options = Options { max_disk: Some(1 << 20), eviction: Eviction::AnyKey, ..fixed_options() };
     let mut store = open(&SimDisk::default(), &options).unwrap();
     for n in 0..3000 {
         settle(&mut store, "room", |store| {
             store.engine.begin(Purpose::Deletion);
-            store.engine.take_victims(100).iter().for_each(|(key, _)| store.engine.delete(key).unwrap());
+            while store.engine.next_victim().is_some_and(|(key, _)| store.engine.delete(&key).is_ok()) {
+                store.engine.pass_victim();
+            }
             store.engine.flush().unwrap();
-            store.engine.admission() == crate::store::Admission::Open
+            if store.engine.admission() != crate::store::Admission::Open {
+                return false;
+            }
+            store.engine.begin(Purpose::Growth);
+            let is_stored = store.engine.put(format!("key{n:07}").as_bytes(), &[0; 1000], 0, Deadline::NEVER).is_ok();
+            assert!(is_stored || store.engine.note_full(), "the write was refused");
+            is_stored
         });
-        store.engine.begin(Purpose::Growth);
-        store.engine.put(format!("key{n:07}").as_bytes(), &[0; 1000], 0, Deadline::NEVER).unwrap();
         store.engine.flush().unwrap();
     }
     let kept = contents(&store);
