@@ -33,6 +33,8 @@ pub struct Config {
     pub notifications: Notifications,
     pub busy_reply_threshold: u64,
     pub hll_sparse_max_bytes: u64,
+    /// 0 is no bound.
+    pub stream_node_max_entries: u64,
     pub loglevel: &'static str,
     /// The values that were given to settings which have no effect.
     inert: BTreeMap<&'static str, String>,
@@ -60,6 +62,7 @@ impl Default for Config {
             notifications: Notifications::default(),
             busy_reply_threshold: 5000,
             hll_sparse_max_bytes: 3000,
+            stream_node_max_entries: 100,
             loglevel: "notice",
             inert: BTreeMap::new(),
             file_limit: 1024,

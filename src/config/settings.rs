@@ -124,6 +124,8 @@ static EFFECTIVE: &[Setting] = &[
         "milliseconds after which a running script makes other clients get BUSY"),
     field!("hll-sparse-max-bytes", hll_sparse_max_bytes, |text| size(text, 0..=MAX),
         "the size at which a HyperLogLog becomes dense"),
+    field!("stream-node-max-entries", stream_node_max_entries, |text| integer(text, 0..=MAX),
+        "how many entries at a time a stream is trimmed by with `~`"),
     field!("loglevel", loglevel, |text| choice(text, &LOG_LEVELS), "debug, verbose, notice, warning or nothing"),
 ];
 
@@ -203,7 +205,6 @@ static INERT: &[Setting] = &[
     inert(&["zset-max-listpack-entries", "zset-max-ziplist-entries"], "128", count),
     inert(&["zset-max-listpack-value", "zset-max-ziplist-value"], "64", bytes),
     inert(&["stream-node-max-bytes"], "4096", bytes),
-    inert(&["stream-node-max-entries"], "100", count),
     inert(&["activerehashing"], "yes", switch),
     inert(&["activedefrag"], "no", switch),
     // Space is always freed in the background, and eviction samples nothing.
