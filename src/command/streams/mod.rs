@@ -1,5 +1,84 @@
-//! Not built yet.
+//! Streams and their consumer groups.
 
-use super::table::Command;
+mod claiming;
+mod entries;
+mod groups;
+mod ids;
+mod info;
+mod pending;
+mod reading;
 
-pub const FILES: &[&[Command]] = &[];
+use super::prelude::*;
+use crate::keyspace;
+use crate::keyspace::stream::{ConsumerId, Entry, Group, Id, Stream};
+use crate::resp::Reply;
+
+pub const FILES: &[&[Command]] =
+    &[entries::COMMANDS, reading::COMMANDS, groups::COMMANDS, pending::COMMANDS, claiming::COMMANDS, info::COMMANDS];
+
+/// Where a subcommand has its key.
+const SECOND: Keys = Keys::range(2, 2);
+
+fn reply_id(reply: &mut Reply, id: Id) {
+    let (mut text, mut len) = ([b'-'; 42], 0);
+    for number in [id.ms, id.seq] {
+        let mut buffer = itoa::Buffer::new();
+        let digits = buffer.format(number).as_bytes();
+        text[len..len + digits.len()].copy_from_slice(digits);
+        len += digits.len() + 1;
+    }
+    reply.bulk(&text[..len - 1]);
+}
+
+fn reply_entry(reply: &mut Reply, entry: Entry) -> keyspace::Result<()> {
+    reply.array(2);
+    reply_id(reply, entry.id);
+    reply.bulks(entry.items()?);
+    Ok(())
+}
+
+/// Replies with an array of as many elements as `write` says that it has written.
+fn reply_counted(reply: &mut Reply, write: impl FnOnce(&mut Reply) -> keyspace::Result<usize>) -> Result<()> {
+    let place = reply.defer();
+    let count = write(reply)?;
+    reply.resolve(place, |reply| reply.array(count));
+    Ok(())
+}
+
+/// A count of which anything below 0 means 0.
+fn parse_count(text: &[u8]) -> Result<usize> {
+    Ok(text.int()?.max(0) as usize)
+}
+
+/// The stream and the group, if both exist.
+fn find_group<'a>(cx: &mut Context, key: &'a [u8], group: &[u8]) -> Result<Option<(Stream<'a>, Group<'a>)>> {
+    let Some(stream) = Stream::open_to_read(cx.keys, cx.key(key))? else { return Ok(None) };
+    Ok(stream.group(cx.keys, group)?.map(|group| (stream, group)))
+}
+
+fn no_key_or_group(key: &[u8], group: &[u8], circumstance: &str) -> Error {
+    let (key, group) = (String::from_utf8_lossy(key), String::from_utf8_lossy(group));
+    Error::Reply(format!("NOGROUP No such key '{key}' or consumer group '{group}'{circumstance}").into())
+}
+
+fn no_group(key: &[u8], group: &[u8]) -> Error {
+    let (key, group) = (String::from_utf8_lossy(key), String::from_utf8_lossy(group));
+    Error::Reply(format!("NOGROUP No such consumer group '{group}' for key name '{key}'").into())
+}
+
+fn subcommand_syntax(args: Args) -> Error {
+    let (command, subcommand) = (args[0].text().to_ascii_uppercase(), args[1].text());
+    err(format_args!("unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP."))
+}
+
+fn create_consumer(cx: &mut Context, key: Key, group: &mut Group, name: &[u8]) -> Result<ConsumerId> {
+    cx.notify(Class::STREAM, "xgroup-createconsumer", key);
+    Ok(group.create_consumer(cx.keys, name)?)
+}
+
+/// Notes that a consumer has been seen, and creates it if it is new.
+fn meet_consumer(cx: &mut Context, key: Key, group: &mut Group, name: &[u8]) -> Result<ConsumerId> {
+    let Some(consumer) = group.find_consumer(cx.keys, name)? else { return create_consumer(cx, key, group, name) };
+    group.consumer_mut(cx.keys, consumer)?.seen = cx.keys.now().0;
+    Ok(consumer)
+}

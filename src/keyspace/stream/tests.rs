@@ -1,0 +1,158 @@
+//! Streams and groups against plain maps.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::keyspace::Direction;
+use crate::keyspace::testing::{Fixture, key};
+
+type Items = Vec<Vec<u8>>;
+
+/// Runs `work` on the stream as one statement.
+fn change<T>(fixture: &mut Fixture, work: impl FnOnce(&mut Keyspace, &mut Stream) -> Result<T>) -> T {
+    fixture.run(|keys| {
+        let mut stream = Stream::open(keys, key("s"))?.unwrap_or(Stream::new(key("s")));
+        let result = work(keys, &mut stream)?;
+        stream.save(keys).map(|()| result)
+    })
+}
+
+fn id(ms: u64) -> Id {
+    Id { ms, seq: ms % 3 }
+}
+
+fn some_ids(random: &mut Rng, within: RangeInclusive<u64>) -> RangeInclusive<Id> {
+    let (one, other) = (random.u64(within.clone()), random.u64(within));
+    id(one.min(other))..=id(one.max(other))
+}
+
+#[test]
+fn entries_agree_with_a_map() {
+    let (mut fixture, mut random) = (Fixture::new(), Rng::with_seed(1));
+    let (mut model, mut top) = (BTreeMap::<Id, Items>::new(), 0);
+    for step in 0..6000 {
+        change(&mut fixture, |keys, stream| {
+            let near = model.keys().next().map_or(top, |first| first.ms - 1)..=top + 1;
+            match random.u8(..100) {
+                0..55 => {
+                    let len = [70_000, 600, 200].get(random.usize(..30)).copied().unwrap_or(random.usize(..30));
+                    let items = vec![b"field".to_vec(), vec![step as u8; len]];
+                    top += random.u64(1..3);
+                    stream.append(keys, id(top), &[&items[0], &items[1]])?;
+                    model.insert(id(top), items);
+                }
+                55..98 => {
+                    let doomed = id([random.u64(near.clone()), near.start() + 1, top][random.usize(..3)]);
+                    assert_eq!(stream.delete(keys, doomed)?, model.remove(&doomed).is_some());
+                    // Ids can then be used again.
+                    if step % 7 == 0 {
+                        top = stream.top_id()?.map_or(0, |top| top.ms);
+                        stream.set_history(id(top), stream.entries_added(), Id::ZERO);
+                    }
+                }
+                _ => {
+                    let (len, min_id) = (random.u64(..200), id(random.u64(near.clone())));
+                    let (threshold, excess) = match random.bool() {
+                        true => (Threshold::Length(len), (model.len() as u64).saturating_sub(len)),
+                        false => (Threshold::MinId(min_id), model.range(..min_id).count() as u64),
+                    };
+                    let runs = random.bool().then(|| Runs { entries: 10, limit: random.u64(1..100) });
+                    let (removed, due) = (stream.trim(keys, threshold, runs)?, runs.map_or(excess, |it| it.limit));
+                    assert!(due.min(excess) - removed < runs.map_or(1, |runs| runs.entries));
+                    (0..removed).for_each(|_| _ = model.pop_first());
+                }
+            }
+            assert_eq!(stream.length(), model.len() as u64);
+            assert_eq!(stream.first_id(), model.keys().next().copied().unwrap_or(Id::ZERO));
+            assert_eq!(stream.top_id()?, model.keys().next_back().copied());
+            let (ids, limit) = (some_ids(&mut random, near), random.usize(..40));
+            let mut expected: Vec<_> = model.range(ids.clone()).collect();
+            for direction in [Direction::Forward, Direction::Backward] {
+                let mut left = expected.iter();
+                let count = stream.range(keys, ids.clone(), direction, limit, |entry| {
+                    assert!(left.next().is_some_and(|it| *it.0 == entry.id && entry.items().unwrap().eq(it.1)));
+                    Ok(())
+                })?;
+                assert_eq!(count, expected.len().min(limit));
+                expected.reverse();
+            }
+            Ok(())
+        });
+        if step % 1000 == 999 {
+            fixture.reopen();
+            let blocks = change(&mut fixture, |_, stream| Ok(stream.header.blocks));
+            assert_eq!(fixture.records().len() as u64, 2 + blocks);
+        }
+    }
+    fixture.run(|keys| keys.delete(key("s")));
+    fixture.assert_nothing_is_left();
+}
+
+#[test]
+fn pending_lists_agree_with_a_map() {
+    let (mut fixture, mut random) = (Fixture::new(), Rng::with_seed(2));
+    let long = |last: u8| [vec![b'n'; 40_000], vec![last]].concat();
+    let (group_name, names) = (long(0), [Vec::new(), b"ann".to_vec(), long(1), long(2), long(3)]);
+    let (mut model, mut consumers) = (BTreeMap::<Id, Delivery>::new(), BTreeMap::new());
+    change(&mut fixture, |keys, stream| stream.create_group(keys, &group_name)?.save(keys));
+    for step in 0..3000 {
+        change(&mut fixture, |keys, stream| {
+            let (mut group, name) = (stream.group(keys, &group_name)?.unwrap(), &names[random.usize(..names.len())]);
+            let consumer = group.find_consumer(keys, name)?.map_or_else(|| group.create_consumer(keys, name), Ok)?;
+            assert_eq!(*consumers.entry(name.clone()).or_insert(consumer), consumer);
+            let near = step / 8..=step / 8 + 60;
+            let (owner, ids) = (random.bool().then_some(consumer), some_ids(&mut random, near.clone()));
+            let expected = model.range(ids.clone()).filter(|it| owner.is_none_or(|owner| owner == it.1.consumer));
+            let expected: Vec<_> = expected.take(20).map(|(id, delivery)| (*id, *delivery)).collect();
+            assert_eq!(group.pending(keys, owner, ids, 20)?, expected);
+            let held = model.values().filter(|delivery| delivery.consumer == consumer).count() as u64;
+            assert_eq!(group.consumer(keys, consumer)?.pending_count(), held);
+            assert!(group.consumer_name(keys, consumer)? == &name[..]);
+            let (some, oldest) = (id(random.u64(near)), model.keys().next().copied().unwrap_or(Id::ZERO));
+            match random.u8(..100) {
+                0..60 => {
+                    let delivery = Delivery { consumer, time: step, count: random.u64(..) };
+                    group.assign(keys, some, delivery)?;
+                    model.insert(some, delivery);
+                }
+                60..85 => assert_eq!(group.acknowledge(keys, some)?, model.remove(&some).is_some()),
+                85..99 => assert_eq!(group.acknowledge(keys, oldest)?, model.remove(&oldest).is_some()),
+                _ => {
+                    assert_eq!(group.delete_consumer(keys, name)?, Some(held));
+                    model.retain(|_, delivery| delivery.consumer != consumer);
+                    consumers.remove(name);
+                }
+            }
+            assert_eq!((group.pending_count(), group.consumer_count()), (model.len() as u64, consumers.len() as u64));
+            assert_eq!(group.pending_ends(keys)?, model.keys().next().copied().zip(model.keys().next_back().copied()));
+            assert!(group.consumers(keys)?.into_iter().eq(consumers.clone()));
+            group.save(keys)
+        });
+        if step % 1000 == 999 {
+            fixture.reopen();
+            assert_eq!(fixture.records().len(), 4 + 3 * consumers.len() + 2 * model.len());
+        }
+    }
+    assert!(change(&mut fixture, |keys, stream| stream.destroy_group(keys, &group_name)));
+    assert_eq!(fixture.records().len(), 2);
+    fixture.run(|keys| keys.delete(key("s")));
+    fixture.assert_nothing_is_left();
+}
+
+#[test]
+fn a_cut_record_is_malformed() {
+    let mut fixture = Fixture::new();
+    change(&mut fixture, |keys, stream| stream.append(keys, Id::MAX, &[b"field", b"value"]));
+    let whole = fixture.run(|keys| Ok(keys.record(key("s"), &keys.peek(key("s"))?.unwrap())?.into_owned()));
+    for len in 0..whole.len() {
+        fixture.run(|keys| {
+            keys.save_small(key("s"), keys.peek(key("s"))?, Kind::Stream, &whole[..len])?;
+            let found = Stream::open(keys, key("s")).and_then(|stream| stream.unwrap().contains(keys, Id::MAX));
+            assert!(matches!(found, Ok(false) | Err(Error::Malformed)), "{len}");
+            Ok(())
+        });
+    }
+}
