@@ -28,6 +28,16 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     (!value.is_nan() && !is_rounded_away).then_some(value)
 }
 
+/// As Redis reads a bound on scores: spaces may come first, nothing at all is 0, and what is too large or too small
+/// to hold is rounded.
+pub fn parse_double_loosely(text: &[u8]) -> Option<f64> {
+    if text.is_empty() {
+        return Some(0.0);
+    }
+    let text = text.trim_ascii_start();
+    str::from_utf8(text).ok()?.parse::<f64>().ok().filter(|value| !value.is_nan()).or_else(|| parse_double(text))
+}
+
 fn parse_float<F: Float>(text: &[u8]) -> Option<F> {
     const MAX_LEN: usize = 5 << 10;
     let mut text = str::from_utf8(text).ok().filter(|text| text.len() < MAX_LEN)?.to_ascii_lowercase();

@@ -7,7 +7,7 @@
 //!
 //! ```text
 //! packed:  run
-//! header:  tree's fields | head's run | tail's run | the type's own fields
+//! header:  tree's fields | head's run | tail's run
 //! run:     elements u16 | bytes u16 | a leaf's items
 //! ```
 
@@ -25,6 +25,7 @@ use self::edit::Removal;
 pub use self::element::Element;
 use self::element::Source;
 use self::ends::Run;
+pub use self::leaf::partition_point;
 use self::tree::{Tree, part_name};
 use super::body::Body;
 use super::layout::Tag;
@@ -67,21 +68,13 @@ impl<'k> Sequence<'k> {
         Sequence { key, shape, old, is_replacement: true, is_continued: false, head, tree: None, tail }
     }
 
-    /// `read_own` is given the type's own fields, if the value is large.
     #[inline]
-    pub fn open(
-        keys: &Keyspace,
-        key: Key<'k>,
-        found: Found,
-        shape: &'static Shape,
-        read_own: impl FnOnce(Body<'k>, &mut Fields) -> Option<()>,
-    ) -> Result<Sequence<'k>> {
+    pub fn open(keys: &Keyspace, key: Key<'k>, found: Found, shape: &'static Shape) -> Result<Sequence<'k>> {
         let mut sequence = Sequence::new(key, shape, Some(found.of_kind(shape.kind)?));
         (sequence.is_replacement, sequence.is_continued) = (false, found.is_large());
         let decoded = if found.is_large() {
             let (body, header) = keys.open_body(key, &found)?;
-            let fields = &mut Fields(&header);
-            sequence.decode_header(body, fields).and_then(|()| read_own(body, fields))
+            sequence.decode_header(body, &mut Fields(&header))
         } else {
             Run::decode(&mut Fields(&keys.record(key, &found)?)).map(|run| sequence.head = run)
         };
@@ -95,10 +88,9 @@ impl<'k> Sequence<'k> {
         Some(())
     }
 
-    /// Writes the value and reports `event`. An empty value deletes the key, which is reported too. `write_own` adds
-    /// the type's own fields to the header of a large value.
+    /// Writes the value and reports `event`. An empty value deletes the key, which is reported too.
     #[inline]
-    pub fn save(self, keys: &mut Keyspace, event: &'static str, write_own: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+    pub fn save(self, keys: &mut Keyspace, event: &'static str) -> Result<()> {
         let Sequence { key, shape, old, is_replacement, .. } = self;
         if self.len() == 0 {
             let Some(old) = old else { return Ok(()) };
@@ -117,7 +109,6 @@ impl<'k> Sequence<'k> {
             tree.save(keys, &mut record)?;
             self.head.encode(&mut record);
             self.tail.encode(&mut record);
-            write_own(&mut record);
         } else {
             self.head.encode(&mut record);
         }

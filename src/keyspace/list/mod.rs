@@ -1,4 +1,4 @@
-//! Lists. One is stored as a [`Sequence`] of its elements, with no fields of its own.
+//! Lists. One is stored as a [`Sequence`] of its elements.
 
 #[cfg(test)]
 mod tests;
@@ -46,13 +46,13 @@ impl<'k> List<'k> {
 
     #[inline]
     pub fn open(keys: &Keyspace, key: Key<'k>, found: Found) -> Result<List<'k>> {
-        Sequence::open(keys, key, found, &SHAPE, |_, _| Some(())).map(List)
+        Sequence::open(keys, key, found, &SHAPE).map(List)
     }
 
     /// Writes the list and reports `event`. An empty list deletes the key, and reports that.
     #[inline]
     pub fn save(self, keys: &mut Keyspace, event: &'static str) -> Result<()> {
-        self.0.save(keys, event, |_| ())
+        self.0.save(keys, event)
     }
 
     pub fn key(&self) -> Key<'k> {

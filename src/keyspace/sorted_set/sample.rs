@@ -1,0 +1,68 @@
+//! Reading a sorted set in no particular order: with a cursor, or at random.
+
+use std::collections::HashSet;
+use std::ops::ControlFlow;
+
+use super::{SortedSet, split};
+use crate::keyspace::{Direction, Draw, Keyspace, Result};
+
+/// About how many members a walk passes in the time that one is found by its rank.
+const SELECT_COST: usize = 32;
+
+impl SortedSet<'_> {
+    /// Visits about `count` members, or all of a packed set, and returns the cursor to go on with: 0 at the end.
+    pub fn scan(&self, keys: &Keyspace, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], f64)) -> Result<u64> {
+        let Some(members) = self.members() else {
+            return self.read(keys, 0..self.len(), Direction::Forward, visit).map(|()| 0);
+        };
+        members.scan(keys, cursor, count, |item| {
+            visit(&item.member()?, split(&item.value()?)?.1);
+            Ok(())
+        })
+    }
+
+    /// Visits random members until the draw is complete or `visit` breaks.
+    ///
+    /// Its reads wait for the disk, since a second run would go to other places.
+    pub fn sample(
+        &self,
+        keys: &mut Keyspace,
+        draw: Draw,
+        visit: impl FnMut(&[u8], f64) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let (random, may_wait) = (keys.random.fork(), keys.set_may_wait(true));
+        let sampled = self.sample_with(keys, random, draw, visit);
+        keys.set_may_wait(may_wait);
+        sampled
+    }
+
+    fn sample_with(
+        &self,
+        keys: &Keyspace,
+        mut random: fastrand::Rng,
+        draw: Draw,
+        mut visit: impl FnMut(&[u8], f64) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let (len, count, is_distinct) = (self.len(), draw.count(self.len()), matches!(draw, Draw::Distinct(_)));
+        if is_distinct && count >= len / SELECT_COST {
+            let (mut picks, mut passed) = (draw.indices(len, &mut random).peekable(), 0);
+            // Redis too lists a whole set from the top.
+            return self.0.walk(keys, 0..len, Direction::Backward, |element| {
+                passed += 1;
+                match picks.next_if_eq(&(passed - 1)) {
+                    Some(_) => split(&element.bytes()?).map(|(member, score)| visit(member, score)),
+                    None => Ok(ControlFlow::Continue(())),
+                }
+            });
+        }
+        let (mut seen, mut flow) = (HashSet::new(), ControlFlow::Continue(()));
+        let ranks = std::iter::repeat_with(|| random.usize(..len)).filter(|&rank| !is_distinct || seen.insert(rank));
+        for rank in ranks.take(count) {
+            self.read(keys, rank..rank + 1, Direction::Forward, |member, score| flow = visit(member, score))?;
+            if flow.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

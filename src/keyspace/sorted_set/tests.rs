@@ -1,0 +1,162 @@
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+
+use super::*;
+use crate::keyspace::Draw;
+use crate::keyspace::testing::{Fixture, key};
+
+/// Some members are too long for a leaf, and some share more bytes than a pivot holds.
+fn member(random: &mut Rng, kinds: u32) -> Vec<u8> {
+    let number = random.u32(..kinds);
+    let padding = match number % 16 {
+        _ if number == 7 => 70_000,
+        0..4 => 300,
+        4..8 => 50 + number as usize % 13,
+        8..10 => 100,
+        _ => 0,
+    };
+    [vec![b'p'; padding], number.to_string().into_bytes()].concat()
+}
+
+fn score(random: &mut Rng, is_flat: bool) -> f64 {
+    match random.u32(..4) {
+        _ if is_flat => 1.0,
+        0 => [f64::NEG_INFINITY, -1.5, -0.0, 0.0, f64::INFINITY][random.usize(..5)],
+        _ => f64::from(random.i32(-20..20)) / 2.0,
+    }
+}
+
+fn read(keys: &Keyspace, set: &SortedSet, ranks: Range<usize>, direction: Direction) -> Result<Vec<Scored>> {
+    let mut members = Vec::new();
+    set.read(keys, ranks, direction, |member, score| members.push((member.to_vec(), score)))?;
+    Ok(members)
+}
+
+struct Trial {
+    random: Rng,
+    model: Vec<Scored>,
+    /// Whether all scores are the same.
+    is_flat: bool,
+}
+
+impl Trial {
+    fn change(&mut self, keys: &mut Keyspace, set: &mut SortedSet, kinds: u32) -> Result<()> {
+        let (random, model) = (&mut self.random, &mut self.model);
+        let (count, action) = (random.usize(1..=kinds as usize / 20), random.u32(..8));
+        if action == 0 {
+            let start = random.usize(..=model.len());
+            let ranks = start..model.len().min(start + 2 * count);
+            model.drain(ranks.clone());
+            return set.remove_ranks(keys, ranks);
+        }
+        for _ in 0..count {
+            let (member, score) = (member(random, kinds), score(random, self.is_flat));
+            let old = model.iter().position(|(other, _)| *other == member).map(|rank| model.remove(rank).1);
+            if action < 3 {
+                assert_eq!(set.remove(keys, &member)?, old.is_some());
+            } else {
+                assert_eq!(set.update(keys, &member, |_| Some(score))?, old);
+                model.insert(model.partition_point(|other| (other.1, &other.0) < (score, &member)), (member, score));
+            }
+        }
+        Ok(())
+    }
+
+    fn check(&mut self, keys: &Keyspace, set: &SortedSet, kinds: u32) -> Result<()> {
+        let (random, model) = (&mut self.random, &self.model);
+        assert_eq!(set.len(), model.len());
+        let member = member(random, kinds);
+        let rank = model.iter().position(|(other, _)| *other == member);
+        assert_eq!(set.rank(keys, &member)?, rank.map(|rank| (rank, model[rank].1)));
+        let (ranks, expected) = if self.is_flat {
+            let expected =
+                model.partition_point(|other| other.0 < member)..model.partition_point(|other| other.0 <= member);
+            (set.ranks_by_member(keys, MemberEdge::Before(&member), MemberEdge::After(&member))?, expected)
+        } else {
+            let score = score(random, false);
+            let expected =
+                model.partition_point(|other| other.1 < score)..model.partition_point(|other| other.1 <= score);
+            (set.ranks_by_score(keys, ScoreEdge::Before(score), ScoreEdge::After(score))?, expected)
+        };
+        assert_eq!(ranks, expected);
+        assert!(read(keys, set, ranks.clone(), Direction::Backward)?.iter().eq(model[ranks].iter().rev()));
+        Ok(())
+    }
+}
+
+#[test]
+fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
+    for is_flat in [false, true] {
+        let (mut fixture, mut trial) =
+            (Fixture::new(), Trial { random: Rng::with_seed(1), model: Vec::new(), is_flat });
+        for (kinds, steps) in [(20, 100), (200, 100), (4000, 120)] {
+            for _ in 0..steps {
+                fixture.run(|keys| {
+                    let mut set = keys.sorted_set_or_empty(key("z"))?;
+                    trial.change(keys, &mut set, kinds)?;
+                    trial.check(keys, &set, kinds)?;
+                    set.save(keys, "test")
+                });
+            }
+            fixture.reopen();
+            fixture.run(|keys| {
+                let (set, mut scanned) = (keys.sorted_set_or_empty(key("z"))?, 0);
+                assert!(read(keys, &set, 0..usize::MAX, Direction::Forward)? == trial.model);
+                assert_eq!((set.scan(keys, 0, usize::MAX, |_, _| scanned += 1)?, scanned), (0, set.len()));
+                Ok(())
+            });
+        }
+        trial.random.shuffle(&mut trial.model);
+        let kept = trial.model.iter().position(|(member, _)| member.len() < 10).unwrap();
+        let (kept, _) = trial.model.swap_remove(kept);
+        let remove = |keys: &mut Keyspace, members: &[Scored]| {
+            let mut set = keys.sorted_set_or_empty(key("z"))?;
+            members.iter().try_for_each(|(member, _)| set.remove(keys, member).map(|was_there| assert!(was_there)))?;
+            set.save(keys, "test")
+        };
+        trial.model.chunks(50).for_each(|members| fixture.run(|keys| remove(keys, members)));
+        assert_eq!(fixture.records().len(), 4, "the header, the owner, one leaf and one member");
+        fixture.run(|keys| remove(keys, &[(kept, 0.0)]));
+        fixture.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn storing_replaces_a_large_set_and_frees_its_parts() {
+    let mut fixture = Fixture::new();
+    let members: Vec<Scored> = (0..500).map(|number| (format!("m{number}").into_bytes(), f64::from(number))).collect();
+    fixture.run(|keys| keys.store_sorted_set(key("z"), &members, "test"));
+    let records = fixture.records().len();
+    fixture.run(|keys| keys.store_sorted_set(key("z"), &members, "test"));
+    assert_eq!(fixture.records().len(), records);
+    fixture.run(|keys| keys.store_sorted_set(key("z"), &members[..3], "test"));
+    assert_eq!(fixture.records().len(), 1);
+    fixture.run(|keys| keys.store_sorted_set(key("z"), &[], "test"));
+    fixture.assert_nothing_is_left();
+}
+
+#[test]
+fn draws_have_the_right_size_and_reach_every_member() {
+    let members: Vec<Scored> = (0..200).map(|number| (vec![number], f64::from(number))).collect();
+    Fixture::new().run(|keys| {
+        keys.random = Rng::with_seed(1);
+        keys.store_sorted_set(key("z"), &members, "test")?;
+        let set = keys.sorted_set_or_empty(key("z"))?;
+        for draw in [Draw::Distinct(5), Draw::Distinct(50), Draw::Distinct(500), Draw::Repeating(300)] {
+            let mut reached = BTreeSet::new();
+            for _ in 0..4000 / draw.count(200) {
+                let mut drawn = Vec::new();
+                set.sample(keys, draw, |member, _| {
+                    drawn.push(member[0]);
+                    ControlFlow::Continue(())
+                })?;
+                assert_eq!(drawn.len(), draw.count(200));
+                assert_eq!(BTreeSet::from_iter(&drawn).len() == drawn.len(), matches!(draw, Draw::Distinct(_)));
+                reached.extend(drawn);
+            }
+            assert_eq!(reached.len(), 200, "{draw:?}");
+        }
+        Ok(())
+    });
+}
