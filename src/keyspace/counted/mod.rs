@@ -90,9 +90,10 @@ impl<'k> Sequence<'k> {
 
     /// Writes the value and reports `event`. An empty value deletes the key, which is reported too.
     #[inline]
-    pub fn save(self, keys: &mut Keyspace, event: &'static str) -> Result<()> {
+    pub fn save(mut self, keys: &mut Keyspace, event: &'static str) -> Result<()> {
         let Sequence { key, shape, old, is_replacement, .. } = self;
         if self.len() == 0 {
+            self.clear(keys)?;
             let Some(old) = old else { return Ok(()) };
             keys.remove(key, old)?;
             if !is_replacement {
