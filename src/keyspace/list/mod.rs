@@ -63,10 +63,6 @@ impl<'k> List<'k> {
         self.0.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     /// Visits the elements of `indexes`, starting with the one nearest to `from`.
     #[inline]
     pub fn read(&self, keys: &Keyspace, indexes: Range<usize>, from: End, mut visit: impl FnMut(&[u8])) -> Result<()> {
