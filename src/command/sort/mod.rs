@@ -1,5 +1,119 @@
-//! Not built yet.
+//! SORT, which orders the elements of a list, set or sorted set.
 
-use super::table::Command;
+mod options;
+mod order;
+mod pattern;
 
-pub const FILES: &[&[Command]] = &[];
+use std::ops::Range;
+
+use self::options::{By, Options};
+use self::pattern::look_up;
+use super::prelude::*;
+use crate::keyspace::Direction;
+use crate::keyspace::list::{End, List};
+use crate::keyspace::set::Set;
+use crate::keyspace::sorted_set::SortedSet;
+
+pub const FILES: &[&[Command]] = &[COMMANDS];
+
+#[rustfmt::skip]
+const COMMANDS: &[Command] = &[
+    Command::grow("sort", -2, |cx, args| sort(cx, args, true)).keys(Keys::Custom(options::key_positions))
+        .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA] [STORE destination]",
+             "Returns or stores a list's, set's or sorted set's elements in order.")
+        .differs(BYTE_ORDER),
+    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false))
+        .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA]", "SORT without STORE.")
+        .differs(BYTE_ORDER),
+];
+
+const BYTE_ORDER: &str = "ALPHA compares bytes, whatever the locale.";
+
+enum Source<'a> {
+    List(List<'a>),
+    Set(Set<'a>),
+    SortedSet(SortedSet<'a>),
+}
+
+impl<'a> Source<'a> {
+    /// A missing key is an empty list.
+    fn open(cx: &mut Context, key: Key<'a>) -> Result<Source<'a>> {
+        Ok(match read_key(cx, key)? {
+            None => Source::List(List::new(key, None)),
+            Some(found) if found.kind() == Kind::Set => Source::Set(Set::open(cx.keys, key, found)?),
+            Some(found) if found.kind() == Kind::SortedSet => Source::SortedSet(SortedSet::open(cx.keys, key, found)?),
+            Some(found) => Source::List(List::open(cx.keys, key, found.of_kind(Kind::List)?)?),
+        })
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Source::List(list) => list.len(),
+            Source::Set(set) => set.len(),
+            Source::SortedSet(set) => set.len(),
+        }
+    }
+
+    /// The elements of `range` in the source's own order, or in reverse if that order means something.
+    fn read(&self, cx: &Context, range: Range<usize>, in_reverse: bool) -> Result<Vec<Vec<u8>>> {
+        let mut elements = Vec::new();
+        let mut keep = |element: &[u8]| elements.push(element.to_vec());
+        let (ranks, end, direction) = match in_reverse {
+            false => (range.clone(), End::Left, Direction::Forward),
+            true => (self.len() - range.end..self.len() - range.start, End::Right, Direction::Backward),
+        };
+        match self {
+            _ if range.is_empty() => {}
+            Source::List(list) => list.read(cx.keys, ranks, end, keep)?,
+            Source::SortedSet(set) => set.read(cx.keys, ranks, direction, |member, _| keep(member))?,
+            Source::Set(set) => set.read(cx.keys, range, keep)?,
+        }
+        Ok(elements)
+    }
+}
+
+/// A lookup that counts as a hit or a miss, even though SORT may write.
+fn read_key(cx: &mut Context, key: Key) -> crate::keyspace::Result<Option<Found>> {
+    let found = cx.keys.lookup_quietly(key)?;
+    cx.keys.count_read(key, found.is_some());
+    Ok(found)
+}
+
+fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
+    let mut options = Options::parse(&args[2..], may_store)?;
+    let source = Source::open(cx, cx.key(args[1]))?;
+    // What is stored, or seen by a script, must not depend on how a set happens to be laid out.
+    let must_repeat = options.destination.is_some() || cx.session.is_in_script;
+    if options.by == By::Nothing && matches!(source, Source::Set(_)) && must_repeat {
+        (options.by, options.is_alpha) = (By::Element, true);
+    }
+    let range = options.range(source.len());
+    let elements = match options.by {
+        By::Nothing => source.read(cx, range, options.is_descending)?,
+        _ => order::arrange(cx, source.read(cx, 0..source.len(), false)?, range, &options)?,
+    };
+    let values = match &options.gets[..] {
+        [] => elements.into_iter().map(Some).collect(),
+        patterns => look_up(cx, &elements, patterns)?,
+    };
+    match options.destination {
+        Some(destination) => store(cx, cx.key(destination), &values)?,
+        None => {
+            cx.reply.array(values.len());
+            values.into_iter().for_each(|value| cx.reply.optional_bulk(value));
+        }
+    }
+    Ok(())
+}
+
+fn store(cx: &mut Context, key: Key, values: &[Option<Vec<u8>>]) -> Result<()> {
+    if values.is_empty() {
+        cx.keys.delete(key)?;
+    } else {
+        let mut list = List::new(key, cx.keys.lookup_quietly(key)?);
+        values.iter().try_for_each(|value| list.push(cx.keys, End::Right, value.as_deref().unwrap_or_default()))?;
+        list.save(cx.keys, "sortstore")?;
+    }
+    cx.reply.int(values.len());
+    Ok(())
+}

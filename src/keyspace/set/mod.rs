@@ -10,7 +10,7 @@ mod packed;
 #[cfg(test)]
 mod tests;
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 
 pub use self::algebra::{Operation, count_common};
 use self::packed::Packed;
@@ -122,6 +122,18 @@ impl<'a> Set<'a> {
         self.walk(keys, |member| {
             visit(member);
             Ok(ControlFlow::Continue(()))
+        })
+    }
+
+    /// Visits the members that a walk comes to at these indices.
+    pub fn read(&self, keys: &Keyspace, indices: Range<usize>, mut visit: impl FnMut(&[u8])) -> Result<()> {
+        let mut passed = 0;
+        self.walk(keys, |member| {
+            if indices.contains(&passed) {
+                visit(member);
+            }
+            passed += 1;
+            Ok(if passed < indices.end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })
     }
 
