@@ -109,6 +109,7 @@ fn describe(reply: &mut Reply, command: &Command) {
     let (first, last, step) = match command.keys {
         Keys::Range { first, last, step } => (first as isize, last, step as isize),
         Keys::Counted { destination: true, .. } => (1, 1, 1),
+        Keys::Custom(_) if command.syntax.starts_with("key ") => (1, 1, 1),
         Keys::None | Keys::Counted { .. } | Keys::Custom(_) => (0, 0, 0),
     };
     flags.extend(matches!(command.keys, Keys::Counted { .. } | Keys::Custom(_)).then(|| "movablekeys".to_owned()));

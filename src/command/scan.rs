@@ -27,7 +27,10 @@ pub struct ScanOptions<'a> {
 
 impl<'a> ScanOptions<'a> {
     pub fn parse_cursor(text: &[u8]) -> Result<u64> {
-        str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or_else(|| err("invalid cursor"))
+        str::from_utf8(text.trim_ascii_start())
+            .ok()
+            .and_then(|text| text.parse().ok())
+            .ok_or_else(|| err("invalid cursor"))
     }
 
     /// `other` is given each option but MATCH and COUNT, and the arguments that follow it.

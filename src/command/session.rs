@@ -95,6 +95,7 @@ pub struct Session {
     pub reply_mode: ReplyMode,
     /// False inside a transaction or a script, where a blocking command answers as if it had timed out.
     pub may_block: bool,
+    pub is_in_script: bool,
     /// Set by a handler that wants to block, and taken by the dispatcher.
     pub block: Option<Box<Block>>,
     /// The connection closes once its replies are sent.
@@ -119,6 +120,7 @@ impl Session {
             subscriptions: Default::default(),
             reply_mode: ReplyMode::On,
             may_block: true,
+            is_in_script: false,
             block: None,
             is_quitting: false,
         }

@@ -15,7 +15,8 @@ pub const COMMANDS: &[Command] = &[
     Command::read("hkeys", 2, |cx, args| list(cx, args, Reply::array, field)).doc("key", "Returns every field."),
     Command::read("hvals", 2, |cx, args| list(cx, args, Reply::array, value)).doc("key", "Returns every value."),
     Command::read("hgetall", 2, |cx, args| list(cx, args, Reply::map, both))
-        .doc("key", "Returns every field with its value."),
+        .doc("key", "Returns every field with its value.")
+        .differs("A small hash keeps the order of insertion, even when its fields have deadlines."),
     Command::read("hrandfield", -2, hrandfield)
         .doc("key [count [WITHVALUES]]", "Returns fields picked at random, with repeats if the count is negative.")
         .differs(sampling::BOUNDED),
