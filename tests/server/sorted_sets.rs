@@ -89,3 +89,22 @@ fn pops_wait_for_a_sorted_set_and_for_nothing_else() {
     assert_eq!(waiting[0].receive(), r#"["z", "e", "5"]"#);
     assert_eq!(waiting[1].receive(), r#"["z", [["a", "1"], ["b", "2"]]]"#);
 }
+
+#[test]
+fn a_sorted_set_and_a_list_may_be_larger_than_memory() {
+    let server = Server::start(&["--maxmemory", "4mb", "--segment-size", "256kb"]);
+    let (mut client, padding) = (server.client(), "p".repeat(2000));
+    let member = |number: usize| format!("{padding}{number:04}");
+    for batch in (0..4000).step_by(100) {
+        let scored: Vec<_> = (batch..batch + 100).map(|number| (number / 1000, member(number))).collect();
+        let () = client.0.zadd_multiple("z", &scored).unwrap();
+        let () = client.0.rpush("l", scored.into_iter().map(|pair| pair.1).collect::<Vec<_>>()).unwrap();
+    }
+    assert_eq!(client.0.zrank("z", member(777)), Ok(777));
+    assert_eq!(client.call(&["LPOS", "l", &member(1500)]), "1500");
+    client.check("ZREMRANGEBYRANK z 10 999 => 990 \n LTRIM l 1000 -1 => OK \n ZINTERCARD 2 z z => 3010");
+    let expected: Vec<_> = (1000..4000).map(member).collect();
+    assert!(client.0.zrange::<_, Vec<String>>("z", 10, -1).unwrap() == expected);
+    assert!(client.0.lrange::<_, Vec<String>>("l", 0, -1).unwrap() == expected);
+    assert!(client.info("cold_reads") > 1000);
+}
