@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::*;
 use crate::keyspace::testing::{Fixture, key};
-use crate::keyspace::{Intent, unix_millis};
+use crate::keyspace::{Intent, Progress, unix_millis};
 
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, Deadline)>;
 
@@ -114,7 +114,7 @@ fn upkeep_removes_expired_fields_a_few_at_a_time() {
         keys.tick();
         keys.run_upkeep();
         keys.take_fetched().into_iter().for_each(|(_, fetched)| keys.resume_upkeep(fetched));
-        keys.flush();
+        assert_eq!(keys.flush(), Progress::Fine);
         assert!(keys.counters.expired_fields - before < 2000);
     }
     assert_eq!(keys.counters.expired_fields, 5003);
