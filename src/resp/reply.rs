@@ -108,7 +108,11 @@ impl Reply {
     }
 
     pub fn double(&mut self, value: f64) {
-        let text = format_double(value);
+        self.decimal(&format_double(value));
+    }
+
+    /// A double that has been written out already.
+    pub fn decimal(&mut self, text: &str) {
         if self.is_resp3() { self.line(b',', text.as_bytes()) } else { self.bulk(text) }
     }
 
