@@ -7,8 +7,9 @@
 
 use std::ops::Range;
 
-use super::codec::{Reader, Writer, decode, len_of_bytes};
+use super::codec::{Reader, Writer, decode};
 use super::id::Id;
+use crate::keyspace::members::packed::{element_size, put_element};
 use crate::keyspace::{Error, Result};
 
 #[derive(Clone, Copy)]
@@ -36,13 +37,13 @@ impl<'a> Entry<'a> {
 
 /// What [`Entry::size`] will be.
 pub fn size_of_items(items: &[&[u8]]) -> usize {
-    items.iter().map(|item| len_of_bytes(item)).sum()
+    items.iter().map(|item| element_size(item)).sum()
 }
 
 pub fn push(packed: &mut Vec<u8>, id: Id, items: &[&[u8]]) {
     let size = size_of_items(items);
     packed.id(id).number(size as u64).reserve(size);
-    items.iter().for_each(|item| _ = packed.bytes(item));
+    items.iter().for_each(|item| put_element(packed, item));
 }
 
 /// The entries that remain in some packed bytes.
