@@ -1,0 +1,132 @@
+//! Finding the places within a circle or a box.
+
+use std::ops::ControlFlow;
+
+use super::grid::Point;
+use super::query::{Form, Order, Query};
+use super::{reply_distance, reply_point};
+use crate::command::prelude::*;
+use crate::command::table::Positions;
+use crate::keyspace::Direction;
+use crate::keyspace::sorted_set::{ScoreEdge, SortedSet};
+use crate::resp::Reply;
+
+const EDGES: &str = "Near the poles, at longitude 180 and over very large areas, it finds places that Redis overlooks, \
+    and unsorted places may come in another order.";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::read("geosearch", -7, |cx, args| search(cx, args, Form::Search)).differs(EDGES).doc(
+        "key FROMMEMBER member|FROMLONLAT longitude latitude BYRADIUS radius unit|BYBOX width height unit \
+         [ASC|DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+        "Returns the places within a circle or a box."),
+    Command::grow("geosearchstore", -8, |cx, args| search(cx, args, Form::SearchStore)).keys(Keys::range(1, 2))
+        .differs(EDGES).doc(
+        "destination source FROMMEMBER member|FROMLONLAT longitude latitude \
+         BYRADIUS radius unit|BYBOX width height unit [ASC|DESC] [COUNT count [ANY]] [STOREDIST]",
+        "Stores the places within a circle or a box, or their distances."),
+    Command::grow("georadius", -6, |cx, args| search(cx, args, Form::Radius { may_store: true }))
+        .keys(Keys::Custom(radius_keys)).differs(EDGES).doc(
+        "key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
+         [STORE key|STOREDIST key]",
+        "Returns or stores the places within some distance of a point."),
+    Command::read("georadius_ro", -6, |cx, args| search(cx, args, Form::Radius { may_store: false }))
+        .differs(EDGES).doc(
+        "key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
+        "Returns the places within some distance of a point."),
+    Command::grow("georadiusbymember", -5, |cx, args| search(cx, args, Form::RadiusByMember { may_store: true }))
+        .keys(Keys::Custom(radius_keys)).differs(EDGES).doc(
+        "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
+         [STORE key|STOREDIST key]",
+        "Returns or stores the places within some distance of one of them."),
+    Command::read("georadiusbymember_ro", -5, |cx, args| search(cx, args, Form::RadiusByMember { may_store: false }))
+        .differs(EDGES).doc(
+        "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
+        "Returns the places within some distance of one of them."),
+];
+
+fn radius_keys(args: Args) -> Positions {
+    let (mut positions, mut at) = (Positions::from_slice(&[1]), 5);
+    while at + 1 < args.len() {
+        let names_key = args[at].is("STORE") || args[at].is("STOREDIST");
+        positions.extend(names_key.then_some(at + 1));
+        at += 1 + usize::from(names_key);
+    }
+    positions
+}
+
+struct Place {
+    member: Vec<u8>,
+    score: f64,
+    /// In metres.
+    distance: f64,
+}
+
+fn search(cx: &mut Context, args: Args, form: Form) -> Result<()> {
+    let key = cx.key(args[if form == Form::SearchStore { 2 } else { 1 }]);
+    let found = cx.keys.lookup_quietly(key)?;
+    cx.keys.count_read(key, found.is_some());
+    let set = found.map_or_else(|| Ok(SortedSet::new(key, None)), |found| SortedSet::open(cx.keys, key, found))?;
+    let query = Query::parse(cx, args, form, &set)?;
+    let places = find(cx, &set, &query)?;
+    let Some(destination) = query.destination else {
+        cx.reply.array(places.len());
+        places.iter().for_each(|place| reply_place(cx.reply, &query, place));
+        return Ok(());
+    };
+    let scored = places.into_iter().map(|Place { member, score, distance }| {
+        (member, if query.stores_distance { distance / query.unit } else { score })
+    });
+    let scored: Vec<_> = scored.collect();
+    let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
+    cx.keys.store_sorted_set(cx.key(destination), &scored, event)?;
+    cx.reply.int(scored.len());
+    Ok(())
+}
+
+fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Place>> {
+    let (mut places, count) = (Vec::new(), query.count.unwrap_or(usize::MAX));
+    let Some((centre, shape)) = query.centre.zip(query.shape).filter(|_| !set.is_empty()) else { return Ok(places) };
+    let keep_best = |places: &mut Vec<Place>| {
+        match query.order {
+            Some(Order::NearestFirst) => places.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
+            Some(Order::FarthestFirst) => places.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
+            None => {}
+        }
+        places.truncate(count);
+    };
+    let is_enough = |places: &[Place]| query.takes_any && places.len() >= count;
+    for scores in shape.cover(centre).into_iter().map(|cell| cell.scores()) {
+        let ranks = set.ranks_by_score(cx.keys, ScoreEdge::Before(scores.start), ScoreEdge::Before(scores.end))?;
+        set.walk(cx.keys, ranks, Direction::Forward, |member, score| {
+            let distance = shape.measure(centre, Point::from_score(score));
+            places.extend(distance.map(|distance| Place { member: member.to_vec(), score, distance }));
+            // With a count, memory does not grow with the number of places in the shape.
+            if places.len() / 2 > count {
+                keep_best(&mut places);
+            }
+            if is_enough(&places) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+        if is_enough(&places) {
+            break;
+        }
+    }
+    keep_best(&mut places);
+    Ok(places)
+}
+
+fn reply_place(reply: &mut Reply, query: &Query, place: &Place) {
+    if query.details() > 0 {
+        reply.array(1 + query.details());
+    }
+    reply.bulk(&place.member);
+    if query.with_distance {
+        reply_distance(reply, place.distance / query.unit);
+    }
+    if query.with_hash {
+        reply.int(place.score as i64);
+    }
+    if query.with_point {
+        reply_point(reply, Point::from_score(place.score));
+    }
+}
