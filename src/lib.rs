@@ -12,6 +12,7 @@ mod glob;
 mod keyspace;
 mod number;
 mod resp;
+mod script;
 mod server;
 pub mod store;
 mod sys;

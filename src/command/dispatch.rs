@@ -9,8 +9,8 @@ use super::context::Context;
 use super::error::{Error, Result, err};
 use super::session::{Block, ReplyMode, Request};
 use super::table::{Command, Flags};
-use super::{introspection, transactions};
-use crate::keyspace::{self, Admission, Key};
+use super::{introspection, scripting, transactions};
+use crate::keyspace::{self, Admission, Intent, Key};
 use crate::store;
 
 /// What became of a request. Unless it is done, it has had no effect and no reply.
@@ -36,15 +36,41 @@ pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) 
         Err(error) => reject(cx, command, error),
     };
     if cx.session.reply_mode != ReplyMode::On && matches!(outcome, Outcome::Done) {
-        // Confirmations of subscriptions are pushes, not replies.
-        if !command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBED)) {
-            cx.reply.bytes.truncate(start);
-        }
-        if let ReplyMode::Skip(left) = cx.session.reply_mode {
-            cx.session.reply_mode = if left > 1 { ReplyMode::Skip(left - 1) } else { ReplyMode::On };
-        }
+        mute(cx, command, start);
     }
     outcome
+}
+
+/// Answers a request that comes while another client's script is running. The script's clock stays as it is.
+pub fn execute_while_busy(cx: &mut Context, command: Option<&'static Command>, args: Args) {
+    let start = cx.reply.bytes.len();
+    cx.session.last_command = command;
+    let is_allowed = |command: &Command| {
+        command.is(Flags::ALLOW_BUSY) && (command.name != "shutdown" || args.iter().any(|arg| arg.is("NOSAVE")))
+    };
+    match check(command, args).and_then(|command| check_mode(cx, command)) {
+        Ok(command) if !is_allowed(command) => {
+            let error = scripting::busy_error(cx);
+            reject(cx, Some(command), error);
+        }
+        Ok(command) if cx.session.transaction.is_some() && !command.is(Flags::UNQUEUED) => _ = queue(cx, command, args),
+        Ok(command) => call(cx, command, args).unwrap_or_else(|error| reply_error(cx, &error)),
+        Err(error) => _ = reject(cx, command, error),
+    }
+    if cx.session.reply_mode != ReplyMode::On {
+        mute(cx, command, start);
+    }
+}
+
+/// Drops the reply that begins at `start`, for a client that has asked for none.
+fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
+    // Confirmations of subscriptions are pushes, not replies.
+    if !command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBED)) {
+        cx.reply.bytes.truncate(start);
+    }
+    if let ReplyMode::Skip(left) = cx.session.reply_mode {
+        cx.session.reply_mode = if left > 1 { ReplyMode::Skip(left - 1) } else { ReplyMode::On };
+    }
 }
 
 /// Tries a blocked request again. The caller lets reads wait for the disk, so that clients keep their order.
@@ -172,8 +198,13 @@ fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
 /// Runs a checked command as one statement. After an error it has written nothing, not even a reply.
 #[inline]
 pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
+    call_with_intent(cx, command, args, command.intent())
+}
+
+#[inline]
+pub fn call_with_intent(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Result<()> {
     let (start, began) = (cx.reply.bytes.len(), Instant::now());
-    cx.keys.begin(command.intent());
+    cx.keys.begin(intent);
     // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
     let result = catch_unwind(AssertUnwindSafe(|| (command.handler)(cx, args))).unwrap_or_else(|_| {
         Err(err(format_args!("internal error in '{}'; the server's log has the details", command.name)))

@@ -2,10 +2,11 @@
 
 use std::time::Instant;
 
+use super::scripting::Scripts;
 use super::session::{ClientId, Session, Topic, Watch};
 use super::stats::Stats;
 use crate::config::Config;
-use crate::keyspace::Changes;
+use crate::keyspace::{Changes, Keyspace};
 use crate::resp::Protocol;
 
 /// A connection, as CLIENT LIST shows it.
@@ -36,6 +37,12 @@ pub trait Host {
     fn stats(&mut self) -> &mut Stats;
     fn overview(&self) -> Overview<'_>;
     fn shut_down(&mut self);
+
+    fn scripts(&mut self) -> &mut Scripts;
+    /// Gives other clients a turn in the middle of a script. Their requests go to `execute_while_busy`.
+    fn serve_while_busy(&mut self, keys: &mut Keyspace);
+    /// Says whether the server has been told to stop. If so, nothing more will be committed.
+    fn abandon_if_stopping(&mut self) -> bool;
 
     /// Acts on `changes`, empties it, and tells it what to record from now on.
     fn absorb(&mut self, changes: &mut Changes);

@@ -102,6 +102,17 @@ fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add_size("used_memory_rss", kilobytes.unwrap_or(0) << 10);
     lines.add_size("maxmemory", engine.memory_budget());
     lines.add("maxmemory_policy", cx.host.config().maxmemory_policy);
+    let cache = &cx.host.scripts().cache;
+    let (scripts, for_scripts) = (cache.len(), cache.used_memory() as u64);
+    let (libraries, functions, for_functions) = super::scripting::libraries(cx.keys, cx.host)
+        .map_or((0, 0, 0), |all| (all.iter().len(), all.function_count(), all.used_memory() as u64));
+    lines.add_size("used_memory_lua", for_scripts);
+    lines.add("used_memory_vm_eval", for_scripts);
+    lines.add("used_memory_vm_functions", for_functions);
+    lines.add_size("used_memory_vm_total", for_scripts + for_functions);
+    lines.add("number_of_cached_scripts", scripts);
+    lines.add("number_of_functions", functions);
+    lines.add("number_of_libraries", libraries);
 }
 
 fn persistence(cx: &mut Context, lines: &mut Lines) {
@@ -134,6 +145,7 @@ fn stats(cx: &mut Context, lines: &mut Lines) {
     lines.add("expired_subkeys", counters.expired_fields);
     lines.add("expired_keys", counters.expired);
     lines.add("evicted_keys", counters.evicted);
+    lines.add("evicted_scripts", stats.evicted_scripts);
     lines.add("keyspace_hits", counters.hits);
     lines.add("keyspace_misses", counters.misses);
     lines.add("pubsub_channels", channels);

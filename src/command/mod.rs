@@ -46,10 +46,11 @@ mod table;
 mod transactions;
 
 pub use self::context::Context;
-pub use self::dispatch::{Outcome, execute, resume};
+pub use self::dispatch::{Outcome, execute, execute_while_busy, resume};
 pub use self::error::Error;
 pub use self::host::{ClientView, Host, Overview};
 pub use self::registry::lookup;
+pub use self::scripting::Scripts;
 pub use self::session::{Block, ClientId, Request, Session, Topic, Watch};
 pub use self::stats::Stats;
 pub use self::table::{Command, Flags};

@@ -25,6 +25,7 @@ pub struct Stats {
     pub output_limit_closes: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
+    pub evicted_scripts: u64,
     pub error_replies: u64,
     pub errors: BTreeMap<String, u64>,
     pub ops_per_second: u64,

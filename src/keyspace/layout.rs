@@ -17,6 +17,7 @@ use crate::store::GROUP_MARK;
 
 pub const MAX_NAME_LEN: usize = 32 << 10;
 
+pub const SERVER: u8 = 0xfb;
 pub const ALARMS: u8 = 0xfc;
 pub const DATABASES: u8 = 0xfd;
 pub const OWNERS: u8 = 0xfe;

@@ -11,6 +11,7 @@ mod changes;
 mod counted;
 mod cursors;
 mod error;
+mod functions;
 pub mod hash;
 pub mod hyperloglog;
 mod keys;

@@ -118,12 +118,26 @@ impl Reply {
 
     /// Text for people to read.
     pub fn text(&mut self, text: &str) {
+        self.verbatim(*b"txt", text.as_bytes());
+    }
+
+    pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
         if !self.is_resp3() {
             return self.bulk(text);
         }
         self.header(b'=', text.len() + 4);
-        self.bytes.extend_from_slice(b"txt");
-        self.line(b':', text.as_bytes());
+        self.bytes.extend_from_slice(&format);
+        self.line(b':', text);
+    }
+
+    /// 1 or 0 in RESP2.
+    pub fn boolean(&mut self, value: bool) {
+        if self.is_resp3() { self.line(b'#', if value { b"t" } else { b"f" }) } else { self.flag(value) }
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        let digits: Vec<u8> = digits.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte }).collect();
+        if self.is_resp3() { self.line(b'(', &digits) } else { self.bulk(digits) }
     }
 
     pub fn array(&mut self, len: usize) {

@@ -4,10 +4,10 @@ use super::connection::Connection;
 use super::hub::{Hub, Slot};
 use super::output::Dependency;
 use super::waiters::{KeyWaiters, Waiters};
-use crate::command::{ClientId, ClientView, Host, Overview, Session, Stats, Topic, Watch};
+use crate::command::{ClientId, ClientView, Host, Overview, Scripts, Session, Stats, Topic, Watch};
 use crate::config::Config;
 use crate::glob;
-use crate::keyspace::{Change, Changes, Class, Db, Key};
+use crate::keyspace::{Change, Changes, Class, Db, Key, Keyspace};
 use crate::resp::Reply;
 
 #[derive(Default)]
@@ -141,6 +141,21 @@ impl Host for Hub {
 
     fn shut_down(&mut self) {
         self.is_stopping = true;
+    }
+
+    fn scripts(&mut self) -> &mut Scripts {
+        &mut self.scripts
+    }
+
+    fn serve_while_busy(&mut self, keys: &mut Keyspace) {
+        self.take_busy_turn(keys);
+    }
+
+    fn abandon_if_stopping(&mut self) -> bool {
+        if self.must_stop() {
+            (self.is_stopping, self.is_abandoning) = (true, true);
+        }
+        self.is_abandoning
     }
 
     fn absorb(&mut self, changes: &mut Changes) {

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
@@ -12,13 +14,14 @@ use super::blocked::Blocking;
 use super::connection::{Connection, Wait};
 use super::host::{Messages, Watches};
 use super::listener::Listeners;
-use crate::command::{ClientId, Session, Stats};
+use crate::command::{ClientId, Scripts, Session, Stats};
 use crate::config::Config;
 use crate::keyspace::Fetched;
 use crate::store::{Seq, Waker};
 
 const WAKER: Token = Token(usize::MAX);
 const LISTENERS: Token = Token(usize::MAX - 1);
+const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE);
 /// A connection gives its buffers back when it has been idle for this long.
 const IDLE_TIME: Duration = Duration::from_secs(2);
 const KEEPALIVE: Duration = Duration::from_secs(300);
@@ -32,6 +35,9 @@ pub struct Hub {
     pub started: Instant,
     pub run_id: String,
     pub is_stopping: bool,
+    /// A script was cut short by the stop, so the batch being formed must not be committed.
+    pub is_abandoning: bool,
+    is_signalled: Arc<AtomicBool>,
     /// When this turn began.
     pub now: Instant,
 
@@ -48,18 +54,23 @@ pub struct Hub {
     pub watches: Watches,
     pub messages: Messages,
     pub blocking: Blocking,
+    pub scripts: Scripts,
+    /// What sockets are read into.
+    pub scratch: Vec<u8>,
 
     poll: Poll,
     events: Events,
     listeners: Listeners,
     /// Accepting has failed, and no event will say when to try again.
     must_retry_accept: bool,
+    /// A connection that had an event while it was out of its place, running a slow script.
+    missed: Option<Slot>,
     next_id: u64,
     last_sweep: Instant,
 }
 
 impl Hub {
-    pub fn new(config: Config, mut listeners: Listeners) -> io::Result<Hub> {
+    pub fn new(config: Config, mut listeners: Listeners, is_signalled: Arc<AtomicBool>) -> io::Result<Hub> {
         let (poll, now) = (Poll::new()?, Instant::now());
         listeners.register(poll.registry(), LISTENERS)?;
         Ok(Hub {
@@ -68,6 +79,8 @@ impl Hub {
             started: now,
             run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
             is_stopping: false,
+            is_abandoning: false,
+            is_signalled,
             now,
             connections: Slab::new(),
             slots: Default::default(),
@@ -78,13 +91,20 @@ impl Hub {
             watches: Watches::default(),
             messages: Messages::default(),
             blocking: Blocking::default(),
+            scripts: Scripts::default(),
+            scratch: vec![0; 64 << 10],
             poll,
             events: Events::with_capacity(1024),
             listeners,
             must_retry_accept: false,
+            missed: None,
             next_id: 1,
             last_sweep: now,
         })
+    }
+
+    pub fn must_stop(&self) -> bool {
+        self.is_stopping || self.is_signalled.load(Relaxed)
     }
 
     pub fn waker(&self) -> io::Result<Waker> {
@@ -103,7 +123,12 @@ impl Hub {
     }
 
     /// Puts a connection back, and lists it for whatever it now needs.
-    pub fn put_back(&mut self, slot: Slot, connection: Box<Connection>) {
+    pub fn put_back(&mut self, slot: Slot, mut connection: Box<Connection>) {
+        if self.missed.take_if(|missed| *missed == slot).is_some() {
+            // Registering again repeats the events that still hold.
+            let renewed = self.poll.registry().reregister(&mut connection.socket, Token(slot), INTEREST);
+            connection.session.is_quitting |= renewed.is_err();
+        }
         self.connections[slot] = Some(connection);
         self.mark_sending(slot);
     }
@@ -132,6 +157,7 @@ impl Hub {
             match event.token() {
                 WAKER => {}
                 LISTENERS => self.accept(),
+                Token(slot) if matches!(self.connections.get(slot), Some(None)) => self.missed = Some(slot),
                 Token(slot) => {
                     let Some(connection) = self.get(slot) else { continue };
                     connection.is_hung_up |= event.is_read_closed() || event.is_error();
@@ -176,7 +202,7 @@ impl Hub {
         socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE))?;
         let (id, place) = (ClientId(self.next_id), self.connections.vacant_entry());
         let session = Session::new(id, peer, socket.local_addr()?);
-        self.poll.registry().register(&mut socket, Token(place.key()), Interest::READABLE | Interest::WRITABLE)?;
+        self.poll.registry().register(&mut socket, Token(place.key()), INTEREST)?;
         self.slots.insert(id, place.key());
         place.insert(Some(Box::new(Connection::new(socket, session))));
         self.next_id += 1;
@@ -194,7 +220,9 @@ impl Hub {
 
     /// Says whether some of the output is still held.
     fn send_to(&mut self, slot: Slot, acknowledged: Seq) -> bool {
-        let Some(Some(connection)) = self.connections.get_mut(slot) else { return false };
+        let Some(place) = self.connections.get_mut(slot) else { return false };
+        // It is running a slow script, and must stay on the list.
+        let Some(connection) = place else { return true };
         let was_backed_up = connection.is_backed_up();
         connection.output.release(acknowledged);
         let sent = connection.output.send(&mut connection.socket);

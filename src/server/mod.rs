@@ -4,6 +4,7 @@
 //! that depend on nothing unacknowledged. A request that cannot go on parks its connection, and the loop serves others.
 
 mod blocked;
+mod busy;
 mod connection;
 mod host;
 mod hub;
@@ -15,9 +16,6 @@ mod start;
 mod waiters;
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use self::hub::Hub;
@@ -35,6 +33,8 @@ pub enum Error {
     Listen(std::net::SocketAddr, io::Error),
     #[error("the event loop has failed: {0}")]
     Poll(#[from] io::Error),
+    #[error("cannot sync the data directory: {0}")]
+    Sync(io::Error),
     #[error(transparent)]
     Keyspace(#[from] keyspace::Error),
 }
@@ -42,20 +42,20 @@ pub enum Error {
 struct Server {
     keys: Keyspace,
     hub: Hub,
-    is_signalled: Arc<AtomicBool>,
     last_tick: (Instant, u64),
     has_upkeep: bool,
-    /// What sockets are read into.
-    scratch: Vec<u8>,
 }
 
 impl Server {
     fn serve_until_stopped(&mut self) -> Result<(), Error> {
-        while !self.hub.is_stopping && !self.is_signalled.load(Relaxed) {
+        while !self.hub.must_stop() {
             self.hub.poll(self.timeout())?;
             self.take_news();
             self.hub.time_out_blocked();
             self.serve_ready();
+            if self.hub.is_abandoning {
+                return Ok(());
+            }
             self.run_upkeep();
             let progress = self.keys.commit();
             self.follow(progress);
@@ -109,6 +109,7 @@ impl Server {
         if progress == Progress::Lost {
             let cause = self.keys.engine().failure().unwrap_or_default().to_owned();
             let error = crate::command::Error::from(crate::store::Error::Stopped(cause));
+            self.hub.scripts.forget_libraries();
             self.hub.fail_held_replies(self.keys.engine().acknowledged(), &error.to_string());
         }
     }

@@ -2,13 +2,13 @@
 
 use super::Server;
 use super::connection::{Connection, Wait};
-use super::hub::Slot;
+use super::hub::{Hub, Slot};
 use super::output::Dependency;
-use crate::command::{self, Command, Context, Flags, Host, Outcome};
-use crate::keyspace::{Fetched, Key};
+use crate::command::{self, Command, Context, Flags, Host, Outcome, Session};
+use crate::keyspace::{Fetched, Key, Keyspace};
 
 /// So that one long pipeline does not keep other clients waiting.
-const REQUESTS_PER_TURN: usize = 512;
+pub const REQUESTS_PER_TURN: usize = 512;
 /// After this many fetches a request waits for the disk, since it evidently needs more than can be held for it.
 const MAX_FETCHES: u32 = 48;
 
@@ -18,7 +18,7 @@ impl Server {
         for slot in ready.drain(..) {
             let Some(mut connection) = self.hub.take(slot) else { continue };
             connection.is_ready = false;
-            let is_open = self.receive(&mut connection);
+            let is_open = self.hub.receive(&mut connection);
             let has_more = is_open && self.run_requests(slot, &mut connection);
             let is_ready = has_more || connection.wants_input();
             self.hub.put_back(slot, connection);
@@ -33,22 +33,6 @@ impl Server {
         }
     }
 
-    /// Says whether the connection is to stay open.
-    fn receive(&mut self, connection: &mut Connection) -> bool {
-        if !connection.wants_input() {
-            return true;
-        }
-        let Ok(count) = connection.receive(&mut self.scratch) else { return false };
-        self.hub.stats.bytes_in += count as u64;
-        connection.session.last_active = self.hub.now;
-        let is_within_limit = connection.pending_input() as u64 <= self.hub.config.query_buffer_limit;
-        if !is_within_limit {
-            log::warn!("Closing the client at {}, which has passed client-query-buffer-limit", connection.session.peer);
-            self.hub.stats.input_limit_closes += 1;
-        }
-        is_within_limit
-    }
-
     /// Says whether it stopped only because the connection has had its share.
     fn run_requests(&mut self, slot: Slot, connection: &mut Connection) -> bool {
         let fetched = connection.fetched.take();
@@ -58,7 +42,8 @@ impl Server {
             self.keys.use_fetched(fetched);
         }
         let mut left = REQUESTS_PER_TURN;
-        while left > 0 && connection.can_run() && !self.hub.is_stopping && self.next_request(connection) {
+        while left > 0 && connection.can_run() && !self.hub.is_stopping && self.hub.next_request(&self.keys, connection)
+        {
             self.run_request(slot, connection);
             self.keys.set_may_wait(false);
             left -= 1;
@@ -73,40 +58,13 @@ impl Server {
         left == 0
     }
 
-    /// Says whether there is a request to run. If there will never be another, it ends the connection.
-    #[inline]
-    fn next_request(&mut self, connection: &mut Connection) -> bool {
-        let Connection { input, session, output, .. } = connection;
-        if input.front().is_some() {
-            return true;
-        }
-        if input.refill(self.hub.config.proto_max_bulk_len) {
-            self.keys.warm(input.window().filter_map(|request| {
-                let command = request.command.filter(|command| command.starts_with_key())?;
-                Some((Key { db: session.db, name: input.argument(request, 1)? }, !command.is(Flags::BLIND)))
-            }));
-            return true;
-        }
-        if let Some(error) = input.error {
-            let text = format!("ERR Protocol error: {error}");
-            self.hub.stats.count_error(&text);
-            output.reply.error(text);
-        }
-        session.is_quitting = input.error.is_some() || connection.is_drained;
-        false
-    }
-
     #[inline]
     fn run_request(&mut self, slot: Slot, connection: &mut Connection) {
         let Connection { input, session, output, .. } = connection;
         let Some(request) = input.front() else { return };
         let (command, args, start) = (request.command, input.arguments(request), output.end());
-        if command.is_none() && is_http(args[0]) {
-            log::warn!(
-                "Closing the client at {}, which speaks HTTP: a web page may be trying to send commands",
-                session.peer
-            );
-            return session.is_quitting = true;
+        if command.is_none() && refuse_http(args[0], session) {
+            return;
         }
         let mut cx = Context { keys: &mut self.keys, session, reply: &mut output.reply, host: &mut self.hub };
         let outcome = command::execute(&mut cx, command, &args);
@@ -171,6 +129,56 @@ impl Server {
     }
 }
 
-fn is_http(word: &[u8]) -> bool {
-    word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:")
+impl Hub {
+    /// Says whether the connection is to stay open.
+    pub fn receive(&mut self, connection: &mut Connection) -> bool {
+        if !connection.wants_input() {
+            return true;
+        }
+        let Ok(count) = connection.receive(&mut self.scratch) else { return false };
+        self.stats.bytes_in += count as u64;
+        connection.session.last_active = self.now;
+        let is_within_limit = connection.pending_input() as u64 <= self.config.query_buffer_limit;
+        if !is_within_limit {
+            log::warn!("Closing the client at {}, which has passed client-query-buffer-limit", connection.session.peer);
+            self.stats.input_limit_closes += 1;
+        }
+        is_within_limit
+    }
+
+    /// Says whether there is a request to run. If there will never be another, it ends the connection.
+    #[inline]
+    pub fn next_request(&mut self, keys: &Keyspace, connection: &mut Connection) -> bool {
+        let Connection { input, session, output, .. } = connection;
+        if input.front().is_some() {
+            return true;
+        }
+        if input.refill(self.config.proto_max_bulk_len) {
+            keys.warm(input.window().filter_map(|request| {
+                let command = request.command.filter(|command| command.starts_with_key())?;
+                Some((Key { db: session.db, name: input.argument(request, 1)? }, !command.is(Flags::BLIND)))
+            }));
+            return true;
+        }
+        if let Some(error) = input.error {
+            let text = format!("ERR Protocol error: {error}");
+            self.stats.count_error(&text);
+            output.reply.error(text);
+        }
+        session.is_quitting = input.error.is_some() || connection.is_drained;
+        false
+    }
+}
+
+/// Ends the session if a request that starts with `word` is part of an HTTP request, and says whether it is.
+pub fn refuse_http(word: &[u8], session: &mut Session) -> bool {
+    let is_http = word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:");
+    if is_http {
+        log::warn!(
+            "Closing the client at {}, which speaks HTTP: a web page may be trying to send commands",
+            session.peer
+        );
+        session.is_quitting = true;
+    }
+    is_http
 }

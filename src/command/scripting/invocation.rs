@@ -1,0 +1,215 @@
+//! One run of a script: which commands it may call, and what the server does while it takes long.
+
+use std::time::{Duration, Instant};
+
+use super::busy::Busy;
+use super::memory_limit;
+use crate::command::dispatch::{atomically, call_with_intent, fetch_ahead, reply_error};
+use crate::command::prelude::*;
+use crate::command::registry::lookup;
+use crate::keyspace::Intent;
+use crate::resp::Reply;
+use crate::script::{self, Script, ScriptFlags};
+use crate::store;
+
+/// How often other clients are served once the script is busy.
+const ATTENTION: Duration = Duration::from_millis(2);
+/// How long a signal waits for a script to end, if `busy-reply-threshold` does not come first.
+const SIGNAL_PATIENCE: Duration = Duration::from_secs(5);
+/// These are not flagged as writes, but have effects that a read-only script must not have.
+const HAVE_EFFECTS: [&str; 3] = ["publish", "spublish", "pfcount"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Any,
+    ReadOnly,
+}
+
+#[derive(Clone, Copy)]
+pub struct Operands<'a> {
+    request: Args<'a>,
+    keys: Args<'a>,
+    args: Args<'a>,
+}
+
+impl<'a> Operands<'a> {
+    pub fn split(request: Args<'a>, key_count: i64) -> Result<Operands<'a>> {
+        let count = usize::try_from(key_count).map_err(|_| err("Number of keys can't be negative"))?;
+        let too_many = || err("Number of keys can't be greater than number of args");
+        let (keys, args) = request[3..].split_at_checked(count).ok_or_else(too_many)?;
+        Ok(Operands { request, keys, args })
+    }
+}
+
+pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access) -> Result<()> {
+    let flags = script.flags.unwrap_or_default();
+    let declares_writes = script.flags.is_some() && !flags.contains(ScriptFlags::NO_WRITES);
+    if declares_writes {
+        admit(cx, flags, access)?;
+    }
+    let db = cx.session.db;
+    fetch_ahead(cx, operands.keys.iter().map(|name| (Key { db, name }, true)))?;
+
+    let (start, limit) = (cx.reply.bytes.len(), memory_limit(cx));
+    let counted_error = atomically(cx, |cx| {
+        let mut reply = std::mem::take(cx.reply);
+        cx.session.is_in_script = true;
+        let mut invocation = Invocation {
+            cx,
+            script,
+            request: operands.request,
+            is_read_only: access == Access::ReadOnly || flags.contains(ScriptFlags::NO_WRITES),
+            allows_oom: flags.contains(ScriptFlags::ALLOW_OOM),
+            has_written: false,
+            began: Instant::now(),
+            attended: Duration::ZERO,
+            counted_error: Vec::new(),
+        };
+        script.run(operands.keys, operands.args, &mut invocation, limit, &mut reply);
+        let counted_error = invocation.counted_error;
+        (*cx.reply, cx.session.db, cx.session.is_in_script) = (reply, db, false);
+        counted_error
+    });
+    if cx.host.scripts().busy.take().is_some() {
+        log::warn!("The slow script {} has ended", script.name);
+    }
+
+    // The script has failed, but its writes stand, so this is not an error of the handler's.
+    if let [b'-', text @ .., b'\r', b'\n'] = &cx.reply.bytes[start..] {
+        if counted_error.is_empty() || !text.starts_with(&counted_error) {
+            cx.host.stats().count_error(&String::from_utf8_lossy(text));
+        }
+        lookup(operands.request).into_iter().for_each(|command| cx.host.stats().of(command).failed += 1);
+    }
+    Ok(())
+}
+
+/// A script that says that it writes is refused before it starts, and not at its first write.
+fn admit(cx: &mut Context, flags: ScriptFlags, access: Access) -> Result<()> {
+    if let Some(cause) = cx.keys.engine().failure() {
+        Err(store::Error::Stopped(cause.to_owned()).into())
+    } else if access == Access::ReadOnly {
+        Err(err("Can not execute a script with write flag using *_ro command."))
+    } else if !flags.contains(ScriptFlags::ALLOW_OOM) && is_full(cx) {
+        Err(store::Error::Full.into())
+    } else {
+        Ok(())
+    }
+}
+
+/// Asking makes the store look again, if there have been deletions since it began to refuse.
+fn is_full(cx: &mut Context) -> bool {
+    cx.keys.engine().is_refusing() && !cx.keys.note_full() && cx.keys.engine().is_refusing()
+}
+
+struct Invocation<'a, 'c> {
+    cx: &'a mut Context<'c>,
+    script: &'a Script,
+    request: Args<'a>,
+    is_read_only: bool,
+    allows_oom: bool,
+    has_written: bool,
+    began: Instant,
+    /// How long after `began` other clients were last served.
+    attended: Duration,
+    /// The last error that a command gave. If the script fails with it, it is not counted again.
+    counted_error: Vec<u8>,
+}
+
+/// A group's name does not count if it is followed by an unknown subcommand.
+fn find(args: Args) -> Option<&'static Command> {
+    lookup(args).filter(|command| command.subcommands.is_empty() || args.len() == 1)
+}
+
+impl Invocation<'_, '_> {
+    /// Once a script has written, refusing it would leave its work half done, so it may use the disk's reserve.
+    fn may_use_reserve(&self) -> bool {
+        self.allows_oom || self.has_written
+    }
+
+    fn check(&mut self, command: &Command, args: Args) -> Result<()> {
+        if !command.accepts(args.len()) {
+            Err(err("Wrong number of args calling Redis command from script"))
+        } else if command.is(Flags::NOSCRIPT) {
+            Err(err("This Redis command is not allowed from script"))
+        } else if self.is_read_only && (command.is(Flags::WRITE) || HAVE_EFFECTS.contains(&command.name)) {
+            Err(err("Write commands are not allowed from read-only scripts."))
+        } else if command.is(Flags::DENYOOM) && !self.may_use_reserve() && is_full(self.cx) {
+            Err(store::Error::Full.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn run_command(&mut self, args: Args, reply: &mut Reply) -> Result<()> {
+        let command = find(args).ok_or_else(|| err("Unknown Redis command called from script"))?;
+        self.check(command, args).inspect_err(|_| self.cx.host.stats().of(command).rejected += 1)?;
+        let may_use_reserve = command.is(Flags::DENYOOM) && self.may_use_reserve();
+        self.has_written |= command.is(Flags::WRITE);
+        let cx = &mut Context { keys: self.cx.keys, session: self.cx.session, reply, host: self.cx.host };
+        if !command.reveals_only_what_it_reads() {
+            cx.keys.engine().observe_all();
+        }
+        let is_out_of_room = |result: &Result<()>| {
+            result.as_ref().is_err_and(|error| matches!(error.as_store(), Some(store::Error::Full)))
+        };
+        let result = call_with_intent(cx, command, args, command.intent());
+        if !is_out_of_room(&result) {
+            return result;
+        }
+        cx.keys.note_full();
+        if !may_use_reserve {
+            return result;
+        }
+        let stats = cx.host.stats().of(command);
+        (stats.calls, stats.failed) = (stats.calls - 1, stats.failed - 1);
+        call_with_intent(cx, command, args, Intent::Shrink)
+    }
+
+    fn become_busy(&mut self) {
+        let (name, is_function) = (&self.script.name, self.script.is_function);
+        let busy = self.cx.host.scripts().busy.get_or_insert_with(|| {
+            let command = if is_function { "FUNCTION KILL" } else { "SCRIPT KILL" };
+            log::warn!(
+                "The script {name} has passed busy-reply-threshold. Clients get BUSY until it ends; see {command}"
+            );
+            let request = self.request.iter().map(|arg| arg.to_vec()).collect();
+            Busy { name: name.clone(), request, began: self.began, is_function, has_written: false, is_killed: false }
+        });
+        busy.has_written = self.has_written;
+    }
+}
+
+impl script::Host for Invocation<'_, '_> {
+    fn call(&mut self, args: Args, reply: &mut Reply) {
+        if let Err(error) = self.run_command(args, reply) {
+            reply_error(
+                &mut Context { keys: self.cx.keys, session: self.cx.session, reply, host: self.cx.host },
+                &error,
+            );
+            self.counted_error = reply.bytes[1..reply.bytes.len() - 2].to_vec();
+        }
+    }
+
+    /// There are no users, so whatever exists is permitted.
+    fn permits(&self, args: Args) -> Option<bool> {
+        find(args).map(|_| true)
+    }
+
+    fn check_in(&mut self) -> std::result::Result<(), &'static str> {
+        let (elapsed, threshold) = (self.began.elapsed(), self.cx.host.config().busy_reply_threshold);
+        let is_busy = threshold > 0 && elapsed >= Duration::from_millis(threshold);
+        if is_busy && elapsed >= self.attended + ATTENTION {
+            self.attended = elapsed;
+            self.become_busy();
+            self.cx.host.serve_while_busy(self.cx.keys);
+        }
+        if (is_busy || elapsed >= SIGNAL_PATIENCE) && self.cx.host.abandon_if_stopping() {
+            Err("ERR The server is shutting down")
+        } else if self.cx.host.scripts().busy.as_ref().is_some_and(|busy| busy.is_killed) {
+            Err("ERR Script killed by user with SCRIPT KILL...")
+        } else {
+            Ok(())
+        }
+    }
+}

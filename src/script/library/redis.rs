@@ -1,0 +1,180 @@
+//! The `redis` table.
+
+use mlua::{BorrowedBytes, Value};
+use smallvec::SmallVec;
+
+use crate::number::format_double;
+use crate::resp::Protocol;
+use crate::script::native::{Call, Fault, Module, Outcome, as_number, truncate};
+use crate::script::state::HOST;
+use crate::script::{REDIS_VERSION_NUMBER, replies, sha1_hex};
+
+/// A reply buffer that has grown past this is given back.
+const MAX_IDLE: usize = 256 << 10;
+/// What one command counts as. It may take far longer, so the clock is looked at after every few.
+const COMMAND_WORK: usize = 2000;
+const LOG_LEVELS: [(&str, log::Level); 4] = [
+    ("LOG_DEBUG", log::Level::Debug),
+    ("LOG_VERBOSE", log::Level::Debug),
+    ("LOG_NOTICE", log::Level::Info),
+    ("LOG_WARNING", log::Level::Warn),
+];
+
+pub fn define(redis: &Module) -> mlua::Result<()> {
+    redis.define("call", |call| command(call, |text| Err(Fault::reply(text))))?;
+    redis.define("pcall", |call| command(call, |text| error_table(call, text)))?;
+    redis.define("acl_check_cmd", acl_check_cmd)?;
+    redis.define("error_reply", error_reply)?;
+    redis.define("status_reply", status_reply)?;
+    redis.define("sha1hex", sha1hex)?;
+    redis.define("setresp", setresp)?;
+    redis.define("set_repl", set_repl)?;
+    redis.define("replicate_commands", |_| Ok(true))?;
+    // These answer as Redis does when no debugger is attached.
+    redis.define("breakpoint", |_| Ok(false))?;
+    redis.define("debug", |_| Ok(()))?;
+    for (name, value) in [("REPL_NONE", 0), ("REPL_AOF", 1), ("REPL_SLAVE", 2), ("REPL_REPLICA", 2), ("REPL_ALL", 3)] {
+        redis.set(name, value)?;
+    }
+    define_logging_and_version(redis)
+}
+
+/// The part that a library's own code can use too.
+pub fn define_logging_and_version(redis: &Module) -> mlua::Result<()> {
+    redis.define("log", log)?;
+    LOG_LEVELS.iter().enumerate().try_for_each(|(number, (name, _))| redis.set(name, number))?;
+    let [_, major, minor, patch] = REDIS_VERSION_NUMBER.to_be_bytes();
+    redis.set("REDIS_VERSION", format!("{major}.{minor}.{patch}"))?;
+    redis.set("REDIS_VERSION_NUM", REDIS_VERSION_NUMBER)
+}
+
+enum Word {
+    Text(BorrowedBytes),
+    Number(SmallVec<[u8; 24]>),
+}
+
+/// Lends the arguments to `work` as a request, or returns the text of an error.
+fn with_request<T>(call: &Call, work: impl FnOnce(&[&[u8]]) -> T) -> Result<T, &'static str> {
+    if call.args.is_empty() {
+        return Err("ERR Please specify at least one argument for this redis lib call");
+    }
+    let mut words = SmallVec::<[Word; 8]>::with_capacity(call.args.len());
+    for arg in &call.args {
+        words.push(match (arg, as_number(arg)) {
+            (Value::String(text), _) => Word::Text(text.as_bytes()),
+            (_, Some(number)) if number.fract() == 0.0 && number.abs() <= (1u64 << 62) as f64 => {
+                Word::Number(itoa::Buffer::new().format(number as i64).as_bytes().into())
+            }
+            (_, Some(number)) => Word::Number(format_double(number).as_bytes().into()),
+            _ => return Err("ERR Lua redis lib command arguments must be strings or integers"),
+        });
+    }
+    let request = words.iter().map(|word| match word {
+        Word::Text(text) => &text[..],
+        Word::Number(digits) => digits,
+    });
+    let request: SmallVec<[&[u8]; 8]> = request.collect();
+    // One string can be passed thousands of times.
+    let size = request.iter().map(|word| word.len()).sum();
+    call.state.check_size(size).map_err(|_| "ERR the command's arguments are larger than Lua's memory limit")?;
+    Ok(work(&request))
+}
+
+fn command(call: &Call, on_error: impl Fn(&[u8]) -> Outcome<Value>) -> Outcome<Value> {
+    call.state.spend(COMMAND_WORK)?;
+    let mut reply = call.state.reply.borrow_mut();
+    reply.bytes.clear();
+    let value = match with_request(call, |request| HOST.with(|host| host.call(request, &mut reply))) {
+        Err(text) => on_error(text.as_bytes()),
+        Ok(()) => match &reply.bytes[..] {
+            [b'-', text @ .., b'\r', b'\n'] => on_error(text),
+            bytes => replies::read(call.lua, call.state, bytes),
+        },
+    };
+    if reply.bytes.capacity() > MAX_IDLE {
+        reply.bytes = Vec::new();
+    }
+    value
+}
+
+fn acl_check_cmd(call: &Call) -> Outcome<bool> {
+    let verdict = with_request(call, |request| HOST.with(|host| host.permits(request))).map_err(Fault::reply)?;
+    verdict.ok_or_else(|| Fault::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
+}
+
+fn error_table(call: &Call, text: &[u8]) -> Outcome<Value> {
+    replies::wrap(call.lua, &call.state.fields.err, call.text(text)?)
+}
+
+const NOT_ONE_STRING: &[u8] = b"ERR wrong number or type of arguments";
+
+fn error_reply(call: &Call) -> Outcome<Value> {
+    let (1, Value::String(text)) = (call.args.len(), call.arg(1)) else { return error_table(call, NOT_ONE_STRING) };
+    let text = text.as_bytes();
+    let text = text.strip_prefix(b"-").unwrap_or(&text);
+    // The first word is the error's code, unless it is the only one.
+    let (code, mut message) =
+        memchr::memchr(b' ', text).map_or((&b"ERR"[..], text), |at| (&text[..at], &text[at + 1..]));
+    while let [b'\r' | b'\n', rest @ ..] | [rest @ .., b'\r' | b'\n'] = message {
+        message = rest;
+    }
+    error_table(call, &[code, b" ", message].concat())
+}
+
+fn status_reply(call: &Call) -> Outcome<Value> {
+    let (1, Value::String(text)) = (call.args.len(), call.arg(1)) else { return error_table(call, NOT_ONE_STRING) };
+    replies::wrap(call.lua, &call.state.fields.ok, text)
+}
+
+fn sha1hex(call: &Call) -> Outcome<Value> {
+    if call.args.len() != 1 {
+        return Err(Fault::reply("ERR wrong number of arguments"));
+    }
+    let text = call.string(1).ok().map(|text| text.as_bytes());
+    let text = text.as_deref().unwrap_or_default();
+    call.state.spend(text.len())?;
+    call.text(sha1_hex(text))
+}
+
+/// The only argument, as an integer. What is not a number counts as 0.
+fn sole_integer(call: &Call, function: &str) -> Outcome<i64> {
+    if call.args.len() != 1 {
+        return Err(Fault::reply(format!("ERR redis.{function}() requires one argument.")));
+    }
+    Ok(call.integer(1).unwrap_or(0))
+}
+
+fn setresp(call: &Call) -> Outcome<()> {
+    call.state.reply.borrow_mut().protocol = match sole_integer(call, "setresp")? {
+        2 => Protocol::Resp2,
+        3 => Protocol::Resp3,
+        _ => return Err(Fault::reply("ERR RESP version must be 2 or 3.")),
+    };
+    Ok(())
+}
+
+/// Every write is logged whatever the script asks for, since the log is the data.
+fn set_repl(call: &Call) -> Outcome<()> {
+    match sole_integer(call, "set_repl")? {
+        0..=3 => Ok(()),
+        _ => Err(Fault::reply("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")),
+    }
+}
+
+fn log(call: &Call) -> Outcome<()> {
+    if call.args.len() < 2 {
+        return Err(Fault::reply("ERR redis.log() requires two arguments or more."));
+    }
+    let level = call.number(1).map_err(|_| Fault::reply("ERR First argument must be a number (log level)."))?;
+    let level = usize::try_from(truncate(level)).ok().and_then(|level| LOG_LEVELS.get(level));
+    let &(_, level) = level.ok_or_else(|| Fault::reply("ERR Invalid log level."))?;
+    if log::log_enabled!(level) {
+        const MAX_LEN: usize = 1024;
+        let words: Vec<_> = (2..=call.args.len()).filter_map(|at| Some(call.string(at).ok()?.as_bytes())).collect();
+        let line: Vec<u8> =
+            words.iter().flat_map(|word| b" ".iter().chain(word.iter())).skip(1).take(MAX_LEN).copied().collect();
+        // A script must not be able to forge lines of the log.
+        log::log!(level, "{}", String::from_utf8_lossy(&line).replace(char::is_control, " "));
+    }
+    Ok(())
+}
