@@ -105,8 +105,9 @@ impl<'a> Copier<'a> {
             Ok(_) => return Ok(scanner.expect_end().map_or_else(Outcome::Unreadable, |()| Outcome::Done)),
             Err(error) => return Ok(Outcome::Unreadable(error)),
         };
-        let (view, age) = (self.shared.view(), source.age());
-        let mut written = self.copy_live(&view, &records, *stream, age)?;
+        // The view is let go at once. Held across a commit, it would keep a copy of every leaf that the moves replace.
+        let age = source.age();
+        let mut written = self.copy_live(&self.shared.view(), &records, *stream, age)?;
         let is_needed =
             |header: &Header| matches!(header.kind, Kind::Delete | Kind::DeletePrefix) && header.seq >= *horizon;
         for tombstone in records.iter().filter(|record| is_needed(&record.header)) {
@@ -155,6 +156,7 @@ impl<'a> Copier<'a> {
             shared.meters.promotions.add((written > 0).into());
             shared.meters.promotion_written.add(written);
         }
+        drop(view);
         self.commit()
     }
 
