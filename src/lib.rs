@@ -1,11 +1,14 @@
 //! A disk-backed server that speaks the Redis protocol, and the storage engine under it.
 //!
-//! The server is the `varvekv` binary. As a library, the crate offers the engine: see [`store`].
+//! The server is the `varvekv` binary. As a library, the crate offers the engine: see [`store`]. With the feature
+//! `client` it also has `client`, a cache that stays coherent with the server.
 
 #![warn(missing_docs)]
 
 #[doc(hidden)]
 pub mod cli;
+#[cfg(feature = "client")]
+pub mod client;
 mod command;
 mod config;
 mod glob;
@@ -13,6 +16,7 @@ mod keyspace;
 mod number;
 mod resp;
 mod script;
+mod segtree;
 mod server;
 pub mod store;
 mod sys;

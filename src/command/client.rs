@@ -3,6 +3,7 @@
 use super::host::ClientView;
 use super::prelude::*;
 use super::session::{ClientId, ReplyMode};
+use super::tracking;
 use crate::resp::Protocol;
 
 const fn own(name: &'static str, arity: i32, handler: super::table::Handler) -> Command {
@@ -17,6 +18,13 @@ pub const COMMANDS: &[Command] = &[Command::group("client", &[
     own("client|setinfo", 4, setinfo).doc("LIB-NAME name|LIB-VER version", "Says which client library this is."),
     own("client|info", 2, info).doc("", "Describes this connection."),
     own("client|reply", 3, reply).doc("ON|OFF|SKIP", "Turns replies off or on."),
+    own("client|tracking", -3, tracking::tracking)
+        .doc("ON|OFF [REDIRECT id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
+            "Asks to be told when keys change.")
+        .differs("A client's entries are freed as soon as it leaves, and SWAPDB invalidates every key."),
+    own("client|caching", 3, tracking::caching).doc("YES|NO", "Says whether the next command's keys are tracked."),
+    own("client|getredir", 2, tracking::getredir).doc("", "Returns the id of the client that is told of changes."),
+    own("client|trackinginfo", 2, tracking::trackinginfo).doc("", "Describes this connection's tracking."),
     own("client|list", -2, list).with(Flags::ADMIN)
         .doc("[TYPE NORMAL|MASTER|REPLICA|PUBSUB] [ID id [id ...]]", "Describes the connections."),
     own("client|kill", -3, kill).with(Flags::ADMIN).doc(
@@ -86,7 +94,12 @@ fn all_views<'a>(cx: &'a Context) -> Vec<ClientView<'a>> {
 
 fn describe(view: &ClientView) -> String {
     let ClientView { session, descriptor, unread, unsent, memory, .. } = view;
-    let marks = [(session.is_subscribed(), 'P'), (session.transaction.is_some(), 'x'), (view.is_blocked, 'b')];
+    let marks = [
+        (session.is_subscribed(), 'P'),
+        (session.transaction.is_some(), 'x'),
+        (view.is_blocked, 'b'),
+        (session.tracking.is_some(), 't'),
+    ];
     let flags: String = marks.iter().filter(|mark| mark.0).map(|mark| mark.1).collect();
     let [channels, patterns, shards] = session.subscriptions.each_ref().map(|topics| topics.len());
     let (queued, queued_size) =
@@ -94,7 +107,7 @@ fn describe(view: &ClientView) -> String {
     format!(
         "id={} addr={} laddr={} fd={descriptor} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shards} multi={queued} watch={} qbuf={unread} qbuf-free=0 argv-mem=0 multi-mem={queued_size} rbs=0 rbp=0 \
-         obl=0 oll=0 omem={unsent} tot-mem={} events=r cmd={} user=default redir=-1 resp={} lib-name={} lib-ver={}\n",
+         obl=0 oll=0 omem={unsent} tot-mem={} events=r cmd={} user=default redir={} resp={} lib-name={} lib-ver={}\n",
         session.id.0,
         session.peer,
         session.local,
@@ -106,6 +119,7 @@ fn describe(view: &ClientView) -> String {
         session.watches.len(),
         memory + queued_size,
         session.last_command.map_or("NULL", |command| command.name),
+        tracking::redirect_of(session.tracking.as_deref()),
         2 + u8::from(view.protocol == Protocol::Resp3),
         session.library.0,
         session.library.1,

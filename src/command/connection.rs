@@ -5,7 +5,7 @@ use super::databases::parse_db;
 use super::info::REDIS_VERSION;
 use super::prelude::*;
 use super::session::ReplyMode;
-use super::{pubsub, transactions};
+use super::{pubsub, tracking, transactions};
 use crate::keyspace::Db;
 use crate::resp::Protocol;
 
@@ -102,6 +102,7 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
 fn reset(cx: &mut Context, _: Args) -> Result<()> {
     transactions::end(cx);
     pubsub::leave_all(cx);
+    tracking::turn_off(cx);
     (cx.session.db, cx.session.name, cx.session.reply_mode) = (Db(0), String::new(), ReplyMode::On);
     cx.reply.protocol = Protocol::Resp2;
     cx.reply.status("RESET");

@@ -29,6 +29,7 @@ impl Context<'_> {
     #[inline]
     pub fn finish_statement(&mut self) {
         if !self.keys.changes.is_empty() {
+            self.keys.changes.author = Some(self.session.id.0);
             self.host.absorb(&mut self.keys.changes);
         }
         self.keys.finish();

@@ -9,7 +9,7 @@ use super::context::Context;
 use super::error::{Error, Result, err};
 use super::session::{Block, ReplyMode, Request};
 use super::table::{Command, Flags};
-use super::{introspection, scripting, transactions};
+use super::{introspection, scripting, tracking, transactions};
 use crate::keyspace::{self, Admission, Intent, Key};
 use crate::store;
 
@@ -35,6 +35,9 @@ pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) 
         Ok(command) => admit(cx, command).unwrap_or_else(|| run(cx, command, args)),
         Err(error) => reject(cx, command, error),
     };
+    if cx.session.tracking.is_some() && matches!(outcome, Outcome::Done) {
+        tracking::end_request(cx, command);
+    }
     if cx.session.reply_mode != ReplyMode::On && matches!(outcome, Outcome::Done) {
         mute(cx, command, start);
     }
@@ -210,7 +213,10 @@ pub fn call_with_intent(cx: &mut Context, command: &'static Command, args: Args,
         Err(err(format_args!("internal error in '{}'; the server's log has the details", command.name)))
     });
     match &result {
-        Ok(()) => cx.finish_statement(),
+        Ok(()) => {
+            cx.finish_statement();
+            tracking::note_read(cx, command, args);
+        }
         Err(_) => {
             cx.keys.roll_back();
             cx.reply.bytes.truncate(start);

@@ -101,15 +101,21 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
     found.map_or(Ok(()), |found| expire_at(cx, key, found, new))
 }
 
-fn show(cx: &mut Context, args: Args, unit: Unit) -> Result<()> {
-    match cx.keys.lookup(cx.key(args[1]))?.map(|found| found.deadline()) {
-        None => cx.reply.int(-2),
-        Some(Deadline::NEVER) => cx.reply.int(-1),
+/// A key's deadline in `unit`s: -1 if it has none, and -2 if there is no key.
+pub fn time_of(cx: &Context, found: Option<Found>, unit: Unit) -> i64 {
+    match found.map(|found| found.deadline()) {
+        None => -2,
+        Some(Deadline::NEVER) => -1,
         Some(deadline) => {
             let (millis, scale) = (deadline.0.saturating_sub(unit.origin(cx) as u64), unit.scale() as u64);
-            cx.reply.int((millis + scale / 2) / scale);
+            ((millis + scale / 2) / scale) as i64
         }
     }
+}
+
+fn show(cx: &mut Context, args: Args, unit: Unit) -> Result<()> {
+    let found = cx.keys.lookup(cx.key(args[1]))?;
+    cx.reply.int(time_of(cx, found, unit));
     Ok(())
 }
 

@@ -5,9 +5,11 @@ use std::time::Instant;
 use super::scripting::Scripts;
 use super::session::{ClientId, Session, Topic, Watch};
 use super::stats::Stats;
+use super::tracking::Tracking;
 use crate::config::Config;
 use crate::keyspace::{Changes, Keyspace};
 use crate::resp::Protocol;
+use crate::segtree::SegmentTree;
 
 /// A connection, as CLIENT LIST shows it.
 pub struct ClientView<'a> {
@@ -29,6 +31,9 @@ pub struct Overview<'a> {
     pub blocking_keys: usize,
     pub blocking_keys_minding_deletion: usize,
     pub watched_keys: usize,
+    /// Clients, keys, pairs of a key and a reader, and prefixes.
+    pub tracking: [usize; 4],
+    pub has_segment_tree: bool,
 }
 
 pub trait Host {
@@ -61,6 +66,15 @@ pub trait Host {
     fn topics(&self, topic: Topic) -> Vec<&[u8]>;
     fn subscribers(&self, topic: Topic, name: &[u8]) -> usize;
 
+    /// Starts, changes or with `None` ends a client's tracking.
+    fn set_tracking(&mut self, client: ClientId, options: Option<&Tracking>);
+    /// Remembers that the client has read the key.
+    fn track(&mut self, client: ClientId, name: &[u8]);
+    fn is_redirect_broken(&self, client: ClientId) -> bool;
+    /// The tree is made when it is first asked for.
+    fn segment_tree(&mut self) -> &mut SegmentTree;
+
+    fn is_connected(&self, client: ClientId) -> bool;
     /// Every client but the one whose command is running.
     fn other_clients(&self) -> Vec<ClientView<'_>>;
     fn own_descriptor(&self) -> i32;

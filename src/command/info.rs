@@ -6,6 +6,7 @@ use super::prelude::*;
 use super::registry;
 use super::session::Topic;
 use crate::keyspace::{Db, unix_millis};
+use crate::segtree::SegmentTree;
 use crate::sys;
 
 /// The release of Redis whose behaviour this server has.
@@ -86,6 +87,7 @@ fn clients(cx: &mut Context, lines: &mut Lines) {
     lines.add("connected_clients", overview.clients);
     lines.add("maxclients", cx.host.config().maxclients);
     lines.add("blocked_clients", overview.blocked_clients);
+    lines.add("tracking_clients", overview.tracking[0]);
     lines.add("pubsub_clients", sessions().filter(|session| session.is_subscribed()).count());
     lines.add("watching_clients", sessions().filter(|session| !session.watches.is_empty()).count());
     lines.add("total_watched_keys", overview.watched_keys);
@@ -101,6 +103,7 @@ fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add_size("used_memory", engine.memory_used());
     lines.add_size("used_memory_rss", kilobytes.unwrap_or(0) << 10);
     lines.add_size("maxmemory", engine.memory_budget());
+    lines.add("used_memory_segtree", usize::from(cx.host.overview().has_segment_tree) * SegmentTree::MEMORY);
     lines.add("maxmemory_policy", cx.host.config().maxmemory_policy);
     let cache = &cx.host.scripts().cache;
     let (scripts, for_scripts) = (cache.len(), cache.used_memory() as u64);
@@ -135,6 +138,7 @@ fn storage(cx: &mut Context, lines: &mut Lines) {
 
 fn stats(cx: &mut Context, lines: &mut Lines) {
     let [channels, patterns, shards] = Topic::ALL.map(|topic| cx.host.topics(topic).len());
+    let [_, tracked_keys, tracked_items, tracked_prefixes] = cx.host.overview().tracking;
     let (stats, counters) = (cx.host.stats(), cx.keys.counters);
     lines.add("total_connections_received", stats.connections);
     lines.add("total_commands_processed", stats.total_calls());
@@ -151,6 +155,9 @@ fn stats(cx: &mut Context, lines: &mut Lines) {
     lines.add("pubsub_channels", channels);
     lines.add("pubsub_patterns", patterns);
     lines.add("pubsubshard_channels", shards);
+    lines.add("tracking_total_keys", tracked_keys);
+    lines.add("tracking_total_items", tracked_items);
+    lines.add("tracking_total_prefixes", tracked_prefixes);
     lines.add("total_error_replies", stats.error_replies);
     lines.add("client_query_buffer_limit_disconnections", stats.input_limit_closes);
     lines.add("client_output_buffer_limit_disconnections", stats.output_limit_closes);

@@ -46,7 +46,7 @@ fn count(cx: &mut Context, _: Args) -> Result<()> {
 fn categories(command: &Command) -> Vec<&'static str> {
     let touches_data = command.is(Flags::READONLY | Flags::WRITE);
     let family = match command.family {
-        "generic" | "server" => Some("keyspace").filter(|_| touches_data),
+        "generic" | "server" | "segtree" => Some("keyspace").filter(|_| touches_data),
         "transactions" => Some("transaction"),
         "sorted-set" => Some("sortedset"),
         family => Some(family),

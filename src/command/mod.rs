@@ -35,6 +35,7 @@ mod registry;
 mod sampling;
 mod scan;
 mod scripting;
+mod segtree;
 mod session;
 mod sets;
 mod sort;
@@ -43,6 +44,7 @@ mod stats;
 mod streams;
 mod strings;
 mod table;
+mod tracking;
 mod transactions;
 
 pub use self::context::Context;
@@ -54,6 +56,7 @@ pub use self::scripting::Scripts;
 pub use self::session::{Block, ClientId, Request, Session, Topic, Watch};
 pub use self::stats::Stats;
 pub use self::table::{Command, Flags};
+pub use self::tracking::Tracking;
 
 /// What every family's file uses.
 mod prelude {

@@ -15,10 +15,7 @@ const MISSING: [(&str, &str); 8] = [
     ("Replication", "failover psync replconf replicaof role slaveof sync wait waitaof"),
     ("Cluster", "asking cluster readonly readwrite"),
     ("Access control", "acl"),
-    (
-        "Clients",
-        "client|caching client|getredir client|no-evict client|no-touch client|pause client|tracking client|trackinginfo client|unpause",
-    ),
+    ("Clients", "client|no-evict client|no-touch client|pause client|unpause"),
     ("Monitoring", "latency memory|doctor memory|malloc-stats memory|purge memory|stats monitor slowlog"),
     ("Administration", "command|getkeysandflags config|rewrite module"),
     ("Debugging and fun", "debug lolwut pfdebug pfselftest script|debug"),

@@ -18,6 +18,7 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("sorted-set", super::sorted_sets::FILES),
     ("geo", super::geo::FILES),
     ("stream", super::streams::FILES),
+    ("segtree", &[super::segtree::COMMANDS]),
     ("pubsub", &[super::pubsub::COMMANDS]),
     ("transactions", &[super::transactions::COMMANDS]),
     ("scripting", super::scripting::FILES),

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::args::Args;
 use super::table::Command;
+use super::tracking::Tracking;
 use crate::keyspace::{Db, Kind};
 
 /// Never used twice. The first is 1.
@@ -92,6 +93,7 @@ pub struct Session {
     pub watches: Vec<Watch>,
     /// By [`Topic`].
     pub subscriptions: [BTreeSet<Vec<u8>>; 3],
+    pub tracking: Option<Box<Tracking>>,
     pub reply_mode: ReplyMode,
     /// False inside a transaction or a script, where a blocking command answers as if it had timed out.
     pub may_block: bool,
@@ -118,6 +120,7 @@ impl Session {
             transaction: None,
             watches: Vec::new(),
             subscriptions: Default::default(),
+            tracking: None,
             reply_mode: ReplyMode::On,
             may_block: true,
             is_in_script: false,

@@ -35,6 +35,7 @@ pub struct Config {
     pub hll_sparse_max_bytes: u64,
     /// 0 is no bound.
     pub stream_node_max_entries: u64,
+    pub tracking_table_max_keys: usize,
     pub loglevel: &'static str,
     /// The values that were given to settings which have no effect.
     inert: BTreeMap<&'static str, String>,
@@ -63,6 +64,7 @@ impl Default for Config {
             busy_reply_threshold: 5000,
             hll_sparse_max_bytes: 3000,
             stream_node_max_entries: 100,
+            tracking_table_max_keys: 1_000_000,
             loglevel: "notice",
             inert: BTreeMap::new(),
             file_limit: 1024,

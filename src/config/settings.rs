@@ -126,6 +126,8 @@ static EFFECTIVE: &[Setting] = &[
         "the size at which a HyperLogLog becomes dense"),
     field!("stream-node-max-entries", stream_node_max_entries, |text| integer(text, 0..=MAX),
         "how many entries at a time a stream is trimmed by with `~`"),
+    field!("tracking-table-max-keys", tracking_table_max_keys, |text| integer(text, 0..=MAX),
+        "how many keys CLIENT TRACKING remembers; 0 leaves only the bound on its memory"),
     field!("loglevel", loglevel, |text| choice(text, &LOG_LEVELS), "debug, verbose, notice, warning or nothing"),
 ];
 

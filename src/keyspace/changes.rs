@@ -1,4 +1,5 @@
-//! The one place that every change passes. WATCH, blocked clients and notifications are fed from it.
+//! The one place that every change passes. WATCH, blocked clients, notifications, tracking and the segment tree are
+//! fed from it.
 
 use std::ops::Range;
 
@@ -28,6 +29,8 @@ bitflags::bitflags! {
 pub enum Change<'a> {
     /// The key's value, deadline or existence has changed. The keyspace records this itself, at every write.
     Touched(Key<'a>),
+    /// The key is about to be removed for its age. That is no client's doing, whoever has come across it.
+    Expiring(Key<'a>),
     /// A named event, which the command that caused it reports.
     Event(Key<'a>, &'static str),
     /// `None` is every database.
@@ -40,6 +43,8 @@ pub enum Change<'a> {
 pub struct Changes {
     pub wants_touches: bool,
     pub wanted_events: Class,
+    /// The id of the client whose command has made the changes, if one has.
+    pub author: Option<u64>,
     names: Vec<u8>,
     /// Each with its key's name taken out, and the place of that in `names`.
     list: Vec<(Change<'static>, Range<usize>)>,
@@ -71,6 +76,7 @@ impl Changes {
         };
         let stripped = match change {
             Change::Touched(key) => Change::Touched(strip(key)),
+            Change::Expiring(key) => Change::Expiring(strip(key)),
             Change::Event(key, event) => Change::Event(strip(key), event),
             Change::Flushed(db) => Change::Flushed(db),
             Change::Swapped(first, second) => Change::Swapped(first, second),
@@ -82,6 +88,7 @@ impl Changes {
         let name = &self.names[name.clone()];
         match *change {
             Change::Touched(key) => Change::Touched(Key { name, ..key }),
+            Change::Expiring(key) => Change::Expiring(Key { name, ..key }),
             Change::Event(key, event) => Change::Event(Key { name, ..key }, event),
             other => other,
         }
@@ -101,7 +108,7 @@ impl Changes {
         self.list.shrink_to(1 << 12);
         self.names.clear();
         self.names.shrink_to(1 << 16);
-        self.mark = 0;
+        (self.mark, self.author) = (0, None);
     }
 
     #[inline]

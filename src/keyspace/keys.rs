@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 
 use super::body::Body;
-use super::changes::Class;
+use super::changes::{Change, Class};
 use super::error::{Error, Result};
 use super::layout::{self, Key, Kind, Tag};
 use super::{Admission, Intent, Keyspace};
@@ -86,6 +86,9 @@ impl Keyspace {
         // Readers are not held back as writers are, so their removals could keep the store from ever catching up.
         if self.intent == Intent::Read && self.engine.admission() == Admission::Wait {
             return Ok(());
+        }
+        if self.changes.wants_touches {
+            self.changes.record(Change::Expiring(key));
         }
         match self.remove(key, found) {
             Err(error) if self.may_read_on(&error) => self.roll_back(),

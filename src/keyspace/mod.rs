@@ -186,7 +186,7 @@ impl Keyspace {
         self.follow(progress)
     }
 
-    pub fn close(mut self) -> Result<()> {
+    pub fn close(&mut self) -> Result<()> {
         self.catalog.settle(&mut self.engine);
         Ok(self.engine.close()?)
     }

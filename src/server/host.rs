@@ -1,30 +1,17 @@
 //! The server as commands see it, and what it does with every change to the keyspace.
 
-use super::connection::Connection;
-use super::hub::{Hub, Slot};
-use super::output::Dependency;
-use super::waiters::{KeyWaiters, Waiters};
-use crate::command::{ClientId, ClientView, Host, Overview, Scripts, Session, Stats, Topic, Watch};
+use super::hub::Hub;
+use super::waiters::KeyWaiters;
+use crate::command::{ClientId, ClientView, Host, Overview, Scripts, Session, Stats, Topic, Tracking, Watch};
 use crate::config::Config;
-use crate::glob;
 use crate::keyspace::{Change, Changes, Class, Db, Key, Keyspace};
-use crate::resp::Reply;
+use crate::segtree::SegmentTree;
 
 #[derive(Default)]
 pub struct Watches {
     /// The keys that did not exist when they were watched, and those that did.
     keys: [KeyWaiters; 2],
     broken: foldhash::HashSet<ClientId>,
-}
-
-#[derive(Default)]
-pub struct Messages {
-    /// By [`Topic`].
-    subscribers: [Waiters; 3],
-    /// Where messages have been added to other clients' output since the last request ended.
-    unsealed: Vec<(Slot, usize)>,
-    /// Messages for clients whose commands are running. They follow the reply.
-    own: Vec<(ClientId, Vec<Vec<u8>>)>,
 }
 
 impl Watches {
@@ -42,73 +29,25 @@ impl Watches {
     }
 }
 
-fn write_message(reply: &mut Reply, parts: &[impl AsRef<[u8]>]) {
-    reply.push(parts.len());
-    parts.iter().for_each(|part| reply.bulk(part));
-}
-
 impl Hub {
     /// Drops every trace of a client that has gone.
     pub fn forget(&mut self, session: &Session) {
         self.unwatch(session.id, &session.watches);
+        self.tracker.stop(session.id);
         for (topic, names) in Topic::ALL.into_iter().zip(&session.subscriptions) {
             names.iter().for_each(|name| self.unsubscribe(session.id, topic, name));
         }
     }
 
-    fn deliver(&mut self, client: ClientId, parts: &[&[u8]]) {
-        let Some(&slot) = self.slots.get(&client) else { return };
-        let Some(connection) = self.get(slot) else {
-            return self.messages.own.push((client, parts.iter().map(|part| part.to_vec()).collect()));
-        };
-        let start = connection.output.end();
-        write_message(&mut connection.output.reply, parts);
-        if !self.close_if_overfull(slot) {
-            self.messages.unsealed.push((slot, start));
-        }
-    }
-
-    /// Gives the running client the messages that have come while it was out of its place.
-    #[inline]
-    pub fn deliver_own(&mut self, connection: &mut Connection, on: Dependency) {
-        if !self.messages.own.is_empty() {
-            let start = connection.output.end();
-            let own = self.messages.own.extract_if(.., |(client, _)| *client == connection.session.id);
-            own.for_each(|(_, parts)| write_message(&mut connection.output.reply, &parts));
-            connection.output.seal(start, false, on);
-        }
-    }
-
-    #[inline]
-    pub fn has_unsealed_messages(&self) -> bool {
-        !self.messages.unsealed.is_empty()
-    }
-
-    /// A message may tell of any write before it, so it waits for all of them.
-    pub fn seal_messages(&mut self, on: Dependency) {
-        for (slot, start) in std::mem::take(&mut self.messages.unsealed) {
-            self.get(slot).into_iter().for_each(|connection| connection.output.seal(start, false, on));
-            self.mark_sending(slot);
-        }
-    }
-
-    fn notify(&mut self, key: Key, event: &str) {
-        let (db, wanted) = (key.db.0, self.config.notifications);
-        if wanted.keyspace {
-            self.publish(
-                Topic::Channel,
-                &[format!("__keyspace@{db}__:").as_bytes(), key.name].concat(),
-                event.as_bytes(),
-            );
-        }
-        if wanted.keyevent {
-            self.publish(Topic::Channel, format!("__keyevent@{db}__:{event}").as_bytes(), key.name);
-        }
+    fn has_listeners_for_keys(&self) -> bool {
+        !self.watches.is_empty() || !self.blocking.is_empty() || !self.tracker.is_empty()
     }
 
     fn replace_databases(&mut self, is_affected: impl Fn(Db) -> bool + Copy) {
         self.watches.touch_existing(is_affected);
         self.blocking.touch_all(is_affected);
+        self.segment_tree.iter_mut().for_each(SegmentTree::touch_all);
+        self.invalidate_all();
     }
 }
 
@@ -132,6 +71,8 @@ impl Host for Hub {
             started: self.started,
             run_id: &self.run_id,
             clients: self.connections.len(),
+            tracking: self.tracker.counts(),
+            has_segment_tree: self.segment_tree.is_some(),
             blocked_clients,
             blocking_keys,
             blocking_keys_minding_deletion,
@@ -162,9 +103,14 @@ impl Host for Hub {
         for change in changes.iter() {
             match change {
                 Change::Touched(key) => {
-                    self.watches.touch(key);
-                    self.blocking.touch(key);
+                    self.segment_tree.iter_mut().for_each(|tree| tree.touch(key.name));
+                    if self.has_listeners_for_keys() {
+                        self.watches.touch(key);
+                        self.blocking.touch(key);
+                        self.invalidate(key.name, changes.author.map(ClientId));
+                    }
                 }
+                Change::Expiring(key) => self.invalidate(key.name, None),
                 Change::Event(key, event) => self.notify(key, event),
                 Change::Flushed(flushed) => self.replace_databases(|db| flushed.is_none_or(|flushed| flushed == db)),
                 Change::Swapped(first, second) => self.replace_databases(|db| db == first || db == second),
@@ -173,7 +119,7 @@ impl Host for Hub {
         changes.clear();
         let wanted = self.config.notifications;
         changes.wanted_events = if wanted.keyspace || wanted.keyevent { wanted.classes } else { Class::empty() };
-        changes.wants_touches = !self.watches.is_empty() || !self.blocking.is_empty();
+        changes.wants_touches = self.has_listeners_for_keys() || self.segment_tree.is_some();
     }
 
     fn watch(&mut self, client: ClientId, watch: &Watch) -> bool {
@@ -200,18 +146,7 @@ impl Host for Hub {
     }
 
     fn publish(&mut self, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
-        let (subscribers, kind) =
-            (&self.messages.subscribers, if topic == Topic::Shard { "smessage" } else { "message" });
-        let patterns = &subscribers[Topic::Pattern as usize];
-        let matching = patterns.names().filter(|pattern| topic == Topic::Channel && glob::matches(pattern, channel));
-        let matching: Vec<(Vec<u8>, Vec<_>)> =
-            matching.map(|pattern| (pattern.to_vec(), patterns.clients(pattern).collect())).collect();
-        let direct: Vec<_> = subscribers[topic as usize].clients(channel).collect();
-        direct.iter().for_each(|&client| self.deliver(client, &[kind.as_bytes(), channel, message]));
-        for (pattern, clients) in &matching {
-            clients.iter().for_each(|&client| self.deliver(client, &[b"pmessage", pattern, channel, message]));
-        }
-        direct.len() + matching.iter().map(|(_, clients)| clients.len()).sum::<usize>()
+        self.broadcast(topic, channel, message)
     }
 
     fn topics(&self, topic: Topic) -> Vec<&[u8]> {
@@ -220,6 +155,29 @@ impl Host for Hub {
 
     fn subscribers(&self, topic: Topic, name: &[u8]) -> usize {
         self.messages.subscribers[topic as usize].count(name)
+    }
+
+    fn set_tracking(&mut self, client: ClientId, options: Option<&Tracking>) {
+        match options {
+            Some(options) => self.tracker.start(client, options),
+            None => self.tracker.stop(client),
+        }
+    }
+
+    fn track(&mut self, client: ClientId, name: &[u8]) {
+        self.tracker.remember(client, name);
+    }
+
+    fn is_redirect_broken(&self, client: ClientId) -> bool {
+        self.tracker.is_redirect_broken(client)
+    }
+
+    fn segment_tree(&mut self) -> &mut SegmentTree {
+        self.segment_tree.get_or_insert_with(SegmentTree::new)
+    }
+
+    fn is_connected(&self, client: ClientId) -> bool {
+        self.slots.contains_key(&client)
     }
 
     fn other_clients(&self) -> Vec<ClientView<'_>> {

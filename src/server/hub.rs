@@ -12,11 +12,14 @@ use slab::Slab;
 
 use super::blocked::Blocking;
 use super::connection::{Connection, Wait};
-use super::host::{Messages, Watches};
+use super::host::Watches;
 use super::listener::Listeners;
+use super::messages::Messages;
+use super::tracking::Tracker;
 use crate::command::{ClientId, Scripts, Session, Stats};
 use crate::config::Config;
 use crate::keyspace::Fetched;
+use crate::segtree::SegmentTree;
 use crate::store::{Seq, Waker};
 
 const WAKER: Token = Token(usize::MAX);
@@ -54,6 +57,8 @@ pub struct Hub {
     pub watches: Watches,
     pub messages: Messages,
     pub blocking: Blocking,
+    pub tracker: Tracker,
+    pub segment_tree: Option<SegmentTree>,
     pub scripts: Scripts,
     /// What sockets are read into.
     pub scratch: Vec<u8>,
@@ -91,6 +96,8 @@ impl Hub {
             watches: Watches::default(),
             messages: Messages::default(),
             blocking: Blocking::default(),
+            tracker: Tracker::default(),
+            segment_tree: None,
             scripts: Scripts::default(),
             scratch: vec![0; 64 << 10],
             poll,

@@ -10,9 +10,11 @@ mod host;
 mod hub;
 mod input;
 mod listener;
+mod messages;
 mod output;
 mod serve;
 mod start;
+mod tracking;
 mod waiters;
 
 use std::io;
@@ -57,6 +59,10 @@ impl Server {
                 return Ok(());
             }
             self.run_upkeep();
+            if !self.hub.tracker.is_empty() {
+                self.hub.end_tracking_turn(self.keys.engine().memory_budget() as usize / 4);
+                self.follow_up();
+            }
             let progress = self.keys.commit();
             self.follow(progress);
             self.hub.send(self.keys.engine().acknowledged());

@@ -14,8 +14,9 @@ use super::listener::Listeners;
 use super::{Error, Server};
 use crate::command::Host;
 use crate::config::{self, Config};
-use crate::keyspace::{Db, Keyspace};
+use crate::keyspace::{self, Db, Keyspace};
 use crate::number::format_size;
+use crate::segtree::SegmentTree;
 use crate::store::default_memory_budget;
 use crate::sys;
 
@@ -47,6 +48,8 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     let listeners = Listeners::bind(&mut config)?;
     let addresses = listeners.addresses();
     let mut hub = Hub::new(config, listeners, is_signalled)?;
+    hub.segment_tree =
+        keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
     keys.set_waker(hub.waker()?);
     keys.set_may_wait(false);
     hub.absorb(&mut keys.changes);
@@ -62,11 +65,17 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     let served = server.serve_until_stopped();
     log::info!("Shutting down");
     // Connections stay open until the directory is free, so that a client may start the next server at once.
-    let Server { keys, hub, .. } = server;
+    let Server { mut keys, mut hub, .. } = server;
     if hub.is_abandoning {
         return abandon(keys, &hub.config.dir);
     }
     let closed = keys.close();
+    if let (Ok(()), Some(tree)) = (&closed, &mut hub.segment_tree)
+        && let Err(error) = keys.engine().hand_over(&tree.encode())
+    {
+        log::warn!("The segment tree was not saved, so caching clients will load everything again: {error}");
+    }
+    drop(keys);
     drop(hub);
     served.and(closed.map_err(Error::from)).inspect(|()| log::info!("Stopped; all data is on the disk"))
 }

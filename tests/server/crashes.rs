@@ -103,3 +103,85 @@ fn every_acknowledged_write_survives_and_no_deleted_key_returns() {
     }
     assert!(compacted > 0, "the kills never met the compactor");
 }
+
+/// Changes to every type, which do the same wherever they run. `#` stands for a number and `*` for many members.
+const CHANGES: [&str; 22] = [
+    "HSET hash# *#",
+    "HDEL hash# *",
+    "HPEXPIREAT hash# 99999999999999 FIELDS 1 m#",
+    "SADD set# *",
+    "SREM set# *",
+    "SUNIONSTORE set# set# set#",
+    "RPUSH list# *",
+    "LPOP list# 40",
+    "LMOVE list# list# LEFT RIGHT",
+    "LREM list# 0 m#",
+    "ZADD zset# #*",
+    "ZPOPMIN zset# 30",
+    "XADD stream# MAXLEN 200 0-* f #",
+    "XGROUP CREATE stream# group 0 MKSTREAM",
+    "XREADGROUP GROUP group reader COUNT 2 STREAMS stream# >",
+    "SETBIT bits# #00000 1",
+    "PFADD sketch# *",
+    "GEOADD places# 1# 4# m#",
+    "COPY list# list# REPLACE",
+    "RENAME zset# zset#",
+    "DEL hash# list#",
+    "EVAL redis.call('RPUSH','list#',redis.call('INCR','count'));redis.call('SADD','set#','scripted') 0",
+];
+
+fn mixed_transaction(number: u64, pipe: &mut redis::Pipeline) {
+    let mut random = Rng::with_seed(number);
+    pipe.cmd("MULTI").set("number", number);
+    for _ in 0..3 {
+        let mut words = Vec::new();
+        for word in CHANGES[random.usize(..CHANGES.len())].split(' ') {
+            let count = if word.trim_matches('#') == "*" { 1 << random.u32(..7) } else { 0 };
+            for member in (0..count).map(|_| format!("m{}", random.u32(..600))).collect::<Vec<_>>() {
+                words.extend(
+                    word.chars().map(|part| if part == '*' { member.clone() } else { random.u32(..99).to_string() }),
+                );
+            }
+            words.extend(
+                (count == 0).then(|| word.chars().map(|c| if c == '#' { random.digit(3) } else { c }).collect()),
+            );
+        }
+        pipe.add_command(redis::Cmd::new().arg(words).clone());
+    }
+    pipe.cmd("EXEC");
+}
+
+/// Sends the transactions, and says whether all were answered. Some of their commands fail, as they do in any run.
+fn send_mixed(client: &mut Client, numbers: std::ops::RangeInclusive<u64>) -> bool {
+    let mut pipe = redis::pipe();
+    numbers.for_each(|number| mixed_transaction(number, &mut pipe));
+    client.0.send_packed_command(&pipe.get_packed_pipeline()).is_ok()
+        && (0..pipe.len()).all(|_| client.0.recv_response().is_ok())
+}
+
+#[test]
+fn every_type_is_left_as_on_a_server_that_was_never_killed() {
+    let (mut server, reference) =
+        (Server::start(&["--segment-size", "256kb", "--maxmemory", "4mb"]), Server::start(&[]));
+    let (mut random, mut done) = (Rng::with_seed(2), 0);
+    for round in 0..10 {
+        let (acknowledged, goal, mut client) = (AtomicU64::new(done), done + random.u64(..600), server.client());
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while send_mixed(&mut client, acknowledged.load(Relaxed) + 1..=acknowledged.load(Relaxed) + PIPELINE) {
+                    acknowledged.fetch_add(PIPELINE, Relaxed);
+                }
+            });
+            eventually("enough writes", || acknowledged.load(Relaxed) > goal);
+            server.kill();
+        });
+        if round % 3 == 2 {
+            server.delete_index();
+        }
+        server.launch();
+        let last: u64 = redis::cmd("GET").arg("number").query(&mut server.client().0).unwrap();
+        assert!(last >= acknowledged.into_inner() && send_mixed(&mut reference.client(), done + 1..=last));
+        assert!(server.client().dump() == reference.client().dump(), "after {last} transactions");
+        done = last;
+    }
+}

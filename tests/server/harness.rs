@@ -149,6 +149,14 @@ pub fn files_under(dir: &Path) -> Vec<PathBuf> {
     files
 }
 
+pub fn copy_dir(from: &Path, to: &Path) {
+    for path in files_under(from) {
+        let copy = to.join(path.strip_prefix(from).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::copy(path, copy).unwrap();
+    }
+}
+
 /// A reply in a short form: `OK`, `7`, `"text"`, `nil`, `[1, "a"]`, `{"k": 1}` or `-ERR message`.
 pub fn show(value: &Value) -> String {
     let list = |values: &[Value]| values.iter().map(show).collect::<Vec<_>>().join(", ");
@@ -207,6 +215,40 @@ impl Client {
             let is_right = expected.strip_suffix("...").map_or(reply == expected, |start| reply.starts_with(start));
             assert!(is_right, "{command}\n   gave {reply}\n    not {expected}");
         }
+    }
+
+    /// Everything in the database, a line for each key, in an order and a form that do not depend on how it is stored.
+    pub fn dump(&mut self) -> String {
+        let mut lines = vec![self.run("DBSIZE")];
+        for key in self.sorted("KEYS", "*") {
+            let kind = self.call(&["TYPE", &key]);
+            let value = match kind.as_str() {
+                "string" => format!(
+                    "{:?}",
+                    redis::cmd("GET").arg(&key).query::<Vec<u8>>(&mut self.0).unwrap().escape_ascii().to_string()
+                ),
+                "list" => self.call(&["LRANGE", &key, "0", "-1"]),
+                "zset" => self.call(&["ZRANGE", &key, "0", "-1", "WITHSCORES"]),
+                "set" => self.sorted("SMEMBERS", &key).join(" "),
+                "hash" => {
+                    let fields = self.sorted("HKEYS", &key).join(" ");
+                    let deadlines =
+                        self.run(&format!("HPEXPIRETIME {key} FIELDS {} {fields}", fields.split(' ').count()));
+                    format!("{fields} {} {deadlines}", self.run(&format!("HMGET {key} {fields}")))
+                }
+                _ => ["XRANGE {} - +", "XINFO GROUPS {}", "XPENDING {} group"]
+                    .map(|read| self.run(&read.replace("{}", &key)))
+                    .join(" "),
+            };
+            lines.push(format!("{key} {kind} {} {value}", self.call(&["PEXPIRETIME", &key])));
+        }
+        lines.join("\n")
+    }
+
+    fn sorted(&mut self, command: &str, argument: &str) -> Vec<String> {
+        let mut names: Vec<String> = redis::cmd(command).arg(argument).query(&mut self.0).unwrap();
+        names.sort();
+        names
     }
 
     /// A number from INFO.

@@ -5,6 +5,7 @@
 
 mod flow;
 mod forming;
+mod handover;
 mod read;
 mod report;
 #[cfg(test)]

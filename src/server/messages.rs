@@ -1,0 +1,111 @@
+//! What a client is sent without having asked: published messages, notifications and invalidations.
+
+use super::connection::Connection;
+use super::hub::{Hub, Slot};
+use super::output::Dependency;
+use super::waiters::Waiters;
+use crate::command::{ClientId, Topic};
+use crate::glob;
+use crate::keyspace::Key;
+use crate::resp::{Protocol, Reply};
+
+#[derive(Default)]
+pub struct Messages {
+    /// By [`Topic`].
+    pub subscribers: [Waiters; 3],
+    /// Where messages have been added to other clients' output since the last request ended.
+    unsealed: Vec<(Slot, usize)>,
+    /// Messages for clients whose commands are running, in each protocol. They follow the reply.
+    own: Vec<(ClientId, [Vec<u8>; 2])>,
+}
+
+/// Any other client would take a message for the reply to its next request.
+fn takes_messages(connection: &Connection) -> bool {
+    connection.output.reply.is_resp3() || connection.session.is_subscribed()
+}
+
+impl Hub {
+    pub fn deliver(&mut self, client: ClientId, write: impl Fn(&mut Reply)) {
+        let Some(&slot) = self.slots.get(&client) else { return };
+        let Some(connection) = self.get(slot) else {
+            let written = [Protocol::Resp2, Protocol::Resp3].map(|protocol| {
+                let mut reply = Reply::new(protocol);
+                write(&mut reply);
+                reply.bytes
+            });
+            return self.messages.own.push((client, written));
+        };
+        if takes_messages(connection) {
+            let start = connection.output.end();
+            write(&mut connection.output.reply);
+            if !self.close_if_overfull(slot) {
+                self.messages.unsealed.push((slot, start));
+            }
+        }
+    }
+
+    /// Gives the running client the messages that have come while it was out of its place.
+    #[inline]
+    pub fn deliver_own(&mut self, connection: &mut Connection, on: Dependency) {
+        if !self.messages.own.is_empty() {
+            let (start, is_taken) = (connection.output.end(), takes_messages(connection));
+            let (own, reply) =
+                (self.messages.own.extract_if(.., |own| own.0 == connection.session.id), &mut connection.output.reply);
+            own.filter(|_| is_taken)
+                .for_each(|(_, written)| reply.bytes.extend_from_slice(&written[reply.protocol as usize]));
+            connection.output.seal(start, false, on);
+        }
+    }
+
+    #[inline]
+    pub fn has_unsealed_messages(&self) -> bool {
+        !self.messages.unsealed.is_empty()
+    }
+
+    /// A message may tell of any write before it, so it waits for all of them.
+    pub fn seal_messages(&mut self, on: Dependency) {
+        for (slot, start) in std::mem::take(&mut self.messages.unsealed) {
+            self.get(slot).into_iter().for_each(|connection| connection.output.seal(start, false, on));
+            self.mark_sending(slot);
+        }
+    }
+
+    /// Returns the number of deliveries.
+    pub fn broadcast(&mut self, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
+        let (subscribers, kind) =
+            (&self.messages.subscribers, if topic == Topic::Shard { "smessage" } else { "message" });
+        let patterns = &subscribers[Topic::Pattern as usize];
+        let matching = patterns.names().filter(|pattern| topic == Topic::Channel && glob::matches(pattern, channel));
+        let matching: Vec<(Vec<u8>, Vec<_>)> =
+            matching.map(|pattern| (pattern.to_vec(), patterns.clients(pattern).collect())).collect();
+        let direct: Vec<_> = subscribers[topic as usize].clients(channel).collect();
+        self.deliver_to_all(&direct, &[kind.as_bytes(), channel, message]);
+        matching
+            .iter()
+            .for_each(|(pattern, clients)| self.deliver_to_all(clients, &[b"pmessage", pattern, channel, message]));
+        direct.len() + matching.iter().map(|(_, clients)| clients.len()).sum::<usize>()
+    }
+
+    fn deliver_to_all(&mut self, clients: &[ClientId], parts: &[&[u8]]) {
+        for &client in clients {
+            self.deliver(client, |reply| {
+                reply.push(parts.len());
+                parts.iter().for_each(|part| reply.bulk(part));
+            });
+        }
+    }
+
+    pub fn notify(&mut self, key: Key, event: &str) {
+        let (db, wanted) = (key.db.0, self.config.notifications);
+        if wanted.keyspace {
+            self.broadcast(
+                Topic::Channel,
+                &[format!("__keyspace@{db}__:").as_bytes(), key.name].concat(),
+                event.as_bytes(),
+            );
+        }
+        if wanted.keyevent {
+            self.broadcast(Topic::Channel, format!("__keyevent@{db}__:{event}").as_bytes(), key.name);
+        }
+    }
+}

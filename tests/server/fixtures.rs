@@ -1,0 +1,84 @@
+//! Data directories that each format version has written. Every later release must open them whole.
+//!
+//! A fixture is never changed once its version has been released. `NEW_FIXTURE=format-2 cargo test fixtures` writes
+//! one for a new version.
+
+use std::path::PathBuf;
+
+use crate::harness::{Client, Server, copy_dir};
+
+const VERSIONS: [&str; 1] = ["format-1"];
+const FLAGS: [&str; 2] = ["--segment-size", "32kb"];
+
+fn path_of(version: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version)
+}
+
+/// Small and large values of every type, deadlines, swapped and flushed databases, and a function.
+fn fill(client: &mut Client) {
+    let (long, far) = ("long".repeat(1200), "99999999999999");
+    let mut lines = vec!["SET flushed 1".to_owned(), "SETRANGE flushed-large 9000 x".into(), "FLUSHDB".into()];
+    for (size, count) in [("small", 3), ("large", 150)] {
+        let each = |form: &str| (0..count).map(|n| form.replace('#', &n.to_string())).collect::<Vec<_>>().join(" ");
+        let last = if size == "large" { &long } else { "last" };
+        lines.extend([
+            format!("HSET hash-{size} {} {last} {last}", each("f# v#")),
+            format!("HPEXPIREAT hash-{size} {far} FIELDS 1 f1"),
+            format!("RPUSH list-{size} {} {last}", each("element-#-of-a-list-that-needs-more-than-one-leaf")),
+            format!("SADD set-{size} {} {last}", each("m#")),
+            format!("ZADD zset-{size} {} 0 {last}", each("#.5 m#")),
+            format!("SETRANGE string-{size} {} text", count * 60),
+            format!("PFADD sketch-{size} {}", each("#")),
+        ]);
+    }
+    lines.extend((1..=120).map(|n| format!("XADD stream {n}-1 field {n}")));
+    lines.extend(
+        ["XDEL stream 2-1", "XGROUP CREATE stream group 0", "XREADGROUP GROUP group reader COUNT 3 STREAMS stream >"]
+            .map(String::from),
+    );
+    lines.extend([format!("PEXPIREAT list-large {far}"), "SET deleted 1".into(), "SWAPDB 0 5".into()]);
+    lines.iter().for_each(|line| assert!(!client.run(line).starts_with('-'), "{line}"));
+    client.call(&[
+        "FUNCTION",
+        "LOAD",
+        "#!lua name=library\nredis.register_function('answer', function() return 42 end)",
+    ]);
+}
+
+/// What comes after the last checkpoint.
+fn change(client: &mut Client) {
+    client.check("SELECT 5 => OK\nDEL deleted => 1\nRENAME set-large renamed => OK\nSET late 1 => OK");
+}
+
+fn write_fixture(version: &str) {
+    let mut server = Server::start(&FLAGS);
+    fill(&mut server.client());
+    server.stop();
+    server.launch();
+    change(&mut server.client());
+    server.kill();
+    copy_dir(&server.dir(), &path_of(version));
+}
+
+#[test]
+fn every_format_version_opens_whole() {
+    std::env::var("NEW_FIXTURE").iter().for_each(|version| write_fixture(version));
+    let fresh = Server::start(&FLAGS);
+    let mut expected = fresh.client();
+    fill(&mut expected);
+    change(&mut expected);
+    for (version, has_index) in VERSIONS.into_iter().flat_map(|version| [(version, true), (version, false)]) {
+        let mut server = Server::prepare(&FLAGS);
+        copy_dir(&path_of(version), &server.dir());
+        if !has_index {
+            server.delete_index();
+        }
+        server.launch();
+        assert_eq!(server.log().contains("Rebuilding"), !has_index);
+        let mut client = server.client();
+        client.check("DBSIZE => 0\nFCALL answer 0 => 42\nSELECT 5 => OK");
+        assert!(client.dump() == expected.dump(), "{version}");
+        // Lookups depend on how members are hashed, which reading everything in order does not.
+        client.check("SISMEMBER renamed m77 => 1\nZSCORE zset-large m77 => \"77.5\"\nHSET hash-large f77 new => 0");
+    }
+}
