@@ -100,5 +100,5 @@ fn the_oldest_keys_are_offered_for_eviction() {
         store.engine.flush().unwrap();
     }
     let kept = contents(&store);
-    assert!(kept.len() > 500 && kept.keys().all(|key| &key[..] > b"key0001500"));
+    assert!(kept.len() > 500 && kept.keys().all(|key| key.as_slice() > b"key0001500".as_slice()));
 }
