@@ -77,7 +77,9 @@ def reloads_with_tree(server: Server, count: int, writes: int) -> int:
 
 def set_rate(server: Server) -> float:
     flags = ["-h", "127.0.0.1", "-p", str(server.port), "--csv", "-r", "1000000", "-n", "1000000", "-P", "16"]
-    run = subprocess.run(["redis-benchmark", *flags, "SET", "key:__rand_int__", "x" * 100], capture_output=True, text=True)
+    run = subprocess.run(
+        ["redis-benchmark", *flags, "SET", "key:__rand_int__", "x" * 100], capture_output=True, text=True
+    )
     return float(list(csv.DictReader(run.stdout.splitlines()))[-1]["rps"])
 
 
@@ -91,7 +93,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7, help="of SET")
     args = parser.parse_args()
     print(f"{'':20}{'server MiB':>12}{'keys reloaded':>15}")
-    for name, binary, uses_tree in [("segment tree", args.server, True), ("varvekv tracking", args.server, False), ("Redis tracking", args.peer, False)]:
+    for name, binary, uses_tree in [
+        ("segment tree", args.server, True),
+        ("varvekv tracking", args.server, False),
+        ("Redis tracking", args.peer, False),
+    ]:
         with Server(binary) as server:
             cost = memory_cost(server, args.clients, args.keys, uses_tree)
             # Tracking cannot say what changed while a client was away, so that client must drop everything.

@@ -142,6 +142,11 @@ def run_random(pair: Pair, family: str, generator: Generator, count: int) -> Non
             # Redis 7.0 checks some arguments in another order.
             if not pair.is_peer_old and chance() < 0.05 and request[0] not in NEVER_SPOILED and stage == 2:
                 request = generator.spoil(request)
+            # Redis 7.0 creates a consumer only once it is given an entry.
+            if pair.is_peer_old and request[0] == b"XREADGROUP":
+                batch.append(words("XGROUP", "CREATECONSUMER", request[-2], *request[2:4]))
+            elif pair.is_peer_old and request[0] in (b"XCLAIM", b"XAUTOCLAIM"):
+                batch.append(words("XGROUP", "CREATECONSUMER", *request[1:4]))
             if request[0] == b"SPOP" or len(batch) >= 50:
                 pair.compare(batch)
                 pair.compare_events()

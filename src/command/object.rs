@@ -45,6 +45,7 @@ fn encoding(cx: &mut Context, args: Args) -> Result<()> {
             (Kind::String, _) if cx.keys.string_len(key, &found)? > 44 => "raw",
             (Kind::String, _) => parse_int(&cx.keys.read_string(key, &found)?).map_or("embstr", |_| "int"),
             (Kind::Stream, _) => "stream",
+            (Kind::Hash, false) if found.has_expiring_parts() => "listpackex",
             (_, false) => "listpack",
             (Kind::List, true) => "quicklist",
             (Kind::SortedSet, true) => "skiplist",

@@ -29,6 +29,8 @@ bitflags::bitflags! {
 pub enum Change<'a> {
     /// The key's value, deadline or existence has changed. The keyspace records this itself, at every write.
     Touched(Key<'a>),
+    /// The key has changed in a way that Redis tells no client about, such as in a stream's consumer groups.
+    Adjusted(Key<'a>),
     /// The key is about to be removed for its age. That is no client's doing, whoever has come across it.
     Expiring(Key<'a>),
     /// A named event, which the command that caused it reports.
@@ -43,6 +45,8 @@ pub enum Change<'a> {
 pub struct Changes {
     pub wants_touches: bool,
     pub wanted_events: Class,
+    /// Writes count as [`Change::Adjusted`].
+    pub(super) is_quiet: bool,
     /// The id of the client whose command has made the changes, if one has.
     pub author: Option<u64>,
     names: Vec<u8>,
@@ -54,10 +58,9 @@ pub struct Changes {
 impl Changes {
     #[inline]
     pub fn touch(&mut self, key: Key) {
-        if self.wants_touches
-            && self.list[self.mark..].last().is_none_or(|last| self.restore(last) != Change::Touched(key))
-        {
-            self.record(Change::Touched(key));
+        let change = if self.is_quiet { Change::Adjusted(key) } else { Change::Touched(key) };
+        if self.wants_touches && self.list[self.mark..].last().is_none_or(|last| self.restore(last) != change) {
+            self.record(change);
         }
     }
 
@@ -76,6 +79,7 @@ impl Changes {
         };
         let stripped = match change {
             Change::Touched(key) => Change::Touched(strip(key)),
+            Change::Adjusted(key) => Change::Adjusted(strip(key)),
             Change::Expiring(key) => Change::Expiring(strip(key)),
             Change::Event(key, event) => Change::Event(strip(key), event),
             Change::Flushed(db) => Change::Flushed(db),
@@ -88,6 +92,7 @@ impl Changes {
         let name = &self.names[name.clone()];
         match *change {
             Change::Touched(key) => Change::Touched(Key { name, ..key }),
+            Change::Adjusted(key) => Change::Adjusted(Key { name, ..key }),
             Change::Expiring(key) => Change::Expiring(Key { name, ..key }),
             Change::Event(key, event) => Change::Event(Key { name, ..key }, event),
             other => other,
@@ -113,7 +118,7 @@ impl Changes {
 
     #[inline]
     pub(super) fn begin(&mut self) {
-        self.mark = self.list.len();
+        (self.mark, self.is_quiet) = (self.list.len(), false);
     }
 
     pub(super) fn roll_back(&mut self) {

@@ -28,6 +28,10 @@ impl Found {
         self.tag.is_large
     }
 
+    pub fn has_expiring_parts(&self) -> bool {
+        self.tag.has_alarm
+    }
+
     pub fn deadline(&self) -> Deadline {
         self.entry.deadline
     }

@@ -186,6 +186,12 @@ impl Keyspace {
         self.follow(progress)
     }
 
+    /// Takes back every statement since the last commit. Only [`Keyspace::close`] may follow.
+    pub fn abandon(&mut self) {
+        self.engine.abandon();
+        self.catalog.forget_staged();
+    }
+
     pub fn close(&mut self) -> Result<()> {
         self.catalog.settle(&mut self.engine);
         Ok(self.engine.close()?)

@@ -5,5 +5,7 @@
 mod range;
 mod tree;
 
-pub use range::{HashRange, LEVELS};
+pub use range::HashRange;
+#[cfg(feature = "client")]
+pub use range::LEVELS;
 pub use tree::SegmentTree;

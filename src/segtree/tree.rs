@@ -84,7 +84,8 @@ impl SegmentTree {
             (0..BUCKET_LEVEL).for_each(|level| self.counters[leaf.at_level(level).number() as usize] += 1);
             let bucket = &mut self.buckets[bucket_of(leaf)];
             let count = bucket[0] + 1;
-            *bucket = if count.is_multiple_of(256) { [count, 0, 0, 0] } else { [count, bucket[1], bucket[2], bucket[3]] };
+            *bucket =
+                if count.is_multiple_of(256) { [count, 0, 0, 0] } else { [count, bucket[1], bucket[2], bucket[3]] };
             for (word, shift) in (BUCKET_LEVEL + 1..=LEVELS).map(|level| mark_of(leaf.at_level(level))) {
                 bucket[word] = bucket[word] & !(0xff << shift) | (count % 256) << shift;
             }

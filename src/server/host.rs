@@ -110,6 +110,7 @@ impl Host for Hub {
                         self.invalidate(key.name, changes.author.map(ClientId));
                     }
                 }
+                Change::Adjusted(key) => self.segment_tree.iter_mut().for_each(|tree| tree.touch(key.name)),
                 Change::Expiring(key) => self.invalidate(key.name, None),
                 Change::Event(key, event) => self.notify(key, event),
                 Change::Flushed(flushed) => self.replace_databases(|db| flushed.is_none_or(|flushed| flushed == db)),

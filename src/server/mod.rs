@@ -35,8 +35,6 @@ pub enum Error {
     Listen(std::net::SocketAddr, io::Error),
     #[error("the event loop has failed: {0}")]
     Poll(#[from] io::Error),
-    #[error("cannot sync the data directory: {0}")]
-    Sync(io::Error),
     #[error(transparent)]
     Keyspace(#[from] keyspace::Error),
 }

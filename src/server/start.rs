@@ -1,8 +1,5 @@
 //! Starting and stopping.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
@@ -67,7 +64,8 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     // Connections stay open until the directory is free, so that a client may start the next server at once.
     let Server { mut keys, mut hub, .. } = server;
     if hub.is_abandoning {
-        return abandon(keys, &hub.config.dir);
+        log::warn!("A script was still running. Its writes are dropped; every acknowledged write is kept");
+        keys.abandon();
     }
     let closed = keys.close();
     if let (Ok(()), Some(tree)) = (&closed, &mut hub.segment_tree)
@@ -78,26 +76,6 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     drop(keys);
     drop(hub);
     served.and(closed.map_err(Error::from)).inspect(|()| log::info!("Stopped; all data is on the disk"))
-}
-
-/// Closing the store would commit half a script. So it is left as a crash would leave it, but with its files synced.
-fn abandon(keys: Keyspace, dir: &Path) -> Result<(), Error> {
-    std::mem::forget(keys);
-    sync_tree(dir).map_err(Error::Sync)?;
-    log::warn!("Stopped in the middle of a script. Its writes are dropped; all acknowledged data is on the disk");
-    Ok(())
-}
-
-fn sync_tree(path: &Path) -> io::Result<()> {
-    let synced = File::open(path).and_then(|file| {
-        if file.metadata()?.is_dir() {
-            fs::read_dir(path)?.try_for_each(|entry| sync_tree(&entry?.path()))?;
-        }
-        file.sync_all()
-    });
-    // The store's threads may still be removing files, and what may not be opened is not the store's.
-    let is_harmless = |error: &io::Error| matches!(error.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied);
-    synced.or_else(|error| if is_harmless(&error) { Ok(()) } else { Err(error) })
 }
 
 fn report_recovery(keys: &Keyspace, began: Instant) {

@@ -108,7 +108,7 @@ fn every_acknowledged_write_survives_and_no_deleted_key_returns() {
 const CHANGES: [&str; 22] = [
     "HSET hash# *#",
     "HDEL hash# *",
-    "HPEXPIREAT hash# 99999999999999 FIELDS 1 m#",
+    "HPEXPIREAT hash# 9999999999999 FIELDS 1 m#",
     "SADD set# *",
     "SREM set# *",
     "SUNIONSTORE set# set# set#",

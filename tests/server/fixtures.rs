@@ -16,7 +16,7 @@ fn path_of(version: &str) -> PathBuf {
 
 /// Small and large values of every type, deadlines, swapped and flushed databases, and a function.
 fn fill(client: &mut Client) {
-    let (long, far) = ("long".repeat(1200), "99999999999999");
+    let (long, far) = ("long".repeat(1200), "9999999999999");
     let mut lines = vec!["SET flushed 1".to_owned(), "SETRANGE flushed-large 9000 x".into(), "FLUSHDB".into()];
     for (size, count) in [("small", 3), ("large", 150)] {
         let each = |form: &str| (0..count).map(|n| form.replace('#', &n.to_string())).collect::<Vec<_>>().join(" ");

@@ -89,7 +89,7 @@ const WRITES: &str = "
     SORT list ALPHA STORE $new; FLUSHDB ~string ~hash; FLUSHALL ~string ~stream; SWAPDB 0 1 ~string ~new
     SET $hash 1; SETNX $new 1; SETEX $string 9 1; PSETEX $new 9000 1; GETSET $string 2; GETDEL $string; GETEX $string EX 9
     MSET $string 1 $new 2; MSETNX $new 1; APPEND $bits x; SETRANGE $bits 5 x; INCR $string; DECR $string
-    INCRBY $string 2; DECRBY $string 2; INCRBYFLOAT $string 2; SETBIT $bits 0 1; BITOP NOT $new string
+    INCRBY $string 2; DECRBY $string 1; INCRBYFLOAT $string 2; SETBIT $bits 0 1; BITOP NOT $new string
     BITFIELD $bits SET u8 0 7; PFADD $new a; PFMERGE $new absent
     HSET $hash m1 2; HMSET $hash m1 2; HSETNX $hash new 1; HDEL $hash m1; HINCRBY $hash m1 1; HINCRBYFLOAT $hash m1 1
     HEXPIRE $hash 50 FIELDS 1 m1; HPEXPIRE $hash 50000 FIELDS 1 m1; HEXPIREAT $hash 9999999999 FIELDS 1 m1

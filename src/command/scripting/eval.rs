@@ -27,7 +27,7 @@ pub const COMMANDS: &[Command] = &[
         subcommand("script|kill", 2, |cx, _| busy::kill(cx, false)).with(Flags::ALLOW_BUSY)
             .doc("", "Stops the running script, unless it has written."),
         Command::help("script|help"),
-    ]).differs("There is no SCRIPT DEBUG."),
+    ]).doc("", "Commands about the cache of scripts."),
 ];
 
 fn digest(text: &[u8]) -> Option<Sha> {

@@ -35,7 +35,7 @@ pub const COMMANDS: &[Command] = &[
         subcommand("function|restore", -3, restore).with(GROWS)
             .doc("payload [FLUSH|APPEND|REPLACE]", "Stores the libraries of a dump."),
         Command::help("function|help"),
-    ]),
+    ]).doc("", "Commands about function libraries."),
 ];
 
 /// Compiles the stored libraries if this is their first use. That waits for the disk.

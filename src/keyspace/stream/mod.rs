@@ -180,11 +180,11 @@ impl<'a> Stream<'a> {
     }
 }
 
-/// Writes without touching the key. As in Redis, what consumers do neither breaks a WATCH nor wakes the others.
+/// Writes without touching the key, but for the segment tree. As in Redis, what consumers do neither breaks a WATCH nor wakes the others.
 fn quietly<T>(keys: &mut Keyspace, write: impl FnOnce(&mut Keyspace) -> T) -> T {
-    let wanted = std::mem::replace(&mut keys.changes.wants_touches, false);
+    let was_quiet = std::mem::replace(&mut keys.changes.is_quiet, true);
     let result = write(keys);
-    keys.changes.wants_touches = wanted;
+    keys.changes.is_quiet = was_quiet;
     result
 }
 

@@ -57,6 +57,10 @@ impl Evictor {
         self.visited.retain(|id| view.segments.contains_key(id));
         let unvisited = survey.segments.iter().filter(|one| one.is_settled && !self.visited.contains(&one.segment.id));
         let Some(coldest) = unvisited.map(|one| &one.segment).min_by_key(|segment| segment.age()) else {
+            // The index has yet to hear of some segments, and their keys may do.
+            if survey.segments.iter().any(|one| one.segment.is_sealed() && !one.is_settled) {
+                return true;
+            }
             self.visited.clear();
             self.gave_up = Some(Instant::now());
             return false;

@@ -191,7 +191,7 @@ impl Engine {
         } else {
             self.flow.is_flush_wanted |= self.flow.table_start.1.elapsed() > MAX_TABLE_AGE
                 || self.active.earliest <= now
-                || self.flow.full_since.is_some();
+                || self.shared.provider.room().is_tight();
         }
         self.measure_tables();
         self.regulate();

@@ -53,6 +53,13 @@ impl Engine {
         }
     }
 
+    /// Takes back every statement since the last commit.
+    pub fn abandon(&mut self) {
+        self.forming.abandon(&mut self.active);
+        self.last = self.submitted();
+        self.return_surplus();
+    }
+
     fn return_surplus(&mut self) {
         self.forming.take_surplus().for_each(|unused| self.shared.provider.give_back(&self.shared, unused));
     }
@@ -174,7 +181,7 @@ impl Engine {
             match (outcome, self.in_flight.take_if(|_| outcome != Outcome::Waiting)) {
                 (Outcome::Acknowledged, Some(sent)) => self.accept(sent),
                 (_, Some(sent)) => {
-                    self.forming.abandon(&mut self.active);
+                    self.abandon();
                     sent.records.iter().rev().for_each(|record| record.undo(&mut self.active));
                     self.last = self.acknowledged.seq;
                     progress = Progress::Lost;
