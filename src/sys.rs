@@ -77,6 +77,24 @@ pub fn ignore_file_size_signal() {
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
 }
 
+/// Trades a little speed for memory: the allocator gives freed pages back within milliseconds, not after a second, and
+/// the process takes no huge pages, each of which one small allocation can keep.
+pub fn keep_memory_tight() {
+    /// `mi_option_purge_delay`, which the bindings do not name.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: neither call takes a pointer, and both only change a policy.
+    unsafe {
+        libmimalloc_sys::mi_option_set(PURGE_DELAY, 5);
+        libc::prctl(
+            libc::PR_SET_THP_DISABLE,
+            1 as libc::c_ulong,
+            0 as libc::c_ulong,
+            0 as libc::c_ulong,
+            0 as libc::c_ulong,
+        );
+    }
+}
+
 /// The user and the system time of all threads.
 pub fn cpu_times() -> (Duration, Duration) {
     // SAFETY: `rusage` is plain numbers, for which zero is valid, and it is valid for writing.

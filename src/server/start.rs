@@ -19,6 +19,8 @@ use crate::sys;
 
 /// Descriptors kept for the listeners, the index, and the segments that are being written.
 const OWN_FILES: usize = 64;
+/// Under this budget, the hundred or so MiB that the allocator would otherwise hold back matter more than its speed.
+const TIGHT_BUDGET: u64 = 2 << 30;
 
 /// Serves until SHUTDOWN, SIGTERM or SIGINT.
 pub fn run(mut config: Config) -> Result<(), Error> {
@@ -33,6 +35,9 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     }
     config.dir = std::path::absolute(&config.dir).unwrap_or(config.dir);
     log::info!("The data is in {}", config.dir.display());
+    if config.store_options().memory_budget.unwrap_or_else(|| default_memory_budget().bytes) < TIGHT_BUDGET {
+        sys::keep_memory_tight();
+    }
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
     report_recovery(&keys, began);
     report_limits(&keys, &config);

@@ -56,6 +56,8 @@ pub struct Shared {
     pub syncer: Syncer,
     pub provider: Provider,
     pub compactor: Inbox,
+    /// Raised when it is time to look again at which segments are pinned.
+    pub tiers: Signal,
     pub meters: Meters,
     /// Raised with the waker, for a writer that has no event loop.
     pub writer: Signal,
@@ -88,6 +90,7 @@ impl Shared {
             syncer: Syncer::new(last),
             provider: Provider::new(next),
             compactor: Inbox::default(),
+            tiers: Signal::default(),
             meters,
             writer: Signal::default(),
             view: Mutex::new(Arc::new(view)),
@@ -124,6 +127,13 @@ impl Shared {
             replaced
         });
         self.provider.dispose(replaced);
+        self.note_segment_change();
+    }
+
+    /// Says that a segment has come or gone, or has changed its age or its state.
+    pub fn note_segment_change(&self) {
+        self.provider.note_change();
+        self.tiers.raise();
     }
 
     /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them level.
@@ -196,6 +206,7 @@ impl Shared {
         self.appender.wake();
         self.syncer.wake();
         self.provider.wake();
+        self.tiers.raise();
         self.compactor.wake();
         self.indexes.iter().for_each(|index| index.queue.wake());
     }

@@ -91,7 +91,7 @@ impl Output {
             Stream::Cold => self.target.file.advise(Advice::DontNeed, 0, 0),
         }
         self.target.segment.seal(Seq(0));
-        shared.provider.note_change();
+        shared.note_segment_change();
         Ok(())
     }
 }

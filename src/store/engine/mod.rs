@@ -32,6 +32,7 @@ use super::log::space::Purpose;
 use super::memory::budget;
 use super::memory::fetch::{Fetched, ReaderPool, Want};
 use super::memory::heat::Heat;
+use super::memory::tiers::Tiers;
 use super::options::Options;
 use super::recovery::{self, Recovered, Recovery};
 use super::shared::{Shared, View, Waker};
@@ -130,6 +131,7 @@ impl Engine {
         engine.spawn("appender", |shared| shared.appender.run(shared))?;
         engine.spawn("syncer", |shared| shared.syncer.run(shared))?;
         engine.spawn("provider", |shared| shared.provider.run(shared))?;
+        engine.spawn("tiers", Tiers::run)?;
         for (number, writer) in writers.into_iter().enumerate() {
             engine.spawn("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
         }
@@ -164,7 +166,7 @@ impl Engine {
         self.shared.tunables.set(&options);
         self.options = options;
         self.shared.provider.measure(&self.shared);
-        self.shared.provider.note_change();
+        self.shared.note_segment_change();
         self.shared.indexes.iter().for_each(|index| index.queue.wake());
     }
 

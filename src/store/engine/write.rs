@@ -214,7 +214,7 @@ impl Engine {
                 segment.seal(end.seq);
             }
             if is_first || segment.is_sealed() {
-                shared.provider.note_change();
+                shared.note_segment_change();
             }
         }
         shared.meters.accepted.add(accepted);

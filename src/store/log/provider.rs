@@ -1,4 +1,4 @@
-//! The segment provider: keeps spare segments ready, recycles or deletes freed ones, and runs the memory tiers.
+//! The segment provider: keeps spare segments ready, and recycles or deletes freed ones.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 use super::segment::{Readable, Segment, SegmentMap, Writable};
 use super::space::{Purpose, Room};
 use crate::store::error::{Context, Error, Result};
-use crate::store::memory::tiers::Tiers;
 use crate::store::meters::Meter;
 use crate::store::shared::Shared;
 use crate::store::signal::Signal;
@@ -31,7 +30,7 @@ pub struct Provider {
     room: Mutex<Room>,
     retired_bytes: Meter,
     full: AtomicBool,
-    /// Something that the tiers depend on has changed.
+    /// The segments have changed since they were last looked over.
     changed: AtomicBool,
     work: Signal,
 }
@@ -130,7 +129,7 @@ impl Provider {
         if !room.allows(purpose, capacity) {
             return Err(Error::Full);
         }
-        self.note_change();
+        self.wake();
         if let Some(spare) = spare() {
             return Ok(spare);
         }
@@ -184,10 +183,8 @@ impl Provider {
 
     pub fn dispose(&self, replaced: Arc<SegmentMap>) {
         self.pool.lock().disposed.push(replaced);
-        self.note_change();
     }
 
-    /// Asks for another look at which segments are pinned.
     pub fn note_change(&self) {
         self.changed.store(true, Relaxed);
         self.wake();
@@ -198,7 +195,6 @@ impl Provider {
     }
 
     pub fn run(&self, shared: &Shared) {
-        let mut tiers = Tiers::new();
         let mut has_warned = false;
         while !shared.is_closing() {
             let changed = self.changed.swap(false, Relaxed);
@@ -209,7 +205,6 @@ impl Provider {
                 Err(error) if !std::mem::replace(&mut has_warned, true) => log::warn!("{error}"),
                 Err(_) => {}
             }
-            tiers.adjust(shared, changed);
             // A reader usually lets go within a turn of the event loop.
             let is_waiting = self.is_full() && self.retired_bytes() > 0;
             self.work.wait_for(if is_waiting { PERIOD / 20 } else { PERIOD });
@@ -260,6 +255,7 @@ impl Provider {
                 shared.log.file(segment)?.truncate(length.into()).context("truncate", &segment.path)?;
                 segment.set_capacity(length);
                 shared.meters.log_files.adjust(capacity.into(), length.into());
+                shared.tiers.raise();
             }
         }
         Ok(())

@@ -206,7 +206,7 @@ fn make_room(shared: &Shared, view: &View, density: f64) -> u64 {
     let (weak, strong): (Vec<&_>, Vec<&_>) = pinned.into_iter().partition(|segment| is_weak(segment));
     if weak.last().zip(strong.first()).is_some_and(|(weak, strong)| strong.age() <= weak.age()) {
         strong.iter().for_each(|segment| segment.set_age(shared.next_age()));
-        shared.provider.note_change();
+        shared.note_segment_change();
     }
     // A new hot segment takes its whole size at once, so less than that is of no use.
     let size = u64::from(shared.provider.room().segment);

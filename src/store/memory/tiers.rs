@@ -1,11 +1,16 @@
 //! Pins the youngest segments in RAM, as many as the budget has room for.
 //!
-//! A pinned segment is mapped, locked if that is allowed, and read at memory speed. Every other one is cold: it has
-//! no mapping, and the operating system caches of it what it likes.
+//! A pinned segment is mapped, locked if that is allowed and safe, and read at memory speed. Every other one is cold: it
+//! has no mapping, and the operating system caches of it what it likes.
+//!
+//! The kernel cannot reclaim locked pages, so they could get the process killed when it needs memory for something
+//! else, such as its clients' buffers. Whatever the budget says, locks therefore stay well clear of the hard limit, and
+//! this has a thread of its own, which no sync can hold up.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::budget;
 use crate::store::disk::Mapping;
@@ -16,18 +21,29 @@ use crate::store::types::SegmentId;
 
 /// Well under Linux's default limit of 65,530 mappings.
 const MAX_MAPPINGS: usize = 16 << 10;
-/// How much is pinned before the provider looks at its spares again.
+/// How much is read in before the room is measured again.
 const STEP_BYTES: u64 = 32 << 20;
 /// Spares are pinned ahead of need only if the room holds this many segments.
 const ROOMY: u64 = 16;
+/// How often the room is measured while the process's memory is changing, and while it is not.
+const BUSY_PERIOD: Duration = Duration::from_millis(10);
+const CALM_PERIOD: Duration = Duration::from_millis(100);
+
+/// Bytes that may be pinned, and bytes of those that may be locked.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Room {
+    pinned: u64,
+    locked: u64,
+}
 
 #[derive(Default)]
 pub struct Tiers {
     hard_limit: Option<u64>,
-    /// The room at the last adjustment.
-    room: u64,
+    /// As of the last adjustment.
+    room: Room,
     has_warned: bool,
-    locked: foldhash::HashSet<SegmentId>,
+    /// The segments that should be locked, and whether they are.
+    locked: foldhash::HashMap<SegmentId, bool>,
     unmappable: foldhash::HashSet<SegmentId>,
 }
 
@@ -39,80 +55,88 @@ pub fn other_memory(shared: &Shared) -> u64 {
 }
 
 impl Tiers {
-    pub fn new() -> Tiers {
-        Tiers { hard_limit: budget::hard_limit(), ..Tiers::default() }
-    }
-
-    /// What may be pinned. Locked pages cannot be reclaimed, so whatever the budget says, they make way before the
-    /// process's other needs, such as its clients' buffers, bring it near the point where it would be killed.
-    fn room(&self, shared: &Shared) -> u64 {
-        let budget = shared.tunables.budget();
-        let safe =
-            self.hard_limit.zip(budget::allocated()).map(|(limit, used)| (limit - limit / 8).saturating_sub(used));
-        budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(safe.unwrap_or(u64::MAX))
-    }
-
-    pub fn adjust(&mut self, shared: &Shared, changed: bool) {
-        let (room, size) = (self.room(shared), u64::from(shared.provider.room().segment));
-        if !changed && room.abs_diff(self.room) < size / 8 {
-            return;
+    pub fn run(shared: &Shared) {
+        let mut tiers = Tiers { hard_limit: budget::hard_limit(), ..Tiers::default() };
+        let (mut last, mut has_changed) = (Room::default(), true);
+        while !shared.is_closing() {
+            let (room, step) = (tiers.measure(shared), u64::from(shared.provider.room().segment) / 8);
+            if has_changed
+                || room.pinned.abs_diff(tiers.room.pinned).max(room.locked.abs_diff(tiers.room.locked)) >= step
+            {
+                tiers.adjust(shared, room);
+            }
+            let is_calm = std::mem::replace(&mut last, room).locked.abs_diff(room.locked) < 1 << 20;
+            has_changed = shared.tiers.wait_for(if is_calm { CALM_PERIOD } else { BUSY_PERIOD });
         }
+    }
+
+    fn measure(&self, shared: &Shared) -> Room {
+        let (budget, limit) = (shared.tunables.budget(), self.hard_limit.unwrap_or(u64::MAX));
+        let unused = limit.saturating_sub(budget::allocated().unwrap_or(0));
+        let pinned =
+            budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(unused.saturating_sub(limit / 8));
+        Room { pinned, locked: pinned.min(unused.saturating_sub(limit / 3)) }
+    }
+
+    fn adjust(&mut self, shared: &Shared, room: Room) {
         self.room = room;
-        let view = shared.view();
-        let wanted = |readable: &&Readable| room >= ROOMY * size || !readable.segment.is_empty();
+        let (view, size) = (shared.view(), u64::from(shared.provider.room().segment));
+        let wanted = |readable: &&Readable| room.pinned >= ROOMY * size || !readable.segment.is_empty();
         let mut ranked: Vec<_> = view.segments.values().filter(wanted).collect();
         ranked.sort_by_cached_key(|Readable { segment, .. }| Reverse((segment.age(), !segment.is_empty(), segment.id)));
 
-        let (mut keep, mut pin) = (foldhash::HashSet::default(), Vec::new());
-        let (mut total, mut pinning) = (0, 0);
+        // Each segment that is to be pinned, and whether it is to be locked.
+        let (mut chosen, mut absent) = (foldhash::HashMap::default(), Vec::new());
+        let (mut total, mut reading) = (0, 0);
         for Readable { segment, mapping } in ranked.into_iter().take(MAX_MAPPINGS) {
-            // The margin stops the segment at the boundary from coming and going as the room wavers.
-            let (bytes, margin) = (u64::from(segment.capacity()), if mapping.is_some() { 0 } else { size / 4 });
-            if bytes > room / 2 && bytes > size {
+            // The margin stops the segment at a boundary from coming and going as the room wavers.
+            let bytes = u64::from(segment.capacity());
+            let fits = |room, is_in: bool| total + bytes + if is_in { 0 } else { size / 4 } <= room;
+            if bytes > room.pinned / 2 && bytes > size {
                 continue;
-            } else if total + bytes + margin > room {
+            } else if !fits(room.pinned, mapping.is_some()) {
                 break;
             }
+            chosen.insert(segment.id, fits(room.locked, self.locked.contains_key(&segment.id)));
             total += bytes;
-            keep.insert(segment.id);
-            if mapping.is_none() && pinning < STEP_BYTES && !self.unmappable.contains(&segment.id) {
-                pinning += bytes;
-                pin.push(segment);
+            if mapping.is_none() && reading < STEP_BYTES && !self.unmappable.contains(&segment.id) {
+                reading += bytes;
+                absent.push(segment);
             }
         }
-        let is_unpinned = |readable: &Readable| readable.mapping.is_some() && !keep.contains(&readable.segment.id);
-        if view.segments.values().any(is_unpinned) {
-            view.segments
-                .values()
-                .filter(|one| is_unpinned(one))
-                .flat_map(|one| &one.mapping)
-                .for_each(|old| old.unlock());
-            shared.publish_segments(|all| {
-                all.values_mut().filter(|one| is_unpinned(one)).for_each(|one| one.mapping = None)
-            });
-        }
-        if !pin.is_empty() {
-            let pinned: Vec<_> = pin.into_iter().map(|segment| (segment.id, self.pin(shared, segment))).collect();
-            shared.publish_segments(|all| {
-                for (id, mapping) in pinned {
-                    all.entry(id).and_modify(|readable| readable.mapping = mapping);
-                }
-            });
-        }
-        self.count(shared);
-    }
 
-    fn count(&mut self, shared: &Shared) {
-        let view = shared.view();
-        let pinned = |id: &SegmentId| view.segments.get(id).filter(|readable| readable.mapping.is_some());
-        let bytes = |id: &SegmentId| pinned(id).map_or(0, |readable| u64::from(readable.segment.capacity()));
-        self.locked.retain(|id| pinned(id).is_some());
+        let mapped = || view.segments.iter().filter_map(|(id, readable)| Some((id, readable.mapping.as_ref()?)));
+        let should_lock = |id: &SegmentId| chosen.get(id) == Some(&true);
+        mapped()
+            .filter(|(id, _)| !should_lock(id) && self.locked.contains_key(id))
+            .for_each(|(_, mapping)| mapping.unlock());
+        self.locked.retain(|id, _| should_lock(id));
         self.unmappable.retain(|id| view.segments.contains_key(id));
-        shared.meters.pinned_memory.set(view.segments.keys().map(bytes).sum());
-        shared.meters.locked_memory.set(self.locked.iter().map(bytes).sum());
+        mapped().filter(|(id, _)| should_lock(id)).for_each(|(&id, mapping)| self.lock(id, mapping));
+        let bytes = |id: &SegmentId| u64::from(view.segments[id].segment.capacity());
+        shared
+            .meters
+            .pinned_memory
+            .set(mapped().filter(|(id, _)| chosen.contains_key(id)).map(|(id, _)| bytes(id)).sum());
+        shared
+            .meters
+            .locked_memory
+            .set(self.locked.iter().filter(|(_, is_locked)| **is_locked).map(|(id, _)| bytes(id)).sum());
+
+        let mut changes: Vec<_> =
+            mapped().filter(|(id, _)| !chosen.contains_key(id)).map(|(&id, _)| (id, None)).collect();
+        changes.extend(absent.into_iter().map(|segment| (segment.id, self.map(shared, segment))));
+        if !changes.is_empty() {
+            // That brings another adjustment at once, which locks the new mappings.
+            shared.publish_segments(|all| {
+                changes
+                    .into_iter()
+                    .for_each(|(id, mapping)| _ = all.entry(id).and_modify(|readable| readable.mapping = mapping));
+            });
+        }
     }
 
-    fn pin(&mut self, shared: &Shared, segment: &Arc<Segment>) -> Option<Arc<Mapping>> {
+    fn map(&mut self, shared: &Shared, segment: &Segment) -> Option<Arc<Mapping>> {
         let map = || -> Result<Mapping> {
             let file = shared.log.disk.open(&segment.path).context("open", &segment.path)?;
             let mapping = file.map(segment.capacity() as usize).context("map", &segment.path)?;
@@ -126,15 +150,20 @@ impl Tiers {
             );
             self.unmappable.insert(segment.id);
         });
-        let mapping = mapping.ok()?;
-        match mapping.lock() {
-            Ok(()) => _ = self.locked.insert(segment.id),
-            Err(error) if !std::mem::replace(&mut self.has_warned, true) => log::warn!(
-                "Hot data cannot be locked in RAM ({error}). It is still gathered and mapped, but the kernel may page it \
-                 out under memory pressure. To lock it, raise the limit: `ulimit -l`, or LimitMEMLOCK for systemd."
-            ),
-            Err(_) => {}
-        }
-        Some(Arc::new(mapping))
+        mapping.ok().map(Arc::new)
+    }
+
+    fn lock(&mut self, id: SegmentId, mapping: &Mapping) {
+        let try_once = || match mapping.lock() {
+            Err(error) if !std::mem::replace(&mut self.has_warned, true) => {
+                log::warn!(
+                    "Hot data cannot be locked in RAM ({error}). It is still gathered and mapped, but the kernel may page it \
+                     out under memory pressure. To lock it, raise the limit: `ulimit -l`, or LimitMEMLOCK for systemd."
+                );
+                false
+            }
+            locked => locked.is_ok(),
+        };
+        self.locked.entry(id).or_insert_with(try_once);
     }
 }
