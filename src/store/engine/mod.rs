@@ -62,6 +62,8 @@ pub struct Engine {
     observed: Cell<Seq>,
     wants: RefCell<Vec<Want>>,
     fetched: Fetched,
+    /// A bit for each of the last tries of the page cache, set if it missed.
+    recent_misses: Cell<u8>,
     heat: RefCell<Heat>,
     counts: report::Counts,
     readers: ReaderPool,
@@ -118,6 +120,7 @@ impl Engine {
             observed: Cell::default(),
             wants: RefCell::default(),
             fetched: Fetched::default(),
+            recent_misses: Cell::new(0),
             heat: RefCell::new(Heat::new()),
             counts: report::Counts::default(),
             readers: ReaderPool::default(),

@@ -11,10 +11,10 @@ use crate::store::error::{Error, Result};
 use crate::store::hash::{KeyHash, routes};
 use crate::store::index::tree::{Access, Caching, Probe};
 use crate::store::log::record;
-use crate::store::log::segment::Segment;
+use crate::store::log::segment::{Readable, Segment};
 use crate::store::memory::fetch::{Fetched, Want};
 use crate::store::reader::{Reader, checked_value};
-use crate::store::types::{Deadline, Direction, Entry, KeyRange, Seq};
+use crate::store::types::{Address, Deadline, Direction, Entry, KeyRange, Seq};
 use crate::sys;
 
 /// How many lookups [`Engine::warm`] overlaps.
@@ -95,13 +95,32 @@ impl Engine {
             reader.read_record(readable, address, size)?
         } else {
             let held = self.fetched.get(address).map(|record| Ok(Cow::Borrowed(record)));
-            let record = held.unwrap_or_else(|| reader.read_record(readable, address, size));
+            let record = held.unwrap_or_else(|| self.read_cold(reader, readable, address, size));
             let record = self.wanting(record, || Want::Record { key_len: key.len(), entry: *entry })?;
             self.heat.borrow_mut().note_cold_read(address, size);
             self.counts.cold_reads.update(|n| n + 1);
             record
         };
         checked_value(readable, key, entry, record)
+    }
+
+    /// Asking the page cache for what it lacks starts the read, which costs this thread more than handing it to the pool
+    /// does. So while most tries miss, few are made. A statement that has been fetched for always tries.
+    fn read_cold<'a>(
+        &self,
+        reader: Reader<'a>,
+        from: &'a Readable,
+        address: Address,
+        size: usize,
+    ) -> Result<Cow<'a, [u8]>> {
+        if reader.access.wait || !self.fetched.is_empty() {
+            return reader.read_record(from, address, size);
+        } else if self.recent_misses.get().count_ones() > u8::BITS / 2 && fastrand::u8(..16) != 0 {
+            return Err(Error::Cold);
+        }
+        let record = reader.read_record(from, address, size);
+        self.recent_misses.update(|misses| misses << 1 | u8::from(record.is_err()));
+        record
     }
 
     /// Visits the keys of `range` until `visit` breaks. If `visit` meets a cold value, the values of the keys that
@@ -219,7 +238,7 @@ impl Engine {
         let want = match reader.lookup(key, KeyHash::of(key), || ()).map(|recent| recent.entry) {
             Ok(Some(entry)) if value && is_cold(&entry) => {
                 let size = record::size(key.len(), &entry);
-                match reader.segment(entry.address).and_then(|from| reader.read_record(from, entry.address, size)) {
+                match reader.segment(entry.address).and_then(|from| self.read_cold(reader, from, entry.address, size)) {
                     Err(Error::Cold) => Want::Record { key_len: key.len(), entry },
                     _ => return false,
                 }

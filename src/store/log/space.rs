@@ -36,7 +36,7 @@ pub struct Room {
 
 /// The configured size, or less if the memory budget or the disk would hold too few such segments.
 pub fn segment_size(options: &Options, memory_budget: u64, disk: u64) -> u32 {
-    let fitting = (memory_budget / 8).min(disk / 64).max(MIN_SEGMENT);
+    let fitting = (memory_budget / 16).min(disk / 64).max(MIN_SEGMENT);
     u64::from(options.segment_size).min(1 << fitting.ilog2()) as u32
 }
 

@@ -58,6 +58,10 @@ impl Fetched {
         self.records.get(&address).map(Vec::as_slice)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
     fn insert(&mut self, address: Address, record: Vec<u8>) {
         if self.bytes <= MAX_HELD {
             self.bytes += record.len();

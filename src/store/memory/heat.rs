@@ -18,6 +18,8 @@ const HOT_INTERVAL: u32 = 16;
 const MAX_INTERVAL: u32 = 16;
 /// How much more densely the candidates must be read than a segment that they replace.
 const ADVANTAGE: f64 = 1.5;
+/// With fewer repeats than this among the samples, the reads are a scan that happens to cross some marks.
+const MIN_REPEAT_SHARE: f64 = 0.02;
 /// Enough repeats for a decision, and the fewest that will do once a window has been open for `PATIENCE`.
 const EVIDENCE: u64 = 128;
 const SCANT_EVIDENCE: u64 = 16;
@@ -185,8 +187,8 @@ impl Window {
     /// Sampled reads per marked byte, at the low end of what chance allows.
     fn density(&self) -> f64 {
         let (repeats, samples) = (self.repeats as f64, self.samples as f64);
-        let false_repeats = samples / f64::from(u16::MAX) * 2.0 * WAYS as f64;
-        (repeats - 3.0 * repeats.sqrt() - false_repeats).max(0.0) * samples / self.exposure.max(1.0)
+        let is_scan = repeats < samples * MIN_REPEAT_SHARE;
+        if is_scan { 0.0 } else { (repeats - 3.0 * repeats.sqrt()).max(0.0) * samples / self.exposure.max(1.0) }
     }
 }
 

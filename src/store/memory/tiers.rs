@@ -75,7 +75,7 @@ impl Tiers {
         let unused = limit.saturating_sub(budget::allocated().unwrap_or(0));
         let pinned =
             budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(unused.saturating_sub(limit / 8));
-        Room { pinned, locked: pinned.min(unused.saturating_sub(limit / 3)) }
+        Room { pinned, locked: pinned.min(unused.saturating_sub(limit / 4)) }
     }
 
     fn adjust(&mut self, shared: &Shared, room: Room) {
