@@ -36,6 +36,8 @@ pub struct Meters {
     pub promotion_written: Meter,
     /// What the open hot segment can still take.
     pub promotion_room: Meter,
+    /// How many more hot segments may be begun. Each pushes a pinned one out.
+    pub promotion_segments: Meter,
     pub checkpoints: Meter,
     pub checkpoint_written: Meter,
     pub segment_waits: Meter,
@@ -46,4 +48,6 @@ pub struct Meters {
     pub filter_memory: Meter,
     pub pinned_memory: Meter,
     pub locked_memory: Meter,
+    /// How much the process has allocated past what is safe under its hard limit.
+    pub excess_memory: Meter,
 }

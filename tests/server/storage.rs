@@ -44,6 +44,17 @@ fn the_directory_shrinks_after_overwrites_churn_and_expiry() {
     settles_under("room after expiry", 0);
 }
 
+#[test]
+fn a_deleted_collection_gives_its_space_back() {
+    let server = Server::start(&["--segment-size", "256kb"]);
+    let mut client = server.client();
+    send_all(&mut client, 0..20_000, |pipe, name, n| _ = pipe.hset("hash", &name, value_of(n)).zadd("ranks", &name, n));
+    let before = client.info("log_written_bytes");
+    client.check("DEL hash ranks => 2");
+    assert!(client.info("log_written_bytes") - before < 1000 && before > 20_000_000);
+    eventually("the room to come back", || server.disk_usage() < 6 << 18);
+}
+
 /// One key in 20, from `offset` on: they fit the budget, but the pages that they lie on do not.
 fn hot_set(offset: u32, keys: Range<u32>) -> impl Iterator<Item = u32> {
     keys.step_by(20).map(move |n| n + offset)
@@ -66,6 +77,19 @@ fn hot_keys_are_gathered_in_ram_and_then_reads_cause_no_writes() {
         (0..10).for_each(|_| read(&mut client, hot_set(offset, keys.clone())));
         assert!(client.info("promotions") == promotions && client.info("used_memory") <= 8 << 20);
     }
+}
+
+#[test]
+fn a_hot_set_that_does_not_fit_stops_being_promoted() {
+    let server = Server::start(&["--maxmemory", "8mb"]);
+    let (mut client, mut random, mut quiet_rounds) = (server.client(), fastrand::Rng::with_seed(1), 0);
+    fill(&mut client, 0..30_000);
+    eventually("promotion to end", || {
+        let before = client.info("promotions");
+        read(&mut client, (0..10_000).map(|_| random.u32(..9000)));
+        quiet_rounds = if before > 0 && client.info("promotions") == before { quiet_rounds + 1 } else { 0 };
+        quiet_rounds == 10
+    });
 }
 
 #[test]

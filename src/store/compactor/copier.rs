@@ -8,14 +8,14 @@ use super::output::{Output, Stream};
 use crate::store::error::{Error, Result};
 use crate::store::hash::{KeyHash, route};
 use crate::store::index::queue::{Job, Moves};
-use crate::store::index::tree::{Access, Probe};
+use crate::store::index::tree::Access;
 use crate::store::log::record::{Header, Kind};
 use crate::store::log::scan::{Scanned, Scanner};
 use crate::store::log::segment::{Age, FIRST_OFFSET, Readable, Segment};
 use crate::store::log::space::Purpose;
 use crate::store::memory::heat::Candidate;
 use crate::store::reader::Reader;
-use crate::store::shared::{Shared, View};
+use crate::store::shared::Shared;
 use crate::store::types::{SegmentId, Seq};
 
 /// How many lookups overlap their cache misses.
@@ -60,12 +60,13 @@ pub struct Copier<'a> {
 }
 
 /// The puts among `records` that the index points to.
-pub fn live_puts<'r>(view: &View, records: &[Scanned<'r>]) -> Result<Vec<Scanned<'r>>> {
+pub fn live_puts<'r>(shared: &Shared, records: &[Scanned<'r>]) -> Result<Vec<Scanned<'r>>> {
     let puts: Vec<_> = records.iter().filter(|record| record.header.kind == Kind::Put).collect();
-    let (mut live, mut probes) = (Vec::new(), Vec::<Option<Probe>>::new());
+    let mut live = Vec::new();
     for group in puts.chunks(LOOKUP_GROUP) {
-        probes.clear();
-        probes.extend(group.iter().map(|record| view.tree_for(record.key()).probe(record.key())));
+        // A view that was held for long would keep every leaf that the updater replaces meanwhile.
+        let view = shared.view();
+        let mut probes: Vec<_> = group.iter().map(|record| view.tree_for(record.key()).probe(record.key())).collect();
         for (probe, record) in probes.iter_mut().zip(group) {
             probe.iter_mut().for_each(|probe| probe.narrow(record.key()));
         }
@@ -105,9 +106,8 @@ impl<'a> Copier<'a> {
             Ok(_) => return Ok(scanner.expect_end().map_or_else(Outcome::Unreadable, |()| Outcome::Done)),
             Err(error) => return Ok(Outcome::Unreadable(error)),
         };
-        // The view is let go at once. Held across a commit, it would keep a copy of every leaf that the moves replace.
         let age = source.age();
-        let mut written = self.copy_live(&self.shared.view(), &records, *stream, age)?;
+        let mut written = self.copy_live(&records, *stream, age)?;
         let is_needed =
             |header: &Header| matches!(header.kind, Kind::Delete | Kind::DeletePrefix) && header.seq >= *horizon;
         for tombstone in records.iter().filter(|record| is_needed(&record.header)) {
@@ -135,9 +135,10 @@ impl<'a> Copier<'a> {
         self.commit()?;
         candidates.sort_unstable_by_key(|candidate| (candidate.address.segment, candidate.address.offset));
         candidates.dedup();
-        let (shared, view) = (self.shared, self.shared.view());
-        let reader = Reader { shared, active: None, frozen: &[], view: &view, access: Access::BACKGROUND };
+        let shared = self.shared;
         for Candidate { address, size } in candidates {
+            let view = shared.view();
+            let reader = Reader { shared, active: None, frozen: &[], view: &view, access: Access::BACKGROUND };
             let Some(source) = view.segments.get(&address.segment).filter(|source| source.mapping.is_none()) else {
                 continue;
             };
@@ -148,29 +149,23 @@ impl<'a> Copier<'a> {
             else {
                 continue;
             };
-            let written =
-                match self.copy_live(&view, &[Scanned { address, header, bytes: &bytes }], Stream::Hot, Age(0)) {
-                    Err(Error::Full) => break,
-                    written => written?,
-                };
+            let written = match self.copy_live(&[Scanned { address, header, bytes: &bytes }], Stream::Hot, Age(0)) {
+                Err(Error::Full) => break,
+                written => written?,
+            };
             shared.meters.promotions.add((written > 0).into());
             shared.meters.promotion_written.add(written);
         }
-        drop(view);
+        self.note_outputs();
         self.commit()
     }
 
-    fn copy_live(&mut self, view: &View, records: &[Scanned], stream: Stream, age: Age) -> Result<u64> {
-        let mut written = 0;
-        for record in live_puts(view, records)? {
+    fn copy_live(&mut self, records: &[Scanned], stream: Stream, age: Age) -> Result<u64> {
+        let (mut written, live_at) = (0, self.shared.view().applied());
+        for record in live_puts(self.shared, records)? {
             let copy = self.output(stream, record.bytes.len())?.append(&record, age)?;
             let tree = route(record.key(), self.moves.len());
-            self.moves[tree].push(
-                record.key(),
-                record.address,
-                record.header.entry(copy),
-                view.trees[tree].applied.seq,
-            );
+            self.moves[tree].push(record.key(), record.address, record.header.entry(copy), live_at);
             self.has_moves = true;
             written += record.bytes.len() as u64;
         }
@@ -185,6 +180,10 @@ impl<'a> Copier<'a> {
         match slot {
             Some(output) => Ok(output),
             None => {
+                if stream == Stream::Hot {
+                    let allowed = &self.shared.meters.promotion_segments;
+                    allowed.set(allowed.get().checked_sub(1).ok_or(Error::Full)?);
+                }
                 let purpose = if stream == Stream::Hot { Purpose::Growth } else { Purpose::Compaction };
                 let target = self.shared.provider.take(self.shared, FIRST_OFFSET + size as u32, purpose)?;
                 Ok(slot.insert(Output::new(target, stream)))

@@ -67,7 +67,7 @@ impl Evictor {
         };
         self.visited.insert(coldest.id);
         let scanner = Scanner::new(&shared.log, coldest, FIRST_OFFSET, coldest.length());
-        match scanner.and_then(|scanner| victims(scanner, view, policy)) {
+        match scanner.and_then(|scanner| victims(scanner, shared, policy)) {
             Ok(keys) if keys.is_empty() => shared.compactor.wake(),
             Ok(keys) => {
                 *shared.compactor.victims.lock() = Victims { keys, done_at: Seq::NEVER };
@@ -79,7 +79,7 @@ impl Evictor {
     }
 }
 
-fn victims(mut scanner: Scanner, view: &View, policy: Eviction) -> Result<Vec<(Vec<u8>, Address)>> {
+fn victims(mut scanner: Scanner, shared: &Shared, policy: Eviction) -> Result<Vec<(Vec<u8>, Address)>> {
     // The keys of a group are parts of a larger whole, which has a key of its own.
     let is_eligible = |record: &Scanned| {
         record.key().first() != Some(&GROUP_MARK) && (policy == Eviction::AnyKey || record.header.deadline.is_set())
@@ -93,6 +93,6 @@ fn victims(mut scanner: Scanner, view: &View, policy: Eviction) -> Result<Vec<(V
             return Ok(victims);
         }
         records.retain(is_eligible);
-        victims.extend(live_puts(view, &records)?.iter().map(|record| (record.key().to_vec(), record.address)));
+        victims.extend(live_puts(shared, &records)?.iter().map(|record| (record.key().to_vec(), record.address)));
     }
 }

@@ -126,13 +126,13 @@ impl Node {
         }
     }
 
-    /// The memory of this node alone, with a quarter more for what the allocator rounds up or cannot reuse.
+    /// The memory of this node alone, with an eighth more for what the allocator rounds up or cannot reuse.
     pub fn memory(&self) -> usize {
         let bytes = match self {
-            Node::Leaf(page) => page.bytes().len(),
-            Node::Inner(inner) => size_of_val(&*inner.children) + inner.pivots.bytes().len(),
+            Node::Leaf(page) => page.memory(),
+            Node::Inner(inner) => size_of_val(&*inner.children) + inner.pivots.memory(),
         };
-        bytes + bytes / 4 + 16
+        bytes + bytes / 8 + 16
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {

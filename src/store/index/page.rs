@@ -20,8 +20,15 @@ pub const PAGE_OVERHEAD: usize = 4;
 /// A head, a start and a payload length.
 pub const CELL_OVERHEAD: usize = 7;
 
+/// Pages of these sizes are all given the last, which with the reference counts makes 4096 bytes. Leaves tend to grow in
+/// step, and in allocations of their own sizes they would leave one size class after another nearly empty, but held.
+const UNIFORM: std::ops::RangeInclusive<usize> = 1024..=4080;
+
 #[derive(Clone)]
-pub struct Page(Arc<[u8]>);
+pub struct Page {
+    allocation: Arc<[u8]>,
+    len: u32,
+}
 
 /// A page taken apart into its sections.
 #[derive(Clone, Copy)]
@@ -52,17 +59,29 @@ fn head(suffix: &[u8]) -> u32 {
 }
 
 impl Page {
+    fn copy_of(bytes: &mut Vec<u8>) -> Page {
+        let len = bytes.len();
+        if UNIFORM.contains(&len) {
+            bytes.resize(*UNIFORM.end(), 0);
+        }
+        Page { allocation: bytes[..].into(), len: len as u32 }
+    }
+
+    pub fn memory(&self) -> usize {
+        self.allocation.len()
+    }
+
     /// `cell(i)` gives the `i`th key and payload. The keys must rise.
     pub fn build<'a>(count: usize, cell: impl Fn(usize) -> (&'a [u8], &'a [u8])) -> Page {
         let prefix = match count {
             0 => &[][..],
             _ => &cell(0).0[..common_prefix_len(cell(0).0, cell(count - 1).0)],
         };
-        let mut builder = Builder::new(Vec::new(), count, prefix);
+        let mut builder = Builder::new(Vec::with_capacity(*UNIFORM.end()), count, prefix);
         for (key, payload) in (0..count).map(cell) {
             builder.push(&key[prefix.len()..], payload);
         }
-        Page(builder.bytes.into())
+        Page::copy_of(&mut builder.bytes)
     }
 
     /// Accepts bytes from a file if no access to them can go out of bounds.
@@ -72,28 +91,33 @@ impl Page {
             let cell = cells.cells.get(cells.span(index..index + 1)).and_then(<[u8]>::split_first);
             cell.is_some_and(|(&len, rest)| usize::from(len) <= rest.len() && valid_payload(len.into()))
         });
-        sound.then(|| Page(bytes.into()))
+        sound.then(|| {
+            let mut copy = Vec::with_capacity(*UNIFORM.end());
+            copy.extend_from_slice(bytes);
+            Page::copy_of(&mut copy)
+        })
     }
 
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
-        &self.0
+        &self.allocation[..self.len as usize]
     }
 
     #[inline]
     pub fn cells(&self) -> Cells<'_> {
-        Cells::parse(&self.0).expect("pages are checked when they are built or read")
+        Cells::parse(self.bytes()).expect("pages are checked when they are built or read")
     }
 
     /// Prefetches the prefix and the heads, which in a typical page are a quarter of it.
     #[inline]
     pub fn prefetch(&self) {
-        sys::prefetch_bytes(&self.0, (self.0.len() / 4 + 64).min(1024));
+        sys::prefetch_bytes(self.bytes(), (self.bytes().len() / 4 + 64).min(1024));
     }
 
     /// A copy with some cells changed, made by copying the runs between them whole. `None` if it would pass `limit`.
     pub fn splice<P: AsRef<[u8]>>(&self, steps: &[Splice<P>], limit: usize, scratch: &mut Vec<u8>) -> Option<Page> {
         let old = self.cells();
-        let (mut count, mut size) = (old.len(), self.0.len());
+        let (mut count, mut size) = (old.len(), self.bytes().len());
         for step in steps {
             count -= step.removed;
             size -= old.span(step.index..step.index + step.removed).len() + step.removed * (CELL_OVERHEAD - 1);
@@ -116,7 +140,7 @@ impl Page {
         }
         builder.copy(&old, copied..old.len());
         *scratch = builder.bytes;
-        Some(Page(scratch[..].into()))
+        Some(Page::copy_of(scratch))
     }
 }
 

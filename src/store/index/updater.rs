@@ -19,6 +19,8 @@ const SETTLE_TIME: Duration = Duration::from_secs(1);
 /// The work done on sweeping and on the filter between two looks at the queue.
 const SWEEP_NODES: usize = 1024;
 const FILTER_KEYS: usize = 128 << 10;
+/// How many more keys go into a new filter for each key that a job has written.
+const FILTER_PACE: usize = 8;
 
 pub struct IndexUpdater<'a> {
     shared: &'a Shared,
@@ -58,13 +60,16 @@ impl<'a> IndexUpdater<'a> {
     fn step(&mut self, job: Option<Job>) -> Result<bool> {
         let budget = self.shared.tunables.budget();
         let trees = self.shared.indexes.len() as u64;
-        self.writer.index.limit.store((budget.index_nodes() / trees) as usize, Relaxed);
+        let added = if let Some(Job::Table(table)) = &job { table.len() } else { 0 };
         if let Some(job) = job {
             self.work(job)?;
             self.last_job = Instant::now();
         }
         let mut worked = self.writer.sweep(SWEEP_NODES)?;
-        worked |= self.writer.renew_filter(budget.filters() / trees, FILTER_KEYS)?;
+        // A new filter must gain on the writers, or the old one fills up and spares the disk nothing.
+        for _ in 0..=FILTER_PACE * added / FILTER_KEYS {
+            worked |= self.writer.renew_filter(budget.filters() / trees, FILTER_KEYS)?;
+        }
         let filter_memory = self.writer.filter_memory();
         self.shared
             .meters
@@ -154,6 +159,10 @@ impl<'a> IndexUpdater<'a> {
 
     /// With the disk full the nodes stay in memory, and eviction is tried again later.
     fn evict(&mut self) -> Result<bool> {
+        // Near the hard limit the nodes make way, whatever it is that has taken the memory.
+        let (share, excess) = (self.shared.tunables.budget().index_nodes(), self.shared.meters.excess_memory.get());
+        let limit = (share - excess.min(share / 2)) / self.shared.indexes.len() as u64;
+        self.writer.index.limit.store(limit as usize, Relaxed);
         self.writer.evict().or_else(|error| if error.is_out_of_space() { Ok(false) } else { Err(error) })
     }
 

@@ -237,10 +237,16 @@ impl TreeWriter {
         self.recount();
         let blocks = self.allocator.bitmap();
         self.index.note_occupied(&blocks);
+        // The image outlives this version, and must not keep its nodes in memory.
+        let unloaded = |child: &Child| Child { node: Default::default(), ..child.clone() };
         Ok(TreeImage {
-            root: self.root.clone(),
+            root: unloaded(&self.root),
             keys: self.keys,
-            garbage: self.garbage.clone(),
+            garbage: self
+                .garbage
+                .iter()
+                .map(|garbage| Garbage { child: unloaded(&garbage.child), ..*garbage })
+                .collect(),
             blocks,
             stats: self.index.stats.lock().clone(),
             applied: self.applied,

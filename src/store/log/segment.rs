@@ -31,7 +31,7 @@ pub struct Segment {
     pub id: SegmentId,
     pub path: PathBuf,
     pub salt: Salt,
-    /// Sampled reads since the promotion policy last looked.
+    /// Sampled reads since the promotion policy last looked, or the greatest number if that is not known.
     pub reads: AtomicU32,
     capacity: AtomicU32,
     length: AtomicU32,
@@ -149,7 +149,7 @@ impl LogDir {
             id,
             path: LogDir::path_of(&self.path, id),
             salt: Salt::new(self.store_id, id),
-            reads: AtomicU32::new(0),
+            reads: AtomicU32::new(u32::MAX),
             capacity: AtomicU32::new(capacity),
             length: AtomicU32::new(FIRST_OFFSET),
             sealed_at: AtomicU64::new(Seq::NEVER.0),

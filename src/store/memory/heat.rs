@@ -8,7 +8,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use crate::store::log::segment::Segment;
+use crate::store::log::segment::{Readable, Segment};
 use crate::store::shared::{Shared, View};
 use crate::store::types::Address;
 
@@ -61,6 +61,7 @@ pub struct Heat {
     window: Option<Window>,
     /// Bytes that may be promoted before the next decision.
     quota: u64,
+    last_replaceable: u64,
     /// The sampled reads of the current statement. A statement that is run again must not count twice.
     unsettled: Vec<Candidate>,
     queued: Vec<Candidate>,
@@ -75,6 +76,7 @@ impl Heat {
             has_repeat: false,
             window: None,
             quota: 0,
+            last_replaceable: 0,
             unsettled: Vec::new(),
             queued: Vec::new(),
         }
@@ -137,18 +139,33 @@ impl Heat {
         if !self.queued.is_empty() && !shared.compactor.offer_promotions(&mut self.queued) {
             self.queued.clear();
         }
+        let mut clearing_period = CLEARING_PERIOD;
+        if let Some(window) = self.window.take_if(|window| window.is_complete()) {
+            // It takes two windows that agree, since the first may have caught a segment before the index pointed to it.
+            let density = window.density() * f64::from(self.interval);
+            let replaceable = make_room(shared, view, density);
+            let segments = replaceable.min(std::mem::replace(&mut self.last_replaceable, replaceable));
+            shared.meters.promotion_segments.set(segments);
+            let room = segments * u64::from(shared.provider.room().segment) + shared.meters.promotion_room.get();
+            self.quota = if density > 0.0 { room } else { 0 };
+            if density > 0.0 && self.quota + replaceable == 0 {
+                // Marks from an earlier load may be making the candidates seem cooler than they are.
+                clearing_period = PATIENCE;
+            }
+            self.interval = if self.quota + replaceable > 0 { 1 } else { MAX_INTERVAL.min(self.interval * 2) };
+        }
         let marks = &mut self.marks;
         let is_crowded = marks.count > marks.buckets.len() * WAYS / 2 || marks.bytes > shared.tunables.budget().0;
-        if is_crowded || marks.count > 0 && marks.cleared.elapsed() > CLEARING_PERIOD {
+        if is_crowded || marks.count > 0 && marks.cleared.elapsed() > clearing_period {
             marks.buckets.fill([0; WAYS]);
             (marks.count, marks.bytes, marks.cleared) = (0, 0, Instant::now());
         }
-        if let Some(window) = self.window.take_if(|window| window.is_complete()) {
-            self.quota = make_room(shared, view, window.density() * f64::from(self.interval));
-            self.interval = if self.quota > 0 { 1 } else { MAX_INTERVAL.min(self.interval * 2) };
-        }
         if std::mem::take(&mut self.has_repeat) && self.window.is_none() {
-            view.segments.values().for_each(|readable| readable.segment.reads.store(0, Relaxed));
+            // A segment that was filled or pinned during the window would seem little read, and promotions would then
+            // feed on their own output. So such a one counts as read without end.
+            for Readable { segment, mapping } in view.segments.values() {
+                segment.reads.store(if mapping.is_some() && segment.is_sealed() { 0 } else { u32::MAX }, Relaxed);
+            }
             self.window = Some(Window { opened: Instant::now(), samples: 0, repeats: 0, exposure: 0.0 });
         }
     }
@@ -192,8 +209,8 @@ impl Window {
     }
 }
 
-/// Makes the pinned segments that are read less densely than `density` the next to be unpinned, and returns the
-/// bytes that promotions may take.
+/// Makes the pinned segments that are read less densely than `density` the next to be unpinned, and returns how
+/// many new segments can take their place.
 fn make_room(shared: &Shared, view: &View, density: f64) -> u64 {
     if density == 0.0 || shared.provider.room().is_tight() {
         return 0;
@@ -213,5 +230,5 @@ fn make_room(shared: &Shared, view: &View, density: f64) -> u64 {
     // A new hot segment takes its whole size at once, so less than that is of no use.
     let size = u64::from(shared.provider.room().segment);
     let replaceable: u64 = weak.iter().map(|segment| u64::from(segment.capacity())).sum();
-    replaceable / size * size + shared.meters.promotion_room.get()
+    replaceable / size
 }

@@ -73,6 +73,7 @@ impl Tiers {
     fn measure(&self, shared: &Shared) -> Room {
         let (budget, limit) = (shared.tunables.budget(), self.hard_limit.unwrap_or(u64::MAX));
         let unused = limit.saturating_sub(budget::allocated().unwrap_or(0));
+        shared.meters.excess_memory.set((limit / 4).saturating_sub(unused));
         let pinned =
             budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(unused.saturating_sub(limit / 8));
         Room { pinned, locked: pinned.min(unused.saturating_sub(limit / 4)) }
