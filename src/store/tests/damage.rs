@@ -2,6 +2,8 @@
 
 use super::*;
 use crate::store::Error;
+use crate::store::log::manifest::Manifest;
+use crate::store::log::segment::LogDir;
 
 const FIRST_SEGMENT: &str = "/db/log/0000000001.log";
 
@@ -64,11 +66,13 @@ fn filled() -> (SimDisk, Model) {
 #[test]
 fn a_missing_or_shortened_segment_is_reported() {
     let (disk, _) = filled();
-    let shortened = disk.after_kill();
-    shortened.tamper(Path::new(FIRST_SEGMENT), |bytes| bytes.truncate(100));
-    disk.remove(Path::new(FIRST_SEGMENT)).unwrap();
+    let manifest = Manifest::load(&disk, Path::new("/db/log")).unwrap().unwrap();
+    let longest = manifest.segments.iter().max_by_key(|listed| listed.length).unwrap();
+    let (path, shortened) = (LogDir::path_of(Path::new("/db/log"), longest.id), disk.after_kill());
+    shortened.tamper(&path, |bytes| bytes.truncate(100));
+    disk.remove(&path).unwrap();
     for disk in [disk, shortened] {
-        assert!(open(&disk, &fixed_options()).is_err_and(|error| error.to_string().contains(FIRST_SEGMENT)));
+        assert!(open(&disk, &fixed_options()).is_err_and(|error| error.to_string().contains(path.to_str().unwrap())));
     }
 }
 
