@@ -5,6 +5,8 @@
 
 #![warn(missing_docs)]
 
+mod acl;
+mod backup;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "client")]
@@ -14,6 +16,7 @@ mod config;
 mod glob;
 mod keyspace;
 mod number;
+mod rdb;
 mod resp;
 mod script;
 mod segtree;

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod flags;
+mod tools;
 
 use std::process::ExitCode;
 
@@ -9,7 +10,11 @@ use crate::config::Config;
 use crate::server;
 
 pub fn main() -> ExitCode {
-    match flags::parse(std::env::args_os().skip(1)) {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if let Some(status) = tools::run(&arguments) {
+        return status;
+    }
+    match flags::parse(arguments.into_iter().skip(1)) {
         Ok(Invocation::Serve(config)) => serve(*config),
         Ok(Invocation::Print(text)) => {
             // A closed pipe is no reason to panic.

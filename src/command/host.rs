@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use super::archive::Archiver;
+use super::oversight::Oversight;
 use super::scripting::Scripts;
 use super::session::{ClientId, Session, Topic, Watch};
 use super::stats::Stats;
@@ -42,6 +44,8 @@ pub trait Host {
     fn stats(&mut self) -> &mut Stats;
     fn overview(&self) -> Overview<'_>;
     fn shut_down(&mut self);
+    fn oversight(&mut self) -> &mut Oversight;
+    fn archiver(&mut self) -> &mut Archiver;
 
     fn scripts(&mut self) -> &mut Scripts;
     /// Gives other clients a turn in the middle of a script. Their requests go to `execute_while_busy`.

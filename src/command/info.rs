@@ -121,8 +121,7 @@ fn memory(cx: &mut Context, lines: &mut Lines) {
 fn persistence(cx: &mut Context, lines: &mut Lines) {
     lines.add("loading", 0);
     lines.add("async_loading", 0);
-    lines.add("rdb_changes_since_last_save", cx.keys.changing_statements);
-    lines.add("rdb_bgsave_in_progress", 0);
+    cx.host.archiver().report(cx.keys).into_iter().for_each(|(name, value)| lines.add(name, value));
     lines.add("aof_enabled", 1);
     lines.add("aof_rewrite_in_progress", 0);
     lines.add("aof_rewrite_scheduled", 0);

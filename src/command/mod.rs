@@ -4,7 +4,9 @@
 //! is that some data was not in memory, it is run again later. So it changes the session or the host only after its
 //! last call to the keyspace.
 
+mod access;
 mod admin;
+mod archive;
 mod args;
 mod bitfield;
 mod bitmaps;
@@ -15,6 +17,7 @@ mod connection;
 mod context;
 mod databases;
 mod dispatch;
+mod endpoint;
 mod error;
 mod expiry;
 mod geo;
@@ -27,6 +30,7 @@ mod keys;
 mod lcs;
 mod lists;
 mod object;
+mod oversight;
 mod pubsub;
 mod ranks;
 #[cfg(test)]
@@ -47,10 +51,13 @@ mod table;
 mod tracking;
 mod transactions;
 
+pub use self::archive::Archiver;
 pub use self::context::Context;
 pub use self::dispatch::{Outcome, execute, execute_while_busy, resume};
+pub use self::endpoint::Endpoint;
 pub use self::error::Error;
 pub use self::host::{ClientView, Host, Overview};
+pub use self::oversight::Oversight;
 pub use self::registry::lookup;
 pub use self::scripting::Scripts;
 pub use self::session::{Block, ClientId, Request, Session, Topic, Watch};

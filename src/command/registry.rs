@@ -24,6 +24,8 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("scripting", super::scripting::FILES),
     ("connection", &[super::connection::COMMANDS, super::client::COMMANDS]),
     ("server", &[super::databases::COMMANDS, super::admin::COMMANDS, super::config::COMMANDS]),
+    ("server", super::access::FILES),
+    ("generic", super::archive::FILES),
     ("server", &[super::info::COMMANDS, super::introspection::COMMANDS]),
 ];
 

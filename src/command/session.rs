@@ -1,10 +1,10 @@
 //! What the commands know about one client.
 
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::args::Args;
+use super::endpoint::Endpoint;
 use super::table::Command;
 use super::tracking::Tracking;
 use crate::keyspace::{Db, Kind};
@@ -81,8 +81,10 @@ pub enum ReplyMode {
 pub struct Session {
     pub id: ClientId,
     pub db: Db,
-    pub peer: SocketAddr,
-    pub local: SocketAddr,
+    pub peer: Endpoint,
+    pub local: Endpoint,
+    pub is_authenticated: bool,
+    pub is_monitor: bool,
     pub created: Instant,
     pub last_active: Instant,
     pub last_command: Option<&'static Command>,
@@ -105,13 +107,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(id: ClientId, peer: SocketAddr, local: SocketAddr) -> Session {
+    pub fn new(id: ClientId, peer: Endpoint, local: Endpoint) -> Session {
         let now = Instant::now();
         Session {
             id,
             db: Db(0),
             peer,
             local,
+            is_authenticated: true,
+            is_monitor: false,
             created: now,
             last_active: now,
             last_command: None,

@@ -1,12 +1,20 @@
 //! The server's settings, under the names that Redis gives them.
 
+#[macro_use]
 mod settings;
+
+mod access;
+mod archive;
+mod monitoring;
 mod values;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+pub use self::access::AccessConfig;
+pub use self::archive::ArchiveConfig;
+pub use self::monitoring::MonitoringConfig;
 pub use self::settings::{find, settings};
 pub use self::values::{Notifications, OutputLimit};
 use crate::store::{Eviction, Options, SyncPolicy};
@@ -37,6 +45,9 @@ pub struct Config {
     pub stream_node_max_entries: u64,
     pub tracking_table_max_keys: usize,
     pub loglevel: &'static str,
+    pub access: AccessConfig,
+    pub archive: ArchiveConfig,
+    pub monitoring: MonitoringConfig,
     /// The values that were given to settings which have no effect.
     inert: BTreeMap<&'static str, String>,
     /// The process's limit on open files. It is found out, not set.
@@ -66,6 +77,9 @@ impl Default for Config {
             stream_node_max_entries: 100,
             tracking_table_max_keys: 1_000_000,
             loglevel: "notice",
+            access: AccessConfig::default(),
+            archive: ArchiveConfig::default(),
+            monitoring: MonitoringConfig::default(),
             inert: BTreeMap::new(),
             file_limit: 1024,
         }

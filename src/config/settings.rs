@@ -20,6 +20,11 @@ enum Behaviour {
         get: fn(&Config) -> String,
         set: fn(&mut Config, &str) -> Parsed<()>,
     },
+    /// A line that may be given many times, in a file or as a flag. CONFIG neither shows nor sets it.
+    Directive {
+        help: &'static str,
+        add: fn(&mut Config, &[Vec<u8>]) -> Parsed<()>,
+    },
     /// Accepted and read back, so that tools which set it keep working. `check` returns the value's usual spelling.
     Inert {
         default: &'static str,
@@ -31,6 +36,7 @@ impl Setting {
     pub fn get(&self, config: &Config) -> String {
         match self.behaviour {
             Behaviour::Effective { get, .. } => get(config),
+            Behaviour::Directive { .. } => String::new(),
             Behaviour::Inert { default, .. } => {
                 config.inert.get(self.names[0]).map_or(default, String::as_str).to_owned()
             }
@@ -40,6 +46,7 @@ impl Setting {
     pub fn set(&self, config: &mut Config, value: &str) -> Parsed<()> {
         match self.behaviour {
             Behaviour::Effective { set, .. } => set(config, value),
+            Behaviour::Directive { add, .. } => add(config, &value.split(' ').map(Vec::from).collect::<Vec<_>>()),
             Behaviour::Inert { check, .. } => check(value).map(|value| _ = config.inert.insert(self.names[0], value)),
         }
     }
@@ -47,25 +54,27 @@ impl Setting {
     /// `None` if the setting has no effect.
     pub fn help(&self) -> Option<&'static str> {
         match self.behaviour {
-            Behaviour::Effective { help, .. } => Some(help),
+            Behaviour::Effective { help, .. } | Behaviour::Directive { help, .. } => Some(help),
             Behaviour::Inert { .. } => None,
         }
     }
 
-    const fn fixed(self) -> Setting {
+    pub const fn fixed(self) -> Setting {
         Setting { is_mutable: false, ..self }
     }
 }
 
 pub fn settings() -> impl Iterator<Item = &'static Setting> {
-    EFFECTIVE.iter().chain(INERT)
+    [EFFECTIVE, super::access::SETTINGS, super::monitoring::SETTINGS, super::archive::SETTINGS, INERT]
+        .into_iter()
+        .flatten()
 }
 
 pub fn find(name: &str) -> Option<&'static Setting> {
     settings().find(|setting| setting.names.iter().any(|known| known.eq_ignore_ascii_case(name)))
 }
 
-const fn setting(
+pub const fn setting(
     names: &'static [&'static str],
     help: &'static str,
     get: fn(&Config) -> String,
@@ -74,11 +83,19 @@ const fn setting(
     Setting { names, is_mutable: true, behaviour: Behaviour::Effective { help, get, set } }
 }
 
+pub const fn directive(
+    names: &'static [&'static str],
+    help: &'static str,
+    add: fn(&mut Config, &[Vec<u8>]) -> Parsed<()>,
+) -> Setting {
+    Setting { names, is_mutable: false, behaviour: Behaviour::Directive { help, add } }
+}
+
 /// A setting that is one field of [`Config`], shown as it displays.
 macro_rules! field {
-    ($($name:literal)|+, $field:ident, $parse:expr, $help:literal) => {
-        setting(&[$($name),+], $help, |config| config.$field.to_string(), |config, text| {
-            $parse(text).map(|value| config.$field = value)
+    ($($name:literal)|+, $($field:ident).+, $parse:expr, $help:literal) => {
+        $crate::config::settings::setting(&[$($name),+], $help, |config| config.$($field).+.to_string(), |config, text| {
+            $parse(text).map(|value| config.$($field).+ = value)
         })
     };
 }

@@ -2,7 +2,9 @@
 
 use super::hub::Hub;
 use super::waiters::KeyWaiters;
-use crate::command::{ClientId, ClientView, Host, Overview, Scripts, Session, Stats, Topic, Tracking, Watch};
+use crate::command::{
+    Archiver, ClientId, ClientView, Host, Oversight, Overview, Scripts, Session, Stats, Topic, Tracking, Watch,
+};
 use crate::config::Config;
 use crate::keyspace::{Change, Changes, Class, Db, Key, Keyspace};
 use crate::segtree::SegmentTree;
@@ -30,6 +32,14 @@ impl Watches {
 }
 
 impl Hub {
+    /// Prepares the session of a client that has just connected. The error is its only reply.
+    pub fn greet(&mut self, _session: &mut Session) -> Result<(), &'static str> {
+        Ok(())
+    }
+
+    /// For a few times a second, between commands.
+    pub fn oversee(&mut self) {}
+
     /// Drops every trace of a client that has gone.
     pub fn forget(&mut self, session: &Session) {
         self.unwatch(session.id, &session.watches);
@@ -82,6 +92,14 @@ impl Host for Hub {
 
     fn shut_down(&mut self) {
         self.is_stopping = true;
+    }
+
+    fn oversight(&mut self) -> &mut Oversight {
+        &mut self.oversight
+    }
+
+    fn archiver(&mut self) -> &mut Archiver {
+        &mut self.archiver
     }
 
     fn scripts(&mut self) -> &mut Scripts {

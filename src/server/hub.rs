@@ -16,7 +16,7 @@ use super::host::Watches;
 use super::listener::Listeners;
 use super::messages::Messages;
 use super::tracking::Tracker;
-use crate::command::{ClientId, Scripts, Session, Stats};
+use crate::command::{Archiver, ClientId, Endpoint, Oversight, Scripts, Session, Stats};
 use crate::config::Config;
 use crate::keyspace::Fetched;
 use crate::segtree::SegmentTree;
@@ -60,6 +60,8 @@ pub struct Hub {
     pub tracker: Tracker,
     pub segment_tree: Option<SegmentTree>,
     pub scripts: Scripts,
+    pub oversight: Oversight,
+    pub archiver: Archiver,
     /// What sockets are read into.
     pub scratch: Vec<u8>,
 
@@ -75,7 +77,12 @@ pub struct Hub {
 }
 
 impl Hub {
-    pub fn new(config: Config, mut listeners: Listeners, is_signalled: Arc<AtomicBool>) -> io::Result<Hub> {
+    pub fn new(
+        config: Config,
+        oversight: Oversight,
+        mut listeners: Listeners,
+        is_signalled: Arc<AtomicBool>,
+    ) -> io::Result<Hub> {
         let (poll, now) = (Poll::new()?, Instant::now());
         listeners.register(poll.registry(), LISTENERS)?;
         Ok(Hub {
@@ -99,6 +106,8 @@ impl Hub {
             tracker: Tracker::default(),
             segment_tree: None,
             scripts: Scripts::default(),
+            oversight,
+            archiver: Archiver::default(),
             scratch: vec![0; 64 << 10],
             poll,
             events: Events::with_capacity(1024),
@@ -207,8 +216,13 @@ impl Hub {
     fn admit(&mut self, mut socket: TcpStream, peer: std::net::SocketAddr) -> io::Result<()> {
         socket.set_nodelay(true)?;
         socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE))?;
-        let (id, place) = (ClientId(self.next_id), self.connections.vacant_entry());
-        let session = Session::new(id, peer, socket.local_addr()?);
+        let id = ClientId(self.next_id);
+        let mut session = Session::new(id, Endpoint::Tcp(peer), Endpoint::Tcp(socket.local_addr()?));
+        if let Err(refusal) = self.greet(&mut session) {
+            self.stats.rejected_connections += 1;
+            return socket.write_all(format!("-{refusal}\r\n").as_bytes());
+        }
+        let place = self.connections.vacant_entry();
         self.poll.registry().register(&mut socket, Token(place.key()), INTEREST)?;
         self.slots.insert(id, place.key());
         place.insert(Some(Box::new(Connection::new(socket, session))));

@@ -35,6 +35,8 @@ pub enum Error {
     Listen(std::net::SocketAddr, io::Error),
     #[error("the event loop has failed: {0}")]
     Poll(#[from] io::Error),
+    #[error("{0}")]
+    Start(String),
     #[error(transparent)]
     Keyspace(#[from] keyspace::Error),
 }
@@ -127,9 +129,13 @@ impl Server {
             self.last_tick = (Instant::now(), calls);
             self.keys.tick();
             self.hub.tick();
+            self.hub.oversee();
+            self.hub.archiver.tick(&mut self.keys, &self.hub.config);
             self.has_upkeep = true;
         }
-        if self.has_upkeep || self.keys.engine().has_victims() {
+        if self.hub.oversight.are_writes_paused() {
+            self.has_upkeep = false;
+        } else if self.has_upkeep || self.keys.engine().has_victims() {
             self.has_upkeep = self.keys.run_upkeep();
             self.hub.absorb(&mut self.keys.changes);
             self.follow_up();

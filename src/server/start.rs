@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::hub::Hub;
 use super::listener::Listeners;
 use super::{Error, Server};
-use crate::command::Host;
+use crate::command::{Host, Oversight};
 use crate::config::{self, Config};
 use crate::keyspace::{self, Db, Keyspace};
 use crate::number::format_size;
@@ -38,6 +38,8 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     if config.store_options().memory_budget.unwrap_or_else(|| default_memory_budget().bytes) < TIGHT_BUDGET {
         sys::keep_memory_tight();
     }
+    let oversight = Oversight::new(&config).map_err(Error::Start)?;
+    crate::rdb::adopt(&config).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
     report_recovery(&keys, began);
     report_limits(&keys, &config);
@@ -49,7 +51,7 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     }
     let listeners = Listeners::bind(&mut config)?;
     let addresses = listeners.addresses();
-    let mut hub = Hub::new(config, listeners, is_signalled)?;
+    let mut hub = Hub::new(config, oversight, listeners, is_signalled)?;
     hub.segment_tree =
         keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
     keys.set_waker(hub.waker()?);
@@ -58,7 +60,7 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     for address in addresses {
         let host = if address.ip().is_unspecified() { "localhost".to_owned() } else { address.ip().to_string() };
         log::info!("Ready to accept connections on {address}. Try: redis-cli -h {host} -p {}", address.port());
-        if !address.ip().is_loopback() {
+        if !address.ip().is_loopback() && hub.oversight.is_open_to_all() {
             log::warn!("Anyone who can reach {address} can read and change the data: there is no password");
         }
     }
@@ -72,6 +74,7 @@ pub fn run(mut config: Config) -> Result<(), Error> {
         log::warn!("A script was still running. Its writes are dropped; every acknowledged write is kept");
         keys.abandon();
     }
+    hub.archiver.stop(&mut keys, &hub.config);
     let closed = keys.close();
     if let (Ok(()), Some(tree)) = (&closed, &mut hub.segment_tree)
         && let Err(error) = keys.engine().hand_over(&tree.encode())

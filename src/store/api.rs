@@ -124,7 +124,7 @@ impl Store {
 
     /// Captures the store's contents as they are now.
     pub fn snapshot(&mut self) -> Snapshot {
-        Snapshot(self.engine.freeze_frame())
+        Snapshot(self.engine.snapshot().into_frozen())
     }
 
     /// Returns once every write so far is on the disk.

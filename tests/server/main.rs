@@ -1,16 +1,23 @@
 //! The real server, over real sockets.
 
+mod access;
+mod backups;
 mod bits;
 mod caching;
+mod configuration;
 mod crashes;
 mod fixtures;
 mod geo;
 mod harness;
 mod hashes;
+mod inspection;
 mod lifecycle;
+mod limits;
 mod lists;
+mod monitoring;
 mod protocol;
 mod pubsub;
+mod rdb;
 mod scripting;
 mod segtree;
 mod sets;
@@ -21,3 +28,4 @@ mod streams;
 mod strings;
 mod tracking;
 mod transactions;
+mod transport;

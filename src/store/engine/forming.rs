@@ -71,6 +71,10 @@ impl Forming {
         Forming { bytes, records, mark: 0, waste: 0, tail, offset, reserved, plan: Plan { segments: 0, offset }, spare }
     }
 
+    pub fn empty_twin(&self) -> Forming {
+        Forming::new(self.tail.clone(), self.offset)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.records.is_empty()
     }

@@ -57,6 +57,8 @@ pub struct Engine {
     max_batch: usize,
     flow: flow::Flow,
 
+    /// It shows one moment of another engine, and can only be read.
+    is_snapshot: bool,
     may_wait: bool,
     /// The newest write that a read has depended on.
     observed: Cell<Seq>,
@@ -104,18 +106,41 @@ impl Engine {
         shared.provider.measure(&shared);
         let frozen: Vec<_> = tables.into_iter().map(Arc::new).collect();
         frozen.iter().for_each(|table| shared.enqueue_everywhere(|| Job::Table(table.clone())));
-        let mut engine = Engine {
+        let forming = Forming::new(tail, position.end.offset);
+        let mut engine = Engine::assemble(shared, forming, position, dir, options, lock);
+        (engine.frozen, engine.recovery) = (frozen, recovery);
+        engine.spawn("appender", |shared| shared.appender.run(shared))?;
+        engine.spawn("syncer", |shared| shared.syncer.run(shared))?;
+        engine.spawn("provider", |shared| shared.provider.run(shared))?;
+        engine.spawn("tiers", Tiers::run)?;
+        for (number, writer) in writers.into_iter().enumerate() {
+            engine.spawn("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
+        }
+        engine.spawn("compactor", |shared| Compactor::new(shared, durable).run())?;
+        Ok(engine)
+    }
+
+    fn assemble(
+        shared: Arc<Shared>,
+        forming: Forming,
+        position: Position,
+        dir: &Path,
+        options: Options,
+        lock: Arc<Lock>,
+    ) -> Engine {
+        Engine {
             view_number: shared.view_number(),
             view: shared.view(),
             active: Table::with_capacity(0),
-            frozen,
-            forming: Forming::new(tail, position.end.offset),
+            frozen: Vec::new(),
+            forming,
             in_flight: None,
             acknowledged: position,
             last: position.seq,
             purpose: Purpose::Growth,
             max_batch: budget::hard_limit().map_or(usize::MAX, |limit| (limit / 3) as usize),
             flow: flow::Flow::new(position, Instant::now()),
+            is_snapshot: false,
             may_wait: true,
             observed: Cell::default(),
             wants: RefCell::default(),
@@ -127,19 +152,10 @@ impl Engine {
             threads: Vec::new(),
             dir: dir.to_owned(),
             options,
-            recovery,
+            recovery: Recovery::default(),
             lock,
             shared,
-        };
-        engine.spawn("appender", |shared| shared.appender.run(shared))?;
-        engine.spawn("syncer", |shared| shared.syncer.run(shared))?;
-        engine.spawn("provider", |shared| shared.provider.run(shared))?;
-        engine.spawn("tiers", Tiers::run)?;
-        for (number, writer) in writers.into_iter().enumerate() {
-            engine.spawn("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
         }
-        engine.spawn("compactor", |shared| Compactor::new(shared, durable).run())?;
-        Ok(engine)
     }
 
     fn spawn(&mut self, name: &'static str, run: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
@@ -195,14 +211,26 @@ impl Engine {
         Ok(())
     }
 
-    /// Waits until everything written so far is acknowledged, and captures the result.
-    pub fn freeze_frame(&mut self) -> Frozen {
-        // After a failure the frame holds what was acknowledged before it.
-        let _ = self.flush();
+    /// Captures what has been acknowledged, for reading on any thread. No write may be waiting. Until the snapshot is
+    /// dropped, the space that it reads from is not reused, and the directory stays locked.
+    pub fn snapshot(&mut self) -> Engine {
+        assert!(!self.has_unacknowledged(), "a snapshot follows a flush");
         self.freeze();
         self.refresh();
-        let (shared, view, lock) = (self.shared.clone(), self.view.clone(), self.lock.clone());
-        Frozen { shared, tables: self.frozen.clone(), view, _lock: lock }
+        let (shared, forming, options) = (self.shared.clone(), self.forming.empty_twin(), self.options.clone());
+        let mut snapshot = Engine::assemble(shared, forming, self.acknowledged, &self.dir, options, self.lock.clone());
+        (snapshot.view, snapshot.frozen, snapshot.is_snapshot) = (self.view.clone(), self.frozen.clone(), true);
+        snapshot
+    }
+
+    pub fn is_snapshot(&self) -> bool {
+        self.is_snapshot
+    }
+
+    /// What must stay alive for a snapshot's reads, in a form that threads can share.
+    pub(super) fn into_frozen(mut self) -> Frozen {
+        let tables = std::mem::take(&mut self.frozen);
+        Frozen { shared: self.shared.clone(), tables, view: self.view.clone(), _lock: self.lock.clone() }
     }
 
     /// Waits until everything written so far is on the disk.
@@ -225,7 +253,7 @@ impl Engine {
 
     /// Syncs, takes a checkpoint and ends the threads.
     pub fn close(&mut self) -> Result<()> {
-        if self.shared.is_closing() {
+        if self.is_snapshot || self.shared.is_closing() {
             return Ok(());
         }
         let synced = self.sync();
@@ -248,7 +276,7 @@ impl Engine {
 
     fn refresh(&mut self) {
         let number = self.shared.view_number();
-        if number != self.view_number {
+        if number != self.view_number && !self.is_snapshot {
             (self.view, self.view_number) = (self.shared.view(), number);
             let applied = self.view.applied();
             self.frozen.retain(|table| table.end.seq > applied);
@@ -259,7 +287,7 @@ impl Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         // A panic may have left half a statement in the batch, and that must not be committed.
-        if std::thread::panicking() {
+        if std::thread::panicking() && !self.is_snapshot {
             self.shared.stop_writing(&Error::Stopped("the writer has met a bug".into()));
         }
         let _ = self.close();

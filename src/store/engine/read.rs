@@ -28,7 +28,7 @@ type Warming<'a> = (&'a [u8], bool, KeyHash, Option<Probe<'a>>);
 impl Engine {
     #[inline]
     fn reader(&self, caching: Caching) -> Reader<'_> {
-        let access = Access { wait: self.may_wait, caching };
+        let access = if self.is_snapshot { Access::UNCACHED } else { Access { wait: self.may_wait, caching } };
         Reader { shared: &self.shared, active: Some(&self.active), frozen: &self.frozen, view: &self.view, access }
     }
 
@@ -88,6 +88,9 @@ impl Engine {
             return Ok(Cow::Borrowed(&record[size - entry.value_len as usize..]));
         }
         let reader = self.reader(Caching::Always);
+        if self.is_snapshot {
+            return reader.value(key, entry);
+        }
         let readable = reader.segment(address)?;
         let record = if readable.mapping.is_some() {
             self.heat.borrow_mut().note_hot_read(&readable.segment);

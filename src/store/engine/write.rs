@@ -98,6 +98,7 @@ impl Engine {
     fn stage(&mut self, kind: Kind, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
         let shared = &*self.shared;
         shared.check_writable()?;
+        assert!(!self.is_snapshot, "a snapshot is only read");
         if key.len() > MAX_KEY_LEN {
             return Err(Error::TooLarge { what: "key", limit: MAX_KEY_LEN });
         } else if value.len() > MAX_VALUE_LEN {

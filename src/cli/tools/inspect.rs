@@ -1,0 +1,12 @@
+//! `check` and `repair`.
+
+use super::Outcome;
+
+#[derive(clap::Subcommand)]
+pub enum Tool {}
+
+impl Tool {
+    pub fn run(self) -> Outcome {
+        match self {}
+    }
+}

@@ -1,0 +1,1 @@
+//! Passwords and ACL users.

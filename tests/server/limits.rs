@@ -1,0 +1,1 @@
+//! What one client can make the server do.

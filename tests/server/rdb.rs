@@ -1,0 +1,1 @@
+//! RDB files, DUMP and RESTORE.

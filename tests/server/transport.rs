@@ -1,0 +1,1 @@
+//! Unix sockets, IPv6 and TLS.
