@@ -50,7 +50,7 @@ pub use api::{Range, Snapshot, Store, WriteBatch};
 pub use error::{Error, Result};
 pub use options::{Options, SyncPolicy};
 
-pub(crate) use codec::{Fields, PutFields};
+pub(crate) use codec::{ENVELOPE_LEN, Fields, PutFields, unwrap as open_envelope, wrap as envelope};
 pub(crate) use engine::{Admission, Engine, Progress};
 pub(crate) use hash::GROUP_MARK;
 pub(crate) use log::space::Purpose;

@@ -171,6 +171,11 @@ impl Engine {
         Ok(())
     }
 
+    /// Chosen at random when the store was made.
+    pub fn store_id(&self) -> u64 {
+        self.shared.log.store_id
+    }
+
     pub fn recovery(&self) -> &Recovery {
         &self.recovery
     }

@@ -121,6 +121,12 @@ impl Engine {
         Ok(())
     }
 
+    /// Makes the next record's number greater than `seq`, for a caller whose data holds numbers from another store.
+    /// It lasts only if that record is committed.
+    pub fn skip_to(&mut self, seq: Seq) {
+        self.last = self.last.max(seq);
+    }
+
     /// The sequence number that is acknowledged once everything written so far is.
     #[inline]
     pub fn last(&self) -> Seq {
