@@ -1,1 +1,5 @@
 //! Users and their rules.
+
+mod categories;
+
+pub use self::categories::Categories;

@@ -7,8 +7,8 @@ use crate::number::parse_int;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("bitfield", -2, |cx, args| run(cx, args, true)).doc(
-        "key [GET type offset|SET type offset value|INCRBY type offset increment|OVERFLOW WRAP|SAT|FAIL ...]",
+    Command::grow("bitfield", -2, |cx, args| run(cx, args, true)).uses_by(key_use).doc(
+        "key [GET type offset | SET type offset value | INCRBY type offset increment | OVERFLOW WRAP|SAT|FAIL ...]",
         "Reads, sets and adds to integers within a string."),
     Command::read("bitfield_ro", -2, |cx, args| run(cx, args, false)).fast()
         .doc("key [GET type offset ...]", "Reads integers within a string."),
@@ -60,6 +60,19 @@ fn parse_type(text: &[u8]) -> Result<(bool, u32)> {
         Some((b'i', width @ 1..=64)) => Ok((true, width as u32)),
         Some((b'u', width @ 1..=63)) => Ok((false, width as u32)),
         _ => Err(err("Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.")),
+    }
+}
+
+/// Only a request that is made of whole GETs and OVERFLOWs is taken for a read.
+fn key_use(args: Args) -> Use {
+    let mut rest = &args[2..];
+    loop {
+        rest = match rest {
+            [] => return Use::READ,
+            [name, _, _, rest @ ..] if name.is("GET") => rest,
+            [name, _, rest @ ..] if name.is("OVERFLOW") => rest,
+            _ => return Use::EXCHANGE,
+        };
     }
 }
 

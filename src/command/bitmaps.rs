@@ -12,7 +12,7 @@ pub const COMMANDS: &[Command] = &[
     Command::grow("setbit", 4, setbit).doc("key offset value", "Sets one bit, and returns what it was."),
     Command::read("bitcount", -2, bitcount).doc("key [start end [BYTE|BIT]]", "Counts the bits that are 1."),
     Command::read("bitpos", -3, bitpos).doc("key bit [start [end [BYTE|BIT]]]", "Finds the first 0 or the first 1."),
-    Command::grow("bitop", -4, bitop).keys(Keys::range(2, -1))
+    Command::grow("bitop", -4, bitop).keys(Keys::range(2, -1)).uses_first(Use::OVERWRITE, Use::READ)
         .doc("AND|OR|XOR|NOT destination key [key ...]", "Combines strings bit by bit."),
 ];
 

@@ -23,6 +23,10 @@ impl Timeout {
         Timeout::checked(cx, text.int_or(i64::MIN..=i64::MAX, "timeout is not an integer or out of range")?)
     }
 
+    pub fn length(self) -> Option<Duration> {
+        self.0
+    }
+
     fn checked(cx: &Context, millis: i64) -> Result<Timeout> {
         match millis {
             ..0 => Err(err("timeout is negative")),

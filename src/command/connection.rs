@@ -5,12 +5,12 @@ use super::databases::parse_db;
 use super::info::REDIS_VERSION;
 use super::prelude::*;
 use super::session::ReplyMode;
-use super::{pubsub, tracking, transactions};
+use super::{monitoring, pubsub, tracking, transactions};
 use crate::keyspace::Db;
 use crate::resp::Protocol;
 
 const LIGHT: Flags = Flags::FAST.union(Flags::DATALESS);
-const HANDSHAKE: Flags = LIGHT.union(Flags::NOSCRIPT).union(Flags::ALLOW_BUSY);
+const HANDSHAKE: Flags = LIGHT.union(Flags::NOSCRIPT).union(Flags::ALLOW_BUSY).union(Flags::NO_AUTH);
 const ANY_TIME: Flags = HANDSHAKE.union(Flags::UNQUEUED).union(Flags::SUBSCRIBED);
 
 #[rustfmt::skip]
@@ -103,6 +103,8 @@ fn reset(cx: &mut Context, _: Args) -> Result<()> {
     transactions::end(cx);
     pubsub::leave_all(cx);
     tracking::turn_off(cx);
+    monitoring::stop(cx);
+    (cx.session.no_evict, cx.session.no_touch) = (false, false);
     (cx.session.db, cx.session.name, cx.session.reply_mode) = (Db(0), String::new(), ReplyMode::On);
     cx.reply.protocol = Protocol::Resp2;
     cx.reply.status("RESET");

@@ -5,12 +5,14 @@ use crate::keyspace::Db;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::read("dbsize", 1, dbsize).fast().keys(Keys::None).doc("", "Counts the keys of the database."),
-    Command::write("flushdb", -1, flushdb).keys(Keys::None)
+    Command::read("dbsize", 1, dbsize).fast().keys(Keys::None).within(Categories::KEYSPACE)
+        .doc("", "Counts the keys of the database."),
+    Command::write("flushdb", -1, flushdb).keys(Keys::None).within(Categories::KEYSPACE).dangerous()
         .doc("[ASYNC|SYNC]", "Deletes the keys of the database, in constant time."),
-    Command::write("flushall", -1, flushall).keys(Keys::None)
+    Command::write("flushall", -1, flushall).keys(Keys::None).within(Categories::KEYSPACE).dangerous()
         .doc("[ASYNC|SYNC]", "Deletes the keys of every database, in constant time."),
-    Command::write("swapdb", 3, swapdb).fast().keys(Keys::None).doc("index1 index2", "Swaps two databases."),
+    Command::write("swapdb", 3, swapdb).fast().keys(Keys::None).within(Categories::KEYSPACE).dangerous()
+        .doc("index1 index2", "Swaps two databases."),
 ];
 
 fn find_db(cx: &Context, number: i64) -> Result<Db> {

@@ -2,14 +2,14 @@
 
 use std::fmt::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::args::{Arg, Args};
 use super::context::Context;
 use super::error::{Error, Result, err};
 use super::session::{Block, ReplyMode, Request};
 use super::table::{Command, Flags};
-use super::{introspection, scripting, tracking, transactions};
+use super::{client, introspection, monitoring, scripting, tracking, transactions};
 use crate::keyspace::{self, Admission, Intent, Key};
 use crate::store;
 
@@ -18,7 +18,7 @@ pub enum Outcome {
     Done,
     /// Run it again when what it wanted has been fetched.
     Cold,
-    /// Run it again when the store has caught up.
+    /// Run it again when the store has caught up, or a pause has ended.
     Stalled,
     /// Run it again when the index has been rebuilt.
     IndexDamaged,
@@ -29,8 +29,12 @@ pub enum Outcome {
 #[inline]
 pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
     let start = cx.reply.bytes.len();
-    cx.session.last_command = command;
+    (cx.session.last_command, cx.session.is_paused) = (command, false);
     let outcome = match check(command, args).and_then(|command| check_mode(cx, command)) {
+        Ok(command) if cx.host.oversight().pause.is_some() && client::is_held(cx, command, args) => {
+            cx.session.is_paused = true;
+            Outcome::Stalled
+        }
         Ok(command) if cx.session.transaction.is_some() && !command.is(Flags::UNQUEUED) => queue(cx, command, args),
         Ok(command) => admit(cx, command).unwrap_or_else(|| run(cx, command, args)),
         Err(error) => reject(cx, command, error),
@@ -79,9 +83,13 @@ fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
 /// Tries a blocked request again. The caller lets reads wait for the disk, so that clients keep their order.
 pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
     cx.keys.advance_clock();
-    if let Err(error) = call(cx, request.command, &request.args()) {
-        reply_error(cx, &error);
+    let (command, args) = (request.command, request.args());
+    let Attempt { result, took } = attempt(cx, command, &args, command.intent());
+    // Monitors were shown it when it first blocked.
+    if cx.session.block.is_none() && cx.host.record(command, took, result.is_err()) {
+        monitoring::note_if_slow(cx, command, &args, took);
     }
+    result.unwrap_or_else(|error| reply_error(cx, &error));
     cx.session.block.take()
 }
 
@@ -113,6 +121,9 @@ fn check_mode(cx: &Context, command: &'static Command) -> Result<&'static Comman
     if cx.session.is_subscribed() && !cx.reply.is_resp3() && !command.is(Flags::SUBSCRIBED) {
         let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
         return Err(err(format_args!("Can't execute '{}': {allowed}", command.name)));
+    }
+    if cx.session.is_monitor && command.is(Flags::READONLY | Flags::WRITE | Flags::MAY_WRITE | Flags::EFFECTS) {
+        return Err(err("Replica can't interact with the keyspace"));
     }
     Ok(command)
 }
@@ -179,33 +190,39 @@ fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error)
 #[inline]
 fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     cx.keys.advance_clock();
-    let Err(error) = call(cx, command, args) else {
-        return cx.session.block.take().map_or(Outcome::Done, Outcome::Blocked);
-    };
+    let attempt = attempt(cx, command, args, command.intent());
     // What runs other commands may have been partly done, unless it failed while fetching ahead.
     let is_repeatable = !command.is(Flags::MAY_WRITE);
-    let again = match error.as_store() {
+    match attempt.store_error() {
         Some(store::Error::Cold) => return Outcome::Cold,
-        Some(store::Error::IndexDamaged { .. }) if is_repeatable => Outcome::IndexDamaged,
-        Some(store::Error::Full) if is_repeatable && cx.keys.note_full() => Outcome::Stalled,
-        _ => {
-            reply_error(cx, &error);
-            return Outcome::Done;
-        }
-    };
-    let stats = cx.host.stats().of(command);
-    (stats.calls, stats.failed) = (stats.calls - 1, stats.failed - 1);
-    again
+        Some(store::Error::IndexDamaged { .. }) if is_repeatable => return Outcome::IndexDamaged,
+        Some(store::Error::Full) if is_repeatable && cx.keys.note_full() => return Outcome::Stalled,
+        _ if matches!(attempt.result, Err(Error::Later)) => return Outcome::Stalled,
+        _ => {}
+    }
+    if let Some(block) = cx.session.block.take() {
+        monitoring::show(cx, command, args);
+        return Outcome::Blocked(block);
+    }
+    attempt.conclude(cx, command, args).unwrap_or_else(|error| reply_error(cx, &error));
+    Outcome::Done
+}
+
+/// Runs a checked command that cannot be put off.
+pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
+    attempt(cx, command, args, command.intent()).conclude(cx, command, args)
+}
+
+/// One run of a handler. It is counted and shown only when it is concluded, so one that is repeated is simply dropped.
+#[must_use]
+pub struct Attempt {
+    result: Result<()>,
+    took: Duration,
 }
 
 /// Runs a checked command as one statement. After an error it has written nothing, not even a reply.
 #[inline]
-pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
-    call_with_intent(cx, command, args, command.intent())
-}
-
-#[inline]
-pub fn call_with_intent(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Result<()> {
+pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Attempt {
     let (start, began) = (cx.reply.bytes.len(), Instant::now());
     cx.keys.begin(intent);
     // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
@@ -222,14 +239,26 @@ pub fn call_with_intent(cx: &mut Context, command: &'static Command, args: Args,
             cx.reply.bytes.truncate(start);
         }
     }
-    let is_cold = result.as_ref().is_err_and(|error| matches!(error.as_store(), Some(store::Error::Cold)));
-    let stats = cx.host.stats().of(command);
-    stats.time += began.elapsed();
-    if !is_cold && cx.session.block.is_none() {
-        stats.calls += 1;
-        stats.failed += u64::from(result.is_err());
+    Attempt { result, took: began.elapsed() }
+}
+
+impl Attempt {
+    #[inline]
+    pub fn store_error(&self) -> Option<&store::Error> {
+        self.result.as_ref().err()?.as_store()
     }
-    result
+
+    #[inline]
+    pub fn conclude(self, cx: &mut Context, command: &Command, args: Args) -> Result<()> {
+        if cx.host.record(command, self.took, self.result.is_err()) {
+            monitoring::note_if_slow(cx, command, args, self.took);
+            // A script fails only before it has begun, and so before it has shown itself.
+            if !command.is(Flags::SKIP_MONITOR) || self.result.is_err() {
+                monitoring::show(cx, command, args);
+            }
+        }
+        self.result
+    }
 }
 
 /// Runs `work`, which calls commands one after another with nothing in between. They cannot be put off, so reads wait

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use super::args::{Arg, Args};
 use crate::{keyspace, store};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -12,6 +13,8 @@ pub enum Error {
     /// The whole text, starting with a code such as `ERR`.
     Reply(Cow<'static, str>),
     Keyspace(Box<keyspace::Error>),
+    /// The request is to be run again in a moment. Only for a client that may block.
+    Later,
 }
 
 pub const SYNTAX: Error = Error::fixed("ERR syntax error");
@@ -31,6 +34,16 @@ impl Error {
 
     pub fn arity(command: &str) -> Error {
         err(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    /// For a subcommand that has too many arguments.
+    pub fn usage(args: Args) -> Error {
+        let (group, name) = (args[0].text().to_ascii_uppercase(), args[1].text());
+        err(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {group} HELP."))
+    }
+
+    pub fn is_cold(&self) -> bool {
+        matches!(self.as_store(), Some(store::Error::Cold))
     }
 
     pub fn as_store(&self) -> Option<&store::Error> {
@@ -56,6 +69,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Error::Reply(text) => f.write_str(text),
+            Error::Later => f.write_str("TRYAGAIN The command cannot wait here"),
             Error::Keyspace(error) => match &**error {
                 keyspace::Error::WrongType => {
                     f.write_str("WRONGTYPE Operation against a key holding the wrong kind of value")

@@ -1,12 +1,13 @@
 //! What commands need from the server, which is a layer above them.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::archive::Archiver;
 use super::oversight::Oversight;
 use super::scripting::Scripts;
 use super::session::{ClientId, Session, Topic, Watch};
 use super::stats::Stats;
+use super::table::Command;
 use super::tracking::Tracking;
 use crate::config::Config;
 use crate::keyspace::{Changes, Keyspace};
@@ -42,6 +43,9 @@ pub trait Host {
     fn config(&self) -> &Config;
     fn set_config(&mut self, config: Config);
     fn stats(&mut self) -> &mut Stats;
+    /// Counts a call that has ended, and says whether [`Oversight`] is interested in it.
+    fn record(&mut self, command: &Command, took: Duration, has_failed: bool) -> bool;
+    fn tell_monitors(&mut self, line: &[u8]);
     fn overview(&self) -> Overview<'_>;
     fn shut_down(&mut self);
     fn oversight(&mut self) -> &mut Oversight;

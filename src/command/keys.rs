@@ -9,19 +9,23 @@ const SAME_OBJECT: Error = Error::fixed("ERR source and destination objects are 
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::write("del", -2, del).keys(Keys::ALL).blind()
+    Command::write("del", -2, del).keys(Keys::ALL).blind().uses(Use::REMOVE)
         .doc("key [key ...]", "Deletes keys, each in constant time."),
-    Command::write("unlink", -2, del).fast().keys(Keys::ALL).blind().doc("key [key ...]", "The same as DEL."),
-    Command::read("exists", -2, exists).fast().keys(Keys::ALL).blind()
+    Command::write("unlink", -2, del).fast().keys(Keys::ALL).blind().uses(Use::REMOVE)
+        .doc("key [key ...]", "The same as DEL."),
+    Command::read("exists", -2, exists).fast().keys(Keys::ALL).blind().uses(Use::PEEK)
         .doc("key [key ...]", "Counts the keys that exist."),
-    Command::read("touch", -2, exists).fast().keys(Keys::ALL).blind()
+    Command::read("touch", -2, exists).fast().keys(Keys::ALL).blind().uses(Use::PEEK)
         .doc("key [key ...]", "Counts the keys that exist.")
         .differs("It does not make a key any hotter. Reading its value does."),
-    Command::read("type", 2, type_of).fast().blind().doc("key", "Returns a key's type."),
-    Command::write("rename", 3, rename).keys(TWO).doc("key newkey", "Renames a key, in place of any that has the name."),
-    Command::write("renamenx", 3, renamenx).fast().keys(TWO).doc("key newkey", "Renames a key unless the name is taken."),
+    Command::read("type", 2, type_of).fast().blind().uses(Use::PEEK).doc("key", "Returns a key's type."),
+    Command::write("rename", 3, rename).keys(TWO).uses_first(Use::POP, Use::OVERWRITE)
+        .doc("key newkey", "Renames a key, in place of any that has the name."),
+    Command::write("renamenx", 3, renamenx).fast().keys(TWO).uses_first(Use::POP, Use::CREATE)
+        .doc("key newkey", "Renames a key unless the name is taken."),
     Command::write("move", 3, move_to_db).fast().doc("key db", "Moves a key to another database."),
-    Command::grow("copy", -3, copy).keys(TWO).doc("source destination [DB db] [REPLACE]", "Copies a key."),
+    Command::grow("copy", -3, copy).keys(TWO).uses_first(Use::READ, Use::OVERWRITE)
+        .doc("source destination [DB db] [REPLACE]", "Copies a key."),
 ];
 
 fn del(cx: &mut Context, args: Args) -> Result<()> {

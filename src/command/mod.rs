@@ -29,6 +29,8 @@ mod introspection;
 mod keys;
 mod lcs;
 mod lists;
+mod memory;
+mod monitoring;
 mod object;
 mod oversight;
 mod pubsub;
@@ -44,12 +46,14 @@ mod session;
 mod sets;
 mod sort;
 mod sorted_sets;
+mod standalone;
 mod stats;
 mod streams;
 mod strings;
 mod table;
 mod tracking;
 mod transactions;
+mod uses;
 
 pub use self::archive::Archiver;
 pub use self::context::Context;
@@ -71,5 +75,7 @@ mod prelude {
     pub use super::context::Context;
     pub use super::error::{Error, Result, SYNTAX, err};
     pub use super::table::{Command, Flags, Keys};
+    pub use super::uses::Use;
+    pub(crate) use crate::acl::Categories;
     pub(crate) use crate::keyspace::{Class, Deadline, Found, Key, Kind};
 }

@@ -4,7 +4,7 @@ use super::prelude::*;
 use crate::number::parse_int;
 
 const fn about(name: &'static str, arity: i32, handler: super::table::Handler) -> Command {
-    Command::read(name, arity, handler).keys(Keys::range(2, 2))
+    Command::read(name, arity, handler).keys(Keys::range(2, 2)).uses(Use::PEEK)
 }
 
 const UNTRACKED: &str = "It answers with an error for a key that exists: nothing is recorded when a key is read.";
@@ -20,17 +20,16 @@ pub const COMMANDS: &[Command] = &[
             .doc("key", "Would return the time since a key was used.").differs(UNTRACKED),
         about("object|freq", 3, |cx, args| describe(cx, args, |_, _, _| Err(err("access frequency is not tracked by this server"))))
             .doc("key", "Would return how often a key is used.").differs(UNTRACKED),
-        Command::help("object|help"),
+        Command::help("object|help").within(Categories::KEYSPACE),
     ]).doc("", "Commands about how a value is stored."),
-    Command::group("memory", &[
-        about("memory|usage", -3, usage).doc("key [SAMPLES count]", "Returns the bytes that a key takes.")
-            .differs("It counts bytes on the disk. For a large value that is an estimate, unless SAMPLES is 0."),
-        Command::help("memory|help"),
-    ]).doc("", "Commands about the room that data takes."),
 ];
 
 /// Replies with a null if the key does not exist.
-fn describe(cx: &mut Context, args: Args, reply: impl FnOnce(&mut Context, Key, Found) -> Result<()>) -> Result<()> {
+pub fn describe(
+    cx: &mut Context,
+    args: Args,
+    reply: impl FnOnce(&mut Context, Key, Found) -> Result<()>,
+) -> Result<()> {
     let key = cx.key(args[2]);
     let Some(found) = cx.keys.lookup(key)? else {
         cx.reply.null();
@@ -51,20 +50,6 @@ fn encoding(cx: &mut Context, args: Args) -> Result<()> {
             (Kind::SortedSet, true) => "skiplist",
             (Kind::Set | Kind::Hash, true) => "hashtable",
         });
-        Ok(())
-    })
-}
-
-fn usage(cx: &mut Context, args: Args) -> Result<()> {
-    let mut exactly = false;
-    for option in args[3..].chunks(2) {
-        match option {
-            [name, count] if name.is("SAMPLES") && count.int()? >= 0 => exactly = count.int()? == 0,
-            _ => return Err(SYNTAX),
-        }
-    }
-    describe(cx, args, |cx, key, found| {
-        cx.reply.int(cx.keys.stored_size(key, &found, exactly)?);
         Ok(())
     })
 }

@@ -20,9 +20,9 @@ pub const COMMANDS: &[Command] = &[
         .doc("[pattern [pattern ...]]", "Stops listening to patterns."),
     Command::new("sunsubscribe", -1, |cx, args| leave(cx, args, Shard)).with(JOINING)
         .doc("[channel [channel ...]]", "Stops listening to shard channels."),
-    Command::new("publish", 3, |cx, args| publish(cx, args, Channel)).with(Flags::PUBSUB).fast()
+    Command::new("publish", 3, |cx, args| publish(cx, args, Channel)).with(Flags::PUBSUB).fast().with(Flags::EFFECTS)
         .doc("channel message", "Sends a message to a channel's listeners."),
-    Command::new("spublish", 3, |cx, args| publish(cx, args, Shard)).with(Flags::PUBSUB).fast()
+    Command::new("spublish", 3, |cx, args| publish(cx, args, Shard)).with(Flags::PUBSUB).fast().with(Flags::EFFECTS)
         .doc("channel message", "Sends a message to a shard channel's listeners."),
     Command::group("pubsub", &[
         Command::new("pubsub|channels", -2, |cx, args| channels(cx, args, Channel)).with(Flags::PUBSUB)
@@ -90,10 +90,7 @@ fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result<()> {
 
 fn channels(cx: &mut Context, args: Args, topic: Topic) -> Result<()> {
     if args.len() > 3 {
-        return Err(err(format_args!(
-            "unknown subcommand or wrong number of arguments for '{}'. Try PUBSUB HELP.",
-            args[1].text()
-        )));
+        return Err(Error::usage(args));
     }
     let mut names = cx.host.topics(topic);
     names.retain(|name| args.get(2).is_none_or(|pattern| glob::matches(pattern, name)));

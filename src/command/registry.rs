@@ -3,7 +3,8 @@
 use std::sync::LazyLock;
 
 use super::args::Args;
-use super::table::Command;
+use super::table::{Command, Flags};
+use crate::acl::Categories;
 
 /// Each family's name, and the commands of each of its files.
 const FAMILIES: &[(&str, &[&[Command]])] = &[
@@ -26,7 +27,9 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("server", &[super::databases::COMMANDS, super::admin::COMMANDS, super::config::COMMANDS]),
     ("server", super::access::FILES),
     ("generic", super::archive::FILES),
-    ("server", &[super::info::COMMANDS, super::introspection::COMMANDS]),
+    ("server", &[super::info::COMMANDS, super::introspection::COMMANDS, super::memory::COMMANDS]),
+    ("server", super::monitoring::FILES),
+    ("server", &[super::standalone::COMMANDS]),
 ];
 
 struct Registry {
@@ -39,7 +42,12 @@ type Name = (u128, u64);
 
 static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     let mut ids = 0..;
-    let mut register = |command: &Command, family| Command { id: ids.next().unwrap_or(0), family, ..*command };
+    let mut register = |command: &Command, family| Command {
+        id: ids.next().unwrap_or(0),
+        family,
+        categories: categories(command, family),
+        ..*command
+    };
     let mut commands = Vec::new();
     for &(family, declared) in FAMILIES {
         for command in declared.iter().copied().flatten() {
@@ -54,6 +62,29 @@ static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
     }
 });
 
+/// The ACL categories that a command declares, and those that follow from its flags and its family.
+fn categories(command: &Command, family: &str) -> Categories {
+    let has_own = !command.categories.difference(Categories::DANGEROUS).is_empty();
+    let of_family = match family {
+        _ if has_own || !command.subcommands.is_empty() => None,
+        "generic" | "segtree" => Some(Categories::KEYSPACE).filter(|_| command.is(Flags::READONLY | Flags::WRITE)),
+        "transactions" => Some(Categories::TRANSACTION),
+        "sorted-set" => Some(Categories::SORTEDSET),
+        "pubsub" => None,
+        family => Categories::named(family.as_bytes()),
+    };
+    let flagged = [
+        (command.is(Flags::READONLY) && family != "scripting", Categories::READ),
+        (command.is(Flags::WRITE), Categories::WRITE),
+        (command.is(Flags::PUBSUB), Categories::PUBSUB),
+        (command.is(Flags::ADMIN), Categories::ADMIN | Categories::DANGEROUS),
+        (command.is(Flags::FAST), Categories::FAST),
+        (!command.is(Flags::FAST), Categories::SLOW),
+        (command.is(Flags::BLOCKING), Categories::BLOCKING),
+    ];
+    flagged.into_iter().filter(|flag| flag.0).map(|flag| flag.1).chain(of_family).chain([command.categories]).collect()
+}
+
 #[inline]
 fn pack(name: &[u8]) -> Option<Name> {
     let (head, tail) = Some(name).filter(|name| name.len() < 24)?.split_at(name.len().min(16));
@@ -67,7 +98,7 @@ pub fn top_level() -> &'static [Command] {
 }
 
 pub fn all() -> impl Iterator<Item = &'static Command> {
-    top_level().iter().flat_map(|command| std::iter::once(command).chain(command.subcommands))
+    top_level().iter().flat_map(Command::with_subcommands)
 }
 
 /// The command or subcommand that a request names. For a subcommand that is unknown, this is its group.
@@ -78,6 +109,11 @@ pub fn lookup(args: Args) -> Option<&'static Command> {
         args.get(1).is_some_and(|name| sub.name.as_bytes()[command.name.len() + 1..].eq_ignore_ascii_case(name))
     };
     Some(command.subcommands.iter().find(is_named).unwrap_or(command))
+}
+
+/// Like [`lookup`], but a group's name does not count if it is followed by an unknown subcommand.
+pub fn find(args: Args) -> Option<&'static Command> {
+    lookup(args).filter(|command| command.subcommands.is_empty() || args.len() == 1)
 }
 
 /// Finds a command by a name such as `get` or `config|get`.

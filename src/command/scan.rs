@@ -7,7 +7,7 @@ use crate::resp::Reply;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::read("keys", 2, keys).keys(Keys::None)
+    Command::read("keys", 2, keys).keys(Keys::None).dangerous()
         .doc("pattern", "Returns the keys that match, reading only those that start as the pattern does."),
     Command::read("scan", -2, scan).keys(Keys::None)
         .doc("cursor [MATCH pattern] [COUNT count] [TYPE type]", "Returns the next few keys, in byte order.")
@@ -112,10 +112,10 @@ pub fn scan_collection<'a, T>(
         begin_page(cx.reply, 0, 0);
         return Ok(());
     };
-    let mut has_values = true;
+    let (mut has_values, is_hash) = (true, || super::lookup(args).is_some_and(|command| command.name == "hscan"));
     let options = ScanOptions::parse(cursor, &args[3..], |option, _| {
         has_values = false;
-        match (option.is("NOVALUES"), args[0].is("HSCAN")) {
+        match (option.is("NOVALUES"), is_hash()) {
             (true, true) => Ok(()),
             (true, false) => Err(ONLY_IN_HSCAN),
             (false, _) => Err(SYNTAX),

@@ -14,7 +14,7 @@ pub const COMMANDS: &[Command] = &[Command::group("segtree", &[
         .doc("segment [segment ...]", "Returns each segment's value."),
     Command::read("segtree|children", -3, children).fast().keys(Keys::None)
         .doc("segment [segment ...]", "Returns the values of each segment's children."),
-    Command::read("segtree|get", -3, get).fast().keys(Keys::range(2, -1))
+    Command::read("segtree|get", -3, get).fast().keys(Keys::range(2, -1)).within(Categories::STRING)
         .doc("key [key ...]", "Returns each key's string, its PTTL and the 8 values on its path, all as of one moment."),
     Command::help("segtree|help"),
 ]).doc("", "Commands about the tree of hashes that caching clients poll.")];

@@ -85,6 +85,11 @@ pub struct Session {
     pub local: Endpoint,
     pub is_authenticated: bool,
     pub is_monitor: bool,
+    /// Its next request waits for CLIENT PAUSE to end.
+    pub is_paused: bool,
+    /// What CLIENT NO-EVICT and CLIENT NO-TOUCH have set.
+    pub no_evict: bool,
+    pub no_touch: bool,
     pub created: Instant,
     pub last_active: Instant,
     pub last_command: Option<&'static Command>,
@@ -116,6 +121,9 @@ impl Session {
             local,
             is_authenticated: true,
             is_monitor: false,
+            is_paused: false,
+            no_evict: false,
+            no_touch: false,
             created: now,
             last_active: now,
             last_command: None,

@@ -3,18 +3,42 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use hdrhistogram::Histogram;
+
 use super::table::Command;
 
 /// Scripts can invent error codes without end.
 const MAX_ERROR_CODES: usize = 128;
+/// In nanoseconds. With steps this wide, the counts of a command that takes a microsecond share a few cache lines.
+const FINEST_LATENCY: u64 = 64;
+const LONGEST_LATENCY: u64 = 100_000_000_000;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub struct CommandStats {
     pub calls: u64,
     pub time: Duration,
     /// Refused before it ran.
     pub rejected: u64,
     pub failed: u64,
+    /// In nanoseconds, to two digits. It is made for the first call that is tracked.
+    pub latencies: Option<Box<Histogram<u64>>>,
+}
+
+impl CommandStats {
+    #[inline]
+    pub fn record(&mut self, took: Duration, has_failed: bool, tracks_latency: bool) {
+        self.calls += 1;
+        self.time += took;
+        self.failed += u64::from(has_failed);
+        if tracks_latency {
+            self.latencies.get_or_insert_with(new_histogram).saturating_record(took.as_nanos() as u64);
+        }
+    }
+}
+
+#[cold]
+fn new_histogram() -> Box<Histogram<u64>> {
+    Box::new(Histogram::new_with_bounds(FINEST_LATENCY, LONGEST_LATENCY, 2).expect("the bounds are in order"))
 }
 
 #[derive(Default)]

@@ -10,28 +10,31 @@ const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::read("get", 2, get).fast().doc("key", "Returns a string."),
-    Command::grow("set", -3, set).blind().doc(
-        "key value [NX|XX] [GET] [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]",
+    Command::grow("set", -3, set).blind().uses_by(set_use).doc(
+        "key value [NX|XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
         "Stores a string in place of whatever the key holds."),
-    Command::grow("setnx", 3, setnx).fast().blind().doc("key value", "Stores a string unless the key exists."),
-    Command::grow("setex", 4, |cx, args| set_expiring(cx, args, Unit::Seconds, "setex")).blind()
+    Command::grow("setnx", 3, setnx).fast().blind().uses(Use::CREATE)
+        .doc("key value", "Stores a string unless the key exists."),
+    Command::grow("setex", 4, |cx, args| set_expiring(cx, args, Unit::Seconds, "setex")).blind().uses(Use::OVERWRITE)
         .doc("key seconds value", "Stores a string that expires after some seconds."),
     Command::grow("psetex", 4, |cx, args| set_expiring(cx, args, Unit::Milliseconds, "psetex")).blind()
+        .uses(Use::OVERWRITE)
         .doc("key milliseconds value", "Stores a string that expires after some milliseconds."),
     Command::grow("getset", 3, getset).fast().doc("key value", "Stores a string and returns the one it replaces."),
-    Command::write("getdel", 2, getdel).fast().doc("key", "Returns a string and deletes it."),
+    Command::write("getdel", 2, getdel).fast().uses(Use::POP).doc("key", "Returns a string and deletes it."),
     Command::write("getex", -2, getex).fast().doc(
-        "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST]",
+        "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]",
         "Returns a string and changes its deadline."),
     Command::read("mget", -2, mget).fast().keys(Keys::ALL).doc("key [key ...]", "Returns several strings."),
-    Command::grow("mset", -3, mset).keys(PAIRS).blind().doc("key value [key value ...]", "Stores several strings."),
-    Command::grow("msetnx", -3, msetnx).keys(PAIRS).blind()
+    Command::grow("mset", -3, mset).keys(PAIRS).blind().uses(Use::OVERWRITE)
+        .doc("key value [key value ...]", "Stores several strings."),
+    Command::grow("msetnx", -3, msetnx).keys(PAIRS).blind().uses(Use::CREATE)
         .doc("key value [key value ...]", "Stores several strings unless any of the keys exists."),
-    Command::grow("append", 3, append).fast().doc("key value", "Adds bytes to the end of a string."),
-    Command::read("strlen", 2, strlen).fast().blind().doc("key", "Returns a string's length."),
+    Command::grow("append", 3, append).fast().uses(Use::ADD).doc("key value", "Adds bytes to the end of a string."),
+    Command::read("strlen", 2, strlen).fast().blind().uses(Use::PEEK).doc("key", "Returns a string's length."),
     Command::read("getrange", 4, getrange).doc("key start end", "Returns part of a string."),
     Command::read("substr", 4, getrange).doc("key start end", "An older name for GETRANGE."),
-    Command::grow("setrange", 4, setrange).doc("key offset value", "Overwrites part of a string."),
+    Command::grow("setrange", 4, setrange).uses(Use::CHANGE).doc("key offset value", "Overwrites part of a string."),
     Command::grow("incr", 2, |cx, args| add(cx, args[1], 1)).fast().doc("key", "Adds 1 to an integer."),
     Command::grow("decr", 2, |cx, args| add(cx, args[1], -1)).fast().doc("key", "Takes 1 from an integer."),
     Command::grow("incrby", 3, |cx, args| add(cx, args[1], args[2].int()?)).fast()
@@ -85,6 +88,10 @@ impl<'a> Lifetime<'a> {
         let Lifetime::Time(unit, time) = self else { return Ok(None) };
         unit.deadline(cx, time.int()?, 1, command).map(Some)
     }
+}
+
+fn set_use(args: Args) -> Use {
+    if args[3..].iter().any(|option| option.is("GET")) { Use::EXCHANGE } else { Use::OVERWRITE }
 }
 
 fn set(cx: &mut Context, args: Args) -> Result<()> {

@@ -5,6 +5,8 @@ use smallvec::SmallVec;
 use super::args::Args;
 use super::context::Context;
 use super::error::Result;
+use super::uses::{Use, Uses};
+use crate::acl::Categories;
 use crate::keyspace::Intent;
 use crate::number::parse_int;
 
@@ -22,10 +24,16 @@ bitflags::bitflags! {
         const PUBSUB = 1 << 4;
         const NOSCRIPT = 1 << 5;
         const BLOCKING = 1 << 6;
-        const FAST = 1 << 7;
-        const NO_MULTI = 1 << 8;
+        /// It shows itself to monitors, ahead of the commands that it runs.
+        const SKIP_MONITOR = 1 << 7;
+        const SKIP_SLOWLOG = 1 << 8;
+        const FAST = 1 << 9;
+        /// Anyone may send it, logged in or not.
+        const NO_AUTH = 1 << 10;
+        const NO_MANDATORY_KEYS = 1 << 11;
+        const NO_MULTI = 1 << 12;
         /// It is served while a script is running.
-        const ALLOW_BUSY = 1 << 9;
+        const ALLOW_BUSY = 1 << 13;
 
         /// It runs other commands, which may write.
         const MAY_WRITE = 1 << 16;
@@ -37,6 +45,8 @@ bitflags::bitflags! {
         const BLIND = 1 << 19;
         /// Its reply depends on no data, so it need not wait for other clients' writes.
         const DATALESS = 1 << 20;
+        /// It is no write, but has effects that a pause holds back and a read-only script must not have.
+        const EFFECTS = 1 << 21;
     }
 }
 
@@ -97,14 +107,18 @@ pub struct Command {
     pub arity: i32,
     pub flags: Flags,
     pub keys: Keys,
+    pub uses: Uses,
     pub handler: Handler,
     pub subcommands: &'static [Command],
-    /// The arguments, such as `key [NX|XX] member [member ...]`.
+    /// The arguments, such as `key [NX|XX] member [member ...]`. A bare bar is between words, and one with spaces around it
+    /// is between all that `[]` or `<>` hold on its two sides. COMMAND DOCS parses this.
     pub syntax: &'static str,
     pub summary: &'static str,
     /// How it differs from Redis's command, if it does.
     #[cfg_attr(not(test), expect(dead_code, reason = "a test writes it into the reference in the docs"))]
     pub difference: &'static str,
+    /// The registry adds those that follow from the flags and the family.
+    pub categories: Categories,
     /// The registry sets these two.
     pub id: usize,
     pub family: &'static str,
@@ -119,11 +133,13 @@ impl Command {
             arity,
             flags,
             keys,
+            uses: Uses::Fixed { first: Use::EXCHANGE, others: Use::EXCHANGE },
             handler,
             subcommands: &[],
             syntax: "",
             summary: "",
             difference: "",
+            categories: Categories::empty(),
             id: 0,
             family: "",
         }
@@ -131,7 +147,7 @@ impl Command {
 
     /// Reads the key that is its first argument.
     pub const fn read(name: &'static str, arity: i32, handler: Handler) -> Command {
-        Command::new(name, arity, handler).with(Flags::READONLY).keys(Keys::FIRST)
+        Command::new(name, arity, handler).with(Flags::READONLY).keys(Keys::FIRST).uses(Use::READ)
     }
 
     /// Changes the key that is its first argument, without adding data.
@@ -170,12 +186,39 @@ impl Command {
         Command { keys, ..self }
     }
 
+    /// Unless it says otherwise, a command that may write needs permission both to read and to write its keys.
+    pub const fn uses(self, all: Use) -> Command {
+        self.uses_first(all, all)
+    }
+
+    pub const fn uses_first(self, first: Use, others: Use) -> Command {
+        Command { uses: Uses::Fixed { first, others }, ..self }
+    }
+
+    pub const fn uses_by(self, find: fn(Args) -> Use) -> Command {
+        Command { uses: Uses::Varying(find), ..self }
+    }
+
+    /// Puts it into these ACL categories, in place of its family's.
+    pub const fn within(self, categories: Categories) -> Command {
+        Command { categories: self.categories.union(categories), ..self }
+    }
+
+    /// For what can harm the server or tell too much, and yet is not flagged as administration.
+    pub const fn dangerous(self) -> Command {
+        self.within(Categories::DANGEROUS)
+    }
+
     pub const fn doc(self, syntax: &'static str, summary: &'static str) -> Command {
         Command { syntax, summary, ..self }
     }
 
     pub const fn differs(self, difference: &'static str) -> Command {
         Command { difference, ..self }
+    }
+
+    pub fn with_subcommands(&self) -> impl Iterator<Item = &Command> {
+        std::iter::once(self).chain(self.subcommands)
     }
 
     #[inline]

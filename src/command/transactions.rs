@@ -9,10 +9,10 @@ const CONTROL: Flags = Flags::NOSCRIPT.union(Flags::UNQUEUED).union(Flags::ALLOW
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::new("multi", 1, multi).with(CONTROL).with(Flags::DATALESS).doc("", "Starts queueing commands."),
-    Command::new("exec", 1, exec).with(Flags::NOSCRIPT).with(Flags::UNQUEUED).with(Flags::MAY_WRITE)
+    Command::new("exec", 1, exec).with(Flags::NOSCRIPT).with(Flags::UNQUEUED).with(Flags::MAY_WRITE).with(Flags::SKIP_SLOWLOG)
         .doc("", "Runs the queued commands with nothing in between."),
     Command::new("discard", 1, discard).with(CONTROL).doc("", "Drops the queued commands."),
-    Command::new("watch", -2, watch).with(CONTROL).keys(Keys::ALL).blind()
+    Command::new("watch", -2, watch).with(CONTROL).keys(Keys::ALL).blind().uses(Use::PEEK)
         .doc("key [key ...]", "Makes the next EXEC fail if one of the keys changes first."),
     Command::new("unwatch", 1, unwatch).with(CONTROL.difference(Flags::UNQUEUED)).doc("", "Forgets the watched keys."),
 ];
@@ -59,7 +59,7 @@ fn discard(cx: &mut Context, _: Args) -> Result<()> {
 fn exec(cx: &mut Context, _: Args) -> Result<()> {
     let transaction = cx.session.transaction.take().ok_or_else(|| err("EXEC without MULTI"))?;
     let is_undisturbed = prefetch(cx, &transaction).and_then(|()| are_watches_intact(cx));
-    if is_undisturbed.as_ref().is_err_and(|error| matches!(error.as_store(), Some(crate::store::Error::Cold))) {
+    if is_undisturbed.as_ref().is_err_and(Error::is_cold) {
         cx.session.transaction = Some(transaction);
         return is_undisturbed.map(drop);
     }

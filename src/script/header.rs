@@ -22,6 +22,11 @@ impl ScriptFlags {
         ScriptFlags::from_bits(1 << FLAG_NAMES.iter().position(|known| known.as_bytes() == name)?)
     }
 
+    /// What a script's first line declares, if it has such a line and that is valid.
+    pub fn declared_in(source: &[u8]) -> Option<ScriptFlags> {
+        of_script(source).ok()?.0
+    }
+
     pub fn names(self) -> Vec<&'static str> {
         self.iter().map(|flag| FLAG_NAMES[flag.bits().trailing_zeros() as usize]).collect()
     }

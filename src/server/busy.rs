@@ -56,6 +56,7 @@ impl Hub {
             drop(args);
             input.pop();
             output.seal(start, true, Dependency::default());
+            self.deliver_own(connection, Dependency::default());
             (connection.fetched, connection.fetches) = (None, 0);
         }
     }

@@ -1,9 +1,11 @@
 //! The server as commands see it, and what it does with every change to the keyspace.
 
+use std::time::Duration;
+
 use super::hub::Hub;
 use super::waiters::KeyWaiters;
 use crate::command::{
-    Archiver, ClientId, ClientView, Host, Oversight, Overview, Scripts, Session, Stats, Topic, Tracking, Watch,
+    Archiver, ClientId, ClientView, Command, Host, Oversight, Overview, Scripts, Session, Stats, Topic, Tracking, Watch,
 };
 use crate::config::Config;
 use crate::keyspace::{Change, Changes, Class, Db, Key, Keyspace};
@@ -38,12 +40,16 @@ impl Hub {
     }
 
     /// For a few times a second, between commands.
-    pub fn oversee(&mut self) {}
+    pub fn oversee(&mut self) {
+        self.oversight.pause.take_if(|pause| !pause.is_on());
+        self.oversight.traffic.sample(self.now, [self.stats.bytes_in, self.stats.bytes_out]);
+    }
 
     /// Drops every trace of a client that has gone.
     pub fn forget(&mut self, session: &Session) {
         self.unwatch(session.id, &session.watches);
         self.tracker.stop(session.id);
+        self.oversight.monitors.retain(|&monitor| monitor != session.id);
         for (topic, names) in Topic::ALL.into_iter().zip(&session.subscriptions) {
             names.iter().for_each(|name| self.unsubscribe(session.id, topic, name));
         }
@@ -68,11 +74,23 @@ impl Host for Hub {
 
     fn set_config(&mut self, config: Config) {
         log::set_max_level(config.log_filter());
+        self.oversight.reconfigure(&config);
         self.config = config;
     }
 
     fn stats(&mut self) -> &mut Stats {
         &mut self.stats
+    }
+
+    fn record(&mut self, command: &Command, took: Duration, has_failed: bool) -> bool {
+        self.stats.of(command).record(took, has_failed, self.config.monitoring.tracks_latency);
+        self.oversight.is_interested(took)
+    }
+
+    fn tell_monitors(&mut self, line: &[u8]) {
+        for monitor in self.oversight.monitors.clone() {
+            self.deliver(monitor, |reply| reply.status(line));
+        }
     }
 
     fn overview(&self) -> Overview<'_> {

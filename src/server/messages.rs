@@ -21,7 +21,7 @@ pub struct Messages {
 
 /// Any other client would take a message for the reply to its next request.
 fn takes_messages(connection: &Connection) -> bool {
-    connection.output.reply.is_resp3() || connection.session.is_subscribed()
+    connection.output.reply.is_resp3() || connection.session.is_subscribed() || connection.session.is_monitor
 }
 
 impl Hub {

@@ -7,7 +7,7 @@ use crate::resp::Reply;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("geoadd", -5, geoadd).doc(
+    Command::grow("geoadd", -5, geoadd).uses(Use::CHANGE).doc(
         "key [NX|XX] [CH] longitude latitude member [longitude latitude member ...]",
         "Adds places to a sorted set, or moves them."),
     Command::read("geodist", -4, geodist)

@@ -17,31 +17,32 @@ const EDGES: &str = "Near the poles, at longitude 180 and over very large areas,
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::read("geosearch", -7, |cx, args| search(cx, args, Form::Search)).differs(EDGES).doc(
-        "key FROMMEMBER member|FROMLONLAT longitude latitude BYRADIUS radius unit|BYBOX width height unit \
+        "key <FROMMEMBER member | FROMLONLAT longitude latitude> \
+             <BYRADIUS radius M|KM|FT|MI | BYBOX width height M|KM|FT|MI> \
          [ASC|DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
         "Returns the places within a circle or a box."),
     Command::grow("geosearchstore", -8, |cx, args| search(cx, args, Form::SearchStore)).keys(Keys::range(1, 2))
-        .differs(EDGES).doc(
-        "destination source FROMMEMBER member|FROMLONLAT longitude latitude \
-         BYRADIUS radius unit|BYBOX width height unit [ASC|DESC] [COUNT count [ANY]] [STOREDIST]",
+        .differs(EDGES).uses_first(Use::OVERWRITE, Use::READ).doc(
+        "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
+         <BYRADIUS radius M|KM|FT|MI | BYBOX width height M|KM|FT|MI> [ASC|DESC] [COUNT count [ANY]] [STOREDIST]",
         "Stores the places within a circle or a box, or their distances."),
     Command::grow("georadius", -6, |cx, args| search(cx, args, Form::Radius { may_store: true }))
-        .keys(Keys::Custom(radius_keys)).differs(EDGES).doc(
-        "key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
-         [STORE key|STOREDIST key]",
+        .keys(Keys::Custom(radius_keys)).differs(EDGES).uses_first(Use::READ, Use::OVERWRITE).doc(
+        "key longitude latitude radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
+         [STORE key | STOREDIST key]",
         "Returns or stores the places within some distance of a point."),
     Command::read("georadius_ro", -6, |cx, args| search(cx, args, Form::Radius { may_store: false }))
         .differs(EDGES).doc(
-        "key longitude latitude radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
+        "key longitude latitude radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
         "Returns the places within some distance of a point."),
     Command::grow("georadiusbymember", -5, |cx, args| search(cx, args, Form::RadiusByMember { may_store: true }))
-        .keys(Keys::Custom(radius_keys)).differs(EDGES).doc(
-        "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
-         [STORE key|STOREDIST key]",
+        .keys(Keys::Custom(radius_keys)).differs(EDGES).uses_first(Use::READ, Use::OVERWRITE).doc(
+        "key member radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
+         [STORE key | STOREDIST key]",
         "Returns or stores the places within some distance of one of them."),
     Command::read("georadiusbymember_ro", -5, |cx, args| search(cx, args, Form::RadiusByMember { may_store: false }))
         .differs(EDGES).doc(
-        "key member radius unit [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
+        "key member radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
         "Returns the places within some distance of one of them."),
 ];
 

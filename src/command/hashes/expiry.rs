@@ -6,15 +6,16 @@ use crate::keyspace::hash::Retime;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("hexpire", -6, |cx, args| expire(cx, args, Unit::Seconds, "hexpire")).fast()
+    Command::grow("hexpire", -6, |cx, args| expire(cx, args, Unit::Seconds, "hexpire")).fast().uses(Use::CHANGE)
         .doc("key seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Makes fields expire after some seconds."),
-    Command::grow("hpexpire", -6, |cx, args| expire(cx, args, Unit::Milliseconds, "hpexpire")).fast()
+    Command::grow("hpexpire", -6, |cx, args| expire(cx, args, Unit::Milliseconds, "hpexpire")).fast().uses(Use::CHANGE)
         .doc("key milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]",
              "Makes fields expire after some milliseconds."),
-    Command::grow("hexpireat", -6, |cx, args| expire(cx, args, Unit::UnixSeconds, "hexpireat")).fast()
+    Command::grow("hexpireat", -6, |cx, args| expire(cx, args, Unit::UnixSeconds, "hexpireat")).fast().uses(Use::CHANGE)
         .doc("key unix-seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]",
              "Makes fields expire at a time in seconds."),
     Command::grow("hpexpireat", -6, |cx, args| expire(cx, args, Unit::UnixMilliseconds, "hpexpireat")).fast()
+        .uses(Use::CHANGE)
         .doc("key unix-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]",
              "Makes fields expire at a time in milliseconds."),
     Command::read("httl", -5, |cx, args| show(cx, args, Unit::Seconds)).fast()
@@ -25,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
         .doc(FIELDS, "Returns each field's deadline in seconds."),
     Command::read("hpexpiretime", -5, |cx, args| show(cx, args, Unit::UnixMilliseconds)).fast()
         .doc(FIELDS, "Returns each field's deadline in milliseconds."),
-    Command::write("hpersist", -5, persist).fast().doc(FIELDS, "Removes the deadlines of fields."),
+    Command::write("hpersist", -5, persist).fast().uses(Use::CHANGE).doc(FIELDS, "Removes the deadlines of fields."),
 ];
 
 const FIELDS: &str = "key FIELDS numfields field [field ...]";

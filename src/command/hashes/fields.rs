@@ -6,18 +6,20 @@ use crate::number::{Extended, parse_int};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("hset", -4, hset).fast()
+    Command::grow("hset", -4, hset).fast().uses(Use::CHANGE)
         .doc("key field value [field value ...]", "Sets fields, and returns how many are new."),
-    Command::grow("hmset", -4, hmset).fast().doc("key field value [field value ...]", "Sets fields, and returns OK."),
-    Command::grow("hsetnx", 4, hsetnx).fast().doc("key field value", "Sets a field unless it exists."),
+    Command::grow("hmset", -4, hmset).fast().uses(Use::CHANGE)
+        .doc("key field value [field value ...]", "Sets fields, and returns OK."),
+    Command::grow("hsetnx", 4, hsetnx).fast().uses(Use::ADD).doc("key field value", "Sets a field unless it exists."),
     Command::grow("hincrby", 4, hincrby).fast().doc("key field increment", "Adds to the integer in a field."),
     Command::grow("hincrbyfloat", 4, hincrbyfloat).fast().doc("key field increment", "Adds to the number in a field."),
-    Command::write("hdel", -3, hdel).fast()
+    Command::write("hdel", -3, hdel).fast().uses(Use::TRIM)
         .doc("key field [field ...]", "Removes fields, and returns how many were there."),
     Command::read("hget", 3, hget).fast().doc("key field", "Returns a field's value."),
     Command::read("hmget", -3, hmget).fast().doc("key field [field ...]", "Returns the value of each field."),
-    Command::read("hexists", 3, hexists).fast().doc("key field", "Says whether a hash has a field."),
-    Command::read("hstrlen", 3, hstrlen).fast().doc("key field", "Returns how many bytes a field's value has."),
+    Command::read("hexists", 3, hexists).fast().uses(Use::PEEK).doc("key field", "Says whether a hash has a field."),
+    Command::read("hstrlen", 3, hstrlen).fast().uses(Use::PEEK)
+        .doc("key field", "Returns how many bytes a field's value has."),
 ];
 
 /// Returns how many fields are new.

@@ -11,7 +11,7 @@ use crate::resp::Reply;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::read("hlen", 2, hlen).fast().doc("key", "Returns how many fields a hash has."),
+    Command::read("hlen", 2, hlen).fast().uses(Use::PEEK).doc("key", "Returns how many fields a hash has."),
     Command::read("hkeys", 2, |cx, args| list(cx, args, Reply::array, field)).doc("key", "Returns every field."),
     Command::read("hvals", 2, |cx, args| list(cx, args, Reply::array, value)).doc("key", "Returns every value."),
     Command::read("hgetall", 2, |cx, args| list(cx, args, Reply::map, both))

@@ -9,17 +9,18 @@ use crate::keyspace::list::End;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::read("llen", 2, llen).fast().doc("key", "Returns a list's length."),
+    Command::read("llen", 2, llen).fast().uses(Use::PEEK).doc("key", "Returns a list's length."),
     Command::read("lindex", 3, lindex).doc("key index", "Returns the element at an index."),
     Command::read("lrange", 4, lrange).doc("key start stop", "Returns the elements between two indexes."),
     Command::read("lpos", -3, lpos)
         .doc("key element [RANK rank] [COUNT count] [MAXLEN length]", "Returns the indexes at which an element is."),
-    Command::grow("lset", 4, lset).doc("key index element", "Replaces the element at an index."),
-    Command::grow("linsert", 5, linsert)
+    Command::grow("lset", 4, lset).uses(Use::CHANGE).doc("key index element", "Replaces the element at an index."),
+    Command::grow("linsert", 5, linsert).uses(Use::ADD)
         .doc("key BEFORE|AFTER pivot element", "Adds an element next to the first one that equals the pivot."),
-    Command::write("lrem", 4, lrem)
+    Command::write("lrem", 4, lrem).uses(Use::TRIM)
         .doc("key count element", "Removes equal elements: the first few, the last few if count is negative, or all."),
-    Command::write("ltrim", 4, ltrim).doc("key start stop", "Keeps only the elements between two indexes."),
+    Command::write("ltrim", 4, ltrim).uses(Use::TRIM)
+        .doc("key start stop", "Keeps only the elements between two indexes."),
 ];
 
 /// A negative index counts from the end.

@@ -11,34 +11,40 @@ const ALL_BUT_TIMEOUT: Keys = Keys::range(1, -2);
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("lpush", -3, |cx, args| push(cx, args, Left, true)).fast()
+    Command::grow("lpush", -3, |cx, args| push(cx, args, Left, true)).fast().uses(Use::ADD)
         .doc("key element [element ...]", "Adds elements at the start of a list."),
-    Command::grow("rpush", -3, |cx, args| push(cx, args, Right, true)).fast()
+    Command::grow("rpush", -3, |cx, args| push(cx, args, Right, true)).fast().uses(Use::ADD)
         .doc("key element [element ...]", "Adds elements at the end of a list."),
-    Command::grow("lpushx", -3, |cx, args| push(cx, args, Left, false)).fast()
+    Command::grow("lpushx", -3, |cx, args| push(cx, args, Left, false)).fast().uses(Use::ADD)
         .doc("key element [element ...]", "Adds elements at the start of a list, if it exists."),
-    Command::grow("rpushx", -3, |cx, args| push(cx, args, Right, false)).fast()
+    Command::grow("rpushx", -3, |cx, args| push(cx, args, Right, false)).fast().uses(Use::ADD)
         .doc("key element [element ...]", "Adds elements at the end of a list, if it exists."),
-    Command::write("lpop", -2, |cx, args| pop(cx, args, Left)).fast()
+    Command::write("lpop", -2, |cx, args| pop(cx, args, Left)).fast().uses(Use::POP)
         .doc("key [count]", "Takes elements from the start of a list."),
-    Command::write("rpop", -2, |cx, args| pop(cx, args, Right)).fast()
+    Command::write("rpop", -2, |cx, args| pop(cx, args, Right)).fast().uses(Use::POP)
         .doc("key [count]", "Takes elements from the end of a list."),
     Command::write("blpop", -3, |cx, args| blocking_pop(cx, args, Left)).with(Flags::BLOCKING).keys(ALL_BUT_TIMEOUT)
+        .uses(Use::POP)
         .doc("key [key ...] timeout", "Takes the first element of the first list that has one, or waits for one."),
     Command::write("brpop", -3, |cx, args| blocking_pop(cx, args, Right)).with(Flags::BLOCKING).keys(ALL_BUT_TIMEOUT)
+        .uses(Use::POP)
         .doc("key [key ...] timeout", "Takes the last element of the first list that has one, or waits for one."),
-    Command::write("lmpop", -4, lmpop).keys(Keys::Counted { at: 1, destination: false })
+    Command::write("lmpop", -4, lmpop).keys(Keys::Counted { at: 1, destination: false }).uses(Use::POP)
         .doc("numkeys key [key ...] LEFT|RIGHT [COUNT count]", "Takes elements from the first list that has any."),
     Command::write("blmpop", -5, blmpop).with(Flags::BLOCKING).keys(Keys::Counted { at: 2, destination: false })
+        .uses(Use::POP)
         .doc("timeout numkeys key [key ...] LEFT|RIGHT [COUNT count]", "LMPOP that waits for an element."),
     Command::grow("lmove", 5, |cx, args| move_or_null(cx, args, parse_end(args[3])?, parse_end(args[4])?)).keys(TWO)
+        .uses_first(Use::POP, Use::ADD)
         .doc("source destination LEFT|RIGHT LEFT|RIGHT", "Moves an element from an end of one list to an end of another."),
     Command::grow("rpoplpush", 3, |cx, args| move_or_null(cx, args, Right, Left)).keys(TWO)
+        .uses_first(Use::POP, Use::ADD)
         .doc("source destination", "Moves the last element of one list to the start of another."),
     Command::grow("blmove", 6, |cx, args| blocking_move(cx, args, parse_end(args[3])?, parse_end(args[4])?))
-        .with(Flags::BLOCKING).keys(TWO)
+        .with(Flags::BLOCKING).keys(TWO).uses_first(Use::POP, Use::ADD)
         .doc("source destination LEFT|RIGHT LEFT|RIGHT timeout", "LMOVE that waits for an element."),
     Command::grow("brpoplpush", 4, |cx, args| blocking_move(cx, args, Right, Left)).with(Flags::BLOCKING).keys(TWO)
+        .uses_first(Use::POP, Use::ADD)
         .doc("source destination timeout", "RPOPLPUSH that waits for an element."),
 ];
 

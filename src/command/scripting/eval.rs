@@ -30,7 +30,7 @@ pub const COMMANDS: &[Command] = &[
     ]).doc("", "Commands about the cache of scripts."),
 ];
 
-fn digest(text: &[u8]) -> Option<Sha> {
+pub fn digest(text: &[u8]) -> Option<Sha> {
     Sha::try_from(text).ok().map(|sha| sha.map(|digit| digit.to_ascii_lowercase()))
 }
 

@@ -56,10 +56,6 @@ pub fn libraries<'h>(keys: &mut Keyspace, host: &'h mut dyn Host) -> Result<&'h 
     Ok(compiled.insert(libraries))
 }
 
-fn bad_usage(args: Args) -> Error {
-    err(format_args!("unknown subcommand or wrong number of arguments for '{}'. Try FUNCTION HELP.", args[1].text()))
-}
-
 fn fcall(cx: &mut Context, args: Args, access: Access) -> Result<()> {
     let function = libraries(cx.keys, cx.host)?.function(args[1]).ok_or_else(|| err("Function not found"))?;
     let operands = Operands::split(args, args[2].int_or(i64::MIN..=i64::MAX, "Bad number of keys provided")?)?;
@@ -96,7 +92,7 @@ fn delete(cx: &mut Context, args: Args) -> Result<()> {
 
 fn flush(cx: &mut Context, args: Args) -> Result<()> {
     if args.len() > 3 {
-        return Err(bad_usage(args));
+        return Err(Error::usage(args));
     } else if !is_flush_mode(&args[2..]) {
         return Err(err("FUNCTION FLUSH only supports SYNC|ASYNC option"));
     }
@@ -184,7 +180,7 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         [policy] if policy.is("REPLACE") => (false, Conflict::Replace),
         [policy] if policy.is("FLUSH") => (true, Conflict::Refuse),
         [_] => return Err(err("Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")),
-        _ => return Err(bad_usage(args)),
+        _ => return Err(Error::usage(args)),
     };
     let (limit, mut fresh) = (memory_limit(cx), Libraries::default());
     let sources = payload::decode(args[2], limit).map_err(err)?;

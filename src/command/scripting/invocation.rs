@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use super::busy::Busy;
 use super::memory_limit;
-use crate::command::dispatch::{atomically, call_with_intent, fetch_ahead, reply_error};
+use crate::command::dispatch::{atomically, attempt, fetch_ahead, reply_error};
+use crate::command::monitoring;
 use crate::command::prelude::*;
-use crate::command::registry::lookup;
+use crate::command::registry::{find, lookup};
 use crate::keyspace::Intent;
 use crate::resp::Reply;
 use crate::script::{self, Script, ScriptFlags};
@@ -16,8 +17,6 @@ use crate::store;
 const ATTENTION: Duration = Duration::from_millis(2);
 /// How long a signal waits for a script to end, if `busy-reply-threshold` does not come first.
 const SIGNAL_PATIENCE: Duration = Duration::from_secs(5);
-/// These are not flagged as writes, but have effects that a read-only script must not have.
-const HAVE_EFFECTS: [&str; 3] = ["publish", "spublish", "pfcount"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -49,6 +48,8 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
     }
     let db = cx.session.db;
     fetch_ahead(cx, operands.keys.iter().map(|name| (Key { db, name }, true)))?;
+    let runner = lookup(operands.request);
+    runner.into_iter().for_each(|command| monitoring::show(cx, command, operands.request));
 
     let (start, limit) = (cx.reply.bytes.len(), memory_limit(cx));
     let counted_error = atomically(cx, |cx| {
@@ -79,7 +80,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         if counted_error.is_empty() || !text.starts_with(&counted_error) {
             cx.host.stats().count_error(&String::from_utf8_lossy(text));
         }
-        lookup(operands.request).into_iter().for_each(|command| cx.host.stats().of(command).failed += 1);
+        runner.into_iter().for_each(|command| cx.host.stats().of(command).failed += 1);
     }
     Ok(())
 }
@@ -116,11 +117,6 @@ struct Invocation<'a, 'c> {
     counted_error: Vec<u8>,
 }
 
-/// A group's name does not count if it is followed by an unknown subcommand.
-fn find(args: Args) -> Option<&'static Command> {
-    lookup(args).filter(|command| command.subcommands.is_empty() || args.len() == 1)
-}
-
 impl Invocation<'_, '_> {
     /// Once a script has written, refusing it would leave its work half done, so it may use the disk's reserve.
     fn may_use_reserve(&self) -> bool {
@@ -132,7 +128,7 @@ impl Invocation<'_, '_> {
             Err(err("Wrong number of args calling Redis command from script"))
         } else if command.is(Flags::NOSCRIPT) {
             Err(err("This Redis command is not allowed from script"))
-        } else if self.is_read_only && (command.is(Flags::WRITE) || HAVE_EFFECTS.contains(&command.name)) {
+        } else if self.is_read_only && command.is(Flags::WRITE | Flags::EFFECTS) {
             Err(err("Write commands are not allowed from read-only scripts."))
         } else if command.is(Flags::DENYOOM) && !self.may_use_reserve() && is_full(self.cx) {
             Err(store::Error::Full.into())
@@ -150,20 +146,14 @@ impl Invocation<'_, '_> {
         if !command.reveals_only_what_it_reads() {
             cx.keys.engine().observe_all();
         }
-        let is_out_of_room = |result: &Result<()>| {
-            result.as_ref().is_err_and(|error| matches!(error.as_store(), Some(store::Error::Full)))
-        };
-        let result = call_with_intent(cx, command, args, command.intent());
-        if !is_out_of_room(&result) {
-            return result;
+        let mut last = attempt(cx, command, args, command.intent());
+        if matches!(last.store_error(), Some(store::Error::Full)) {
+            cx.keys.note_full();
+            if may_use_reserve {
+                last = attempt(cx, command, args, Intent::Shrink);
+            }
         }
-        cx.keys.note_full();
-        if !may_use_reserve {
-            return result;
-        }
-        let stats = cx.host.stats().of(command);
-        (stats.calls, stats.failed) = (stats.calls - 1, stats.failed - 1);
-        call_with_intent(cx, command, args, Intent::Shrink)
+        last.conclude(cx, command, args)
     }
 
     fn become_busy(&mut self) {

@@ -10,7 +10,7 @@ use self::busy::Busy;
 pub use self::busy::busy_error;
 pub use self::functions::libraries;
 use super::prelude::*;
-use crate::script::{Cache, Libraries};
+use crate::script::{Cache, Libraries, ScriptFlags};
 
 pub const FILES: &[&[Command]] = &[eval::COMMANDS, functions::COMMANDS];
 
@@ -32,7 +32,20 @@ impl Scripts {
 
 /// A command that runs a script. Argument 2 is the number of keys.
 const fn runner(name: &'static str, handler: super::table::Handler, access: Flags) -> Command {
-    Command::new(name, -3, handler).with(Flags::NOSCRIPT).with(access).keys(Keys::Counted { at: 2, destination: false })
+    let flags = Flags::NOSCRIPT.union(Flags::SKIP_MONITOR).union(Flags::NO_MANDATORY_KEYS).union(access);
+    let uses = if access.contains(Flags::READONLY) { Use::READ } else { Use::EXCHANGE };
+    Command::new(name, -3, handler).with(flags).keys(Keys::Counted { at: 2, destination: false }).uses(uses)
+}
+
+/// Whether the script that a request would run says that it does not write.
+pub fn is_read_only(cx: &mut Context, runner: &Command, args: Args) -> bool {
+    let flags = match runner.name {
+        "eval" => ScriptFlags::declared_in(args[1]),
+        "evalsha" => eval::digest(args[1]).and_then(|sha| cx.host.scripts().cache.get(&sha)?.flags),
+        "fcall" => libraries(cx.keys, cx.host).ok().and_then(|all| all.function(args[1])?.flags),
+        _ => None,
+    };
+    flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
 }
 
 const fn subcommand(name: &'static str, arity: i32, handler: super::table::Handler) -> Command {

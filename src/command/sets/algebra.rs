@@ -14,10 +14,13 @@ pub const COMMANDS: &[Command] = &[
     Command::read("sdiff", -2, |cx, args| show(cx, args, Difference)).keys(Keys::ALL)
         .doc("key [key ...]", "Returns the members that only the first set has."),
     Command::grow("sinterstore", -3, |cx, args| store(cx, args, Intersection, "sinterstore")).keys(Keys::ALL)
+        .uses_first(Use::OVERWRITE, Use::READ)
         .doc("destination key [key ...]", "Stores what SINTER would return."),
     Command::grow("sunionstore", -3, |cx, args| store(cx, args, Union, "sunionstore")).keys(Keys::ALL)
+        .uses_first(Use::OVERWRITE, Use::READ)
         .doc("destination key [key ...]", "Stores what SUNION would return."),
     Command::grow("sdiffstore", -3, |cx, args| store(cx, args, Difference, "sdiffstore")).keys(Keys::ALL)
+        .uses_first(Use::OVERWRITE, Use::READ)
         .doc("destination key [key ...]", "Stores what SDIFF would return."),
     Command::read("sintercard", -3, sintercard).keys(Keys::Counted { at: 1, destination: false })
         .doc("numkeys key [key ...] [LIMIT limit]", "Counts the members that all the sets have."),

@@ -19,14 +19,16 @@ pub const FILES: &[&[Command]] = &[COMMANDS];
 #[rustfmt::skip]
 const COMMANDS: &[Command] = &[
     Command::grow("sort", -2, |cx, args| sort(cx, args, true)).keys(Keys::Custom(options::key_positions))
+        .uses_first(Use::READ, Use::OVERWRITE).within(SORTABLE).dangerous()
         .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA] [STORE destination]",
              "Returns or stores a list's, set's or sorted set's elements in order.")
         .differs(BYTE_ORDER),
-    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false))
+    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false)).within(SORTABLE).dangerous()
         .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA]", "SORT without STORE.")
         .differs(BYTE_ORDER),
 ];
 
+const SORTABLE: Categories = Categories::LIST.union(Categories::SET).union(Categories::SORTEDSET);
 const BYTE_ORDER: &str = "ALPHA compares bytes, whatever the locale.";
 
 enum Source<'a> {

@@ -18,13 +18,16 @@ pub const COMMANDS: &[Command] = &[
         "Returns the members that all of the sets have."),
     Command::read("zdiff", -3, |cx, args| read(cx, args, Operation::Difference, "zdiff")).keys(SOURCES)
         .doc("numkeys key [key ...] [WITHSCORES]", "Returns the members that only the first set has."),
-    Command::grow("zunionstore", -4, |cx, args| store(cx, args, Operation::Union, "zunionstore")).keys(STORED).doc(
+    Command::grow("zunionstore", -4, |cx, args| store(cx, args, Operation::Union, "zunionstore")).keys(STORED)
+        .uses_first(Use::OVERWRITE, Use::READ).doc(
         "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
         "Stores what ZUNION would return."),
-    Command::grow("zinterstore", -4, |cx, args| store(cx, args, Operation::Intersection, "zinterstore")).keys(STORED).doc(
+    Command::grow("zinterstore", -4, |cx, args| store(cx, args, Operation::Intersection, "zinterstore")).keys(STORED)
+        .uses_first(Use::OVERWRITE, Use::READ).doc(
         "destination numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]",
         "Stores what ZINTER would return."),
     Command::grow("zdiffstore", -4, |cx, args| store(cx, args, Operation::Difference, "zdiffstore")).keys(STORED)
+        .uses_first(Use::OVERWRITE, Use::READ)
         .doc("destination numkeys key [key ...]", "Stores what ZDIFF would return."),
     Command::read("zintercard", -3, zintercard).keys(SOURCES)
         .doc("numkeys key [key ...] [LIMIT limit]", "Counts the members that all of the sets have."),

@@ -13,13 +13,13 @@ use crate::number::format_double;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("zadd", -4, |cx, args| add(cx, args, AddOptions::default())).fast()
+    Command::grow("zadd", -4, |cx, args| add(cx, args, AddOptions::default())).fast().uses(Use::CHANGE)
         .doc("key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]", "Adds members, or changes their scores.")
         .differs("A score of -0 is always stored as 0, as it is in Redis's small sorted sets."),
     Command::grow("zincrby", 4, |cx, args| add(cx, args, AddOptions { incr: true, ..AddOptions::default() })).fast()
         .doc("key increment member", "Adds to a member's score."),
-    Command::write("zrem", -3, zrem).fast().doc("key member [member ...]", "Removes members."),
-    Command::read("zcard", 2, zcard).fast().doc("key", "Returns how many members a sorted set has."),
+    Command::write("zrem", -3, zrem).fast().uses(Use::TRIM).doc("key member [member ...]", "Removes members."),
+    Command::read("zcard", 2, zcard).fast().uses(Use::PEEK).doc("key", "Returns how many members a sorted set has."),
     Command::read("zscore", 3, zscore).fast().doc("key member", "Returns a member's score."),
     Command::read("zmscore", -3, zmscore).fast().doc("key member [member ...]", "Returns several members' scores."),
     Command::read("zrank", -3, |cx, args| rank(cx, args, Direction::Forward, "zrank")).fast()

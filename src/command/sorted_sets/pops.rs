@@ -13,19 +13,20 @@ const ALL_BUT_TIMEOUT: Keys = Keys::range(1, -2);
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::write("zpopmin", -2, |cx, args| pop(cx, args, MIN)).fast()
+    Command::write("zpopmin", -2, |cx, args| pop(cx, args, MIN)).fast().uses(Use::POP)
         .doc("key [count]", "Takes the members with the lowest scores."),
-    Command::write("zpopmax", -2, |cx, args| pop(cx, args, MAX)).fast()
+    Command::write("zpopmax", -2, |cx, args| pop(cx, args, MAX)).fast().uses(Use::POP)
         .doc("key [count]", "Takes the members with the highest scores."),
     Command::write("bzpopmin", -3, |cx, args| blocking_pop(cx, args, MIN))
-        .fast().with(Flags::BLOCKING).keys(ALL_BUT_TIMEOUT)
+        .fast().with(Flags::BLOCKING).keys(ALL_BUT_TIMEOUT).uses(Use::POP)
         .doc("key [key ...] timeout", "Takes the lowest member of the first sorted set that has one, or waits for one."),
     Command::write("bzpopmax", -3, |cx, args| blocking_pop(cx, args, MAX))
-        .fast().with(Flags::BLOCKING).keys(ALL_BUT_TIMEOUT)
+        .fast().with(Flags::BLOCKING).keys(ALL_BUT_TIMEOUT).uses(Use::POP)
         .doc("key [key ...] timeout", "Takes the highest member of the first sorted set that has one, or waits for one."),
-    Command::write("zmpop", -4, zmpop).keys(Keys::Counted { at: 1, destination: false })
+    Command::write("zmpop", -4, zmpop).keys(Keys::Counted { at: 1, destination: false }).uses(Use::POP)
         .doc("numkeys key [key ...] MIN|MAX [COUNT count]", "Takes members from the first sorted set that has any."),
     Command::write("bzmpop", -5, bzmpop).with(Flags::BLOCKING).keys(Keys::Counted { at: 2, destination: false })
+        .uses(Use::POP)
         .doc("timeout numkeys key [key ...] MIN|MAX [COUNT count]", "ZMPOP that waits for a member."),
 ];
 

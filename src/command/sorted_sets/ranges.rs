@@ -15,7 +15,7 @@ pub const COMMANDS: &[Command] = &[
     Command::read("zrange", -4, |cx, args| read(cx, args, None, None)).doc(
         "key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset count] [WITHSCORES]",
         "Returns the members in a range of ranks, scores or names."),
-    Command::grow("zrangestore", -5, zrangestore).keys(Keys::range(1, 2)).doc(
+    Command::grow("zrangestore", -5, zrangestore).keys(Keys::range(1, 2)).uses_first(Use::OVERWRITE, Use::READ).doc(
         "destination source start stop [BYSCORE|BYLEX] [REV] [LIMIT offset count]", "Stores what ZRANGE would return."),
     Command::read("zrevrange", -4, |cx, args| read(cx, args, Some(By::Rank), Some(Backward)))
         .doc("key start stop [WITHSCORES]", "ZRANGE with REV."),
@@ -31,11 +31,11 @@ pub const COMMANDS: &[Command] = &[
         .doc("key min max", "Counts the members in a range of scores."),
     Command::read("zlexcount", 4, |cx, args| count(cx, args, By::Lex)).fast()
         .doc("key min max", "Counts the members in a range of names."),
-    Command::write("zremrangebyrank", 4, |cx, args| remove(cx, args, By::Rank, "zremrangebyrank"))
+    Command::write("zremrangebyrank", 4, |cx, args| remove(cx, args, By::Rank, "zremrangebyrank")).uses(Use::TRIM)
         .doc("key start stop", "Removes the members in a range of ranks."),
-    Command::write("zremrangebyscore", 4, |cx, args| remove(cx, args, By::Score, "zremrangebyscore"))
+    Command::write("zremrangebyscore", 4, |cx, args| remove(cx, args, By::Score, "zremrangebyscore")).uses(Use::TRIM)
         .doc("key min max", "Removes the members in a range of scores."),
-    Command::write("zremrangebylex", 4, |cx, args| remove(cx, args, By::Lex, "zremrangebylex"))
+    Command::write("zremrangebylex", 4, |cx, args| remove(cx, args, By::Lex, "zremrangebylex")).uses(Use::TRIM)
         .doc("key min max", "Removes the members in a range of names."),
 ];
 

@@ -12,18 +12,18 @@ const APPROXIMATION: &str = "With `~`, it may stop at another entry than Redis d
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("xadd", -5, xadd).fast().differs(APPROXIMATION).doc(
+    Command::grow("xadd", -5, xadd).fast().differs(APPROXIMATION).uses(Use::CHANGE).doc(
         "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value [field value ...]",
         "Adds an entry to the end of a stream, and may trim its start."),
-    Command::read("xlen", 2, xlen).fast().doc("key", "Returns the number of entries in a stream."),
+    Command::read("xlen", 2, xlen).fast().uses(Use::PEEK).doc("key", "Returns the number of entries in a stream."),
     Command::read("xrange", -4, |cx, args| range(cx, args, args[2], args[3], Direction::Forward))
         .doc("key start end [COUNT count]", "Returns the entries between two ids, the oldest first."),
     Command::read("xrevrange", -4, |cx, args| range(cx, args, args[3], args[2], Direction::Backward))
         .doc("key end start [COUNT count]", "Returns the entries between two ids, the newest first."),
-    Command::write("xdel", -3, xdel).fast().doc("key id [id ...]", "Deletes entries from a stream."),
-    Command::write("xtrim", -4, xtrim).differs(APPROXIMATION)
+    Command::write("xdel", -3, xdel).fast().uses(Use::TRIM).doc("key id [id ...]", "Deletes entries from a stream."),
+    Command::write("xtrim", -4, xtrim).differs(APPROXIMATION).uses(Use::TRIM)
         .doc("key MAXLEN|MINID [=|~] threshold [LIMIT count]", "Removes a stream's oldest entries."),
-    Command::grow("xsetid", -3, xsetid).fast().doc(
+    Command::grow("xsetid", -3, xsetid).fast().uses(Use::CHANGE).doc(
         "key last-id [ENTRIESADDED entries-added] [MAXDELETEDID max-deleted-id]",
         "Sets what a stream remembers of its past entries."),
 ];

@@ -1,21 +1,21 @@
 //! XGROUP.
 
-use super::{SECOND, create_consumer, ids, no_group, subcommand_syntax};
+use super::{SECOND, create_consumer, ids, no_group};
 use crate::command::prelude::*;
 use crate::keyspace::stream::{Group, Stream};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[Command::group("xgroup", &[
-    Command::grow("xgroup|create", -5, create).keys(SECOND)
+    Command::grow("xgroup|create", -5, create).keys(SECOND).uses(Use::ADD)
         .doc("key group id|$ [MKSTREAM] [ENTRIESREAD entries-read]", "Creates a group that will read on from an id."),
-    Command::write("xgroup|setid", -5, setid).keys(SECOND)
+    Command::write("xgroup|setid", -5, setid).keys(SECOND).uses(Use::CHANGE)
         .doc("key group id|$ [ENTRIESREAD entries-read]", "Sets the id from which a group reads on."),
-    Command::write("xgroup|destroy", 4, destroy).keys(SECOND)
+    Command::write("xgroup|destroy", 4, destroy).keys(SECOND).uses(Use::TRIM)
         .doc("key group", "Deletes a group, with its consumers and pending entries.")
         .differs("It counts as a change to the key for WATCH."),
-    Command::grow("xgroup|createconsumer", 5, createconsumer).keys(SECOND)
+    Command::grow("xgroup|createconsumer", 5, createconsumer).keys(SECOND).uses(Use::ADD)
         .doc("key group consumer", "Adds a consumer to a group."),
-    Command::write("xgroup|delconsumer", 5, delconsumer).keys(SECOND)
+    Command::write("xgroup|delconsumer", 5, delconsumer).keys(SECOND).uses(Use::TRIM)
         .doc("key group consumer", "Deletes a consumer, and forgets the entries that are pending for it."),
     Command::help("xgroup|help"),
 ]).doc("", "Commands that manage consumer groups.")];
@@ -38,7 +38,7 @@ fn parse_options(args: Args, is_create: bool) -> Result<Options> {
             options.makes_stream = true;
             continue;
         }
-        let count = rest.next().filter(|_| name.is("ENTRIESREAD")).ok_or_else(|| subcommand_syntax(args))?.int()?;
+        let count = rest.next().filter(|_| name.is("ENTRIESREAD")).ok_or_else(|| Error::usage(args))?.int()?;
         if count < -1 {
             return Err(err("value for ENTRIESREAD must be positive or -1"));
         }
@@ -57,7 +57,7 @@ fn create(cx: &mut Context, args: Args) -> Result<()> {
     let (key, options) = (cx.key(args[2]), parse_options(args, true)?);
     let mut stream = Stream::open(cx.keys, key)?.or(options.makes_stream.then(|| Stream::new(key))).ok_or(NO_KEY)?;
     if args.len() > 8 {
-        return Err(subcommand_syntax(args));
+        return Err(Error::usage(args));
     }
     let id = if args[4] == b"$" { stream.last_id() } else { ids::parse(args[4])? };
     if stream.group(cx.keys, args[3])?.is_some() {
@@ -76,7 +76,7 @@ fn setid(cx: &mut Context, args: Args) -> Result<()> {
     let options = parse_options(args, false)?;
     let (stream, mut group) = open_group(cx, args)?;
     if args.len() > 7 {
-        return Err(subcommand_syntax(args));
+        return Err(Error::usage(args));
     }
     let id = if args[4] == b"$" { stream.last_id() } else { ids::parse_or_extreme(args[4], 0)? };
     group.set_position(id, options.entries_read);

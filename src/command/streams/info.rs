@@ -1,6 +1,6 @@
 //! XINFO.
 
-use super::{SECOND, no_group, reply_counted, reply_entry, reply_id, subcommand_syntax};
+use super::{SECOND, no_group, reply_counted, reply_entry, reply_id};
 use crate::command::error::NO_SUCH_KEY;
 use crate::command::prelude::*;
 use crate::keyspace::Direction;
@@ -41,7 +41,7 @@ fn stream(cx: &mut Context, args: Args) -> Result<()> {
             0 => usize::MAX,
             count => count as usize,
         }),
-        _ => return Err(subcommand_syntax(args)),
+        _ => return Err(Error::usage(args)),
     };
     cx.reply.map(if limit.is_some() { 9 } else { 10 });
     field(cx.reply, "length").int(stream.length());

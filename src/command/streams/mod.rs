@@ -66,11 +66,6 @@ fn no_group(key: &[u8], group: &[u8]) -> Error {
     Error::Reply(format!("NOGROUP No such consumer group '{group}' for key name '{key}'").into())
 }
 
-fn subcommand_syntax(args: Args) -> Error {
-    let (command, subcommand) = (args[0].text().to_ascii_uppercase(), args[1].text());
-    err(format_args!("unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP."))
-}
-
 fn create_consumer(cx: &mut Context, key: Key, group: &mut Group, name: &[u8]) -> Result<ConsumerId> {
     cx.notify(Class::STREAM, "xgroup-createconsumer", key);
     Ok(group.create_consumer(cx.keys, name)?)

@@ -8,7 +8,8 @@ use crate::keyspace::stream::{Group, Id};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::write("xack", -4, xack).fast().doc("key group id [id ...]", "Takes entries off a group's pending list."),
+    Command::write("xack", -4, xack).fast().uses(Use::CHANGE)
+        .doc("key group id [id ...]", "Takes entries off a group's pending list."),
     Command::read("xpending", -3, xpending).doc(
         "key group [[IDLE min-idle-time] start end count [consumer]]",
         "Sums up or lists the entries that a group has not acknowledged."),

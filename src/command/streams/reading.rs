@@ -14,7 +14,8 @@ pub const COMMANDS: &[Command] = &[
     Command::read("xread", -4, xread).with(Flags::BLOCKING).keys(Keys::Custom(stream_keys)).doc(
         "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id|$|+ [id|$|+ ...]",
         "Returns the entries that follow an id in each of some streams, and may wait for them."),
-    Command::write("xreadgroup", -7, xreadgroup).with(Flags::BLOCKING).keys(Keys::Custom(stream_keys)).doc(
+    Command::write("xreadgroup", -7, xreadgroup).with(Flags::BLOCKING).keys(Keys::Custom(stream_keys)).uses(Use::READ)
+        .doc(
         "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id|> [id|> ...]",
         "Hands a consumer the entries that its group has not had, or those that are pending for it."),
 ];

@@ -1,0 +1,91 @@
+//! The sections that count what has happened, and what there is.
+
+use super::Lines;
+use crate::command::prelude::*;
+use crate::command::registry;
+use crate::command::session::Topic;
+use crate::command::stats::CommandStats;
+use crate::keyspace::Db;
+
+/// These count things that this server never does. Dashboards draw them all the same.
+const NEVER: [&str; 8] = [
+    "total_net_repl_input_bytes",
+    "total_net_repl_output_bytes",
+    "sync_full",
+    "sync_partial_ok",
+    "sync_partial_err",
+    "evicted_clients",
+    "latest_fork_usec",
+    "total_forks",
+];
+
+pub fn stats(cx: &mut Context, lines: &mut Lines) {
+    let [channels, patterns, shards] = Topic::ALL.map(|topic| cx.host.topics(topic).len());
+    let [_, tracked_keys, tracked_items, tracked_prefixes] = cx.host.overview().tracking;
+    let [input_rate, output_rate] = cx.host.oversight().traffic.rates();
+    let (stats, counters) = (cx.host.stats(), cx.keys.counters);
+    lines.add("total_connections_received", stats.connections);
+    lines.add("total_commands_processed", stats.total_calls());
+    lines.add("instantaneous_ops_per_sec", stats.ops_per_second);
+    lines.add("total_net_input_bytes", stats.bytes_in);
+    lines.add("total_net_output_bytes", stats.bytes_out);
+    lines.add("instantaneous_input_kbps", format_args!("{input_rate:.2}"));
+    lines.add("instantaneous_output_kbps", format_args!("{output_rate:.2}"));
+    lines.add("rejected_connections", stats.rejected_connections);
+    lines.add("expired_subkeys", counters.expired_fields);
+    lines.add("expired_keys", counters.expired);
+    lines.add("evicted_keys", counters.evicted);
+    lines.add("evicted_scripts", stats.evicted_scripts);
+    lines.add("keyspace_hits", counters.hits);
+    lines.add("keyspace_misses", counters.misses);
+    lines.add("pubsub_channels", channels);
+    lines.add("pubsub_patterns", patterns);
+    lines.add("pubsubshard_channels", shards);
+    lines.add("tracking_total_keys", tracked_keys);
+    lines.add("tracking_total_items", tracked_items);
+    lines.add("tracking_total_prefixes", tracked_prefixes);
+    lines.add("total_error_replies", stats.error_replies);
+    lines.add("client_query_buffer_limit_disconnections", stats.input_limit_closes);
+    lines.add("client_output_buffer_limit_disconnections", stats.output_limit_closes);
+    NEVER.into_iter().for_each(|name| lines.add(name, 0));
+}
+
+pub fn commandstats(cx: &mut Context, lines: &mut Lines) {
+    for command in registry::all() {
+        let CommandStats { calls, time, rejected, failed, .. } = *cx.host.stats().of(command);
+        if calls + rejected > 0 {
+            let (total, each) = (time.as_micros(), time.as_secs_f64() * 1e6 / calls.max(1) as f64);
+            lines.add(
+                format_args!("cmdstat_{}", command.name),
+                format_args!(
+                    "calls={calls},usec={total},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+                ),
+            );
+        }
+    }
+}
+
+pub fn latencystats(cx: &mut Context, lines: &mut Lines) {
+    let config = cx.host.config().monitoring.clone();
+    for command in registry::all().filter(|_| config.tracks_latency && !config.percentiles.is_empty()) {
+        let Some(latencies) = &cx.host.stats().of(command).latencies else { continue };
+        let show = |&at: &f64| format!("p{at}={:.3}", latencies.value_at_percentile(at) as f64 / 1000.0);
+        let shown: Vec<_> = config.percentiles.iter().map(show).collect();
+        lines.add(format_args!("latency_percentiles_usec_{}", command.name), shown.join(","));
+    }
+}
+
+pub fn errorstats(cx: &mut Context, lines: &mut Lines) {
+    for (code, count) in &cx.host.stats().errors {
+        lines.add(format_args!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+pub fn keyspace(cx: &mut Context, lines: &mut Lines) {
+    for number in 0..cx.keys.databases() {
+        if let (keys @ 1.., deadlines) = cx.keys.size(Db(number as u16)) {
+            // No average is kept. Redis also shows 0 when it has no estimate.
+            lines.add(format_args!("db{number}"), format_args!("keys={keys},expires={deadlines},avg_ttl=0"));
+        }
+    }
+}

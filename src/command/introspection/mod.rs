@@ -1,0 +1,139 @@
+//! COMMAND, and the HELP of every group of subcommands.
+
+mod describe;
+mod docs;
+mod syntax;
+
+use self::describe::describe;
+use self::docs::document;
+use super::prelude::*;
+use super::registry;
+use super::table::{Handler, Positions};
+use crate::glob;
+use crate::resp::Reply;
+
+const fn about(name: &'static str, arity: i32, handler: Handler) -> Command {
+    Command::new(name, arity, handler).within(Categories::CONNECTION)
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[Command { arity: -1, handler: info, ..Command::group("command", &[
+    about("command|count", 2, count).doc("", "Counts the commands."),
+    about("command|list", -2, list)
+        .doc("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]", "Returns the names of the commands."),
+    about("command|info", -2, info).doc("[name [name ...]]", "Returns the arity, flags, categories and keys of commands.")
+        .differs("It gives no tips, and no flags about loading or replicas."),
+    about("command|docs", -2, docs).doc("[name [name ...]]", "Says what commands do, and which arguments they take.")
+        .differs("It gives no history or complexity."),
+    about("command|getkeys", -3, getkeys).doc("command [arg [arg ...]]", "Picks the keys out of a request."),
+    about("command|getkeysandflags", -3, getkeysandflags)
+        .doc("command [arg [arg ...]]", "Picks the keys out of a request, and says what it does with each."),
+    Command::help("command|help").within(Categories::CONNECTION),
+]).within(Categories::CONNECTION).doc("", "Describes every command.") }];
+
+fn write_set(reply: &mut Reply, words: &[impl AsRef<[u8]>]) {
+    reply.set(words.len());
+    words.iter().for_each(|word| reply.status(word));
+}
+
+pub fn no_such_subcommand(args: Args) -> Error {
+    let (group, name) = (args[0].text().to_ascii_uppercase(), args.get(1).map(|name| name.text()).unwrap_or_default());
+    err(format_args!("unknown subcommand '{name}'. Try {group} HELP."))
+}
+
+pub fn unknown_subcommand(_: &mut Context, args: Args) -> Result<()> {
+    Err(no_such_subcommand(args))
+}
+
+pub fn help(cx: &mut Context, args: Args) -> Result<()> {
+    let group = registry::lookup(&args[..1]).ok_or_else(|| no_such_subcommand(args))?;
+    cx.reply.array(1 + 2 * group.subcommands.len());
+    cx.reply.status(format!("{} <subcommand> [<arg> ...]. Subcommands are:", group.name.to_ascii_uppercase()));
+    for sub in group.subcommands {
+        cx.reply.status(format!("{} {}", sub.name[group.name.len() + 1..].to_ascii_uppercase(), sub.syntax).trim_end());
+        cx.reply.status(format!("    {}", sub.summary));
+    }
+    Ok(())
+}
+
+fn count(cx: &mut Context, _: Args) -> Result<()> {
+    cx.reply.int(registry::top_level().len());
+    Ok(())
+}
+
+fn list(cx: &mut Context, args: Args) -> Result<()> {
+    let filter = match &args[2..] {
+        [] => None,
+        [filterby, by, value]
+            if filterby.is("FILTERBY") && ["MODULE", "ACLCAT", "PATTERN"].iter().any(|known| by.is(known)) =>
+        {
+            Some((by, value))
+        }
+        _ => return Err(SYNTAX),
+    };
+    let is_chosen = |command: &&Command| {
+        filter.is_none_or(|(by, value)| {
+            by.is("PATTERN") && glob::matches_ignoring_case(value, command.name.as_bytes())
+                || by.is("ACLCAT") && Categories::named(value).is_some_and(|named| command.categories.contains(named))
+        })
+    };
+    cx.reply.bulks(registry::all().filter(is_chosen).map(|command| command.name).collect::<Vec<_>>());
+    Ok(())
+}
+
+/// The commands that the arguments name, or with no names all of them.
+fn chosen(args: Args) -> Vec<Option<&'static Command>> {
+    match args {
+        [_, _, names @ ..] if !names.is_empty() => names.iter().map(|name| registry::by_full_name(name)).collect(),
+        _ => registry::top_level().iter().map(Some).collect(),
+    }
+}
+
+fn info(cx: &mut Context, args: Args) -> Result<()> {
+    let commands = chosen(args);
+    cx.reply.array(commands.len());
+    for command in commands {
+        match command {
+            Some(command) => describe(cx.reply, command),
+            None => cx.reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn docs(cx: &mut Context, args: Args) -> Result<()> {
+    document(cx.reply, chosen(args).into_iter().flatten().collect());
+    Ok(())
+}
+
+fn find_keys(request: Args) -> Result<(&'static Command, Positions)> {
+    let command = registry::find(request).ok_or_else(|| err("Invalid command specified"))?;
+    if matches!(command.keys, Keys::None) {
+        return Err(err("The command has no key arguments"));
+    } else if !command.accepts(request.len()) {
+        return Err(err("Invalid number of arguments specified for command"));
+    }
+    let positions = command.keys.positions(request);
+    if positions.is_empty() && !command.is(Flags::NO_MANDATORY_KEYS) {
+        return Err(err("Invalid arguments specified for command"));
+    }
+    Ok((command, positions))
+}
+
+fn getkeys(cx: &mut Context, args: Args) -> Result<()> {
+    let request = &args[2..];
+    cx.reply.bulks(find_keys(request)?.1.into_iter().map(|at| request[at]));
+    Ok(())
+}
+
+fn getkeysandflags(cx: &mut Context, args: Args) -> Result<()> {
+    let request = &args[2..];
+    let (command, positions) = find_keys(request)?;
+    cx.reply.array(positions.len());
+    for (nth, at) in positions.into_iter().enumerate() {
+        cx.reply.array(2);
+        cx.reply.bulk(request[at]);
+        write_set(cx.reply, &command.uses.of(nth, request).names());
+    }
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! What a server with no replicas, no cluster and no modules answers when it is asked about them.
+
+use super::blocking::{Timeout, block};
+use super::info::REDIS_VERSION;
+use super::prelude::*;
+
+const fn for_cluster(name: &'static str) -> Command {
+    Command::new(name, 1, no_cluster).fast().within(Categories::CONNECTION).doc("", NO_CLUSTER)
+}
+
+const NO_CLUSTER: &str = "Answers that cluster support is disabled.";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::new("role", 1, role).fast().with(Flags::NOSCRIPT).within(Categories::ADMIN).dangerous()
+        .doc("", "Says that this is a master with no replicas."),
+    Command::new("wait", 3, wait).with(Flags::BLOCKING).within(Categories::CONNECTION)
+        .doc("numreplicas milliseconds", "Waits for replicas. There are none, so it ends with 0."),
+    Command::new("cluster", -2, no_cluster).doc("subcommand [arg ...]", NO_CLUSTER),
+    for_cluster("readonly"),
+    for_cluster("readwrite"),
+    for_cluster("asking"),
+    Command::group("module", &[
+        Command::new("module|list", 2, modules).with(Flags::ADMIN).with(Flags::NOSCRIPT)
+            .doc("", "Lists the modules, of which there are none."),
+        Command::help("module|help"),
+    ]).doc("", "Commands about modules."),
+    Command::read("lolwut", -1, lolwut).fast().keys(Keys::None)
+        .doc("[VERSION version]", "Draws layers of sediment, and names the server's version."),
+];
+
+fn role(cx: &mut Context, _: Args) -> Result<()> {
+    cx.reply.array(3);
+    cx.reply.bulk("master");
+    cx.reply.int(0);
+    cx.reply.array(0);
+    Ok(())
+}
+
+fn wait(cx: &mut Context, args: Args) -> Result<()> {
+    let (replicas, timeout) = (args[1].int()?, Timeout::in_milliseconds(cx, args[2])?);
+    // With no keys to wait for, only the timeout or CLIENT UNBLOCK ends the wait.
+    if replicas <= 0 || block(cx, args, &[], Kind::String, timeout).is_none() {
+        cx.reply.int(0);
+    }
+    Ok(())
+}
+
+fn no_cluster(_: &mut Context, _: Args) -> Result<()> {
+    Err(err("This instance has cluster support disabled"))
+}
+
+fn modules(cx: &mut Context, _: Args) -> Result<()> {
+    cx.reply.array(0);
+    Ok(())
+}
+
+/// A varve is one year's pair of layers on the bed of a lake.
+fn lolwut(cx: &mut Context, args: Args) -> Result<()> {
+    if let [_, option, version, ..] = args
+        && option.is("VERSION")
+    {
+        version.int()?;
+    }
+    let mut text = String::new();
+    for grains in [b"..: ", b"==#="].repeat(4) {
+        text.extend((0..64).map(|_| char::from(grains[cx.keys.random.usize(..grains.len())])).chain(['\n']));
+    }
+    cx.reply.text(&format!("{text}varvekv {}, which speaks Redis ver. {REDIS_VERSION}\n", env!("CARGO_PKG_VERSION")));
+    Ok(())
+}
