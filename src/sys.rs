@@ -5,7 +5,7 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
@@ -71,10 +71,47 @@ pub fn raise_open_file_limit() -> io::Result<usize> {
     Ok(if allowed { raised.rlim_cur } else { limit.rlim_cur } as usize)
 }
 
-/// Makes a write past the file size limit fail with an error, where by default it kills the process.
-pub fn ignore_file_size_signal() {
+pub fn ignore_signal(signal: libc::c_int) {
     // SAFETY: ignoring a signal installs no handler.
-    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    unsafe { libc::signal(signal, libc::SIG_IGN) };
+}
+
+/// Splits the process in two, and says whether this is the child. That has a session of its own and no terminal, and
+/// its standard streams are `/dev/null`. No thread may have been started yet.
+pub fn fork_daemon() -> io::Result<bool> {
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    // SAFETY: with one thread, no lock is held that the child could never release.
+    match unsafe { libc::fork() } {
+        ..0 => Err(io::Error::last_os_error()),
+        0 => {
+            // SAFETY: the calls take no pointers, and the standard streams stay open.
+            unsafe {
+                libc::setsid();
+                (0..3).for_each(|stream| _ = libc::dup2(null.as_raw_fd(), stream));
+            }
+            Ok(true)
+        }
+        1.. => Ok(false),
+    }
+}
+
+pub fn open_syslog(name: &str, facility: libc::c_int) {
+    let name = CString::new(name).unwrap_or_default();
+    // SAFETY: the C library keeps the pointer, so the string is never freed.
+    unsafe { libc::openlog(name.into_raw(), libc::LOG_PID | libc::LOG_NDELAY, facility) };
+}
+
+pub fn syslog(priority: libc::c_int, message: &str) {
+    let message = CString::new(message).unwrap_or_default();
+    // SAFETY: the format takes one string, and `message` ends in NUL.
+    unsafe { libc::syslog(priority, c"%s".as_ptr(), message.as_ptr()) };
+}
+
+/// Whether the peer has closed its side, even if some of what it sent has not been read.
+pub fn is_hung_up(socket: BorrowedFd) -> bool {
+    let mut asked = libc::pollfd { fd: socket.as_raw_fd(), events: libc::POLLRDHUP, revents: 0 };
+    // SAFETY: `asked` is one `pollfd`, and valid for writing.
+    unsafe { libc::poll(&mut asked, 1, 0) > 0 }
 }
 
 /// Trades a little speed for memory: the allocator gives freed pages back within milliseconds, not after a second, and

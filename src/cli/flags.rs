@@ -1,9 +1,13 @@
-//! Flags as redis-server takes them: `--name`, then the words of its value.
+//! Arguments as redis-server takes them: a file, then flags, each `--name` followed by the words of its value.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
 
-use crate::config::{self, Config};
+use super::tools;
+use crate::config::{self, Config, Reader, Words};
+use crate::resp::split_words;
 
 pub enum Invocation {
     Serve(Box<Config>),
@@ -11,42 +15,75 @@ pub enum Invocation {
 }
 
 pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, String> {
-    let text = |argument: OsString| argument.into_string().map_err(|raw| format!("{raw:?} is not valid UTF-8"));
-    let mut arguments = arguments.map(text).collect::<Result<Vec<_>, _>>()?.into_iter().peekable();
-    let mut config = Config::default();
-    while let Some(flag) = arguments.next() {
-        let name = match flag.as_str() {
-            "-h" | "--help" => return Ok(Invocation::Print(help())),
-            "-v" | "--version" => return Ok(Invocation::Print(format!("varvekv {}\n", env!("CARGO_PKG_VERSION")))),
-            _ => flag.strip_prefix("--").ok_or_else(|| format!("expected a flag such as --port, but got {flag:?}"))?,
-        };
-        let (name, attached) =
-            name.split_once('=').map_or((name, None), |(name, value)| (name, Some(value.to_owned())));
-        let setting = config::find(name).ok_or_else(|| format!("there is no setting named {name:?}"))?;
-        let words =
-            attached.into_iter().chain(std::iter::from_fn(|| arguments.next_if(|next| !next.starts_with("--"))));
-        let value = words.collect::<Vec<_>>().join(" ");
-        setting.set(&mut config, &value).map_err(|expected| format!("--{name} {value:?}: {expected}"))?;
+    let mut arguments = arguments.map(OsString::into_vec).peekable();
+    let file = arguments.next_if(|first| !first.starts_with(b"-"));
+    let (mut flags, mut reads_input) = (Vec::<Words>::new(), false);
+    while let Some(argument) = arguments.next() {
+        // A value may look like a flag, since a password may. Only `--save` can go without one.
+        let lacks_value =
+            matches!(flags.last().map(Vec::as_slice), Some([name]) if !name.eq_ignore_ascii_case(b"save"));
+        let is_at_an_end = flags.is_empty() || arguments.peek().is_none();
+        match (&argument[..], flags.last_mut()) {
+            (_, Some(flag)) if lacks_value => flag.push(argument),
+            (b"-h" | b"--help", _) => return Ok(Invocation::Print(help())),
+            (b"-v" | b"--version", _) => return Ok(Invocation::Print(version())),
+            (b"-", _) if is_at_an_end => reads_input = true,
+            ([b'-', b'-', flag @ ..], _) => flags.push(split_flag(flag)?),
+            (_, Some(flag)) => flag.push(argument),
+            (_, None) => return Err("after the configuration file come only flags, such as `--port 7000`".into()),
+        }
     }
-    Ok(Invocation::Serve(Box::new(config)))
+
+    let launch_dir = std::env::current_dir().map_err(|error| format!("cannot find the working directory: {error}"))?;
+    let mut reader = Reader::new(launch_dir);
+    if let Some(file) = file {
+        reader.read_main_file(Path::new(OsStr::from_bytes(&file)))?;
+    }
+    if reads_input {
+        reader.read_standard_input()?;
+    }
+    for flag in flags {
+        match &flag[..] {
+            [name] if name.eq_ignore_ascii_case(b"save") => reader.read_flag(name, &[Vec::new()])?,
+            _ => reader.read_flag(&flag[0], &flag[1..])?,
+        }
+    }
+    Ok(Invocation::Serve(Box::new(reader.config)))
+}
+
+/// One argument may hold the value too: `--name=value`, or `--name value` with the quoting of a file.
+fn split_flag(flag: &[u8]) -> Result<Words, String> {
+    let (name, rest) = flag.split_at(flag.iter().position(|byte| b"= ".contains(byte)).unwrap_or(flag.len()));
+    let values = match rest {
+        [b'=', value @ ..] => vec![value.to_vec()],
+        _ => split_words(rest).ok_or_else(|| format!("--{}: unbalanced quotes", name.escape_ascii()))?,
+    };
+    Ok([vec![name.to_vec()], values].concat())
+}
+
+fn version() -> String {
+    format!("varvekv {}\n", env!("CARGO_PKG_VERSION"))
 }
 
 fn help() -> String {
     let mut text = "A disk-backed server that speaks the Redis protocol.\n\n\
-                    Usage: varvekv [--name value ...]\n       varvekv --help | --version\n\n"
+                    Usage: varvekv [redis.conf] [--name value ...] [-]\n       \
+                    varvekv COMMAND [--help]\n       \
+                    varvekv --help | --version\n\n\
+                    Flags overrule the file. With `-`, settings are also read from standard input.\n\nCommands:\n"
         .to_owned();
-    for setting in config::settings() {
-        if let Some(help) = setting.help() {
-            let _ = writeln!(
-                text,
-                "  --{} (default: {:?})\n        {help}",
-                setting.names[0],
-                setting.get(&Config::default())
-            );
-        }
+    for (name, about) in tools::list() {
+        let _ = writeln!(text, "  {name:8} {about}");
     }
-    text + "\nSizes take the units k, kb, m, mb, g, gb, t and tb. --appendonly, --save and the settings that tune\n\
-            Redis's in-memory encodings are accepted and have no effect: data is always durable.\n"
+    text += "\nSettings:\n  --include FILE\n        reads more settings; the name may have wildcards\n";
+    let defaults = Config::default();
+    for (setting, help) in config::settings().filter_map(|setting| Some((setting, setting.help()?))) {
+        let value =
+            if setting.is_directive() { "...".into() } else { format!("(default: {:?})", setting.get(&defaults)) };
+        let _ = writeln!(text, "  --{} {value}\n        {help}", setting.names[0]);
+    }
+    text + "\nSizes take the units k, kb, m, mb, g, gb, t and tb. Redis's other settings, such as --appendonly and\n\
+            --save, are accepted and have no effect: data is always durable. Cluster mode and modules are refused.\n"
 }
 
 #[cfg(test)]
@@ -62,16 +99,25 @@ mod tests {
 
     #[test]
     fn takes_flags_as_redis_server_does() {
-        let arguments =
-            ["--PORT", "7000", "--save", "", "--bind", "127.0.0.1", "-::1", "--save", "60", "1", "--dir=a b"];
-        let config = config(&arguments).unwrap();
-        assert_eq!((config.port, config.bind.len(), config.dir.to_str()), (7000, 2, Some("a b")));
+        let cases: [(&[&str], &str, &str); 8] = [
+            (&["--PORT", "7000"], "port", "7000"),
+            (&["--bind", "127.0.0.1", "-::1"], "bind", "127.0.0.1 -::1"),
+            (&["--dir=/a b"], "dir", "/a b"),
+            (&["--maxmemory '1kb'"], "maxmemory", "1024"),
+            (&["--masterauth", "--help", "--hz", "1"], "masterauth", "--help"),
+            (&["--masterauth", "-"], "masterauth", "-"),
+            (&["--save", "9", "1", "--save", "60 2"], "save", "9 1 60 2"),
+            (&["--save", "9", "1", "--save", "--hz", "1"], "save", ""),
+        ];
+        for (arguments, name, value) in cases {
+            assert_eq!(config::find(name).unwrap().get(&config(arguments).unwrap()), value);
+        }
     }
 
     #[test]
     fn names_the_flag_that_is_wrong() {
-        for (arguments, named) in [(&["--port", "x"][..], "--port"), (&["--prot", "1"], "prot"), (&["--dir"], "--dir")]
-        {
+        let cases = [(&["--port", "x"][..], "--port \"x\""), (&["--prot", "1"], "'port'"), (&["--dir"], "--dir")];
+        for (arguments, named) in cases {
             assert!(config(arguments).unwrap_err().contains(named));
         }
     }

@@ -1,11 +1,18 @@
 //! The command line.
 
 mod flags;
+mod logging;
+mod process;
 mod tools;
 
+use std::fs::{DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
 use std::process::ExitCode;
 
 use self::flags::Invocation;
+use self::process::Process;
 use crate::config::Config;
 use crate::server;
 
@@ -14,30 +21,41 @@ pub fn main() -> ExitCode {
     if let Some(status) = tools::run(&arguments) {
         return status;
     }
-    match flags::parse(arguments.into_iter().skip(1)) {
-        Ok(Invocation::Serve(config)) => serve(*config),
-        Ok(Invocation::Print(text)) => {
+    let outcome = flags::parse(arguments.into_iter().skip(1)).and_then(|invocation| match invocation {
+        Invocation::Serve(config) => serve(*config),
+        Invocation::Print(text) => {
             // A closed pipe is no reason to panic.
-            let _ = std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes());
-            ExitCode::SUCCESS
+            let _ = io::Write::write_all(&mut io::stdout(), text.as_bytes());
+            Ok(ExitCode::SUCCESS)
         }
-        Err(message) => {
-            eprintln!("varvekv: {message}\nSee `varvekv --help`.");
-            ExitCode::FAILURE
-        }
-    }
+    });
+    outcome.unwrap_or_else(|message| {
+        eprintln!("varvekv: {}", logging::escape(&message));
+        ExitCode::FAILURE
+    })
 }
 
-fn serve(config: Config) -> ExitCode {
-    let mut logger = env_logger::Builder::new();
-    logger.filter_module("varvekv", log::LevelFilter::Debug).format_target(false).format_timestamp_millis().init();
-    log::set_max_level(config.log_filter());
-    match server::run(config) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::set_max_level(log::LevelFilter::Error);
-            log::error!("{error}");
-            ExitCode::FAILURE
-        }
+/// The error is for standard error.
+fn serve(config: Config) -> Result<ExitCode, String> {
+    // Relative paths in a redis.conf start from its `dir`.
+    if config.is_dir_given {
+        enter(&config.dir)
+            .map_err(|error| format!("cannot use {} as the data directory: {error}", config.dir.display()))?;
     }
+    logging::start(&config)?;
+    let Some(mut process) = Process::start(&config.process)? else { return Ok(ExitCode::SUCCESS) };
+    let has_logfile = !config.process.logfile.is_empty();
+    let Err(error) = server::run(config, |stage| process.announce(stage)) else { return Ok(ExitCode::SUCCESS) };
+    log::set_max_level(log::LevelFilter::Error);
+    log::error!("{error}");
+    process.tell_parent(&error.to_string());
+    if has_logfile { Err(error.to_string()) } else { Ok(ExitCode::FAILURE) }
+}
+
+/// Makes `dir` the working directory. If it has to be created, it is private and survives a power cut.
+fn enter(dir: &Path) -> io::Result<()> {
+    let missing = dir.ancestors().take_while(|dir| !dir.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    dir.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())?;
+    std::env::set_current_dir(dir)
 }

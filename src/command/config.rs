@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::prelude::*;
 use super::stats::Stats;
-use crate::{config, glob};
+use crate::config::{self, Config, Setting};
+use crate::glob;
 
 const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
 
@@ -12,16 +13,21 @@ const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
 pub const COMMANDS: &[Command] = &[Command::group("config", &[
     Command::new("config|get", -3, get).with(ADMIN).doc("pattern [pattern ...]", "Returns the settings that match."),
     Command::new("config|set", -4, set).with(ADMIN)
-        .doc("setting value [setting value ...]", "Changes settings: all of them, or none."),
+        .doc("setting value [setting value ...]", "Changes settings: all of them, or none.")
+        .differs("No path can be changed, whatever `enable-protected-configs` says."),
+    Command::new("config|rewrite", 2, rewrite).with(ADMIN).doc("", "Saves the settings in the configuration file."),
     Command::new("config|resetstat", 2, resetstat).with(ADMIN).doc("", "Clears the counters of clients and commands."),
     Command::help("config|help"),
 ]).doc("", "Commands about settings.")];
 
 fn get(cx: &mut Context, args: Args) -> Result<()> {
     let mut found = BTreeMap::new();
-    for setting in config::settings() {
-        let is_asked_for =
-            |name: &&&str| args[2..].iter().any(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()));
+    for setting in config::settings().filter(|setting| !setting.is_directive()) {
+        let matches = |pattern: &[u8], name: &str| match setting.is_hidden {
+            true => pattern.is(name),
+            false => glob::matches_ignoring_case(pattern, name.as_bytes()),
+        };
+        let is_asked_for = |name: &&&str| args[2..].iter().any(|pattern| matches(pattern, name));
         for name in setting.names.iter().filter(is_asked_for) {
             // A name that is given in full comes back as it was spelled.
             let spelling = args[2..].iter().copied().find(|asked| asked.is(name)).unwrap_or(name.as_bytes());
@@ -38,23 +44,57 @@ fn get(cx: &mut Context, args: Args) -> Result<()> {
 
 fn set(cx: &mut Context, args: Args) -> Result<()> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(SYNTAX) };
-    let (mut changed, mut seen) = (cx.host.config().clone(), Vec::new());
+    let (mut changed, mut chosen) = (cx.host.config().clone(), Vec::<&Setting>::new());
     for [name, value] in pairs {
         let name = name.text();
-        let failed = |why: &str| err(format_args!("CONFIG SET failed (possibly related to argument '{name}') - {why}"));
         let unknown = || err(format_args!("Unknown option or number of arguments for CONFIG SET - '{name}'"));
-        let setting = config::find(&name).ok_or_else(unknown)?;
-        if !setting.is_mutable {
-            return Err(failed("can't set immutable config"));
-        } else if seen.contains(&setting.names) {
-            return Err(failed("duplicate parameter"));
+        let setting = config::find(&name).filter(|setting| !setting.is_directive()).ok_or_else(unknown)?;
+        let is_reload = setting.is_reloadable && setting.get(&changed).as_bytes() == *value;
+        if !setting.is_mutable && !is_reload {
+            let is_protected = setting.is_reloadable || matches!(setting.names, ["dir" | "dbfilename"]);
+            let why = if is_protected { "can't set protected config" } else { "can't set immutable config" };
+            return Err(failed(&name, why));
+        } else if chosen.iter().any(|earlier| earlier.names == setting.names) {
+            return Err(failed(&name, "duplicate parameter"));
         }
-        seen.push(setting.names);
-        setting.set(&mut changed, &String::from_utf8_lossy(value)).map_err(|why| failed(&why))?;
+        changed.tls.reloads += u64::from(is_reload);
+        chosen.push(setting);
     }
+    for (setting, [name, value]) in chosen.iter().zip(pairs) {
+        setting.set(&mut changed, &[value.to_vec()]).map_err(|why| failed(&name.text().to_lowercase(), &why))?;
+    }
+    apply(cx, changed)?;
+    cx.reply.ok();
+    Ok(())
+}
+
+fn failed(name: &str, why: &str) -> Error {
+    err(format_args!("CONFIG SET failed (possibly related to argument '{name}') - {why}"))
+}
+
+fn apply(cx: &mut Context, changed: Config) -> Result<()> {
+    let most = changed.most_clients();
+    if changed.maxclients > most {
+        let why =
+            format!("The operating system is not able to handle the specified number of clients, try with {most}");
+        return Err(failed("maxclients", &why));
+    }
+    changed.report_inert(cx.host.config());
     cx.keys.reconfigure(changed.store_options());
     cx.host.set_config(changed);
     cx.host.absorb(&mut cx.keys.changes);
+    Ok(())
+}
+
+fn rewrite(cx: &mut Context, _: Args) -> Result<()> {
+    let users = Vec::new();
+    let config = cx.host.config();
+    let path = config.file.as_ref().ok_or_else(|| err("The server is running without a config file"))?;
+    config::rewrite(config, path, &users).map_err(|why| {
+        log::warn!("CONFIG REWRITE could not save {}: {why}", path.display());
+        err(format_args!("Rewriting config file: {why}"))
+    })?;
+    log::info!("CONFIG REWRITE has saved {}", path.display());
     cx.reply.ok();
     Ok(())
 }

@@ -5,26 +5,44 @@ mod settings;
 
 mod access;
 mod archive;
+mod data;
+mod include;
+mod inert;
 mod monitoring;
+mod network;
+mod process;
+mod reader;
+mod rewrite;
+mod text;
+mod tls;
 mod values;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::path::PathBuf;
 
 pub use self::access::AccessConfig;
 pub use self::archive::ArchiveConfig;
 pub use self::monitoring::MonitoringConfig;
-pub use self::settings::{find, settings};
+pub use self::network::NetworkConfig;
+pub use self::process::ProcessConfig;
+pub use self::reader::{Reader, Words};
+pub use self::rewrite::rewrite;
+pub use self::settings::{Setting, find, settings};
+pub use self::text::read_text;
+pub use self::tls::TlsConfig;
 pub use self::values::{Notifications, OutputLimit};
 use crate::store::{Eviction, Options, SyncPolicy};
 
+/// Descriptors kept for the listeners, the index, and the segments that are being written.
+const OWN_FILES: usize = 64;
+
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// 0 is no plain TCP.
     pub port: u16,
-    /// An address that is marked optional may be missing from the machine.
-    pub bind: Vec<(IpAddr, bool)>,
     pub dir: PathBuf,
+    /// If so, other relative paths start from `dir`.
+    pub is_dir_given: bool,
     pub appendfsync: SyncPolicy,
     pub databases: usize,
     /// 0 takes the default, which depends on the machine.
@@ -44,7 +62,9 @@ pub struct Config {
     /// 0 is no bound.
     pub stream_node_max_entries: u64,
     pub tracking_table_max_keys: usize,
-    pub loglevel: &'static str,
+    pub network: NetworkConfig,
+    pub tls: TlsConfig,
+    pub process: ProcessConfig,
     pub access: AccessConfig,
     pub archive: ArchiveConfig,
     pub monitoring: MonitoringConfig,
@@ -52,6 +72,10 @@ pub struct Config {
     inert: BTreeMap<&'static str, String>,
     /// The process's limit on open files. It is found out, not set.
     pub file_limit: usize,
+    /// The file that the server was started with.
+    pub file: Option<PathBuf>,
+    /// The working directory that the server was started in.
+    launch_dir: PathBuf,
 }
 
 impl Default for Config {
@@ -59,8 +83,8 @@ impl Default for Config {
         let limit = |hard: u64, soft: u64, seconds| OutputLimit { hard: hard << 20, soft: soft << 20, seconds };
         Config {
             port: 6379,
-            bind: vec![(IpAddr::from([127, 0, 0, 1]), false)],
             dir: "./varvekv-data".into(),
+            is_dir_given: false,
             appendfsync: SyncPolicy::EverySecond,
             databases: 16,
             maxmemory: 0,
@@ -76,12 +100,16 @@ impl Default for Config {
             hll_sparse_max_bytes: 3000,
             stream_node_max_entries: 100,
             tracking_table_max_keys: 1_000_000,
-            loglevel: "notice",
+            network: NetworkConfig::default(),
+            tls: TlsConfig::default(),
+            process: ProcessConfig::default(),
             access: AccessConfig::default(),
             archive: ArchiveConfig::default(),
             monitoring: MonitoringConfig::default(),
             inert: BTreeMap::new(),
             file_limit: 1024,
+            file: None,
+            launch_dir: PathBuf::new(),
         }
     }
 }
@@ -90,6 +118,19 @@ impl Config {
     /// How many segment files are kept open for reading.
     pub fn segment_files(&self) -> usize {
         (self.file_limit / 8).clamp(16, 4096)
+    }
+
+    /// How many clients the limit on open files leaves room for.
+    pub fn most_clients(&self) -> usize {
+        self.file_limit.saturating_sub(OWN_FILES + self.segment_files()).max(1)
+    }
+
+    /// Logs the settings that have no effect and have been given, but for those that `earlier` had been given too.
+    pub fn report_inert(&self, earlier: &Config) {
+        let names: Vec<_> = self.inert.keys().copied().filter(|name| !earlier.inert.contains_key(name)).collect();
+        if !names.is_empty() {
+            log::info!("These settings are accepted, but have no effect in varvekv: {}", names.join(", "));
+        }
     }
 
     pub fn store_options(&self) -> Options {
@@ -109,7 +150,7 @@ impl Config {
     }
 
     pub fn log_filter(&self) -> log::LevelFilter {
-        match self.loglevel {
+        match self.process.loglevel {
             "debug" | "verbose" => log::LevelFilter::Debug,
             "warning" => log::LevelFilter::Warn,
             "nothing" => log::LevelFilter::Off,

@@ -1,7 +1,6 @@
 //! The forms that the values of settings take.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use crate::keyspace::Class;
@@ -43,19 +42,9 @@ pub fn yes_or_no(text: &str) -> Parsed<&'static str> {
     choice(text, &["yes", "no"]).map_err(|_| "argument must be 'yes' or 'no'".to_owned())
 }
 
-/// `*` and `::*` are every address, and a leading `-` makes one optional.
-pub fn addresses(text: &str) -> Parsed<Vec<(IpAddr, bool)>> {
-    let parse = |word: &str| {
-        let address = match word.trim_start_matches('-') {
-            "*" => Ipv4Addr::UNSPECIFIED.into(),
-            "::*" => Ipv6Addr::UNSPECIFIED.into(),
-            "localhost" => Ipv4Addr::LOCALHOST.into(),
-            address => address.parse().map_err(|_| format!("'{address}' is not an IP address"))?,
-        };
-        Ok((address, word.starts_with('-')))
-    };
-    let addresses = text.split_whitespace().map(parse).collect::<Parsed<Vec<_>>>()?;
-    if addresses.is_empty() { Err("at least one address is needed".into()) } else { Ok(addresses) }
+/// Text that can be handed to the operating system.
+pub fn path(text: &str) -> Parsed<String> {
+    if text.contains('\0') { Err("a path cannot hold a NUL byte".into()) } else { Ok(text.to_owned()) }
 }
 
 /// A client is closed when its unsent output passes `hard`, or stays past `soft` for `seconds`. 0 is no limit.
@@ -70,16 +59,19 @@ pub const CLIENT_CLASSES: [&str; 3] = ["normal", "slave", "pubsub"];
 
 pub fn set_output_limits(text: &str, limits: &mut [OutputLimit; 3]) -> Parsed<()> {
     let words: Vec<_> = text.split_whitespace().collect();
-    let (groups, []) = words.as_chunks() else {
+    let (groups @ [_, ..], []) = words.as_chunks() else {
         return Err("Wrong number of arguments in buffer limit configuration.".into());
     };
     for [class, hard, soft, seconds] in groups {
         let class = class.to_ascii_lowercase().replace("replica", "slave");
         let class = CLIENT_CLASSES.iter().position(|known| *known == class);
         let class = class.ok_or("Invalid client class specified in buffer limit configuration.")?;
-        let any = || 0..=i64::MAX;
-        limits[class] =
-            OutputLimit { hard: size(hard, any())?, soft: size(soft, any())?, seconds: integer(seconds, any())? };
+        let (Ok(hard), Ok(soft), Ok(seconds)) =
+            (size(hard, 0..=i64::MAX), size(soft, 0..=i64::MAX), integer(seconds, 0..=i64::MAX))
+        else {
+            return Err("Error in hard, soft or soft_seconds setting in buffer limit configuration.".into());
+        };
+        limits[class] = OutputLimit { hard, soft, seconds };
     }
     Ok(())
 }

@@ -20,6 +20,16 @@ pub fn split(mut line: &[u8]) -> Option<Vec<Vec<u8>>> {
     Some(words)
 }
 
+/// A line that [`split`] turns back into `words`. It is printable ASCII, whatever they hold.
+pub fn join(words: &[impl AsRef<[u8]>]) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'\\".contains(byte);
+    let quote = |word: &[u8]| match !word.is_empty() && word.iter().all(is_plain) {
+        true => word.escape_ascii().to_string(),
+        false => format!("\"{}\"", word.escape_ascii()),
+    };
+    words.iter().map(|word| quote(word.as_ref())).collect::<Vec<_>>().join(" ")
+}
+
 /// Reads up to the closing quote, and returns what follows it.
 fn quoted<'a>(mut text: &'a [u8], quote: u8, word: &mut Vec<u8>) -> Option<&'a [u8]> {
     let digit = |byte: u8| char::from(byte).to_digit(16).map(|digit| digit as u8);
@@ -52,5 +62,18 @@ mod tests {
         assert_eq!(words, [&b"set"[..], b"a bA\n\"", b"it's\\n", b"", b"xy z"]);
         assert_eq!(split(b"\"open"), None);
         assert_eq!(split(b"\"a\"b"), None);
+    }
+
+    #[test]
+    fn joined_words_split_into_the_same_words() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let bytes = b"ax41 \t\r\n\0\"'\\#\x0b\xff";
+        for _ in 0..2000 {
+            let mut word = || (0..random.usize(..6)).map(|_| bytes[random.usize(..bytes.len())]).collect();
+            let words: [Vec<u8>; 3] = [word(), word(), word()];
+            let line = join(&words);
+            assert!(!line.contains(char::is_control));
+            assert_eq!(split(line.as_bytes()).unwrap(), words);
+        }
     }
 }

@@ -4,6 +4,6 @@ mod inline;
 mod reply;
 mod scanner;
 
-pub use inline::split as split_words;
+pub use inline::{join as join_words, split as split_words};
 pub use reply::{Protocol, Reply};
-pub use scanner::{ProtocolError, Scanner};
+pub use scanner::{Limits, ProtocolError, Scanner};

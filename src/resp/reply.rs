@@ -9,10 +9,17 @@ pub enum Protocol {
     Resp3,
 }
 
-#[derive(Default)]
 pub struct Reply {
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
+    /// Once `bytes` is longer than this, more is dropped. Whoever set it must then take the reply back.
+    pub ceiling: usize,
+}
+
+impl Default for Reply {
+    fn default() -> Reply {
+        Reply::new(Protocol::default())
+    }
 }
 
 /// The place of an aggregate whose length is not known yet.
@@ -21,7 +28,12 @@ pub struct Deferred(usize);
 
 impl Reply {
     pub fn new(protocol: Protocol) -> Reply {
-        Reply { bytes: Vec::new(), protocol }
+        Reply { bytes: Vec::new(), protocol, ceiling: usize::MAX }
+    }
+
+    #[inline]
+    pub fn is_over_ceiling(&self) -> bool {
+        self.bytes.len() > self.ceiling
     }
 
     pub fn is_resp3(&self) -> bool {
@@ -30,6 +42,9 @@ impl Reply {
 
     #[inline]
     fn line(&mut self, kind: u8, text: &[u8]) {
+        if self.is_over_ceiling() {
+            return;
+        }
         self.bytes.reserve(text.len() + 3);
         self.bytes.push(kind);
         self.bytes.extend_from_slice(text);
@@ -43,6 +58,9 @@ impl Reply {
 
     /// A line break would end the line early and let what follows pass for another reply.
     fn safe_line(&mut self, kind: u8, text: &[u8]) {
+        if self.is_over_ceiling() {
+            return;
+        }
         let start = self.bytes.len() + 1;
         self.line(kind, text);
         self.bytes[start..start + text.len()]
@@ -77,6 +95,9 @@ impl Reply {
 
     #[inline]
     pub fn bulk(&mut self, value: impl AsRef<[u8]>) {
+        if self.is_over_ceiling() {
+            return;
+        }
         let value = value.as_ref();
         self.bytes.reserve(value.len() + 24);
         self.header(b'$', value.len());
@@ -122,7 +143,9 @@ impl Reply {
     }
 
     pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
-        if !self.is_resp3() {
+        if self.is_over_ceiling() {
+            return;
+        } else if !self.is_resp3() {
             return self.bulk(text);
         }
         self.header(b'=', text.len() + 4);

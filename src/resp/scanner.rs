@@ -11,6 +11,17 @@ use crate::number::parse_int;
 /// The longest inline request, and the longest line that announces a length.
 const MAX_LINE: usize = 64 << 10;
 const MAX_ARGUMENTS: i64 = i32::MAX as i64;
+/// Enough for AUTH and HELLO.
+const UNAUTHENTICATED_ARGUMENTS: i64 = 10;
+const UNAUTHENTICATED_LEN: i64 = 16 << 10;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// The longest argument.
+    pub max_len: u64,
+    /// If not, only small requests are taken.
+    pub is_authenticated: bool,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {
@@ -18,6 +29,10 @@ pub enum ProtocolError {
     ArgumentCount,
     #[error("invalid bulk length")]
     ArgumentLength,
+    #[error("unauthenticated multibulk length")]
+    UnauthenticatedCount,
+    #[error("unauthenticated bulk length")]
+    UnauthenticatedLength,
     #[error("expected '$', got '{}'", char::from(*.0))]
     NotBulk(u8),
     #[error("too big inline request")]
@@ -58,7 +73,7 @@ impl Scanner {
         &mut self,
         buffer: &mut [u8],
         arguments: &mut Vec<Range<usize>>,
-        max_len: u64,
+        Limits { max_len, is_authenticated }: Limits,
     ) -> Result<bool, ProtocolError> {
         while self.missing == 0 {
             match buffer.get(self.position) {
@@ -66,6 +81,9 @@ impl Scanner {
                 Some(b'*') => {
                     let Some((count, end)) = self.number(buffer, ProtocolError::LongCount)? else { return Ok(false) };
                     let count = count.filter(|&count| count <= MAX_ARGUMENTS).ok_or(ProtocolError::ArgumentCount)?;
+                    if !is_authenticated && count > UNAUTHENTICATED_ARGUMENTS {
+                        return Err(ProtocolError::UnauthenticatedCount);
+                    }
                     (self.missing, self.position) = (count.max(0) as usize, end);
                 }
                 Some(_) => match self.inline(buffer, arguments)? {
@@ -80,6 +98,9 @@ impl Scanner {
                 return Err(ProtocolError::NotBulk(buffer[self.position]));
             }
             let len = len.filter(|&len| len >= 0 && len as u64 <= max_len).ok_or(ProtocolError::ArgumentLength)?;
+            if !is_authenticated && len > UNAUTHENTICATED_LEN {
+                return Err(ProtocolError::UnauthenticatedLength);
+            }
             let end = start.saturating_add(len as usize);
             if buffer.len() < end.saturating_add(2) {
                 return Ok(false);
@@ -142,7 +163,7 @@ mod tests {
         while buffer.len() < stream.len() {
             buffer.extend(stream[buffer.len()..].iter().take(random.usize(1..=piece)));
             loop {
-                match scanner.next(&mut buffer, &mut arguments, 1 << 20) {
+                match scanner.next(&mut buffer, &mut arguments, Limits { max_len: 1 << 20, is_authenticated: true }) {
                     Ok(true) => requests.push(arguments.drain(..).map(|place| buffer[place].to_vec()).collect()),
                     Ok(false) => break,
                     Err(error) => return (requests, Some(error)),

@@ -105,6 +105,7 @@ impl Hub {
             let (start, output) = (connection.output.end(), &mut connection.output);
             match error {
                 Some(error) => output.reply.error(error),
+                None if command.name == "wait" => output.reply.int(0),
                 None => output.reply.null_array(),
             }
             output.seal(start, true, Default::default());

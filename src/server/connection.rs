@@ -4,17 +4,20 @@ use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::time::Instant;
 
-use mio::net::TcpStream;
-
 use super::input::Input;
 use super::output::Output;
+use super::stream::Stream;
 use crate::command::{Block, ClientView, Request, Session};
 use crate::config::OutputLimit;
 use crate::keyspace::Fetched;
+use crate::sys;
 
 /// With this much unsent, a client's commands wait until it reads. What it sends is still taken in, because many
 /// clients write a whole pipeline before they read anything.
 const MAX_UNSENT: usize = 4 << 20;
+/// A client that has not authenticated is held back much sooner, and closed if it goes on sending.
+const UNAUTHENTICATED_UNSENT: usize = 16 << 10;
+const UNAUTHENTICATED_INPUT: u64 = 1 << 20;
 /// How much is read ahead for a client that is waiting for the server.
 const READ_AHEAD: usize = 64 << 10;
 /// How many reads one client gets in a turn while a large request is arriving.
@@ -36,7 +39,7 @@ pub struct Blocked {
 }
 
 pub struct Connection {
-    pub socket: TcpStream,
+    pub stream: Stream,
     pub session: Session,
     pub input: Input,
     pub output: Output,
@@ -56,9 +59,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: TcpStream, session: Session) -> Connection {
+    pub fn new(stream: Stream, session: Session) -> Connection {
         Connection {
-            socket,
+            stream,
             session,
             input: Input::default(),
             output: Output::default(),
@@ -76,7 +79,7 @@ impl Connection {
 
     #[inline]
     pub fn is_backed_up(&self) -> bool {
-        self.output.unsent() > MAX_UNSENT
+        self.output.unsent() > if self.session.is_authenticated { MAX_UNSENT } else { UNAUTHENTICATED_UNSENT }
     }
 
     #[inline]
@@ -89,7 +92,7 @@ impl Connection {
         let is_starved = self.input.is_starved && self.can_run();
         let may_deadlock = self.is_backed_up() || matches!(self.wait, Wait::Keys(_));
         self.is_readable
-            && !self.session.is_quitting
+            && (!self.session.is_quitting || self.stream.is_handshaking())
             && (is_starved || may_deadlock || self.input.unread() < READ_AHEAD)
     }
 
@@ -97,13 +100,13 @@ impl Connection {
     pub fn receive(&mut self, scratch: &mut [u8]) -> io::Result<usize> {
         let (mut total, is_mid_request) = (0, self.input.is_starved && self.input.pending() > READ_AHEAD);
         for _ in 0..if is_mid_request { READS_PER_TURN } else { 1 } {
-            match self.socket.read(scratch) {
+            match self.stream.read(scratch) {
                 Ok(0) => (self.is_readable, self.is_drained) = (false, true),
                 Ok(count) => {
                     self.input.append(&scratch[..count]);
                     total += count;
                     // After a short read the socket is empty, and a new event will come. Its end brings none.
-                    self.is_readable = count == scratch.len() || self.is_hung_up;
+                    self.is_readable = count == scratch.len() || self.is_hung_up || self.stream.has_ended();
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_readable = false,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -118,19 +121,37 @@ impl Connection {
 
     /// Asks the socket, since the event may not have been collected yet.
     pub fn has_left(&self) -> bool {
-        self.is_hung_up
-            || self
-                .socket
-                .peek(&mut [0])
-                .map_or_else(|error| error.kind() != io::ErrorKind::WouldBlock, |count| count == 0)
+        self.is_hung_up || self.stream.has_ended() || sys::is_hung_up(self.stream.descriptor())
     }
 
-    pub fn pending_input(&self) -> usize {
-        self.input.pending() + self.session.transaction.as_ref().map_or(0, |transaction| transaction.size)
+    /// Whether it is to be closed, and has been sent everything.
+    #[inline]
+    pub fn is_finished(&self) -> bool {
+        self.session.is_quitting && self.output.unsent() == 0 && !self.stream.has_unsent()
+    }
+
+    /// A client that waits for the server, or for messages, is not idle.
+    pub fn may_time_out(&self) -> bool {
+        let is_listening = self.session.is_subscribed() || self.session.is_monitor;
+        matches!(self.wait, Wait::Nothing) && !self.output.is_held() && !self.is_ready && !is_listening
+    }
+
+    pub fn breaks_input_limit(&self, limit: u64) -> bool {
+        let queued = self.session.transaction.as_ref().map_or(0, |transaction| transaction.size);
+        (self.input.pending() + queued) as u64
+            > if self.session.is_authenticated { limit } else { UNAUTHENTICATED_INPUT }
     }
 
     pub fn breaks_output_limit(&mut self, limits: &[OutputLimit; 3]) -> bool {
-        let (limit, unsent) = (limits[if self.session.is_subscribed() { 2 } else { 0 }], self.output.unsent() as u64);
+        let ([normal, replica, subscriber], unsent) = (limits, self.output.unsent() as u64);
+        let limit = if self.session.is_subscribed() {
+            subscriber
+        } else if self.session.is_monitor && normal.hard == 0 && normal.soft == 0 {
+            // Its output does not wait for it to read, so it must have some limit.
+            replica
+        } else {
+            normal
+        };
         let is_over_soft = limit.soft > 0 && unsent >= limit.soft;
         self.over_soft_limit = is_over_soft.then(|| self.over_soft_limit.unwrap_or_else(Instant::now));
         limit.hard > 0 && unsent >= limit.hard
@@ -141,7 +162,7 @@ impl Connection {
         ClientView {
             session: &self.session,
             protocol: self.output.reply.protocol,
-            descriptor: self.socket.as_raw_fd(),
+            descriptor: self.stream.descriptor().as_raw_fd(),
             unread: self.input.unread(),
             unsent: self.output.unsent(),
             memory: size_of::<Connection>() + self.input.memory() + self.output.reply.bytes.capacity(),

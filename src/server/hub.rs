@@ -1,12 +1,12 @@
-//! The connections: accepting them, knowing which have work, sending their output and closing them.
+//! The connections: knowing which have work, sending their output and closing them.
 
-use std::io::{self, Write};
+use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use mio::net::TcpStream;
 use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
 
@@ -16,18 +16,18 @@ use super::host::Watches;
 use super::listener::Listeners;
 use super::messages::Messages;
 use super::tracking::Tracker;
-use crate::command::{Archiver, ClientId, Endpoint, Oversight, Scripts, Session, Stats};
+use crate::command::{Archiver, ClientId, Oversight, Scripts, Stats};
 use crate::config::Config;
 use crate::keyspace::Fetched;
 use crate::segtree::SegmentTree;
 use crate::store::{Seq, Waker};
 
 const WAKER: Token = Token(usize::MAX);
-const LISTENERS: Token = Token(usize::MAX - 1);
-const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE);
+pub const LISTENERS: Token = Token(usize::MAX - 1);
+pub const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE);
 /// A connection gives its buffers back when it has been idle for this long.
 const IDLE_TIME: Duration = Duration::from_secs(2);
-const KEEPALIVE: Duration = Duration::from_secs(300);
+const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 
 /// A connection's place in the hub. Places are used again, so a list of them is only a list of places to look at.
 pub type Slot = usize;
@@ -65,14 +65,14 @@ pub struct Hub {
     /// What sockets are read into.
     pub scratch: Vec<u8>,
 
-    poll: Poll,
+    pub poll: Poll,
     events: Events,
-    listeners: Listeners,
+    pub listeners: Listeners,
     /// Accepting has failed, and no event will say when to try again.
-    must_retry_accept: bool,
+    pub must_retry_accept: bool,
     /// A connection that had an event while it was out of its place, running a slow script.
     missed: Option<Slot>,
-    next_id: u64,
+    pub next_id: u64,
     last_sweep: Instant,
 }
 
@@ -134,7 +134,7 @@ impl Hub {
 
     pub fn take(&mut self, slot: Slot) -> Option<Box<Connection>> {
         let connection = self.connections.get_mut(slot)?.take()?;
-        self.running = std::os::fd::AsRawFd::as_raw_fd(&connection.socket);
+        self.running = connection.stream.descriptor().as_raw_fd();
         Some(connection)
     }
 
@@ -142,7 +142,7 @@ impl Hub {
     pub fn put_back(&mut self, slot: Slot, mut connection: Box<Connection>) {
         if self.missed.take_if(|missed| *missed == slot).is_some() {
             // Registering again repeats the events that still hold.
-            let renewed = self.poll.registry().reregister(&mut connection.socket, Token(slot), INTEREST);
+            let renewed = self.poll.registry().reregister(connection.stream.source(), Token(slot), INTEREST);
             connection.session.is_quitting |= renewed.is_err();
         }
         self.connections[slot] = Some(connection);
@@ -191,46 +191,6 @@ impl Hub {
         polled.or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) })
     }
 
-    fn accept(&mut self) {
-        loop {
-            match self.listeners.accept() {
-                Ok(None) => return self.must_retry_accept = false,
-                Ok(Some((mut socket, _))) if self.connections.len() >= self.config.maxclients => {
-                    let _ = socket.write(b"-ERR max number of clients reached\r\n");
-                    self.stats.rejected_connections += 1;
-                }
-                Ok(Some((socket, peer))) => {
-                    self.admit(socket, peer)
-                        .unwrap_or_else(|error| log::debug!("Lost the connection from {peer}: {error}"));
-                }
-                Err(error) => {
-                    if !std::mem::replace(&mut self.must_retry_accept, true) {
-                        log::warn!("Cannot accept connections for now: {error}");
-                    }
-                    return;
-                }
-            }
-        }
-    }
-
-    fn admit(&mut self, mut socket: TcpStream, peer: std::net::SocketAddr) -> io::Result<()> {
-        socket.set_nodelay(true)?;
-        socket2::SockRef::from(&socket).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE))?;
-        let id = ClientId(self.next_id);
-        let mut session = Session::new(id, Endpoint::Tcp(peer), Endpoint::Tcp(socket.local_addr()?));
-        if let Err(refusal) = self.greet(&mut session) {
-            self.stats.rejected_connections += 1;
-            return socket.write_all(format!("-{refusal}\r\n").as_bytes());
-        }
-        let place = self.connections.vacant_entry();
-        self.poll.registry().register(&mut socket, Token(place.key()), INTEREST)?;
-        self.slots.insert(id, place.key());
-        place.insert(Some(Box::new(Connection::new(socket, session))));
-        self.next_id += 1;
-        self.stats.connections += 1;
-        Ok(())
-    }
-
     /// Sends all output that depends on nothing after `acknowledged`.
     pub fn send(&mut self, acknowledged: Seq) {
         let mut sending = std::mem::take(&mut self.sending);
@@ -246,11 +206,14 @@ impl Hub {
         let Some(connection) = place else { return true };
         let was_backed_up = connection.is_backed_up();
         connection.output.release(acknowledged);
-        let sent = connection.output.send(&mut connection.socket);
-        self.stats.bytes_out += sent.as_ref().map_or(0, |&count| count as u64);
+        let sent = connection.output.send(&mut connection.stream);
+        if let Ok(count @ 1..) = sent {
+            self.stats.bytes_out += count as u64;
+            connection.session.last_active = self.now;
+        }
         connection.is_sending = connection.output.is_held();
         let (is_held, is_relieved) = (connection.is_sending, was_backed_up && !connection.is_backed_up());
-        if sent.is_err() || connection.session.is_quitting && connection.output.unsent() == 0 {
+        if sent.is_err() || connection.is_finished() {
             self.close(slot);
             return false;
         }
@@ -319,18 +282,23 @@ impl Hub {
         if self.must_retry_accept {
             self.accept();
         }
-        if self.now - self.last_sweep < IDLE_TIME {
+        if self.now - self.last_sweep < SWEEP_PERIOD {
             return;
         }
         self.last_sweep = self.now;
-        let mut unsent = Vec::new();
+        let (mut unsent, mut timed_out, timeout) = (Vec::new(), Vec::new(), self.config.network.timeout);
         for (slot, connection) in self.connections.iter_mut().filter_map(|(slot, held)| Some((slot, held.as_mut()?))) {
-            if self.now.saturating_duration_since(connection.session.last_active) > IDLE_TIME {
+            let idle = self.now.saturating_duration_since(connection.session.last_active);
+            if timeout > 0 && idle > Duration::from_secs(timeout) && connection.may_time_out() {
+                log::debug!("Closing the client at {}, which has been idle for too long", connection.session.peer);
+                timed_out.push(slot);
+            } else if idle > IDLE_TIME {
                 connection.input.release_if_empty();
                 connection.output.release_if_empty();
             }
             unsent.extend((connection.output.unsent() > 0).then_some(slot));
         }
+        timed_out.into_iter().for_each(|slot| self.close(slot));
         unsent.into_iter().for_each(|slot| _ = self.close_if_overfull(slot));
     }
 }

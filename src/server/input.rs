@@ -6,7 +6,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use crate::command::{self, Command};
-use crate::resp::{ProtocolError, Scanner};
+use crate::resp::{Limits, ProtocolError, Scanner};
 
 /// How many requests are parsed ahead, so that their keys can be prefetched together.
 const WINDOW: usize = 16;
@@ -84,11 +84,13 @@ impl Input {
     }
 
     /// Parses the next few requests once the last are done, and says whether it found any.
-    pub fn refill(&mut self, max_len: u64) -> bool {
+    pub fn refill(&mut self, limits: Limits) -> bool {
         debug_assert!(self.window.is_empty());
         self.discard_done();
-        while self.window.len() < WINDOW && self.error.is_none() {
-            match self.scanner.next(&mut self.buffer, &mut self.places, max_len) {
+        // The next request may be AUTH, which lifts the limits for those after it.
+        let ahead = if limits.is_authenticated { WINDOW } else { 1 };
+        while self.window.len() < ahead && self.error.is_none() {
+            match self.scanner.next(&mut self.buffer, &mut self.places, limits) {
                 Ok(true) => {
                     let mut request = Parsed { command: None, places: self.complete..self.places.len() };
                     request.command = match [0, 1].map(|index| self.argument(&request, index)) {

@@ -3,6 +3,7 @@
 //! A turn reads the ready connections, runs their commands, commits what they wrote as one batch, and sends the replies
 //! that depend on nothing unacknowledged. A request that cannot go on parks its connection, and the loop serves others.
 
+mod accept;
 mod blocked;
 mod busy;
 mod connection;
@@ -14,6 +15,8 @@ mod messages;
 mod output;
 mod serve;
 mod start;
+mod stream;
+mod tls;
 mod tracking;
 mod waiters;
 
@@ -21,7 +24,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use self::hub::Hub;
-pub use self::start::run;
+pub use self::start::{Stage, run};
 use crate::command::{ClientId, Host};
 use crate::keyspace::{self, Keyspace, Progress, UPKEEP};
 
@@ -31,8 +34,6 @@ const STALL_POLL: Duration = Duration::from_millis(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot listen on {0}: {1}")]
-    Listen(std::net::SocketAddr, io::Error),
     #[error("the event loop has failed: {0}")]
     Poll(#[from] io::Error),
     #[error("{0}")]

@@ -85,6 +85,7 @@ impl Output {
                 Err(error) => return Err(error),
             }
         }
+        socket.flush().or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(()) } else { Err(error) })?;
         self.sent += written;
         if self.sent >= self.end() / 2 {
             self.reply.bytes.drain(..self.sent);

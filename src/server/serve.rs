@@ -4,8 +4,10 @@ use super::Server;
 use super::connection::{Connection, Wait};
 use super::hub::{Hub, Slot};
 use super::output::Dependency;
+use super::tls;
 use crate::command::{self, Command, Context, Flags, Host, Outcome, Session};
 use crate::keyspace::{Fetched, Key, Keyspace};
+use crate::resp::Limits;
 
 /// So that one long pipeline does not keep other clients waiting.
 pub const REQUESTS_PER_TURN: usize = 512;
@@ -52,7 +54,7 @@ impl Server {
             self.keys.set_may_wait(false);
             self.keys.use_fetched(Fetched::default());
         }
-        if connection.is_hung_up && self.hub.blocking.end(connection).is_some() {
+        if (connection.is_hung_up || connection.is_drained) && self.hub.blocking.end(connection).is_some() {
             connection.session.is_quitting = true;
         }
         left == 0
@@ -135,10 +137,16 @@ impl Hub {
         if !connection.wants_input() {
             return true;
         }
-        let Ok(count) = connection.receive(&mut self.scratch) else { return false };
+        let count = match connection.receive(&mut self.scratch) {
+            Ok(count) => count,
+            Err(error) => {
+                report_loss(connection, &error);
+                return false;
+            }
+        };
         self.stats.bytes_in += count as u64;
         connection.session.last_active = self.now;
-        let is_within_limit = connection.pending_input() as u64 <= self.config.query_buffer_limit;
+        let is_within_limit = !connection.breaks_input_limit(self.config.query_buffer_limit);
         if !is_within_limit {
             log::warn!("Closing the client at {}, which has passed client-query-buffer-limit", connection.session.peer);
             self.stats.input_limit_closes += 1;
@@ -153,7 +161,8 @@ impl Hub {
         if input.front().is_some() {
             return true;
         }
-        if input.refill(self.config.proto_max_bulk_len) {
+        if input.refill(Limits { max_len: self.config.proto_max_bulk_len, is_authenticated: session.is_authenticated })
+        {
             keys.warm(input.window().filter_map(|request| {
                 let command = request.command.filter(|command| command.starts_with_key())?;
                 Some((Key { db: session.db, name: input.argument(request, 1)? }, !command.is(Flags::BLIND)))
@@ -168,6 +177,16 @@ impl Hub {
         session.is_quitting = input.error.is_some() || connection.is_drained;
         false
     }
+}
+
+/// A client that has shown a bad certificate is worth a notice. Scanners and health checks are not.
+#[cold]
+fn report_loss(connection: &Connection, error: &std::io::Error) {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    let is_notable =
+        matches!(cause, Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented));
+    let level = if is_notable { log::Level::Info } else { log::Level::Debug };
+    log::log!(level, "Closing the client at {}: {}", connection.session.peer, tls::explain(error));
 }
 
 /// Ends the session if a request that starts with `word` is part of an HTTP request, and says whether it is.

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use super::hub::Hub;
 use super::listener::Listeners;
-use super::{Error, Server};
+use super::{Error, Server, tls};
 use crate::command::{Host, Oversight};
 use crate::config::{self, Config};
 use crate::keyspace::{self, Db, Keyspace};
@@ -17,27 +17,34 @@ use crate::segtree::SegmentTree;
 use crate::store::default_memory_budget;
 use crate::sys;
 
-/// Descriptors kept for the listeners, the index, and the segments that are being written.
-const OWN_FILES: usize = 64;
 /// Under this budget, the hundred or so MiB that the allocator would otherwise hold back matter more than its speed.
 const TIGHT_BUDGET: u64 = 2 << 30;
 
+#[derive(Clone, Copy)]
+pub enum Stage {
+    Ready,
+    Stopping,
+}
+
 /// Serves until SHUTDOWN, SIGTERM or SIGINT.
-pub fn run(mut config: Config) -> Result<(), Error> {
+pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Error> {
     let began = Instant::now();
     log::info!("varvekv {} is starting (pid {})", env!("CARGO_PKG_VERSION"), std::process::id());
-    sys::ignore_file_size_signal();
+    config.file.iter().for_each(|file| log::info!("The settings are from {}", file.display()));
+    config.report_inert(&Config::default());
+    // A write past the file size limit is to fail with an error, and scripts that rotate logs may send SIGHUP.
+    [SIGXFSZ, SIGHUP].into_iter().for_each(sys::ignore_signal);
     config.file_limit = sys::raise_open_file_limit().unwrap_or(config.file_limit);
-    let most_clients = config.file_limit.saturating_sub(OWN_FILES + config.segment_files()).max(1);
+    let most_clients = config.most_clients();
     if config.maxclients > most_clients {
         log::info!("maxclients is {most_clients}, because this process may open only {} files", config.file_limit);
         config.maxclients = most_clients;
     }
-    config.dir = std::path::absolute(&config.dir).unwrap_or(config.dir);
     log::info!("The data is in {}", config.dir.display());
     if config.store_options().memory_budget.unwrap_or_else(|| default_memory_budget().bytes) < TIGHT_BUDGET {
         sys::keep_memory_tight();
     }
+    let tls = (config.tls.port != 0).then(|| tls::server_config(&config.tls)).transpose().map_err(Error::Start)?;
     let oversight = Oversight::new(&config).map_err(Error::Start)?;
     crate::rdb::adopt(&config).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
@@ -49,27 +56,23 @@ pub fn run(mut config: Config) -> Result<(), Error> {
     for signal in [SIGTERM, SIGINT] {
         signal_hook::flag::register(signal, is_signalled.clone())?;
     }
-    let listeners = Listeners::bind(&mut config)?;
-    let addresses = listeners.addresses();
+    let listeners = Listeners::open(&config, tls).map_err(Error::Start)?;
     let mut hub = Hub::new(config, oversight, listeners, is_signalled)?;
     hub.segment_tree =
         keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
     keys.set_waker(hub.waker()?);
     keys.set_may_wait(false);
     hub.absorb(&mut keys.changes);
-    for address in addresses {
-        let host = if address.ip().is_unspecified() { "localhost".to_owned() } else { address.ip().to_string() };
-        log::info!("Ready to accept connections on {address}. Try: redis-cli -h {host} -p {}", address.port());
-        if !address.ip().is_loopback() && hub.oversight.is_open_to_all() {
-            log::warn!("Anyone who can reach {address} can read and change the data: there is no password");
-        }
-    }
+    announce(Stage::Ready);
+    hub.report_listeners();
 
     let mut server = Server { keys, hub, last_tick: (Instant::now(), 0), has_upkeep: true };
     let served = server.serve_until_stopped();
     log::info!("Shutting down");
+    announce(Stage::Stopping);
     // Connections stay open until the directory is free, so that a client may start the next server at once.
     let Server { mut keys, mut hub, .. } = server;
+    hub.listeners = Listeners::default();
     if hub.is_abandoning {
         log::warn!("A script was still running. Its writes are dropped; every acknowledged write is kept");
         keys.abandon();

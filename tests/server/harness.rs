@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use redis::Value;
 
 /// Only there to end a test that would hang.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Server {
     pub port: u16,
@@ -23,7 +23,7 @@ pub struct Server {
 pub struct Client(pub redis::Connection);
 
 /// A bare socket.
-pub struct Raw(pub TcpStream);
+pub struct Raw<S = TcpStream>(pub S);
 
 pub fn eventually(what: &str, mut is_done: impl FnMut() -> bool) {
     let began = Instant::now();
@@ -35,6 +35,12 @@ pub fn eventually(what: &str, mut is_done: impl FnMut() -> bool) {
 
 pub fn binary() -> Command {
     Command::new(env!("CARGO_BIN_EXE_varvekv"))
+}
+
+/// A port that was free a moment ago. It is below those that the system gives to outgoing connections.
+pub fn free_port() -> u16 {
+    let is_free = |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    std::iter::repeat_with(|| fastrand::u16(20_000..32_000)).find(is_free).unwrap()
 }
 
 impl Server {
@@ -54,19 +60,54 @@ impl Server {
         self.launch_with(binary());
     }
 
-    /// `command` must end in the server's binary.
+    /// `command` must end in the server's binary, or in a configuration file for it.
     pub fn launch_with(&mut self, mut command: Command) {
-        let log = File::create(self.home.path().join("log")).unwrap();
-        command.args(["--port", "0", "--dir"]).arg(self.dir()).args(&self.flags).stderr(log);
-        let mut process = command.spawn().unwrap();
-        let mut port = None;
+        command.arg("--dir").arg(self.dir());
+        // Another test may take the port first. Later flags overrule earlier ones.
+        for _ in 0..5 {
+            self.port = free_port();
+            command.args(["--port", &self.port.to_string()]).args(&self.flags);
+            if self.spawn(&mut command) || !self.log().contains(&format!(":{}: Address already in use", self.port)) {
+                break;
+            }
+        }
+        assert!(self.process.is_some(), "the server has ended:\n{}", self.log());
+    }
+
+    /// Runs `command` as it is, and says whether the server became ready.
+    pub fn spawn(&mut self, command: &mut Command) -> bool {
+        self.process = Some(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
         eventually("the start", || {
-            let log = self.log();
-            assert!(process.try_wait().unwrap().is_none(), "the server has ended:\n{}", self.log());
-            port = log.split_once(" -p ").and_then(|(_, rest)| rest.split_once('\n')?.0.parse().ok());
-            port.is_some()
+            self.process.take_if(|process| process.try_wait().unwrap().is_some());
+            self.process.is_none() || self.log().contains("Ready to accept connections")
         });
-        (self.port, self.process) = (port.unwrap(), Some(process));
+        self.process.is_some()
+    }
+
+    /// A place for a test's own file, beside the data directory.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.home.path().join(name)
+    }
+
+    /// Starts it with a configuration file, which is `path("redis.conf")`.
+    pub fn with_file(text: impl AsRef<[u8]>) -> Server {
+        let mut server = Server::prepare(&[]);
+        fs::write(server.path("redis.conf"), text).unwrap();
+        server.launch_from_file();
+        server
+    }
+
+    pub fn launch_from_file(&mut self) {
+        let mut command = binary();
+        command.arg(self.path("redis.conf"));
+        self.launch_with(command);
+    }
+
+    /// The resident memory in bytes.
+    pub fn memory(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB")).unwrap();
+        kib.trim().parse::<u64>().unwrap() << 10
     }
 
     pub fn dir(&self) -> PathBuf {
@@ -258,14 +299,14 @@ impl Client {
     }
 }
 
-impl Raw {
-    pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Raw {
+impl<S: Read + Write> Raw<S> {
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         self.0.write_all(bytes.as_ref()).unwrap();
         self
     }
 
     #[track_caller]
-    pub fn expect(&mut self, expected: &str) -> &mut Raw {
+    pub fn expect(&mut self, expected: &str) -> &mut Self {
         let mut bytes = vec![0; expected.len()];
         self.0.read_exact(&mut bytes).unwrap();
         assert_eq!(String::from_utf8_lossy(&bytes), expected);

@@ -3,10 +3,11 @@
 use std::fs;
 use std::process::Command;
 
-use crate::harness::{Server, binary, files_under};
+use crate::harness::{Server, binary, files_under, free_port};
 
 fn failed_start(server: &Server, flags: &[&str]) -> String {
-    let output = binary().args(["--port", "0", "--dir"]).arg(server.dir()).args(flags).output().unwrap();
+    let output =
+        binary().args(["--port", &free_port().to_string(), "--dir"]).arg(server.dir()).args(flags).output().unwrap();
     assert_eq!(output.status.code(), Some(1));
     String::from_utf8(output.stderr).unwrap()
 }

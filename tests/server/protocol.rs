@@ -82,9 +82,9 @@ fn commands_and_settings_describe_themselves() {
     Server::start(&["--save", "", "--appendonly", "no"]).client().check(
         r#"COMMAND INFO get nosuch => [["get", 2, [readonly, fast], 1, 1, 1, [@string, @read, @fast], [], [], []], nil]
            COMMAND GETKEYS mset a 1 b 2 => ["a", "b"]
-           CONFIG GET append* save => ["appendfsync", "everysec", "appendonly", "no", "save", ""]
+           CONFIG GET appendfs* appendonl? save => ["appendfsync", "everysec", "appendonly", "no", "save", ""]
            CONFIG SET appendfsync always maxmemory lots => -ERR CONFIG SET failed (possibly related to argument 'maxmemory')...
-           CONFIG SET dir /tmp => -ERR CONFIG SET failed (possibly related to argument 'dir') - can't set immutable config
+           CONFIG SET dir /tmp => -ERR CONFIG SET failed (possibly related to argument 'dir') - can't set protected config
            CONFIG SET nosuch 1 => -ERR Unknown option or number of arguments for CONFIG SET - 'nosuch'
            CONFIG SET maxmemory 1gb => OK
            CONFIG GET appendfsync maxmemory => ["appendfsync", "everysec", "maxmemory", "1073741824"]"#,

@@ -1,0 +1,103 @@
+//! What the server owes to whoever has started it: a shell, an init script or a service manager.
+
+use std::io::{self, PipeWriter, Read, Write};
+use std::{env, fs};
+
+use sd_notify::NotifyState;
+
+use crate::config::ProcessConfig;
+use crate::server::Stage;
+use crate::sys;
+
+/// What a daemon tells its parent when all is well. Anything else is the reason why not.
+const READY: &str = "\n";
+
+#[derive(Clone, Copy)]
+enum Supervisor {
+    Systemd,
+    Upstart,
+}
+
+pub struct Process {
+    supervisor: Option<Supervisor>,
+    /// To the process that waits for a daemon's start.
+    parent: Option<PipeWriter>,
+    pidfile: String,
+}
+
+impl Process {
+    /// Under `daemonize` it returns twice: at once in the daemon, and with `None` or the daemon's error in the parent.
+    pub fn start(config: &ProcessConfig) -> Result<Option<Process>, String> {
+        let supervisor = match config.supervised {
+            "systemd" | "auto" if env::var_os("NOTIFY_SOCKET").is_some() => Some(Supervisor::Systemd),
+            "upstart" | "auto" if env::var_os("UPSTART_JOB").is_some() => Some(Supervisor::Upstart),
+            "systemd" | "upstart" => {
+                log::warn!("supervised is {0}, but {0} has not asked to be told of the start", config.supervised);
+                None
+            }
+            _ => None,
+        };
+        let mut parent = None;
+        // A supervisor would take the parent's exit for the server's.
+        if config.daemonize && supervisor.is_none() {
+            let failed = |error| format!("cannot go into the background: {error}");
+            let (mut from_daemon, to_parent) = io::pipe().map_err(failed)?;
+            if !sys::fork_daemon().map_err(failed)? {
+                drop(to_parent);
+                let mut report = String::new();
+                from_daemon.read_to_string(&mut report).map_err(failed)?;
+                return match report.as_str() {
+                    READY => Ok(None),
+                    "" => Err("the server has ended before it was ready; see its log".into()),
+                    _ => Err(report),
+                };
+            }
+            parent = Some(to_parent);
+        }
+        Ok(Some(Process { supervisor, parent, pidfile: config.pidfile.clone() }))
+    }
+
+    pub fn announce(&mut self, stage: Stage) {
+        let told = match (stage, self.supervisor) {
+            (Stage::Ready, _) => self.announce_ready(),
+            (Stage::Stopping, Some(Supervisor::Systemd)) => sd_notify::notify(&[NotifyState::Stopping]),
+            (Stage::Stopping, _) => Ok(()),
+        };
+        told.unwrap_or_else(|error| log::warn!("Cannot reach the supervisor: {error}"));
+    }
+
+    /// The pidfile is written this late so that a second server, which fails to start, leaves the first one's alone.
+    fn announce_ready(&mut self) -> io::Result<()> {
+        if !self.pidfile.is_empty()
+            && let Err(error) = fs::write(&self.pidfile, own_id())
+        {
+            log::warn!("Cannot write the pidfile {}: {error}", self.pidfile);
+        }
+        self.tell_parent(READY);
+        match self.supervisor {
+            Some(Supervisor::Systemd) => {
+                sd_notify::notify(&[NotifyState::Status("Ready to accept connections"), NotifyState::Ready])
+            }
+            Some(Supervisor::Upstart) => signal_hook::low_level::raise(libc::SIGSTOP),
+            None => Ok(()),
+        }
+    }
+
+    /// Only the first report reaches it.
+    pub fn tell_parent(&mut self, report: &str) {
+        self.parent.take().into_iter().for_each(|mut parent| _ = parent.write_all(report.as_bytes()));
+    }
+}
+
+fn own_id() -> String {
+    format!("{}\n", std::process::id())
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let is_file = fs::metadata(&self.pidfile).is_ok_and(|found| found.is_file());
+        if is_file && fs::read_to_string(&self.pidfile).is_ok_and(|id| id == own_id()) {
+            let _ = fs::remove_file(&self.pidfile);
+        }
+    }
+}

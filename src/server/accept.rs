@@ -1,0 +1,153 @@
+//! Lets clients in, or tells them why not.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use mio::Token;
+use socket2::{SockRef, TcpKeepalive};
+
+use super::connection::Connection;
+use super::hub::{Hub, INTEREST, LISTENERS};
+use super::listener::Accepted;
+use super::stream::{Socket, Stream};
+use super::tls;
+use crate::command::{ClientId, Endpoint, Session};
+use crate::config::Config;
+
+/// So that a flood of connections does not keep the connected waiting.
+const ACCEPTS_PER_TURN: usize = 256;
+/// The most seconds that Linux takes.
+const MAX_KEEPALIVE: u64 = 32_767;
+/// How many unanswered probes end a connection, by Linux's default.
+const PROBES: u64 = 9;
+
+impl Hub {
+    pub(super) fn accept(&mut self) {
+        let outcome = self.accept_some();
+        let was_failing = std::mem::replace(&mut self.must_retry_accept, outcome.is_err());
+        if let (Err(error), false) = (outcome, was_failing) {
+            log::warn!("Cannot accept connections for now: {error}");
+        }
+    }
+
+    fn accept_some(&mut self) -> io::Result<()> {
+        for _ in 0..ACCEPTS_PER_TURN {
+            match self.listeners.accept() {
+                Ok(None) => return Ok(()),
+                Ok(Some(client)) if self.connections.len() >= self.config.maxclients => self.turn_away(client),
+                Ok(Some(client)) => {
+                    let peer = client.peer.clone();
+                    self.admit(client).unwrap_or_else(|error| log::debug!("Lost the connection from {peer}: {error}"));
+                }
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                    self.listeners.spare = None;
+                    let refused = self.listeners.accept().map(|client| client.map(|client| self.turn_away(client)));
+                    self.listeners.keep_spare();
+                    if refused?.is_none() {
+                        return Err(error);
+                    }
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.listeners.register(self.poll.registry(), LISTENERS)
+    }
+
+    /// A TLS client is only closed: telling it would take the room that is lacking.
+    fn turn_away(&mut self, mut client: Accepted) {
+        if !client.is_tls {
+            let _ = client.socket.write(b"-ERR max number of clients reached\r\n");
+        }
+        self.stats.rejected_connections += 1;
+    }
+
+    fn admit(&mut self, Accepted { socket, peer, is_tls }: Accepted) -> io::Result<()> {
+        let local = match &socket {
+            Socket::Tcp(socket) => {
+                socket.set_nodelay(true)?;
+                if let seconds @ 1.. = self.config.network.keepalive.min(MAX_KEEPALIVE) {
+                    // A dead peer is found within about twice the setting.
+                    let [idle, interval] = [seconds, seconds.div_ceil(PROBES)].map(Duration::from_secs);
+                    let keepalive = TcpKeepalive::new().with_time(idle).with_interval(interval);
+                    SockRef::from(socket).set_tcp_keepalive(&keepalive)?;
+                }
+                Endpoint::Tcp(socket.local_addr()?)
+            }
+            Socket::Unix(_) => peer.clone(),
+        };
+        let tls = match is_tls {
+            true => {
+                let config = self.listeners.tls.clone().ok_or_else(|| io::Error::other("TLS is not set up"))?;
+                Some(rustls::ServerConnection::new(config).map_err(io::Error::other)?.into())
+            }
+            false => None,
+        };
+        let id = ClientId(self.next_id);
+        let mut connection = Box::new(Connection::new(Stream::new(socket, tls), Session::new(id, peer, local)));
+        match self.greet(&mut connection.session) {
+            Ok(()) => self.stats.connections += 1,
+            Err(refusal) => {
+                self.stats.rejected_connections += 1;
+                connection.output.reply.error(refusal);
+                // Over TLS it has to stay until the handshake is done.
+                if !connection.stream.is_tls() {
+                    return connection.output.send(&mut connection.stream).map(drop);
+                }
+                connection.session.is_quitting = true;
+            }
+        }
+        let place = self.connections.vacant_entry();
+        self.poll.registry().register(connection.stream.source(), Token(place.key()), INTEREST)?;
+        self.slots.insert(id, place.key());
+        place.insert(Some(connection));
+        self.next_id += 1;
+        Ok(())
+    }
+
+    /// Listens as `config` says, and reads the TLS files again if it has been asked to. Connections that exist stay as
+    /// they are. The error names a setting and says why; nothing has changed then.
+    pub fn relisten(&mut self, config: &Config) -> Result<(), (&'static str, String)> {
+        let tls = match config.tls.port {
+            0 => None,
+            _ if config.tls == self.config.tls => self.listeners.tls.clone(),
+            _ => Some(tls::server_config(&config.tls).map_err(|why| {
+                log::warn!("The TLS settings were not changed: {why}");
+                ("tls-port", format!("Unable to update TLS configuration: {why}"))
+            })?),
+        };
+        let changed = [
+            (config.port != self.config.port, "port", "Unable to listen on this port. Check server logs."),
+            (config.tls.port != self.config.tls.port, "tls-port", "Unable to listen on this port. Check server logs."),
+            (config.network.bind != self.config.network.bind, "bind", "Failed to bind to specified addresses."),
+        ];
+        if let Some(&(_, name, failure)) = changed.iter().find(|change| change.0) {
+            let bound = self.listeners.bind_tcp(config).map_err(|why| {
+                log::warn!("The listeners were not changed: {why}");
+                self.listeners.bind_tcp(&self.config).unwrap_or_else(|why| log::error!("{why}"));
+                (name, failure.to_owned())
+            });
+            let registered = self.listeners.register(self.poll.registry(), LISTENERS);
+            registered.unwrap_or_else(|error| log::error!("Cannot watch the listeners: {error}"));
+            bound?;
+            self.report_listeners();
+        }
+        self.listeners.tls = tls;
+        Ok(())
+    }
+
+    pub(super) fn report_listeners(&self) {
+        for (address, is_tls) in self.listeners.addresses() {
+            let host = if address.ip().is_unspecified() { "localhost".to_owned() } else { address.ip().to_string() };
+            let (port, tls) = (address.port(), if is_tls { " --tls" } else { "" });
+            log::info!("Ready to accept connections on {address}. Try: redis-cli{tls} -h {host} -p {port}");
+            let needs_certificate = is_tls && self.config.tls.auth_clients == "yes";
+            if !address.ip().is_loopback() && !needs_certificate && self.oversight.is_open_to_all() {
+                log::warn!("Anyone who can reach {address} can read and change the data: there is no password");
+            }
+        }
+        let path = &self.config.network.unixsocket;
+        if !path.is_empty() {
+            log::info!("Ready to accept connections on {path}. Try: redis-cli -s {path}");
+        }
+    }
+}
