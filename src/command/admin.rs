@@ -26,6 +26,12 @@ fn shutdown(cx: &mut Context, args: Args) -> Result<()> {
         return Err(SYNTAX);
     } else if abort {
         return Err(err("No shutdown in progress."));
+    } else if save {
+        let config = cx.host.config().clone();
+        // The log has the cause.
+        if cx.host.archiver().save_now(cx.keys, &config).is_err() && !force {
+            return Err(err("Errors trying to SHUTDOWN. Check logs."));
+        }
     }
     cx.host.shut_down();
     cx.session.is_quitting = true;

@@ -66,7 +66,7 @@ impl Unit {
 
 /// Sets a deadline. One that has come already deletes the key.
 pub fn expire_at(cx: &mut Context, key: Key, found: Found, deadline: Deadline) -> Result<()> {
-    if deadline <= cx.keys.now() {
+    if cx.keys.has_come(deadline) {
         cx.keys.delete(key)?;
     } else {
         cx.keys.set_deadline(key, found, deadline)?;

@@ -27,6 +27,7 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("server", &[super::databases::COMMANDS, super::admin::COMMANDS, super::config::COMMANDS]),
     ("server", super::access::FILES),
     ("generic", super::archive::FILES),
+    ("server", super::archive::SERVER_FILES),
     ("server", &[super::info::COMMANDS, super::introspection::COMMANDS, super::memory::COMMANDS]),
     ("server", super::monitoring::FILES),
     ("server", &[super::standalone::COMMANDS]),

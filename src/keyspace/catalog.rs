@@ -28,6 +28,7 @@ pub struct Database {
     staged: Seq,
 }
 
+#[derive(Clone)]
 pub struct Catalog {
     databases: Vec<Database>,
     /// Those that may have a record in the batch being formed.
@@ -37,7 +38,7 @@ pub struct Catalog {
     pub last_remapped: Seq,
 }
 
-fn record_key(db: Db) -> [u8; 3] {
+pub fn record_key(db: Db) -> [u8; 3] {
     let [high, low] = db.0.to_be_bytes();
     [DATABASES, high, low]
 }
@@ -50,7 +51,7 @@ impl Database {
         value
     }
 
-    fn decode(fields: &mut Fields) -> Option<Database> {
+    pub fn decode(fields: &mut Fields) -> Option<Database> {
         let (slot, generation) = (Slot(fields.u16().filter(|&slot| usize::from(slot) < MAX_DATABASES)?), fields.u64()?);
         Some(Database { slot, generation, keys: fields.u64()?, deadlines: fields.u64()?, staged: Seq(0) })
     }

@@ -88,7 +88,7 @@ impl Keyspace {
     #[cold]
     fn expire(&mut self, key: Key, found: Found) -> Result<()> {
         // Readers are not held back as writers are, so their removals could keep the store from ever catching up.
-        if self.intent == Intent::Read && self.engine.admission() == Admission::Wait {
+        if self.intent == Intent::Read && self.engine.admission() == Admission::Wait || self.must_keep_expired() {
             return Ok(());
         }
         if self.changes.wants_touches {
@@ -103,6 +103,10 @@ impl Keyspace {
             }
         }
         Ok(())
+    }
+
+    pub(super) fn must_keep_expired(&self) -> bool {
+        self.intent == Intent::Read && self.now() < self.keeps_expired_until
     }
 
     /// Reads go on when nothing can be written. Such a statement may be rolled back, since all that it has done is to
@@ -163,8 +167,14 @@ impl Keyspace {
     #[inline]
     pub(super) fn release(&mut self, key: Key, found: &Found) -> Result<()> {
         if found.is_large() {
-            let (body, _) = self.open_body(key, found)?;
-            self.free_body(body)?;
+            match self.open_body(key, found) {
+                Ok((body, _)) => self.free_body(body)?,
+                // The body's id is lost with the header, and the key must not be stuck for that.
+                Err(error @ Error::Store(store::Error::Damaged { .. })) => {
+                    log::warn!("A damaged value's space is not freed until its database is flushed: {error}");
+                }
+                Err(error) => return Err(error),
+            }
         }
         if found.tag.has_alarm {
             self.engine.delete(&self.alarm_key(key))?;

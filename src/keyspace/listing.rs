@@ -2,10 +2,10 @@
 
 use std::ops::ControlFlow;
 
-use super::Keyspace;
 use super::catalog::Db;
 use super::error::{Error, Result};
 use super::layout::{self, Kind, Tag};
+use super::{Found, Keyspace};
 use crate::store::{Direction, KeyRange};
 
 /// How many random places are tried before RANDOMKEY looks at the start of the database.
@@ -31,6 +31,37 @@ impl Keyspace {
             Ok::<_, Error>(ControlFlow::Continue(()))
         })?;
         Ok(next)
+    }
+
+    /// Up to `count` keys in the order of their names, from `start` on. Those that have expired are among them.
+    pub fn page(&self, db: Db, start: &[u8], count: usize) -> Result<Vec<(Vec<u8>, Found)>> {
+        let (mut range, mut page) = (self.name_range(db, &[]), Vec::new());
+        range.start.extend_from_slice(start);
+        self.engine.scan(range, Direction::Forward, |key, entry| {
+            page.push((key[2..].to_vec(), Found { tag: Tag::decode(entry.tag)?, entry }));
+            Ok::<_, Error>(if page.len() < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        })?;
+        Ok(page)
+    }
+
+    /// Whether any hash has a field with a deadline.
+    pub fn has_expiring_fields(&self) -> Result<bool> {
+        self.has_any(KeyRange::prefix(&[layout::ALARMS]), |_| true)
+    }
+
+    /// It may read the whole index.
+    pub fn has_kind(&self, kind: Kind) -> Result<bool> {
+        let names = KeyRange { start: Vec::new(), end: Some(vec![layout::SERVER]) };
+        self.has_any(names, |tag| Tag::decode(tag).is_ok_and(|tag| tag.kind == kind))
+    }
+
+    fn has_any(&self, range: KeyRange, is_wanted: impl Fn(u8) -> bool) -> Result<bool> {
+        let mut is_found = false;
+        self.engine.scan(range, Direction::Forward, |_, entry| {
+            is_found = is_wanted(entry.tag);
+            Ok::<_, Error>(if is_found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        Ok(is_found)
     }
 
     /// Looks at the next `count` keys that start with `prefix`, and returns the cursor to go on with: 0 at the end.

@@ -6,6 +6,7 @@
 
 pub mod bits;
 mod body;
+mod bulk;
 mod catalog;
 mod changes;
 mod counted;
@@ -19,6 +20,7 @@ mod layout;
 pub mod list;
 mod listing;
 mod members;
+pub mod records;
 pub mod set;
 mod size;
 pub mod sorted_set;
@@ -41,6 +43,7 @@ pub use self::keys::Found;
 use self::layout::StoreKey;
 pub use self::layout::{Key, Kind};
 pub use self::members::Draw;
+pub use self::members::packed::{put_element, put_varint, take_element, take_varint};
 pub use self::upkeep::UPKEEP;
 use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
 pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Progress};
@@ -71,6 +74,12 @@ pub struct Keyspace {
     upkeep: upkeep::Upkeep,
     intent: Intent,
     now: Cell<Option<Deadline>>,
+    /// No deadline passes, whatever the time.
+    is_timeless: bool,
+    /// Until then, reads hide what has expired but do not remove it.
+    pub keeps_expired_until: Deadline,
+    /// A batch was lost in a flush whose caller could not act on that.
+    has_unreported_loss: bool,
     /// What the finished statements have changed. The caller empties it.
     pub changes: Changes,
     pub counters: Counters,
@@ -94,19 +103,26 @@ impl Keyspace {
             }
             catalog => catalog?,
         };
-        Ok(Keyspace {
+        Ok(Keyspace::assemble(engine, catalog))
+    }
+
+    fn assemble(engine: Engine, catalog: Catalog) -> Keyspace {
+        Keyspace {
             engine,
             catalog,
             cursors: Cursors::default(),
             upkeep: upkeep::Upkeep::default(),
             intent: Intent::Read,
             now: Cell::new(None),
+            is_timeless: false,
+            keeps_expired_until: Deadline(0),
+            has_unreported_loss: false,
             changes: Changes::default(),
             counters: Counters::default(),
             counters_before: Counters::default(),
             changing_statements: 0,
             random: fastrand::Rng::new(),
-        })
+        }
     }
 
     /// Milliseconds since the Unix epoch. Time stands still from one [`Keyspace::advance_clock`] to the next, so no
@@ -126,7 +142,12 @@ impl Keyspace {
     /// A key lives through the millisecond of its deadline.
     #[inline]
     pub fn has_passed(&self, deadline: Deadline) -> bool {
-        deadline.is_set() && deadline < self.now()
+        deadline.is_set() && deadline < self.now() && !self.is_timeless
+    }
+
+    /// Whether setting this deadline should delete at once.
+    pub fn has_come(&self, deadline: Deadline) -> bool {
+        deadline <= self.now() && !self.is_timeless
     }
 
     #[inline]
@@ -176,7 +197,7 @@ impl Keyspace {
             }
             self.engine.set_may_wait(may_wait);
         }
-        progress
+        if std::mem::take(&mut self.has_unreported_loss) { Progress::Lost } else { progress }
     }
 
     /// Commits, and waits for the acknowledgement.

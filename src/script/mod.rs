@@ -8,7 +8,6 @@ mod functions;
 mod header;
 mod library;
 mod native;
-pub mod payload;
 mod replies;
 mod state;
 mod vm;

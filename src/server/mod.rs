@@ -13,6 +13,7 @@ mod input;
 mod listener;
 mod messages;
 mod output;
+mod replay;
 mod serve;
 mod start;
 mod stream;
@@ -24,6 +25,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use self::hub::Hub;
+pub use self::replay::Replayer;
 pub use self::start::{Stage, run};
 use crate::command::{ClientId, Host};
 use crate::keyspace::{self, Keyspace, Progress, UPKEEP};

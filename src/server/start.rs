@@ -46,7 +46,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     }
     let tls = (config.tls.port != 0).then(|| tls::server_config(&config.tls)).transpose().map_err(Error::Start)?;
     let oversight = Oversight::new(&config).map_err(Error::Start)?;
-    crate::rdb::adopt(&config).map_err(Error::Start)?;
+    crate::rdb::adopt(&config, &mut super::Replayer::default()).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
     report_recovery(&keys, began);
     report_limits(&keys, &config);

@@ -15,7 +15,7 @@ fn path_of(version: &str) -> PathBuf {
 }
 
 /// Small and large values of every type, deadlines, swapped and flushed databases, and a function.
-fn fill(client: &mut Client) {
+pub fn fill(client: &mut Client) {
     let (long, far) = ("long".repeat(1200), "9999999999999");
     let mut lines = vec!["SET flushed 1".to_owned(), "SETRANGE flushed-large 9000 x".into(), "FLUSHDB".into()];
     for (size, count) in [("small", 3), ("large", 150)] {

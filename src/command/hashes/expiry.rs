@@ -67,7 +67,7 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
     let rest = &args[3 + usize::from(conditions.contains(&true))..];
     let fields = parse_fields(rest, "Parameter `numFields` should be greater than 0")?;
     let is_barred = |old: Deadline| nx && old.is_set() || xx && !old.is_set() || gt && new <= old || lt && new >= old;
-    let (allowed, event) = if new <= cx.keys.now() {
+    let (allowed, event) = if cx.keys.has_come(new) {
         ((REMOVED, Retime::Remove), "hdel")
     } else {
         ((CHANGED, Retime::To(new)), "hexpire")

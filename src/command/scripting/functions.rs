@@ -10,8 +10,9 @@ use crate::command::host::Host;
 use crate::command::prelude::*;
 use crate::glob;
 use crate::keyspace::Keyspace;
+use crate::rdb::payload;
 use crate::resp::Reply;
-use crate::script::{Conflict, Libraries, Library, payload};
+use crate::script::{Conflict, Libraries, Library};
 
 const GROWS: Flags = Flags::WRITE.union(Flags::DENYOOM);
 
@@ -169,7 +170,7 @@ fn stats(cx: &mut Context, _: Args) -> Result<()> {
 }
 
 fn dump(cx: &mut Context, _: Args) -> Result<()> {
-    cx.reply.bulk(payload::encode(libraries(cx.keys, cx.host)?.iter().map(|library| &library.source[..])));
+    cx.reply.bulk(payload::dump_libraries(libraries(cx.keys, cx.host)?.iter().map(|library| &library.source[..])));
     Ok(())
 }
 
@@ -183,7 +184,7 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         _ => return Err(Error::usage(args)),
     };
     let (limit, mut fresh) = (memory_limit(cx), Libraries::default());
-    let sources = payload::decode(args[2], limit).map_err(err)?;
+    let sources = payload::read_libraries(args[2], limit).map_err(err)?;
     let libraries = if is_flushing { &mut fresh } else { libraries(cx.keys, cx.host)? };
     // Redis words these errors as FUNCTION LOAD's, but for the quotes around a library's name.
     let new = libraries

@@ -37,19 +37,40 @@ impl Hash<'_> {
     pub(super) fn catch_up(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
         if !keys.has_passed(self.stored.alarm) {
             return Ok(());
+        } else if keys.must_keep_expired() {
+            self.hide_expired(keys);
+            return Ok(());
         }
         match self.expire(keys, limit) {
             Err(error) if keys.may_read_on(&error) => {
                 keys.roll_back();
                 *self =
                     keys.peek(self.key)?.map_or(Ok(Hash::empty(self.key)), |old| Hash::load(keys, self.key, old))?;
-                if let Form::Packed(packed) = &mut self.form {
-                    packed.expire(keys.now());
-                }
+                self.hide_expired(keys);
                 Ok(())
             }
             expired => expired,
         }
+    }
+
+    /// For when nothing may be written. A large hash hides such fields as it reads them.
+    fn hide_expired(&mut self, keys: &Keyspace) {
+        if let Form::Packed(packed) = &mut self.form {
+            packed.expire(keys.now());
+        }
+    }
+
+    /// The number of fields that have not expired. It walks the hash if some may have.
+    pub fn live_len(&self, keys: &Keyspace) -> Result<usize> {
+        if !keys.has_passed(self.stored.alarm) {
+            return Ok(self.len());
+        }
+        let mut len = 0;
+        self.for_each(keys, |_| {
+            len += 1;
+            Ok(())
+        })?;
+        Ok(len)
     }
 
     #[cold]
@@ -68,13 +89,27 @@ impl Hash<'_> {
         self.delete_if_empty(keys)
     }
 
+    /// No field's deadline is earlier. It is set only if some field has one.
+    pub fn earliest_deadline(&self) -> Deadline {
+        self.stored.alarm
+    }
+
+    /// Adds a field with its deadline, and says whether it is new.
+    pub fn insert(&mut self, keys: &mut Keyspace, field: &[u8], value: &[u8], deadline: Deadline) -> Result<bool> {
+        let is_new = self.put(keys, field, value, false)?;
+        if deadline.is_set() {
+            self.retime_one(keys, field, |_| Retime::To(deadline))?;
+        }
+        Ok(is_new)
+    }
+
     /// Tells `visit` the deadline of each of `fields`, or `None` if there is no such field.
     pub fn deadlines(&self, keys: &Keyspace, fields: &[&[u8]], mut visit: impl FnMut(Option<Deadline>)) -> Result<()> {
         let visited = fields.iter().try_for_each(|field| self.deadline(keys, field).map(&mut visit));
         self.wanting(keys, fields, false, visited)
     }
 
-    fn deadline(&self, keys: &Keyspace, field: &[u8]) -> Result<Option<Deadline>> {
+    pub fn deadline(&self, keys: &Keyspace, field: &[u8]) -> Result<Option<Deadline>> {
         match &self.form {
             Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.deadline)),
             Form::Large(large) => {

@@ -178,7 +178,11 @@ impl<'a> Hash<'a> {
         }
         let summary = self.form.summary(self.is_retimed || self.stored.alarm.is_set());
         if summary.alarm != self.stored.alarm {
-            // Only a key that exists can have been given a deadline.
+            if self.found.is_none() {
+                // Only a key that exists can have an alarm.
+                keys.save_small(self.key, None, Kind::Hash, &[])?;
+                self.found = keys.peek(self.key)?;
+            }
             self.found = self.found.map(|found| keys.set_alarm(self.key, found, summary.alarm)).transpose()?;
         }
         match &self.form {

@@ -30,7 +30,7 @@ impl<'a> Entry<'a> {
         Ok((0..count).map(move |_| items.bytes().unwrap_or_default()))
     }
 
-    pub(super) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.packed.len()
     }
 }

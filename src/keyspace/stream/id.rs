@@ -20,11 +20,11 @@ impl Id {
     }
 
     /// The form that ends a part's name, and sorts as ids do.
-    pub(super) fn to_name(self) -> [u8; 16] {
+    pub fn to_name(self) -> [u8; 16] {
         self.as_number().to_be_bytes()
     }
 
-    pub(super) fn at_end_of(name: &[u8]) -> Option<Id> {
+    pub fn at_end_of(name: &[u8]) -> Option<Id> {
         name.last_chunk().map(|bytes| Id::from_number(u128::from_be_bytes(*bytes)))
     }
 

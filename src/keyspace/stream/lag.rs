@@ -33,7 +33,7 @@ impl Stream<'_> {
     }
 
     /// How many entries were ever added with ids up to `id`, where the counters can tell.
-    fn added_up_to(&self, id: Id) -> Option<u64> {
+    pub fn added_up_to(&self, id: Id) -> Option<u64> {
         let Header { len, added, first, last, max_deleted, .. } = self.header;
         if added == 0 || id == last || len == 0 && id < last {
             return Some(added);

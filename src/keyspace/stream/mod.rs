@@ -106,7 +106,7 @@ impl<'a> Stream<'a> {
         found.map(|found| Stream::from_found(keys, key, found)).transpose()
     }
 
-    fn from_found(keys: &Keyspace, key: Key<'a>, found: Found) -> Result<Stream<'a>> {
+    pub fn from_found(keys: &Keyspace, key: Key<'a>, found: Found) -> Result<Stream<'a>> {
         let (body, record) = if found.of_kind(Kind::Stream)?.is_large() {
             keys.open_body(key, &found).map(|(body, record)| (Some(body), record))?
         } else {

@@ -20,6 +20,8 @@ use crate::keyspace::{Direction, Error, Keyspace, Result};
 const MAX_SLACK: u64 = 32;
 /// How many entries are held in memory at a time while a consumer is deleted.
 const BATCH: usize = 1024;
+/// Has the entries that are being loaded, until their consumer is known.
+const NOBODY: ConsumerId = ConsumerId(u64::MAX);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delivery {
@@ -97,10 +99,34 @@ impl Group<'_> {
             }
             self.consumer_mut(keys, delivery.consumer)?.pending.add(id);
         }
+        self.put_delivery(keys, id, delivery)
+    }
+
+    fn put_delivery(&self, keys: &mut Keyspace, id: Id, delivery: Delivery) -> Result<()> {
         let mut record = Vec::with_capacity(32);
         record.number(delivery.consumer.0).number(delivery.time).number(delivery.count);
         self.put(keys, &self.pending_name(None, id), &record)?;
-        self.put(keys, &self.pending_name(Some(delivery.consumer), id), &record)
+        match delivery.consumer {
+            NOBODY => Ok(()),
+            owner => self.put(keys, &self.pending_name(Some(owner), id), &record),
+        }
+    }
+
+    /// Makes an entry pending for a consumer that is not known yet, and says whether it is new. No client may see the
+    /// group until [`Group::adopt`] has been called for the entry.
+    pub fn add_unowned(&mut self, keys: &mut Keyspace, id: Id, time: u64, count: u64) -> Result<bool> {
+        if self.delivery(keys, id)?.is_some() {
+            return Ok(false);
+        }
+        self.state.pending.add(id);
+        self.put_delivery(keys, id, Delivery { consumer: NOBODY, time, count }).map(|()| true)
+    }
+
+    /// Says whether the entry was waiting for its consumer.
+    pub fn adopt(&mut self, keys: &mut Keyspace, id: Id, consumer: ConsumerId) -> Result<bool> {
+        let Some(delivery) = self.delivery(keys, id)?.filter(|it| it.consumer == NOBODY) else { return Ok(false) };
+        self.consumer_mut(keys, consumer)?.pending.add(id);
+        self.put_delivery(keys, id, Delivery { consumer, ..delivery }).map(|()| true)
     }
 
     /// Says whether the entry was pending.

@@ -1,0 +1,154 @@
+//! `backup list`, `verify`, `merge`, `restore` and `get`.
+
+use std::ffi::OsString;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::{Outcome, Store, counting_bar, progress_bar, report, show, showing};
+use crate::backup::{self, Backup, Point};
+use crate::keyspace::{self, Db, Key, MAX_DATABASES};
+use crate::rdb::{Value, payload, quoted};
+
+#[derive(clap::Subcommand)]
+pub enum Tool {
+    /// Lists the points that can be restored
+    List {
+        /// The backup's directory
+        backup: PathBuf,
+    },
+    /// Reads everything, and checks every point
+    Verify {
+        /// The backup's directory
+        backup: PathBuf,
+    },
+    /// Makes a point the new main table, and gives up the points before it
+    Merge(At),
+    /// Makes a new data directory from a point
+    Restore {
+        #[command(flatten)]
+        at: At,
+        #[command(flatten)]
+        store: Store,
+    },
+    /// Prints one key, without reading the whole backup
+    Get(Get),
+}
+
+#[derive(clap::Args)]
+pub struct At {
+    /// The backup's directory
+    backup: PathBuf,
+    /// The number of the point [default: the newest]
+    #[arg(long)]
+    point: Option<u64>,
+}
+
+#[derive(clap::Args)]
+pub struct Get {
+    #[command(flatten)]
+    at: At,
+    /// The key's name
+    key: OsString,
+    /// The key's database
+    #[arg(long, default_value_t = 0, value_parser = clap::value_parser!(u16).range(..MAX_DATABASES as i64))]
+    db: u16,
+    #[arg(long, value_enum, default_value = "text")]
+    format: Format,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// For reading
+    Text,
+    /// SELECT and RESTORE, for redis-cli --pipe
+    Resp,
+    /// Only the payload that RESTORE takes
+    Dump,
+}
+
+impl Tool {
+    pub fn run(self) -> Outcome {
+        match self {
+            Tool::List { backup } => list(&Backup::open(&backup)?),
+            Tool::Verify { backup } => {
+                let backup = Backup::open(&backup)?;
+                showing(progress_bar(0), |watch| backup.verify(watch))?;
+                report(format_args!("The backup is whole: {} points, {} bytes", backup.points().count(), backup.size()))
+            }
+            Tool::Merge(At { backup, point }) => {
+                let (point, given_up) = showing(counting_bar(), |watch| backup::merge(&backup, point, watch))?;
+                report(format_args!(
+                    "Point {} is the main table; {given_up} earlier points were given up",
+                    point.number
+                ))
+            }
+            Tool::Restore { at, store } => {
+                let (backup, config) = (Backup::open(&at.backup)?, store.config()?);
+                let restore =
+                    |watch: crate::rdb::Watch| backup.restore(at.point, &config.dir, config.store_options(), watch);
+                let Point { number, keys, .. } = showing(counting_bar(), restore)?;
+                report(format_args!("Restored point {number} into {}: {keys} keys", config.dir.display()))
+            }
+            Tool::Get(get) => get.run(),
+        }
+    }
+}
+
+fn list(backup: &Backup) -> Outcome {
+    let mut lines = format!("{:>6}  {:20}  {:>12}  {:>14}  file", "point", "taken", "keys", "bytes");
+    for (Point { number, time, keys, table, .. }, file) in backup.points() {
+        lines += &format!("\n{number:>6}  {:20}  {keys:>12}  {:>14}  {file}", show::date(*time), table.size);
+    }
+    report(format_args!("{lines}"))
+}
+
+/// Takes bytes only to count them.
+struct Counter(usize);
+
+impl Write for Counter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Get {
+    fn run(self) -> Outcome {
+        let (backup, key) = (Backup::open(&self.at.backup)?, Key { db: Db(self.db), name: self.key.as_bytes() });
+        let missing = || format!("at that point, database {} had no key {}", self.db, quoted(key.name));
+        let mut recovered = backup.get(self.at.point, key)?.ok_or_else(missing)?;
+        let (found, keys) = (recovered.found, recovered.keys());
+        let value = Value::open(keys, key, found)?.ok_or(keyspace::Error::Malformed)?;
+        let output = &mut BufWriter::new(io::stdout().lock());
+        match self.format {
+            Format::Text => show::value(keys, &found, &value, output)?,
+            Format::Dump => payload::dump(keys, &value, true, output)?,
+            Format::Resp => {
+                let mut deadline = if found.deadline().is_set() { found.deadline().0 } else { 0 };
+                if found.deadline() <= keys.now() {
+                    eprintln!("The key's deadline has passed, so it is left out: RESTORE would drop the key");
+                    deadline = 0;
+                }
+                let mut len = Counter(0);
+                payload::dump(keys, &value, true, &mut len)?;
+                let bulk = |bytes: &[u8]| [format!("${}\r\n", bytes.len()).as_bytes(), bytes, b"\r\n"].concat();
+                let [db, deadline] = [self.db.into(), deadline].map(|number| bulk(number.to_string().as_bytes()));
+                let start: [&[u8]; 5] =
+                    [b"*2\r\n$6\r\nSELECT\r\n", &db, b"*5\r\n$7\r\nRESTORE\r\n", &bulk(key.name), &deadline];
+                output.write_all(&start.concat())?;
+                write!(output, "${}\r\n", len.0)?;
+                payload::dump(keys, &value, true, output)?;
+                output.write_all(b"\r\n$6\r\nABSTTL\r\n")?;
+            }
+        }
+        output.flush()?;
+        eprintln!("Read {} of the backup's {} bytes", backup.bytes_read(), backup.size());
+        Ok(ExitCode::SUCCESS)
+    }
+}

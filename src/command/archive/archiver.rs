@@ -1,0 +1,139 @@
+//! The snapshots that are being written in the background, and how the last ones ended.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::job::{Lane, Status, Written};
+use super::link::Links;
+use crate::backup;
+use crate::command::ClientId;
+use crate::config::Config;
+use crate::keyspace::{Keyspace, unix_millis};
+use crate::rdb::files::Draft;
+use crate::rdb::{self, Export, Watch};
+
+pub struct Archiver {
+    pub(super) saves: Lane,
+    pub(super) backups: Lane,
+    pub(super) links: Links,
+    /// The clients that are parked, each with the job that it has started.
+    pub(super) waiting: Vec<(ClientId, Arc<Status>)>,
+    /// A transaction has asked for a save, which starts at the next tick.
+    pub(super) is_save_scheduled: bool,
+    /// The running save is a client's SAVE, which others queue behind.
+    pub(super) is_save_awaited: bool,
+    /// [`Keyspace::changing_statements`] at the snapshots of the running save and of the last good one.
+    changes_at: (u64, u64),
+    started: u64,
+}
+
+impl Default for Archiver {
+    fn default() -> Archiver {
+        Archiver {
+            saves: Lane::default(),
+            backups: Lane::default(),
+            links: Links::default(),
+            waiting: Vec::new(),
+            is_save_scheduled: false,
+            is_save_awaited: false,
+            changes_at: (0, 0),
+            started: unix_millis() / 1000,
+        }
+    }
+}
+
+impl Archiver {
+    /// For a few times a second, between commands.
+    pub fn tick(&mut self, keys: &mut Keyspace, config: &Config) {
+        self.reap();
+        self.links.close_idle();
+        if self.is_save_scheduled && !self.saves.is_busy() {
+            self.start_save(keys, config);
+        }
+    }
+
+    /// Ends what is under way. The keyspace is closed next.
+    pub fn stop(&mut self, _keys: &mut Keyspace, _config: &Config) {
+        for lane in [&mut self.saves, &mut self.backups] {
+            lane.cancel();
+            lane.wait();
+        }
+    }
+
+    /// Writes the RDB file, in place of any save that is under way, while nothing else runs.
+    pub fn save_now(&mut self, keys: &mut Keyspace, config: &Config) -> Result<(), String> {
+        self.saves.cancel();
+        self.saves.wait();
+        self.start_save(keys, config);
+        if self.saves.wait() {
+            self.changes_at.1 = self.changes_at.0;
+        }
+        self.saves.last_error.clone().map_or(Ok(()), Err)
+    }
+
+    pub(super) fn reap(&mut self) {
+        if self.saves.reap() {
+            self.changes_at.1 = self.changes_at.0;
+        }
+        self.backups.reap();
+    }
+
+    /// In seconds since the Unix epoch. Until the first save it is the time of the start.
+    pub(super) fn last_save(&self) -> u64 {
+        self.saves.last_success.map_or(self.started, |(_, time)| time)
+    }
+
+    pub(super) fn start_save(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
+        let (mut snapshot, path) = (keys.snapshot(), config.dir.join(&config.archive.dbfilename));
+        let export = Export { compresses: config.archive.compresses, aux: &[] };
+        (self.is_save_scheduled, self.is_save_awaited, self.changes_at.0) = (false, false, keys.changing_statements);
+        let mut save = move |watch: Watch| -> rdb::Result<Written> {
+            let mut draft = Draft::create(&path)?;
+            export.write(&mut snapshot, &mut draft, watch)?;
+            Ok(Written { bytes: draft.commit()?, point: 0 })
+        };
+        self.saves.start("save", move |watch| save(watch).map_err(|error| error.to_string()))
+    }
+
+    pub(super) fn start_backup(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
+        let (mut snapshot, dir) = (keys.snapshot(), config.archive.backup_dir.clone());
+        self.backups.start("backup", move |watch| {
+            let point = backup::take(&mut snapshot, &dir, watch).map_err(|error| error.to_string())?;
+            Ok(Written { bytes: point.table.size, point: point.number })
+        })
+    }
+
+    /// Its lines of INFO's persistence section.
+    pub fn report(&mut self, keys: &Keyspace) -> Vec<(&'static str, String)> {
+        self.reap();
+        let seconds = |time: Option<Duration>| time.map_or(-1, |time| time.as_secs() as i64).to_string();
+        let status = |lane: &Lane| if lane.last_error.is_some() { "err" } else { "ok" }.to_owned();
+        let error = |lane: &Lane| lane.last_error.as_deref().unwrap_or_default().replace(char::is_control, " ");
+        let (saves, backups) = (&self.saves, &self.backups);
+        let (saved, backed_up) = (saves.progress().unwrap_or_default(), backups.progress().unwrap_or_default());
+        let (last_backup, last_backup_time) = backups.last_success.unwrap_or_default();
+        vec![
+            ("current_save_keys_processed", saved.0.to_string()),
+            ("current_save_keys_total", saved.1.to_string()),
+            ("rdb_changes_since_last_save", (keys.changing_statements - self.changes_at.1).to_string()),
+            ("rdb_bgsave_in_progress", u8::from(saves.is_busy() || self.is_save_scheduled).to_string()),
+            ("rdb_last_save_time", self.last_save().to_string()),
+            ("rdb_last_bgsave_status", status(saves)),
+            ("rdb_last_bgsave_error", error(saves)),
+            ("rdb_last_bgsave_time_sec", seconds(saves.last_duration)),
+            ("rdb_current_bgsave_time_sec", seconds(saves.is_busy().then_some(saved.2))),
+            ("rdb_saves", saves.successes.to_string()),
+            ("backup_in_progress", u8::from(backups.is_busy()).to_string()),
+            ("backup_current_records_processed", backed_up.0.to_string()),
+            ("backup_current_records_total", backed_up.1.to_string()),
+            ("backup_current_time_sec", seconds(backups.is_busy().then_some(backed_up.2))),
+            ("backup_last_status", status(backups)),
+            ("backup_last_error", error(backups)),
+            ("backup_last_time_sec", seconds(backups.last_duration)),
+            ("backup_last_success_time", last_backup_time.to_string()),
+            ("backup_last_point", last_backup.point.to_string()),
+            ("backup_last_bytes", last_backup.bytes.to_string()),
+            ("migrate_cached_sockets", self.links.len().to_string()),
+        ]
+    }
+}

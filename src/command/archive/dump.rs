@@ -1,0 +1,101 @@
+//! DUMP and RESTORE.
+
+use crate::command::expiry::Unit;
+use crate::command::prelude::*;
+use crate::rdb::{self, Value, payload};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    Command::read("dump", 2, dump).doc("key", "Returns a value in Redis's binary form, which RESTORE takes.")
+        .differs("It writes the oldest RDB version that can hold the value, in plain encodings."),
+    Command::grow("restore", -4, restore).blind().dangerous().uses(Use::OVERWRITE)
+        .doc("key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", "Makes a key from a dump.")
+        .differs("Every payload is checked in full. IDLETIME and FREQ have no effect."),
+];
+
+fn reply_for(error: rdb::Error) -> Error {
+    match error {
+        rdb::Error::Keyspace(error) => error.into(),
+        rdb::Error::Damaged(_) => err("Bad data format"),
+        error => err(format_args!("Bad data format: {error}")),
+    }
+}
+
+/// A key's dump and its deadline, if it exists.
+pub fn serialize(cx: &mut Context, key: Key) -> Result<Option<(Vec<u8>, Deadline)>> {
+    let found = cx.keys.lookup_quietly(key)?;
+    cx.keys.count_read(key, found.is_some());
+    let Some(found) = found else { return Ok(None) };
+    let Some(value) = Value::open(cx.keys, key, found)? else { return Ok(None) };
+    let (config, mut output) = (cx.host.config(), Bounded(Vec::new(), cx.host.config().proto_max_bulk_len));
+    match payload::dump(cx.keys, &value, config.archive.compresses, &mut output) {
+        Ok(()) => Ok(Some((output.0, found.deadline()))),
+        Err(rdb::Error::Io(error)) => Err(err(error)),
+        Err(error) => Err(reply_for(error)),
+    }
+}
+
+/// A value may be far larger than memory, and a dump is held whole.
+struct Bounded(Vec<u8>, u64);
+
+impl std::io::Write for Bounded {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        if (self.0.len() + bytes.len()) as u64 > self.1 {
+            return Err(std::io::Error::other("the dump would be longer than proto-max-bulk-len"));
+        }
+        self.0.write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+fn dump(cx: &mut Context, args: Args) -> Result<()> {
+    let dumped = serialize(cx, cx.key(args[1]))?;
+    cx.reply.optional_bulk(dumped.map(|(payload, _)| payload));
+    Ok(())
+}
+
+fn restore(cx: &mut Context, args: Args) -> Result<()> {
+    let (key, mut options) = (cx.key(args[1]), args[4..].iter());
+    let (mut may_replace, mut unit, mut has_idle_time, mut has_frequency) = (false, Unit::Milliseconds, false, false);
+    while let Some(option) = options.next() {
+        match &*option.keyword() {
+            b"REPLACE" => may_replace = true,
+            b"ABSTTL" => unit = Unit::UnixMilliseconds,
+            b"IDLETIME" if !has_frequency => match options.next().ok_or(SYNTAX)?.int()? {
+                0.. => has_idle_time = true,
+                _ => return Err(err("Invalid IDLETIME value, must be >= 0")),
+            },
+            b"FREQ" if !has_idle_time => match options.next().ok_or(SYNTAX)?.int()? {
+                0..=255 => has_frequency = true,
+                _ => return Err(err("Invalid FREQ value, must be >= 0 and <= 255")),
+            },
+            _ => return Err(SYNTAX),
+        }
+    }
+    let old = cx.keys.lookup_quietly(key)?;
+    if old.is_some() && !may_replace {
+        return Err(Error::fixed("BUSYKEY Target key name already exists."));
+    }
+    let deadline = match args[2].int()? {
+        ..0 => return Err(err("Invalid TTL value, must be >= 0")),
+        0 => Deadline::NEVER,
+        time => unit.deadline(cx, time, 0, "restore")?,
+    };
+    let contents = payload::contents(args[3]).ok_or_else(|| err("DUMP payload version or checksum are wrong"))?;
+    let (is_expired, max_len) = (cx.keys.has_come(deadline), cx.host.config().proto_max_bulk_len);
+    old.into_iter().try_for_each(|old| cx.keys.remove(key, old))?;
+    payload::restore(cx.keys, key, contents, if is_expired { Deadline::NEVER } else { deadline }, max_len)
+        .map_err(reply_for)?;
+    if is_expired || cx.keys.lookup_quietly(key)?.is_none() {
+        // The payload has been checked, and nobody is to see that it was ever there.
+        cx.keys.roll_back();
+        cx.keys.delete(key)?;
+    } else {
+        cx.notify(Class::GENERIC, "restore", key);
+    }
+    cx.reply.ok();
+    Ok(())
+}

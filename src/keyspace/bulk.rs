@@ -1,0 +1,56 @@
+//! Reading and writing a whole keyspace, away from the server's loop.
+
+use super::{Class, Db, Deadline, Intent, Keyspace, Progress, Result};
+use crate::store;
+
+impl Keyspace {
+    /// The keyspace as it is now, to be read on any thread. Its clock stands still and nothing in it expires, so
+    /// reading it never writes.
+    ///
+    /// It first commits the finished statements and waits for the log, so it has no place inside a transaction or a
+    /// script. If that batch is lost, the next poll or commit says so.
+    pub fn snapshot(&mut self) -> Keyspace {
+        self.has_unreported_loss = self.flush() == Progress::Lost;
+        self.begin(self.intent);
+        let mut snapshot = Keyspace::assemble(self.engine.snapshot(), self.catalog.clone());
+        snapshot.now.set(Some(self.now()));
+        snapshot.is_timeless = true;
+        snapshot
+    }
+
+    /// Sets whether deadlines are kept from passing, and returns the earlier setting.
+    pub fn set_timeless(&mut self, is_timeless: bool) -> bool {
+        std::mem::replace(&mut self.is_timeless, is_timeless)
+    }
+
+    /// The databases that hold keys.
+    pub fn used_databases(&self) -> Vec<Db> {
+        (0..self.databases()).map(|number| Db(number as u16)).filter(|&db| self.size(db).0 > 0).collect()
+    }
+
+    pub fn key_count(&self) -> u64 {
+        self.used_databases().into_iter().map(|db| self.size(db).0).sum()
+    }
+
+    /// Logs what has been written, waits until the store can take more, and begins a statement that adds data.
+    pub fn next_batch(&mut self) -> Result<()> {
+        self.finish();
+        let progress = self.flush();
+        self.engine.tick(Deadline(0));
+        self.engine.wait_for_admission(true);
+        self.begin(Intent::Grow);
+        match (progress, self.engine.failure()) {
+            (Progress::Fine, None) => Ok(()),
+            (_, cause) => Err(store::Error::Stopped(cause.unwrap_or_default().to_owned()).into()),
+        }
+    }
+
+    /// Runs writes that report no event but that of a new key.
+    pub fn without_events<T>(&mut self, write: impl FnOnce(&mut Keyspace) -> T) -> T {
+        let wanted = self.changes.wanted_events;
+        self.changes.wanted_events &= Class::NEW;
+        let result = write(self);
+        self.changes.wanted_events = wanted;
+        result
+    }
+}

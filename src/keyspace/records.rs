@@ -1,0 +1,71 @@
+//! The keyspace as the store holds it, record by record. Backups copy these.
+
+use std::ops::ControlFlow;
+
+use super::catalog::{self, Catalog, Database};
+use super::layout::{self, PARTS, Tag};
+use super::{Db, Deadline, Direction, Error, Key, Keyspace, Result};
+use crate::store::{self, Fields, KeyRange, Seq};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record<'a> {
+    pub tag: u8,
+    pub deadline: Deadline,
+    pub value: &'a [u8],
+}
+
+/// The record that says where a database's keys are. A database that has never been written to has none.
+pub fn database_key(db: Db) -> Vec<u8> {
+    catalog::record_key(db).to_vec()
+}
+
+/// A key's own record. `database` is the record at [`database_key`].
+pub fn name_key(key: Key, database: Record) -> Result<Vec<u8>> {
+    let slot = Database::decode(&mut Fields(database.value)).ok_or(Error::Malformed)?.slot;
+    Ok(layout::name_key(slot, key.name)?.to_vec())
+}
+
+impl Record<'_> {
+    /// For a key's own record: what the keys of the rest of its value start with, if it is large.
+    pub fn parts_prefix(&self) -> Result<Option<Vec<u8>>> {
+        if !Tag::decode(self.tag)?.is_large {
+            return Ok(None);
+        }
+        let id = Fields(self.value).u64().ok_or(Error::Malformed)?;
+        Ok(Some(layout::join(&[&[PARTS], &id.to_be_bytes()]).to_vec()))
+    }
+}
+
+impl Keyspace {
+    /// Visits every record, in the order of their keys.
+    pub fn walk_records<E: From<store::Error>>(
+        &self,
+        mut visit: impl FnMut(&[u8], Record) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        self.engine.scan(KeyRange::default(), Direction::Forward, |key, entry| {
+            let value = self.engine.value(key, &entry)?;
+            visit(key, Record { tag: entry.tag, deadline: entry.deadline, value: &value }).map(ControlFlow::Continue)
+        })
+    }
+
+    /// Waits until the history that a snapshot shows would survive a power cut.
+    pub fn sync(&mut self) -> Result<()> {
+        Ok(self.engine.sync()?)
+    }
+
+    /// Readies an empty keyspace for the records of one whose last sequence number was `last`. They hold ids that were
+    /// made from such numbers, and that must never be made again.
+    pub fn continue_from(&mut self, last: Seq) {
+        self.engine.skip_to(last);
+    }
+
+    /// [`Keyspace::reload_databases`] must follow the last.
+    pub fn put_record(&mut self, key: &[u8], record: Record) -> Result<()> {
+        Ok(self.engine.put(key, record.value, record.tag, record.deadline)?)
+    }
+
+    pub fn reload_databases(&mut self) -> Result<()> {
+        self.catalog = Catalog::load(&self.engine, self.databases())?;
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! Files that are private to their owner, and that appear whole and synced or not at all.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::sys;
+
+/// Ends the name of a file that is still being written.
+pub const DRAFT_SUFFIX: &str = ".partial";
+/// A long file is synced this often, so that neither the page cache nor a sync of the log has to take all of it.
+const SYNC_BYTES: u64 = 16 << 20;
+
+/// Names the action and the file in an error.
+pub trait Naming<T> {
+    fn naming(self, action: &str, path: &Path) -> io::Result<T>;
+}
+
+impl<T> Naming<T> for io::Result<T> {
+    fn naming(self, action: &str, path: &Path) -> io::Result<T> {
+        self.map_err(|error| io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display())))
+    }
+}
+
+fn parent_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn create_dir(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    } else if !parent_of(path).exists() {
+        create_dir(parent_of(path))?;
+    }
+    DirBuilder::new().mode(0o700).create(path).naming("create", path)?;
+    sync_dir(parent_of(path))
+}
+
+pub fn sync_dir(path: &Path) -> io::Result<()> {
+    File::open(path).and_then(|dir| dir.sync_all()).naming("sync", path)
+}
+
+pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to).naming("replace", to)?;
+    sync_dir(parent_of(to))
+}
+
+/// The names in a directory. One that does not exist has none.
+pub fn names_in(dir: &Path) -> io::Result<Vec<String>> {
+    let entries = match fs::read_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.naming("list", dir)?,
+    };
+    entries.map(|entry| Ok(entry.naming("list", dir)?.file_name().to_string_lossy().into_owned())).collect()
+}
+
+/// A lock that is given up by name: closing is not enough while a child process that is starting shares the file.
+pub struct Lock(File);
+
+impl Lock {
+    /// Creates the file if need be. `None` if somebody else has it.
+    pub fn take(path: &Path) -> io::Result<Option<Lock>> {
+        let file = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path);
+        Lock::try_on(file.naming("create", path)?).naming("lock", path)
+    }
+
+    pub fn try_on(file: File) -> io::Result<Option<Lock>> {
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Lock(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    /// Waits until nobody has it to themselves.
+    pub fn share(file: File) -> io::Result<Lock> {
+        file.lock_shared().map(|()| Lock(file))
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+/// A file under another name, which is deleted unless it is committed.
+pub struct Draft {
+    file: File,
+    path: PathBuf,
+    destination: PathBuf,
+    len: u64,
+    synced: u64,
+    is_committed: bool,
+}
+
+impl Draft {
+    pub fn create(destination: &Path) -> io::Result<Draft> {
+        let mut path = destination.to_owned();
+        path.as_mut_os_string().push(DRAFT_SUFFIX);
+        // A leftover may have other permissions, or be a link.
+        let _ = fs::remove_file(&path);
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path).naming("create", &path)?;
+        Ok(Draft { file, path, destination: destination.to_owned(), len: 0, synced: 0, is_committed: false })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        self.file.sync_data().naming("sync", &self.path)?;
+        sys::advise(&self.file, libc::POSIX_FADV_DONTNEED, self.synced, self.len - self.synced);
+        self.synced = self.len;
+        Ok(())
+    }
+
+    /// Returns the file's size.
+    pub fn commit(mut self) -> io::Result<u64> {
+        self.sync()?;
+        rename(&self.path, &self.destination)?;
+        self.is_committed = true;
+        Ok(self.len)
+    }
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.len - self.synced >= SYNC_BYTES {
+            self.sync()?;
+        }
+        let count = self.file.write(bytes).naming("write", &self.path)?;
+        self.len += count as u64;
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if !self.is_committed {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Makes a new store from what Redis has left: by hand, or at the first start.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::aof::{self, Replay};
+use super::error::{Error, Result, ensure};
+use super::files::{self, Naming};
+use super::staging::{self, Staging, holds_store};
+use super::{Expired, Watch, load};
+use crate::config::Config;
+use crate::keyspace::Keyspace;
+use crate::number::format_size;
+
+const BUFFER: usize = 256 << 10;
+const LOG_INTERVAL: Duration = Duration::from_secs(2);
+const AOF_ADVICE: &str = "If Redis can load these files (`redis-check-aof --fix` cuts off a torn end), run SAVE there, \
+                          and import its dump.rdb with the append-only files moved out of the way";
+
+/// The files that hold a data set, in order.
+pub struct Input {
+    files: Vec<PathBuf>,
+    is_append_only: bool,
+}
+
+/// Tells a watcher how many bytes have been read.
+struct Watched<'a> {
+    file: File,
+    done: &'a mut u64,
+    total: u64,
+    watch: Watch<'a>,
+}
+
+impl Read for Watched<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.file.read(buffer)?;
+        *self.done += count as u64;
+        (self.watch)(*self.done, self.total).map(|()| count)
+    }
+}
+
+impl Input {
+    /// `path` is an RDB file, an append-only file, a manifest of those, or the directory of a manifest.
+    pub fn at(path: &Path) -> Result<Input> {
+        if path.is_dir() {
+            return match &names_ending(path, ".manifest")?[..] {
+                [manifest] => Input::at(&path.join(manifest)),
+                _ => Err(Error::Refused("it should hold exactly one manifest of append-only files".into())
+                    .at(path.display())),
+            };
+        }
+        let is = |extension: &str| path.extension().is_some_and(|own| own == extension);
+        let files = if is("manifest") { aof::files_of(path)? } else { vec![path.to_owned()] };
+        Ok(Input { files, is_append_only: is("manifest") || is("aof") })
+    }
+
+    /// Builds the store, and returns the numbers of its keys and of those that had expired. `watch` is told of bytes.
+    pub fn import(&self, config: &Config, replay: &mut dyn Replay, watch: Watch) -> Result<(u64, u64)> {
+        let sizes = self.files.iter().map(|path| Ok(path.metadata().naming("read", path)?.len()));
+        let (total, mut done, mut expired) = (sizes.sum::<io::Result<u64>>()?, 0, 0);
+        let mut staging = Staging::begin(&config.dir, config.store_options(), config.databases)?;
+        staging.keys.set_timeless(true);
+        for path in &self.files {
+            let file = File::open(path).naming("read", path)?;
+            let mut input = BufReader::with_capacity(BUFFER, Watched { file, done: &mut done, total, watch });
+            expired += self.read(&mut input, &mut staging.keys, replay).map_err(|error| error.at(path.display()))?;
+        }
+        Ok((staging.commit()?, expired))
+    }
+
+    fn read(&self, input: &mut dyn BufRead, keys: &mut Keyspace, replay: &mut dyn Replay) -> Result<u64> {
+        let (mut offset, mut expired_keys) = (0, 0);
+        if !self.is_append_only || input.fill_buf()?.starts_with(b"R") {
+            let mut counted = input.take(u64::MAX);
+            let expired = if self.is_append_only { Expired::Keep } else { Expired::Drop };
+            expired_keys = load(&mut counted, keys, expired)?.expired_keys;
+            offset = u64::MAX - counted.limit();
+        }
+        let rest = match self.is_append_only {
+            true => aof::replay(input, &mut offset, keys, replay),
+            // Redis pads nothing but the file of a replica, which may end in the mark of its transfer.
+            false => ensure(!input.fill_buf()?.starts_with(b"*"), "commands follow its end; name it *.aof to run them"),
+        };
+        rest.map(|()| expired_keys).map_err(|error| error.at(format_args!("at offset {offset}")))
+    }
+
+    /// An error of [`Input::import`], with what to do about it.
+    pub fn explain(&self, error: &Error) -> String {
+        let advice = if self.is_append_only { format!(". {AOF_ADVICE}") } else { String::new() };
+        format!("nothing was imported: {error}{advice}")
+    }
+}
+
+fn names_ending(dir: &Path, suffix: &str) -> io::Result<Vec<String>> {
+    Ok(files::names_in(dir)?.into_iter().filter(|name| name.ends_with(suffix)).collect())
+}
+
+/// What Redis would load from the data directory if its append-only file were on.
+fn find(config: &Config) -> Result<Option<PathBuf>> {
+    let names = &config.archive;
+    let [several, single, dump] =
+        [&names.appenddirname, &names.appendfilename, &names.dbfilename].map(|name| config.dir.join(name));
+    let manifest = several.join(format!("{}.manifest", names.appendfilename));
+    if manifest.exists() {
+        return Ok(Some(manifest));
+    } else if single.exists() {
+        return Ok(Some(single));
+    } else if !files::names_in(&several)?.is_empty() {
+        return Ok(Some(several));
+    }
+    for name in files::names_in(&config.dir)? {
+        let path = config.dir.join(&name);
+        let has_manifest = || names_ending(&path, ".aof.manifest").is_ok_and(|found| !found.is_empty());
+        if name.ends_with(".aof") || has_manifest() {
+            let setting = if path.is_dir() { "appenddirname" } else { "appendfilename" };
+            let advice = format!("it looks like Redis's append-only data. Name it with --{setting}, or move it away");
+            return Err(Error::Refused(advice).at(path.display()));
+        }
+    }
+    Ok(dump.exists().then_some(dump))
+}
+
+/// Imports what Redis has left in a new data directory.
+pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<(), String> {
+    if staging::clear_leftovers(&config.dir).map_err(|error| error.to_string())? {
+        log::warn!("Deleted what an import or a restore that was cut short had left");
+    }
+    if holds_store(&config.dir).map_err(|error| error.to_string())? {
+        if let Ok(Some(path)) = find(config) {
+            log::info!("{} is not read, because the directory already holds a store", path.display());
+        }
+        return Ok(());
+    }
+    let Some(path) = find(config).map_err(|error| error.to_string())? else { return Ok(()) };
+    let dump = config.dir.join(&config.archive.dbfilename);
+    let input = Input::at(&path).map_err(|error| format!("{error}. {AOF_ADVICE}"))?;
+    let input = Input { is_append_only: path != dump, ..input };
+    if input.is_append_only && dump.exists() {
+        log::warn!("{} is passed over, because append-only data is beside it and may be newer", dump.display());
+    }
+    log::info!("Importing {}", path.display());
+    let (began, mut logged) = (Instant::now(), Instant::now());
+    let imported = input.import(config, replay, &mut |done, total| {
+        if logged.elapsed() > LOG_INTERVAL {
+            logged = Instant::now();
+            log::info!("Importing: {}% of {}", done * 100 / total.max(1), format_size(total));
+        }
+        Ok(())
+    });
+    let ((keys, expired), seconds) = (imported.map_err(|error| input.explain(&error))?, began.elapsed().as_secs_f64());
+    log::info!("Imported {keys} keys in {seconds:.1} s, and left out {expired} that had expired");
+    Ok(())
+}

@@ -1,0 +1,84 @@
+//! A new store that is built to one side, and moved into its data directory only when it is whole.
+//!
+//! The move of `log/` is the moment at which it comes to exist, since an index can be rebuilt. Until then, whatever a
+//! kill leaves is in `incoming/`, which the next try deletes.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use super::error::{Error, Result};
+use super::files::{self, Lock, Naming};
+use crate::keyspace::Keyspace;
+use crate::store::{self, Eviction, Options, SyncPolicy};
+
+const STAGING: &str = "incoming";
+const PARTS: [&str; 2] = ["log", "index"];
+
+pub struct Staging {
+    // The store must close before its files are deleted, and they before the lock goes.
+    pub keys: Keyspace,
+    site: Site,
+}
+
+struct Site {
+    dir: PathBuf,
+    _lock: Lock,
+}
+
+/// Whether a store, or what is left of one, is there.
+pub fn holds_store(dir: &Path) -> io::Result<bool> {
+    PARTS.iter().try_fold(false, |holds, part| Ok(holds || !files::names_in(&dir.join(part))?.is_empty()))
+}
+
+fn clear(dir: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(dir.join(STAGING)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed.naming("delete", &dir.join(STAGING)),
+    }
+}
+
+fn lock(dir: &Path) -> Result<Lock> {
+    Ok(Lock::take(&dir.join("LOCK"))?.ok_or_else(|| store::Error::Locked(dir.to_owned()))?)
+}
+
+/// Deletes what a killed import or restore has left, and says whether there was anything.
+pub fn clear_leftovers(dir: &Path) -> Result<bool> {
+    if !dir.join(STAGING).exists() {
+        return Ok(false);
+    }
+    let _lock = lock(dir)?;
+    Ok(clear(dir).map(|()| true)?)
+}
+
+impl Staging {
+    pub fn begin(dir: &Path, options: Options, databases: usize) -> Result<Staging> {
+        files::create_dir(dir)?;
+        let site = Site { _lock: lock(dir)?, dir: dir.to_owned() };
+        if holds_store(dir)? {
+            return Err(Error::Refused(format!("{} already holds a store; name a new directory", dir.display())));
+        }
+        clear(dir)?;
+        // Closing syncs it all, and nothing may be dropped to make room.
+        let options = Options { sync: SyncPolicy::Never, eviction: Eviction::Off, ..options };
+        Ok(Staging { keys: Keyspace::open(&dir.join(STAGING), options, databases)?, site })
+    }
+
+    /// Returns the number of keys.
+    pub fn commit(self) -> Result<u64> {
+        let count = self.keys.key_count();
+        let (site, closed) = {
+            let Staging { mut keys, site } = self;
+            (site, keys.close())
+        };
+        closed?;
+        PARTS.iter().try_for_each(|part| files::rename(&site.dir.join(STAGING).join(part), &site.dir.join(part)))?;
+        Ok(count)
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        let _ = clear(&self.dir);
+    }
+}

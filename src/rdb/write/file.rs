@@ -1,0 +1,70 @@
+//! Writes a whole keyspace as an RDB file.
+
+use std::io::Write;
+
+use super::sink::Sink;
+use super::value::{STEP, Value, Writer};
+use crate::keyspace::{Db, Found, Key, Keyspace, Kind};
+use crate::rdb::Watch;
+use crate::rdb::error::{Result, quoted};
+use crate::rdb::format::{opcode, version};
+use crate::store::successor;
+
+#[derive(Clone, Copy, Default)]
+pub struct Export<'a> {
+    pub compresses: bool,
+    /// More auxiliary fields, as names and values.
+    pub aux: &'a [(&'a str, &'a str)],
+}
+
+impl Export<'_> {
+    /// Writes a snapshot in the oldest version that can hold it, which it returns. `watch` is told of keys.
+    pub fn write(self, snapshot: &mut Keyspace, output: &mut dyn Write, watch: Watch) -> Result<u16> {
+        let libraries = snapshot.library_sources()?;
+        let version = match () {
+            () if snapshot.has_expiring_fields()? => version::NEWEST,
+            () if !libraries.is_empty() || snapshot.has_kind(Kind::Stream)? => version::REDIS_7,
+            () => version::PLAIN,
+        };
+        let sink = Sink::new(output, self.compresses);
+        let mut writer = Writer { sink, version, watch, progress: (0, snapshot.key_count()) };
+        writer.sink.raw(format!("REDIS{version:04}").as_bytes());
+        let time = (snapshot.now().0 / 1000).to_string();
+        let own = [("varvekv-ver", env!("CARGO_PKG_VERSION")), ("redis-bits", "64"), ("ctime", &time)];
+        for (name, value) in own.iter().chain(self.aux) {
+            writer.sink.byte(opcode::AUX).string(name.as_bytes()).string(value.as_bytes());
+        }
+        libraries.iter().for_each(|source| _ = writer.sink.byte(opcode::LIBRARY).string(source));
+        snapshot.used_databases().into_iter().try_for_each(|db| writer.database(snapshot, db))?;
+        writer.sink.byte(opcode::END);
+        Ok(writer.sink.finish().map(|()| version)?)
+    }
+}
+
+impl Writer<'_> {
+    fn database(&mut self, keys: &mut Keyspace, db: Db) -> Result<()> {
+        let ((count, deadlines), mut start) = (keys.size(db), Vec::new());
+        self.sink.byte(opcode::SELECT).length(db.0.into()).byte(opcode::SIZES).length(count).length(deadlines);
+        loop {
+            let page = keys.page(db, &start, STEP / 4)?;
+            let Some((last, _)) = page.last() else { return Ok(()) };
+            start = successor(last);
+            for (name, found) in &page {
+                self.key(keys, Key { db, name }, *found)
+                    .map_err(|error| error.at(format_args!("at the key {}", quoted(name))))?;
+            }
+        }
+    }
+
+    fn key(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
+        if let Some(value) = Value::open(keys, key, found)? {
+            if found.deadline().is_set() {
+                self.sink.byte(opcode::DEADLINE_MILLIS).millis(found.deadline().0);
+            }
+            self.sink.byte(value.code(self.version)).string(key.name);
+            self.value(keys, &value)?;
+        }
+        self.progress.0 += 1;
+        self.check()
+    }
+}

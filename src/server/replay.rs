@@ -1,0 +1,54 @@
+//! Runs the commands of an append-only file that is being imported, as the one client of a server that nobody can reach.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use super::hub::Hub;
+use super::listener::Listeners;
+use crate::command::{self, ClientId, Command, Context, Endpoint, Flags, Outcome, Oversight, Session};
+use crate::config::Config;
+use crate::keyspace::Keyspace;
+use crate::rdb::Replay;
+use crate::resp::{Protocol, Reply};
+
+/// It sets nothing up until the first command.
+#[derive(Default)]
+pub struct Replayer(Option<(Hub, Session)>);
+
+fn start(keys: &Keyspace) -> Result<(Hub, Session), String> {
+    // Redis has accepted every one of these commands, so no user's rules and no limit apply to them.
+    let mut config = Config::default();
+    (config.databases, config.proto_max_bulk_len) = (keys.databases(), 1 << 40);
+    let oversight = Oversight::new(&config)?;
+    let hub = Hub::new(config, oversight, Listeners::default(), Default::default()).map_err(|why| why.to_string())?;
+    let nowhere = Endpoint::Tcp(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
+    let mut session = Session::new(ClientId(1), nowhere.clone(), nowhere);
+    session.may_block = false;
+    Ok((hub, session))
+}
+
+/// A file must not be able to reach anything but the data.
+fn is_about_data(command: &Command) -> bool {
+    let has_effect = command.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY);
+    has_effect && command.name != "migrate" || ["select", "script|load", "script|flush"].contains(&command.name)
+}
+
+impl Replay for Replayer {
+    fn run(&mut self, keys: &mut Keyspace, args: &[&[u8]]) -> Result<(), String> {
+        let (host, session) = match &mut self.0 {
+            Some(started) => started,
+            empty => empty.insert(start(keys)?),
+        };
+        let (command, mut reply) = (command::lookup(args), Reply::new(Protocol::Resp2));
+        if command.is_some_and(|command| !is_about_data(command)) {
+            return Err("it has no place in an append-only file".into());
+        }
+        loop {
+            match command::execute(&mut Context { keys, session, reply: &mut reply, host }, command, args) {
+                Outcome::Done => break,
+                Outcome::Stalled => keys.next_batch().map_err(|error| error.to_string())?,
+                _ => return Err("the new store cannot be read".into()),
+            }
+        }
+        reply.bytes.strip_prefix(b"-").map_or(Ok(()), |error| Err(String::from_utf8_lossy(error.trim_ascii()).into()))
+    }
+}
