@@ -1,11 +1,11 @@
 //! Setting a connection up, testing it and ending it.
 
-use super::client::set_name;
+use super::client::check_name;
 use super::databases::parse_db;
 use super::info::REDIS_VERSION;
 use super::prelude::*;
 use super::session::ReplyMode;
-use super::{monitoring, pubsub, tracking, transactions};
+use super::{access, monitoring, pubsub, tracking, transactions};
 use crate::keyspace::Db;
 use crate::resp::Protocol;
 
@@ -20,8 +20,7 @@ pub const COMMANDS: &[Command] = &[
     Command::new("select", 2, select).with(LIGHT).doc("index", "Switches to another database."),
     Command::new("hello", -1, hello).with(HANDSHAKE)
         .doc("[protocol [AUTH username password] [SETNAME name]]", "Chooses RESP2 or RESP3, and describes the server."),
-    Command::new("auth", -2, auth).with(HANDSHAKE).doc("[username] password", "Logs in.")
-        .differs("There is only the default user, who needs no password."),
+    Command::new("auth", -2, access::auth).with(HANDSHAKE).doc("[username] password", "Logs in."),
     Command::new("reset", 1, reset).with(ANY_TIME).doc("", "Returns the connection to the state of a new one."),
     Command::new("quit", -1, quit).with(ANY_TIME).doc("", "Closes the connection."),
 ];
@@ -49,23 +48,6 @@ fn select(cx: &mut Context, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn log_in(user: &[u8]) -> Result<()> {
-    if user == b"default" {
-        Ok(())
-    } else {
-        Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."))
-    }
-}
-
-fn auth(cx: &mut Context, args: Args) -> Result<()> {
-    match args {
-        [_, user, _] => log_in(user).map(|()| cx.reply.ok()),
-        [_, _] => Err(err("AUTH <password> called without any password configured for the default user. \
-                           Are you sure your configuration is correct?")),
-        _ => Err(SYNTAX),
-    }
-}
-
 fn hello(cx: &mut Context, args: Args) -> Result<()> {
     let version =
         args.get(1).map(|text| text.int_or(i64::MIN..=i64::MAX, "Protocol version is not an integer or out of range"));
@@ -79,13 +61,21 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
     loop {
         match options {
             [] => break,
-            [option, given, _, rest @ ..] if option.is("AUTH") => (user, options) = (Some(*given), rest),
-            [option, given, rest @ ..] if option.is("SETNAME") => (name, options) = (Some(*given), rest),
+            [option, given, password, rest @ ..] if option.is("AUTH") => {
+                (user, options) = (Some((*given, *password)), rest)
+            }
+            [option, given, rest @ ..] if option.is("SETNAME") => (name, options) = (Some(check_name(given)?), rest),
             [option, ..] => return Err(err(format_args!("Syntax error in HELLO option '{}'", option.text()))),
         }
     }
-    user.map_or(Ok(()), log_in)?;
-    name.map_or(Ok(()), |name| set_name(cx, name))?;
+    user.map_or(Ok(()), |(user, password)| access::log_in(cx, args, user, password))?;
+    if !cx.session.is_authenticated {
+        return Err(Error::fixed(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> \
+             <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
+    name.into_iter().for_each(|name| cx.session.name = name);
     let reply = &mut *cx.reply;
     reply.protocol = protocol;
     reply.map(7);
@@ -104,6 +94,7 @@ fn reset(cx: &mut Context, _: Args) -> Result<()> {
     pubsub::leave_all(cx);
     tracking::turn_off(cx);
     monitoring::stop(cx);
+    access::log_out(cx);
     (cx.session.no_evict, cx.session.no_touch) = (false, false);
     (cx.session.db, cx.session.name, cx.session.reply_mode) = (Db(0), String::new(), ReplyMode::On);
     cx.reply.protocol = Protocol::Resp2;

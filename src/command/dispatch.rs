@@ -9,7 +9,7 @@ use super::context::Context;
 use super::error::{Error, Result, err};
 use super::session::{Block, ReplyMode, Request};
 use super::table::{Command, Flags};
-use super::{client, introspection, monitoring, scripting, tracking, transactions};
+use super::{access, client, introspection, monitoring, registry, scripting, tracking, transactions};
 use crate::keyspace::{self, Admission, Intent, Key};
 use crate::store;
 
@@ -30,7 +30,7 @@ pub enum Outcome {
 pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
     let start = cx.reply.bytes.len();
     (cx.session.last_command, cx.session.is_paused) = (command, false);
-    let outcome = match check(command, args).and_then(|command| check_mode(cx, command)) {
+    let outcome = match check(cx, command, args) {
         Ok(command) if cx.host.oversight().pause.is_some() && client::is_held(cx, command, args) => {
             cx.session.is_paused = true;
             Outcome::Stalled
@@ -55,7 +55,7 @@ pub fn execute_while_busy(cx: &mut Context, command: Option<&'static Command>, a
     let is_allowed = |command: &Command| {
         command.is(Flags::ALLOW_BUSY) && (command.name != "shutdown" || args.iter().any(|arg| arg.is("NOSAVE")))
     };
-    match check(command, args).and_then(|command| check_mode(cx, command)) {
+    match check(cx, command, args) {
         Ok(command) if !is_allowed(command) => {
             let error = scripting::busy_error(cx);
             reject(cx, Some(command), error);
@@ -84,6 +84,10 @@ fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
 pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
     cx.keys.advance_clock();
     let (command, args) = (request.command, request.args());
+    if let Err(error) = access::check_request(cx, command, &args) {
+        reject(cx, Some(command), error);
+        return None;
+    }
     let Attempt { result, took } = attempt(cx, command, &args, command.intent());
     // Monitors were shown it when it first blocked.
     if cx.session.block.is_none() && cx.host.record(command, took, result.is_err()) {
@@ -93,9 +97,16 @@ pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
     cx.session.block.take()
 }
 
+#[inline]
+fn check(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Result<&'static Command> {
+    let command = check_form(command, args)?;
+    access::check_request(cx, command, args)?;
+    check_mode(cx, command)
+}
+
 /// Checks that the request names a command, and has a number of arguments that it takes.
 #[inline]
-pub fn check(command: Option<&'static Command>, args: Args) -> Result<&'static Command> {
+fn check_form(command: Option<&'static Command>, args: Args) -> Result<&'static Command> {
     match command {
         Some(command) if !command.subcommands.is_empty() && args.len() > 1 => {
             Err(introspection::no_such_subcommand(args))
@@ -108,8 +119,11 @@ pub fn check(command: Option<&'static Command>, args: Args) -> Result<&'static C
 
 #[cold]
 fn unknown_command(args: Args) -> Error {
+    // It may be a command that has been renamed.
+    let safe =
+        registry::lookup_declared(args).map_or_else(|| args.to_vec(), |command| monitoring::redact(command, args));
     let mut shown = String::new();
-    for arg in &args[1..] {
+    for arg in &safe[1..] {
         let Some(room @ 1..) = 128usize.checked_sub(shown.len()) else { break };
         let _ = write!(shown, "'{}' ", arg[..arg.len().min(room)].text());
     }

@@ -2,17 +2,18 @@
 
 use super::prelude::*;
 use super::session::Topic::{self, Channel, Pattern, Shard};
+use super::table::Channels;
 use crate::glob;
 
 const JOINING: Flags = Flags::PUBSUB.union(Flags::NOSCRIPT).union(Flags::SUBSCRIBED).union(Flags::DATALESS);
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::new("subscribe", -2, |cx, args| join(cx, args, Channel)).with(JOINING)
+    Command::new("subscribe", -2, |cx, args| join(cx, args, Channel)).with(JOINING).channels(Channels::All)
         .doc("channel [channel ...]", "Listens to channels."),
-    Command::new("psubscribe", -2, |cx, args| join(cx, args, Pattern)).with(JOINING)
+    Command::new("psubscribe", -2, |cx, args| join(cx, args, Pattern)).with(JOINING).channels(Channels::Patterns)
         .doc("pattern [pattern ...]", "Listens to the channels that match."),
-    Command::new("ssubscribe", -2, |cx, args| join(cx, args, Shard)).with(JOINING)
+    Command::new("ssubscribe", -2, |cx, args| join(cx, args, Shard)).with(JOINING).channels(Channels::All)
         .doc("channel [channel ...]", "Listens to shard channels."),
     Command::new("unsubscribe", -1, |cx, args| leave(cx, args, Channel)).with(JOINING)
         .doc("[channel [channel ...]]", "Stops listening to channels."),
@@ -21,9 +22,9 @@ pub const COMMANDS: &[Command] = &[
     Command::new("sunsubscribe", -1, |cx, args| leave(cx, args, Shard)).with(JOINING)
         .doc("[channel [channel ...]]", "Stops listening to shard channels."),
     Command::new("publish", 3, |cx, args| publish(cx, args, Channel)).with(Flags::PUBSUB).fast().with(Flags::EFFECTS)
-        .doc("channel message", "Sends a message to a channel's listeners."),
+        .channels(Channels::First).doc("channel message", "Sends a message to a channel's listeners."),
     Command::new("spublish", 3, |cx, args| publish(cx, args, Shard)).with(Flags::PUBSUB).fast().with(Flags::EFFECTS)
-        .doc("channel message", "Sends a message to a shard channel's listeners."),
+        .channels(Channels::First).doc("channel message", "Sends a message to a shard channel's listeners."),
     Command::group("pubsub", &[
         Command::new("pubsub|channels", -2, |cx, args| channels(cx, args, Channel)).with(Flags::PUBSUB)
             .doc("[pattern]", "Lists the channels that have listeners."),

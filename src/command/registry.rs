@@ -1,6 +1,6 @@
 //! Finds a command by its name.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use super::args::Args;
 use super::table::{Command, Flags};
@@ -33,10 +33,57 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("server", &[super::standalone::COMMANDS]),
 ];
 
+/// Patterns for what Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
+/// existing configuration loads.
+const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof slaveof sync waitaof cluster|?* \
+                      memory|purge module|load module|loadex module|unload script|debug";
+
 struct Registry {
+    /// A group's subcommands have the ids just before its own.
     commands: &'static [Command],
-    by_name: foldhash::HashMap<Name, &'static Command>,
+    names: Names,
 }
+
+#[derive(Clone, Default)]
+struct Names {
+    short: foldhash::HashMap<Name, &'static Command>,
+    /// Those that are too long to pack, which only renaming makes.
+    long: Vec<(Vec<u8>, &'static Command)>,
+}
+
+impl Names {
+    #[inline]
+    fn get(&self, name: &[u8]) -> Option<&'static Command> {
+        match pack(name) {
+            Some(packed) => self.short.get(&packed).copied(),
+            None => self.long.iter().find(|known| known.0.eq_ignore_ascii_case(name)).map(|known| known.1),
+        }
+    }
+
+    fn insert(&mut self, name: &[u8], command: &'static Command) {
+        match pack(name) {
+            Some(packed) => _ = self.short.insert(packed, command),
+            None => self.long.push((name.to_vec(), command)),
+        }
+    }
+
+    fn remove(&mut self, command: &Command) {
+        self.short.retain(|_, known| known.id != command.id);
+        self.long.retain(|known| known.1.id != command.id);
+    }
+
+    #[inline]
+    fn lookup(&self, args: Args) -> Option<&'static Command> {
+        let command = self.get(args.first()?)?;
+        let is_named = |sub: &&Command| {
+            args.get(1).is_some_and(|name| sub.name.as_bytes()[command.name.len() + 1..].eq_ignore_ascii_case(name))
+        };
+        Some(command.subcommands.iter().find(is_named).unwrap_or(command))
+    }
+}
+
+/// The names that clients use, if `rename-command` has changed any. A process runs one server, and sets this once.
+static RENAMED: OnceLock<Names> = OnceLock::new();
 
 /// A name in lower case, packed so that comparing and hashing it take a few instructions.
 type Name = (u128, u64);
@@ -56,11 +103,9 @@ static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
             commands.push(Command { subcommands: subcommands.leak(), ..register(command, family) });
         }
     }
-    let commands = &*commands.leak();
-    Registry {
-        commands,
-        by_name: commands.iter().filter_map(|command| Some((pack(command.name.as_bytes())?, command))).collect(),
-    }
+    let (commands, mut names) = (&*commands.leak(), Names::default());
+    commands.iter().for_each(|command| names.insert(command.name.as_bytes(), command));
+    Registry { commands, names }
 });
 
 /// The ACL categories that a command declares, and those that follow from its flags and its family.
@@ -93,23 +138,55 @@ fn pack(name: &[u8]) -> Option<Name> {
     Some((head, tail.iter().fold(name.len() as u64, |packed, byte| packed << 8 | u64::from(byte.to_ascii_lowercase()))))
 }
 
-/// The commands, without their subcommands.
-pub fn top_level() -> &'static [Command] {
-    REGISTRY.commands
+/// Applies `rename-command`, before any client has connected.
+pub fn rename(renames: &[[Vec<u8>; 2]]) -> Result<(), String> {
+    let mut names = REGISTRY.names.clone();
+    for [old, new] in renames.iter().filter(|[old, _]| !is_absent(old)) {
+        let fault = |why| format!("rename-command {}: {why}", old.escape_ascii());
+        let command = names.get(old).ok_or_else(|| fault("No such command in rename-command"))?;
+        names.remove(command);
+        if names.get(new).is_some() {
+            return Err(fault("Target command name already exists"));
+        } else if !new.is_empty() {
+            names.insert(new, command);
+        }
+    }
+    if !renames.is_empty() {
+        RENAMED.set(names).map_err(|_| "commands have been renamed already")?;
+    }
+    Ok(())
+}
+
+pub fn is_absent(name: &[u8]) -> bool {
+    ABSENT.split(' ').any(|pattern| crate::glob::matches_ignoring_case(pattern.as_bytes(), name))
+}
+
+#[inline]
+fn served_names() -> &'static Names {
+    RENAMED.get().unwrap_or_else(|| &REGISTRY.names)
+}
+
+/// The commands that have not been taken away, without their subcommands.
+pub fn served() -> Vec<&'static Command> {
+    let names = served_names();
+    let mut commands: Vec<_> = names.short.values().copied().chain(names.long.iter().map(|known| known.1)).collect();
+    commands.sort_by_key(|command| command.id);
+    commands
 }
 
 pub fn all() -> impl Iterator<Item = &'static Command> {
-    top_level().iter().flat_map(Command::with_subcommands)
+    REGISTRY.commands.iter().flat_map(Command::with_subcommands)
 }
 
 /// The command or subcommand that a request names. For a subcommand that is unknown, this is its group.
 #[inline]
 pub fn lookup(args: Args) -> Option<&'static Command> {
-    let command = *REGISTRY.by_name.get(&pack(args.first()?)?)?;
-    let is_named = |sub: &&Command| {
-        args.get(1).is_some_and(|name| sub.name.as_bytes()[command.name.len() + 1..].eq_ignore_ascii_case(name))
-    };
-    Some(command.subcommands.iter().find(is_named).unwrap_or(command))
+    served_names().lookup(args)
+}
+
+/// Like [`lookup`], as if nothing had been renamed.
+pub fn lookup_declared(args: Args) -> Option<&'static Command> {
+    REGISTRY.names.lookup(args)
 }
 
 /// Like [`lookup`], but a group's name does not count if it is followed by an unknown subcommand.
@@ -120,7 +197,7 @@ pub fn find(args: Args) -> Option<&'static Command> {
 /// Finds a command by a name such as `get` or `config|get`.
 pub fn by_full_name(name: &[u8]) -> Option<&'static Command> {
     let words: Vec<_> = name.splitn(2, |&byte| byte == b'|').collect();
-    lookup(&words).filter(|command| command.name.len() == name.len())
+    lookup(&words).filter(|command| command.name.contains('|') == (words.len() == 2))
 }
 
 #[cfg(test)]
@@ -132,6 +209,7 @@ mod tests {
         for command in all() {
             let found = by_full_name(command.name.to_ascii_uppercase().as_bytes());
             assert_eq!(found.map(|found| found.id), Some(command.id), "{}", command.name);
+            assert!(!is_absent(command.name.as_bytes()), "{}", command.name);
             assert!(command.summary.ends_with('.'), "{}", command.name);
         }
         assert!(lookup(&[b"\0get"]).is_none());

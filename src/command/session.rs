@@ -1,12 +1,14 @@
 //! What the commands know about one client.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::time::Instant;
 
 use super::args::Args;
 use super::endpoint::Endpoint;
 use super::table::Command;
 use super::tracking::Tracking;
+use crate::acl::User;
 use crate::keyspace::{Db, Kind};
 
 /// Never used twice. The first is 1.
@@ -83,7 +85,11 @@ pub struct Session {
     pub db: Db,
     pub peer: Endpoint,
     pub local: Endpoint,
+    /// It is the default user until the client logs in.
+    pub user: Rc<User>,
     pub is_authenticated: bool,
+    /// How long the next command's reply may be.
+    pub reply_room: usize,
     pub is_monitor: bool,
     /// Its next request waits for CLIENT PAUSE to end.
     pub is_paused: bool,
@@ -112,6 +118,7 @@ pub struct Session {
 }
 
 impl Session {
+    /// It may do nothing until [`Oversight::admit`](super::Oversight::admit) has seen it.
     pub fn new(id: ClientId, peer: Endpoint, local: Endpoint) -> Session {
         let now = Instant::now();
         Session {
@@ -119,7 +126,9 @@ impl Session {
             db: Db(0),
             peer,
             local,
-            is_authenticated: true,
+            user: Rc::default(),
+            is_authenticated: false,
+            reply_room: 0,
             is_monitor: false,
             is_paused: false,
             no_evict: false,

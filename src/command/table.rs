@@ -99,6 +99,16 @@ impl Keys {
     }
 }
 
+/// Which arguments are channels that the user needs permission for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Channels {
+    None,
+    First,
+    All,
+    /// All, and they are patterns.
+    Patterns,
+}
+
 #[derive(Clone, Copy)]
 pub struct Command {
     /// In lower case. A subcommand is named like `config|get`.
@@ -108,6 +118,7 @@ pub struct Command {
     pub flags: Flags,
     pub keys: Keys,
     pub uses: Uses,
+    pub channels: Channels,
     pub handler: Handler,
     pub subcommands: &'static [Command],
     /// The arguments, such as `key [NX|XX] member [member ...]`. A bare bar is between words, and one with spaces around it
@@ -134,6 +145,7 @@ impl Command {
             flags,
             keys,
             uses: Uses::Fixed { first: Use::EXCHANGE, others: Use::EXCHANGE },
+            channels: Channels::None,
             handler,
             subcommands: &[],
             syntax: "",
@@ -197,6 +209,10 @@ impl Command {
 
     pub const fn uses_by(self, find: fn(Args) -> Use) -> Command {
         Command { uses: Uses::Varying(find), ..self }
+    }
+
+    pub const fn channels(self, channels: Channels) -> Command {
+        Command { channels, ..self }
     }
 
     /// Puts it into these ACL categories, in place of its family's.

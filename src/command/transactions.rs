@@ -1,5 +1,6 @@
 //! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
 
+use super::access;
 use super::dispatch::{atomically, call, fetch_ahead, reply_error};
 use super::prelude::*;
 use super::session::{Session, Transaction, Watch};
@@ -74,7 +75,8 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
     cx.reply.array(transaction.queued.len());
     atomically(cx, |cx| {
         for request in &transaction.queued {
-            if let Err(error) = call(cx, request.command, &request.args()) {
+            let (command, args) = (request.command, request.args());
+            if let Err(error) = access::check_again(cx, command, &args).and_then(|()| call(cx, command, &args)) {
                 reply_error(cx, &error);
             }
         }

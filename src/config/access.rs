@@ -1,9 +1,75 @@
 //! The settings about who may connect and what they may do.
 
-use super::settings::Setting;
+use super::Config;
+use super::settings::{Setting, directive, setting};
+use super::values::{Parsed, choice, integer, size, yes_or_no};
 
-#[derive(Clone, Debug, Default)]
-pub struct AccessConfig {}
+#[derive(Clone, Debug)]
+pub struct AccessConfig {
+    /// The default user's. If it is empty, none is needed.
+    pub password: String,
+    /// Each `user` line's name and rules.
+    pub users: Vec<(Vec<u8>, Vec<Vec<u8>>)>,
+    /// Empty if there is none.
+    pub aclfile: String,
+    pubsub_default: &'static str,
+    pub log_max_len: usize,
+    /// A command's name and its new one, which is empty if the command is taken away.
+    pub renames: Vec<[Vec<u8>; 2]>,
+    pub is_protected: bool,
+    /// 0 takes the default, which depends on the machine.
+    pub max_reply_size: u64,
+}
+
+impl Default for AccessConfig {
+    fn default() -> AccessConfig {
+        AccessConfig {
+            password: String::new(),
+            users: Vec::new(),
+            aclfile: String::new(),
+            pubsub_default: "resetchannels",
+            log_max_len: 128,
+            renames: Vec::new(),
+            is_protected: true,
+            max_reply_size: 0,
+        }
+    }
+}
+
+impl AccessConfig {
+    pub fn grants_channels(&self) -> bool {
+        self.pubsub_default == "allchannels"
+    }
+}
 
 #[rustfmt::skip]
-pub static SETTINGS: &[Setting] = &[];
+pub static SETTINGS: &[Setting] = &[
+    field!("requirepass", access.password, any_text, "the default user's password"),
+    directive(&["user"], "declares a user: a name, and rules as for ACL SETUSER", add_user),
+    field!("aclfile", access.aclfile, any_text, "a file of `user` lines, for ACL LOAD and ACL SAVE").fixed(),
+    field!("acl-pubsub-default", access.pubsub_default, |text| choice(text, &["allchannels", "resetchannels"]),
+        "which channels a new user may use: resetchannels or allchannels"),
+    field!("acllog-max-len", access.log_max_len, |text| integer(text, 0..=i64::MAX), "how many entries ACL LOG keeps"),
+    directive(&["rename-command"], "gives a command another name; an empty one takes it away", add_rename),
+    setting(&["protected-mode"], "whether other machines are refused for as long as no password is needed",
+        |config| if config.access.is_protected { "yes" } else { "no" }.to_owned(),
+        |config, text| yes_or_no(text).map(|answer| config.access.is_protected = answer == "yes")),
+    field!("max-reply-size", access.max_reply_size, |text| size(text, 0..=i64::MAX),
+        "the longest reply to one request; 0 takes a share of the container's or the machine's memory").fixed(),
+];
+
+fn any_text(text: &str) -> Parsed<String> {
+    Ok(text.to_owned())
+}
+
+fn add_user(config: &mut Config, words: &[Vec<u8>]) -> Parsed<()> {
+    let (name, rules) = words.split_first().ok_or("a user's name is needed")?;
+    config.access.users.push((name.clone(), rules.to_vec()));
+    Ok(())
+}
+
+fn add_rename(config: &mut Config, words: &[Vec<u8>]) -> Parsed<()> {
+    let [old, new] = words else { return Err("a command's name and its new name are needed".into()) };
+    config.access.renames.push([old.clone(), new.clone()]);
+    Ok(())
+}

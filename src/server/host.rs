@@ -35,8 +35,8 @@ impl Watches {
 
 impl Hub {
     /// Prepares the session of a client that has just connected. The error is its only reply.
-    pub fn greet(&mut self, _session: &mut Session) -> Result<(), &'static str> {
-        Ok(())
+    pub fn greet(&mut self, session: &mut Session) -> Result<(), &'static str> {
+        self.oversight.admit(session, &self.config)
     }
 
     /// For a few times a second, between commands.
@@ -74,7 +74,7 @@ impl Host for Hub {
 
     fn set_config(&mut self, config: Config) {
         log::set_max_level(config.log_filter());
-        self.oversight.reconfigure(&config);
+        self.oversight.reconfigure(&self.config, &config);
         self.config = config;
     }
 

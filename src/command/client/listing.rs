@@ -1,12 +1,12 @@
 //! Listing and closing the connections that match.
 
-use super::view::{all_views, describe, own_view};
+use super::view::{all_views, describe, describe_own};
 use crate::command::host::ClientView;
 use crate::command::prelude::*;
 use crate::command::session::ClientId;
 
 pub fn info(cx: &mut Context, args: Args) -> Result<()> {
-    let line = describe(cx, &own_view(cx, args)) + "\n";
+    let line = describe_own(cx, args) + "\n";
     cx.reply.text(&line);
     Ok(())
 }
@@ -39,7 +39,7 @@ pub fn list(cx: &mut Context, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn kill_filter<'a>(option: &[u8], value: &'a [u8]) -> Result<Filter<'a>> {
+fn kill_filter<'a>(cx: &mut Context, option: &[u8], value: &'a [u8]) -> Result<Filter<'a>> {
     Ok(match &*option.keyword() {
         b"ID" => {
             let id = ClientId(value.int_or(1..=i64::MAX, "client-id should be greater than 0")? as u64);
@@ -54,7 +54,9 @@ fn kill_filter<'a>(option: &[u8], value: &'a [u8]) -> Result<Filter<'a>> {
         b"TYPE" => of_type(value)?,
         b"ADDR" => Box::new(move |view| view.session.peer.to_string().as_bytes() == value),
         b"LADDR" => Box::new(move |view| view.session.local.to_string().as_bytes() == value),
-        b"USER" if value == b"default" => Box::new(|_| true),
+        b"USER" if cx.host.oversight().users.get(value).is_some() => {
+            Box::new(move |view| view.session.user.name == value)
+        }
         b"USER" => return Err(err(format_args!("No such user '{}'", value.text()))),
         _ => return Err(SYNTAX),
     })
@@ -65,11 +67,11 @@ pub fn kill(cx: &mut Context, args: Args) -> Result<()> {
     let mut spares_self = !is_old_form;
     for option in args[2..].chunks(2) {
         match option {
-            [address] if is_old_form => filters.push(kill_filter(b"ADDR", address)?),
+            [address] if is_old_form => filters.push(kill_filter(cx, b"ADDR", address)?),
             [option, value] if option.is("SKIPME") && (value.is("YES") || value.is("NO")) => {
                 spares_self = value.is("YES")
             }
-            [option, value] => filters.push(kill_filter(option, value)?),
+            [option, value] => filters.push(kill_filter(cx, option, value)?),
             _ => return Err(SYNTAX),
         }
     }
@@ -77,13 +79,16 @@ pub fn kill(cx: &mut Context, args: Args) -> Result<()> {
         filters.iter().all(|filter| filter(view)) && !(spares_self && view.session.id == cx.session.id)
     };
     let chosen: Vec<_> = all_views(cx, args).iter().filter(is_chosen).map(|view| view.session.id).collect();
-    for &id in &chosen {
-        if id == cx.session.id { cx.session.is_quitting = true } else { cx.host.kill(id) }
-    }
+    chosen.iter().for_each(|&id| close(cx, id));
     match (is_old_form, chosen.len()) {
         (true, 0) => return Err(err("No such client")),
         (true, _) => cx.reply.ok(),
         (false, count) => cx.reply.int(count),
     }
     Ok(())
+}
+
+/// The running client still gets its reply.
+pub fn close(cx: &mut Context, id: ClientId) {
+    if id == cx.session.id { cx.session.is_quitting = true } else { cx.host.kill(id) }
 }

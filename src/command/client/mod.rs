@@ -4,9 +4,10 @@ mod listing;
 mod pause;
 mod view;
 
+pub use self::listing::close;
 use self::listing::{info, kill, list};
 pub use self::pause::{Pause, is_held};
-pub use self::view::all_views;
+pub use self::view::{all_views, describe_own};
 use super::prelude::*;
 use super::session::{ClientId, ReplyMode};
 use super::tracking;
@@ -19,7 +20,7 @@ const fn own(name: &'static str, arity: i32, handler: super::table::Handler) -> 
 pub const COMMANDS: &[Command] = &[Command::group("client", &[
     own("client|id", 2, id).doc("", "Returns this connection's id."),
     own("client|getname", 2, getname).doc("", "Returns this connection's name."),
-    own("client|setname", 3, |cx, args| set_name(cx, args[2]).map(|()| cx.reply.ok())).doc("name", "Names this connection."),
+    own("client|setname", 3, setname).doc("name", "Names this connection."),
     own("client|setinfo", 4, setinfo).doc("LIB-NAME name | LIB-VER version", "Says which client library this is."),
     own("client|info", 2, info).doc("", "Describes this connection."),
     own("client|reply", 3, reply).doc("ON|OFF|SKIP", "Turns replies off or on."),
@@ -67,8 +68,13 @@ fn label(text: &[u8], what: &str) -> Result<String> {
         .to_owned())
 }
 
-pub fn set_name(cx: &mut Context, name: &[u8]) -> Result<()> {
-    cx.session.name = label(name, "Client names")?;
+pub fn check_name(name: &[u8]) -> Result<String> {
+    label(name, "Client names")
+}
+
+fn setname(cx: &mut Context, args: Args) -> Result<()> {
+    cx.session.name = check_name(args[2])?;
+    cx.reply.ok();
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use crate::command::tracking::{self, Mode};
 use crate::resp::Protocol;
 
 /// The connection whose request, `args`, is running. That request is all that is known here of its input.
-pub fn own_view<'a>(cx: &'a Context, args: Args) -> ClientView<'a> {
+fn own_view<'a>(cx: &'a Context, args: Args) -> ClientView<'a> {
     let header = |number: usize| itoa::Buffer::new().format(number).len() + 3;
     let unread = header(args.len()) + args.iter().map(|arg| header(arg.len()) + arg.len() + 2).sum::<usize>();
     let (unsent, memory) = (cx.reply.bytes.len(), unread + cx.reply.bytes.capacity());
@@ -20,6 +20,10 @@ pub fn all_views<'a>(cx: &'a Context, args: Args) -> Vec<ClientView<'a>> {
     views.push(own_view(cx, args));
     views.sort_by_key(|view| view.session.id);
     views
+}
+
+pub fn describe_own(cx: &Context, args: Args) -> String {
+    describe(cx, &own_view(cx, args))
 }
 
 fn flags(cx: &Context, view: &ClientView) -> String {
@@ -51,7 +55,7 @@ pub fn describe(cx: &Context, view: &ClientView) -> String {
     format!(
         "id={} addr={} laddr={} fd={descriptor} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
          ssub={shards} multi={queued} watch={} qbuf={unread} qbuf-free=0 argv-mem=0 multi-mem={queued_size} rbs=0 rbp=0 \
-         obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user=default redir={} resp={} lib-name={} lib-ver={}",
+         obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user={} redir={} resp={} lib-name={} lib-ver={}",
         session.id.0,
         session.peer,
         session.local,
@@ -64,6 +68,7 @@ pub fn describe(cx: &Context, view: &ClientView) -> String {
         memory + queued_size,
         if *unsent > 0 { "rw" } else { "r" },
         session.last_command.map_or("NULL", |command| command.name),
+        String::from_utf8_lossy(&session.user.name),
         tracking::redirect_of(session.tracking.as_deref()),
         2 + u8::from(view.protocol == Protocol::Resp3),
         session.library.0,

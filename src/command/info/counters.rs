@@ -47,6 +47,9 @@ pub fn stats(cx: &mut Context, lines: &mut Lines) {
     lines.add("total_error_replies", stats.error_replies);
     lines.add("client_query_buffer_limit_disconnections", stats.input_limit_closes);
     lines.add("client_output_buffer_limit_disconnections", stats.output_limit_closes);
+    for (what, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(cx.host.oversight().denials.counts) {
+        lines.add(format_args!("acl_access_denied_{what}"), count);
+    }
     NEVER.into_iter().for_each(|name| lines.add(name, 0));
 }
 

@@ -57,7 +57,7 @@ pub fn help(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn count(cx: &mut Context, _: Args) -> Result<()> {
-    cx.reply.int(registry::top_level().len());
+    cx.reply.int(registry::served().len());
     Ok(())
 }
 
@@ -77,7 +77,8 @@ fn list(cx: &mut Context, args: Args) -> Result<()> {
                 || by.is("ACLCAT") && Categories::named(value).is_some_and(|named| command.categories.contains(named))
         })
     };
-    cx.reply.bulks(registry::all().filter(is_chosen).map(|command| command.name).collect::<Vec<_>>());
+    let commands = registry::served().into_iter().flat_map(Command::with_subcommands);
+    cx.reply.bulks(commands.filter(is_chosen).map(|command| command.name).collect::<Vec<_>>());
     Ok(())
 }
 
@@ -85,7 +86,7 @@ fn list(cx: &mut Context, args: Args) -> Result<()> {
 fn chosen(args: Args) -> Vec<Option<&'static Command>> {
     match args {
         [_, _, names @ ..] if !names.is_empty() => names.iter().map(|name| registry::by_full_name(name)).collect(),
-        _ => registry::top_level().iter().map(Some).collect(),
+        _ => registry::served().into_iter().map(Some).collect(),
     }
 }
 

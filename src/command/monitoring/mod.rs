@@ -10,6 +10,7 @@ use std::time::Duration;
 
 pub use self::latency::Spikes;
 pub use self::monitor::{show, stop};
+pub use self::secrets::redact;
 pub use self::slowlog::SlowLog;
 pub use self::traffic::Traffic;
 use super::prelude::*;
@@ -21,7 +22,7 @@ pub fn note_if_slow(cx: &mut Context, command: &Command, args: Args, took: Durat
     let config = &cx.host.config().monitoring;
     let (is_slow, is_spike) = (took >= config.slowlog_threshold(), took >= config.spike_threshold());
     if is_slow && !command.is(Flags::SKIP_SLOWLOG) {
-        slowlog::add(cx, &secrets::redact(command, args), took);
+        slowlog::add(cx, &redact(command, args), took);
     }
     if is_spike {
         cx.host.oversight().spikes.add(if command.is(Flags::FAST) { "fast-command" } else { "command" }, took);

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::busy::Busy;
 use super::memory_limit;
 use crate::command::dispatch::{atomically, attempt, fetch_ahead, reply_error};
-use crate::command::monitoring;
 use crate::command::prelude::*;
 use crate::command::registry::{find, lookup};
+use crate::command::{access, monitoring};
 use crate::keyspace::Intent;
 use crate::resp::Reply;
 use crate::script::{self, Script, ScriptFlags};
@@ -128,6 +128,8 @@ impl Invocation<'_, '_> {
             Err(err("Wrong number of args calling Redis command from script"))
         } else if command.is(Flags::NOSCRIPT) {
             Err(err("This Redis command is not allowed from script"))
+        } else if let Err(error) = access::check_from_script(self.cx, command, args) {
+            Err(error)
         } else if self.is_read_only && command.is(Flags::WRITE | Flags::EFFECTS) {
             Err(err("Write commands are not allowed from read-only scripts."))
         } else if command.is(Flags::DENYOOM) && !self.may_use_reserve() && is_full(self.cx) {
@@ -181,9 +183,9 @@ impl script::Host for Invocation<'_, '_> {
         }
     }
 
-    /// There are no users, so whatever exists is permitted.
     fn permits(&self, args: Args) -> Option<bool> {
-        find(args).map(|_| true)
+        find(args)
+            .map(|command| command.accepts(args.len()) && access::is_allowed(&self.cx.session.user, command, args))
     }
 
     fn check_in(&mut self) -> std::result::Result<(), &'static str> {

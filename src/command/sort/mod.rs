@@ -9,6 +9,7 @@ use std::ops::Range;
 use self::options::{By, Options};
 use self::pattern::look_up;
 use super::prelude::*;
+use super::{access, lookup};
 use crate::keyspace::Direction;
 use crate::keyspace::list::{End, List};
 use crate::keyspace::set::Set;
@@ -23,7 +24,7 @@ const COMMANDS: &[Command] = &[
         .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA] [STORE destination]",
              "Returns or stores a list's, set's or sorted set's elements in order.")
         .differs(BYTE_ORDER),
-    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false)).within(SORTABLE).dangerous()
+    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false)).keys(Keys::Custom(|_| [1].into_iter().collect())).within(SORTABLE).dangerous()
         .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA]", "SORT without STORE.")
         .differs(BYTE_ORDER),
 ];
@@ -82,7 +83,8 @@ fn read_key(cx: &mut Context, key: Key) -> crate::keyspace::Result<Option<Found>
 }
 
 fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
-    let mut options = Options::parse(&args[2..], may_store)?;
+    let may_look_up = lookup(args).is_some_and(|command| access::may_read_any_key(&cx.session.user, command, args));
+    let mut options = Options::parse(&args[2..], may_store, may_look_up)?;
     let source = Source::open(cx, cx.key(args[1]))?;
     // What is stored, or seen by a script, must not depend on how a set happens to be laid out.
     let must_repeat = options.destination.is_some() || cx.session.is_in_script;

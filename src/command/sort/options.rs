@@ -27,7 +27,7 @@ pub struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    pub fn parse(mut args: Args<'a>, may_store: bool) -> Result<Options<'a>> {
+    pub fn parse(mut args: Args<'a>, may_store: bool, may_look_up: bool) -> Result<Options<'a>> {
         let mut options = Options::default();
         while let Some(option) = args.split_off_first() {
             let mut take = |count: usize| args.split_off(..count).ok_or(SYNTAX);
@@ -41,9 +41,11 @@ impl<'a> Options<'a> {
                         (limit[0].int()?.max(0) as usize, limit[1].int()?.try_into().ok());
                 }
                 b"STORE" if may_store => options.destination = Some(take(1)?[0]),
+                b"GET" if !may_look_up => return Err(take(1).err().unwrap_or_else(|| denied("GET"))),
                 b"GET" => options.gets.push(Pattern::parse(take(1)?[0])),
                 b"BY" => {
                     options.by = match Pattern::parse(take(1)?[0]) {
+                        Pattern::Key { .. } if !may_look_up => return Err(denied("BY")),
                         pattern @ Pattern::Key { .. } if options.by != By::Nothing => By::Pattern(pattern),
                         _ => By::Nothing,
                     }
@@ -58,6 +60,10 @@ impl<'a> Options<'a> {
     pub fn range(&self, len: usize) -> Range<usize> {
         self.offset.min(len)..self.count.map_or(len, |count| len.min(self.offset + count))
     }
+}
+
+fn denied(option: &str) -> Error {
+    err(format_args!("{option} option of SORT denied due to insufficient ACL permissions."))
 }
 
 /// The source, and the last destination.

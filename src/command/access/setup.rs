@@ -1,0 +1,34 @@
+//! Makes the users that the settings declare.
+
+use std::path::Path;
+
+use crate::acl::{Dialect, Named, NamedKind, Users};
+use crate::command::registry;
+use crate::config::AccessConfig;
+
+/// Rules know a command by the name that it was declared with, whatever `rename-command` says.
+fn resolve(name: &[u8]) -> Option<Named> {
+    let kind = if name.contains(&b'|') { NamedKind::Subcommand } else { NamedKind::Plain };
+    let Some(command) = registry::all().find(|command| command.name.as_bytes() == name) else {
+        return registry::is_absent(name).then_some(Named { ids: 0..0, kind });
+    };
+    let ids = command.id - command.subcommands.len()..command.id + 1;
+    Some(Named { ids, kind: if command.subcommands.is_empty() { kind } else { NamedKind::Group } })
+}
+
+pub fn load_users(config: &AccessConfig) -> Result<Users, String> {
+    let mut users = Users::new(Dialect { resolve, grants_channels: config.grants_channels() });
+    let declare = |(name, rules): &(Vec<u8>, Vec<Vec<u8>>)| {
+        users.declare(name, rules).map_err(|why| format!("Error in user declaration '{}': {why}", name.escape_ascii()))
+    };
+    let declared = match (&config.aclfile[..], &config.users[..]) {
+        ("", lines) => lines.iter().map(declare).collect::<Result<_, _>>()?,
+        (path, []) => users.read_file(Path::new(path))?,
+        _ => return Err("users are declared both with `user` and with `aclfile`; keep them in one place".into()),
+    };
+    if declared.contains_key(&b"default"[..]) && !config.password.is_empty() {
+        log::warn!("requirepass is not used, because the default user is declared with rules of its own");
+    }
+    users.replace(declared, &config.password);
+    Ok(users)
+}
