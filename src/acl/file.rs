@@ -7,11 +7,12 @@ use std::path::Path;
 
 use super::users::{Declared, Users};
 use super::words;
+use crate::config::read_text;
 
 impl Users {
     /// The error names every line that is wrong.
     pub fn read_file(&self, path: &Path) -> Result<Declared, String> {
-        let text = fs::read(path)
+        let text = read_text(path)
             .map_err(|error| format!("Error loading ACLs, opening file '{}': {error}", path.display()))?;
         let (mut declared, mut faults) = (Declared::new(), Vec::new());
         for (line, number) in text.split(|&byte| byte == b'\n').zip(1..) {

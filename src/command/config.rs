@@ -87,7 +87,7 @@ fn apply(cx: &mut Context, changed: Config) -> Result<()> {
 }
 
 fn rewrite(cx: &mut Context, _: Args) -> Result<()> {
-    let users = Vec::new();
+    let users = cx.host.oversight().config_lines();
     let config = cx.host.config();
     let path = config.file.as_ref().ok_or_else(|| err("The server is running without a config file"))?;
     config::rewrite(config, path, &users).map_err(|why| {

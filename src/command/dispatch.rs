@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::args::{Arg, Args};
 use super::context::Context;
-use super::error::{Error, Result, err};
+use super::error::{Error, Result, TOO_LARGE, err};
 use super::session::{Block, ReplyMode, Request};
 use super::table::{Command, Flags};
 use super::{access, client, introspection, monitoring, registry, scripting, tracking, transactions};
@@ -239,10 +239,13 @@ pub struct Attempt {
 pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Attempt {
     let (start, began) = (cx.reply.bytes.len(), Instant::now());
     cx.keys.begin(intent);
+    cx.reply.ceiling = start.saturating_add(cx.session.reply_room);
     // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
     let result = catch_unwind(AssertUnwindSafe(|| (command.handler)(cx, args))).unwrap_or_else(|_| {
         Err(err(format_args!("internal error in '{}'; the server's log has the details", command.name)))
     });
+    let result = if cx.reply.is_over_ceiling() { result.and(Err(TOO_LARGE)) } else { result };
+    cx.reply.ceiling = usize::MAX;
     match &result {
         Ok(()) => {
             cx.finish_statement();

@@ -21,6 +21,7 @@ pub const SYNTAX: Error = Error::fixed("ERR syntax error");
 pub const NOT_INTEGER: Error = Error::fixed("ERR value is not an integer or out of range");
 pub const NOT_FLOAT: Error = Error::fixed("ERR value is not a valid float");
 pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
+pub const TOO_LARGE: Error = Error::fixed("ERR the result is larger than max-reply-size; ask for it in parts");
 
 /// An error with the code `ERR`.
 pub fn err(message: impl fmt::Display) -> Error {

@@ -38,6 +38,7 @@ mod ranks;
 #[cfg(test)]
 mod reference;
 mod registry;
+mod room;
 mod sampling;
 mod scan;
 mod scripting;

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use super::error::TOO_LARGE;
 use super::prelude::*;
 use crate::keyspace::Draw;
 use crate::resp::Reply;
@@ -43,6 +44,9 @@ impl<'a> Drawn<'a> {
         if count > room / EMPTY_BULK_LEN {
             return Err(too_long());
         }
+        if count > (reply.ceiling.saturating_sub(reply.bytes.len())) / EMPTY_BULK_LEN {
+            return Err(TOO_LARGE);
+        }
         reply.array(if in_pairs && !reply.is_resp3() { 2 * count } else { count });
         Ok(Drawn { limit: reply.bytes.len().saturating_add(room), reply, in_pairs })
     }
@@ -56,7 +60,11 @@ impl<'a> Drawn<'a> {
         if self.in_pairs {
             value(self.reply);
         }
-        if self.reply.bytes.len() > self.limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        if self.reply.bytes.len() > self.limit.min(self.reply.ceiling) {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
     }
 
     pub fn finish(self) -> Result<()> {

@@ -6,6 +6,8 @@ use super::prelude::*;
 use super::session::{Session, Transaction, Watch};
 
 const CONTROL: Flags = Flags::NOSCRIPT.union(Flags::UNQUEUED).union(Flags::ALLOW_BUSY).union(Flags::FAST);
+/// There is always room for a reply of this length.
+const SHORT_REPLY: usize = 256;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -72,15 +74,20 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
         return Ok(());
     }
     cx.finish_statement();
+    // The commands share the room for the reply, and one that does not fit fails alone.
+    let (start, room) = (cx.reply.bytes.len(), cx.session.reply_room);
+    cx.reply.ceiling = usize::MAX;
     cx.reply.array(transaction.queued.len());
     atomically(cx, |cx| {
         for request in &transaction.queued {
+            cx.session.reply_room = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
             let (command, args) = (request.command, request.args());
             if let Err(error) = access::check_again(cx, command, &args).and_then(|()| call(cx, command, &args)) {
                 reply_error(cx, &error);
             }
         }
     });
+    cx.session.reply_room = room;
     Ok(())
 }
 

@@ -1,8 +1,8 @@
 //! The settings about who may connect and what they may do.
 
 use super::Config;
-use super::settings::{Setting, directive, setting};
-use super::values::{Parsed, choice, integer, size, yes_or_no};
+use super::settings::{Setting, directive};
+use super::values::{Parsed, choice, integer, size};
 
 #[derive(Clone, Debug)]
 pub struct AccessConfig {
@@ -51,9 +51,7 @@ pub static SETTINGS: &[Setting] = &[
         "which channels a new user may use: resetchannels or allchannels"),
     field!("acllog-max-len", access.log_max_len, |text| integer(text, 0..=i64::MAX), "how many entries ACL LOG keeps"),
     directive(&["rename-command"], "gives a command another name; an empty one takes it away", add_rename),
-    setting(&["protected-mode"], "whether other machines are refused for as long as no password is needed",
-        |config| if config.access.is_protected { "yes" } else { "no" }.to_owned(),
-        |config, text| yes_or_no(text).map(|answer| config.access.is_protected = answer == "yes")),
+    switch!("protected-mode", access.is_protected, "whether other machines are refused while no password is needed"),
     field!("max-reply-size", access.max_reply_size, |text| size(text, 0..=i64::MAX),
         "the longest reply to one request; 0 takes a share of the container's or the machine's memory").fixed(),
 ];

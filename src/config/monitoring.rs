@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Config;
 use super::settings::{Setting, setting};
-use super::values::{Parsed, integer, yes_or_no};
+use super::values::{Parsed, integer};
 use crate::number::parse_double;
 
 #[derive(Clone, Debug)]
@@ -52,9 +52,7 @@ pub static SETTINGS: &[Setting] = &[
         "how many entries the slow log keeps"),
     field!("latency-monitor-threshold", monitoring.spike_millis, |text| integer(text, 0..=i64::MAX),
         "milliseconds from which a command goes into LATENCY HISTORY; 0 records none"),
-    setting(&["latency-tracking"], "whether each command has a histogram of its latency",
-        |config| if config.monitoring.tracks_latency { "yes" } else { "no" }.to_owned(),
-        |config, text| yes_or_no(text).map(|answer| config.monitoring.tracks_latency = answer == "yes")),
+    switch!("latency-tracking", monitoring.tracks_latency, "whether each command has a histogram of its latency"),
     setting(&["latency-tracking-info-percentiles"], "the percentiles that INFO latencystats shows",
         |config| config.monitoring.percentiles.iter().map(f64::to_string).collect::<Vec<_>>().join(" "),
         set_percentiles),

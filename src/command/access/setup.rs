@@ -26,9 +26,11 @@ pub fn load_users(config: &AccessConfig) -> Result<Users, String> {
         (path, []) => users.read_file(Path::new(path))?,
         _ => return Err("users are declared both with `user` and with `aclfile`; keep them in one place".into()),
     };
-    if declared.contains_key(&b"default"[..]) && !config.password.is_empty() {
+    users.replace(declared, &config.password);
+    let is_asked_for =
+        !users.default.rules().needs_no_password && users.log_in(b"default", config.password.as_bytes()).is_some();
+    if !config.password.is_empty() && !is_asked_for {
         log::warn!("requirepass is not used, because the default user is declared with rules of its own");
     }
-    users.replace(declared, &config.password);
     Ok(users)
 }

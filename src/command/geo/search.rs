@@ -6,6 +6,7 @@ use super::grid::Point;
 use super::query::{Form, Order, Query};
 use super::{reply_distance, reply_point};
 use crate::command::prelude::*;
+use crate::command::room::Room;
 use crate::command::table::Positions;
 use crate::keyspace::Direction;
 use crate::keyspace::sorted_set::{ScoreEdge, SortedSet};
@@ -96,11 +97,16 @@ fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Place>> {
         }
         places.truncate(count);
     };
+    let mut room = Room::new(cx);
     let is_enough = |places: &[Place]| query.takes_any && places.len() >= count;
     for scores in shape.cover(centre).into_iter().map(|cell| cell.scores()) {
         let ranks = set.ranks_by_score(cx.keys, ScoreEdge::Before(scores.start), ScoreEdge::Before(scores.end))?;
         set.walk(cx.keys, ranks, Direction::Forward, |member, score| {
             let distance = shape.measure(centre, Point::from_score(score));
+            // Those beyond the count are dropped again.
+            if distance.is_some() && places.len() < count && !room.take(member.len()) {
+                return ControlFlow::Break(());
+            }
             places.extend(distance.map(|distance| Place { member: member.to_vec(), score, distance }));
             // With a count, memory does not grow with the number of places in the shape.
             if places.len() / 2 > count {
@@ -108,6 +114,7 @@ fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Place>> {
             }
             if is_enough(&places) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
+        room.check()?;
         if is_enough(&places) {
             break;
         }

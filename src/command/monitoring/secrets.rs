@@ -1,9 +1,7 @@
 //! Which arguments must not be shown to anyone.
 
 use crate::command::prelude::*;
-
-const SECRET_SETTINGS: [&str; 5] =
-    ["requirepass", "masterauth", "masteruser", "tls-key-file-pass", "tls-client-key-file-pass"];
+use crate::config::{self, Setting};
 
 /// The request with its secrets replaced. It may be malformed, and a secret in the wrong place is a secret still.
 pub fn redact<'a>(command: &Command, args: Args<'a>) -> Vec<&'a [u8]> {
@@ -16,7 +14,7 @@ pub fn redact<'a>(command: &Command, args: Args<'a>) -> Vec<&'a [u8]> {
         "acl|dryrun" => at > 3,
         "hello" => follows(at, 2, "AUTH"),
         "migrate" => follows(at, 1, "AUTH") || follows(at, 2, "AUTH2"),
-        "config|set" => SECRET_SETTINGS.iter().any(|name| follows(at, 1, name)),
+        "config|set" => at > 2 && config::find(&args[at - 1].text()).is_some_and(Setting::is_secret),
         _ => false,
     };
     args.iter().enumerate().map(|(at, &arg)| if is_secret(at) { b"(redacted)" } else { arg }).collect()

@@ -54,6 +54,8 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
     let (start, limit) = (cx.reply.bytes.len(), memory_limit(cx));
     let counted_error = atomically(cx, |cx| {
         let mut reply = std::mem::take(cx.reply);
+        // Lua's memory limit bounds the reply as it is written, and must see all of it to end a table that never does.
+        let ceiling = std::mem::replace(&mut reply.ceiling, usize::MAX);
         cx.session.is_in_script = true;
         let mut invocation = Invocation {
             cx,
@@ -68,6 +70,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         };
         script.run(operands.keys, operands.args, &mut invocation, limit, &mut reply);
         let counted_error = invocation.counted_error;
+        reply.ceiling = ceiling;
         (*cx.reply, cx.session.db, cx.session.is_in_script) = (reply, db, false);
         counted_error
     });

@@ -9,6 +9,7 @@ use std::ops::Range;
 use self::options::{By, Options};
 use self::pattern::look_up;
 use super::prelude::*;
+use super::room::Room;
 use super::{access, lookup};
 use crate::keyspace::Direction;
 use crate::keyspace::list::{End, List};
@@ -59,8 +60,8 @@ impl<'a> Source<'a> {
 
     /// The elements of `range` in the source's own order, or in reverse if that order means something.
     fn read(&self, cx: &Context, range: Range<usize>, in_reverse: bool) -> Result<Vec<Vec<u8>>> {
-        let mut elements = Vec::new();
-        let mut keep = |element: &[u8]| elements.push(element.to_vec());
+        let (mut elements, mut room) = (Vec::new(), Room::new(cx));
+        let mut keep = |element: &[u8]| elements.extend(room.take(element.len()).then(|| element.to_vec()));
         let (ranks, end, direction) = match in_reverse {
             false => (range.clone(), End::Left, Direction::Forward),
             true => (self.len() - range.end..self.len() - range.start, End::Right, Direction::Backward),
@@ -71,7 +72,7 @@ impl<'a> Source<'a> {
             Source::SortedSet(set) => set.read(cx.keys, ranks, direction, |member, _| keep(member))?,
             Source::Set(set) => set.read(cx.keys, range, keep)?,
         }
-        Ok(elements)
+        room.check().map(|()| elements)
     }
 }
 

@@ -1,0 +1,26 @@
+//! Bounds what a command gathers in memory before it can reply or store.
+
+use super::error::TOO_LARGE;
+use super::prelude::*;
+
+/// About what it costs to keep one more element, whatever its length.
+const OVERHEAD: usize = 48;
+
+/// The bytes that are left, or `None` once something has not fitted.
+pub struct Room(Option<usize>);
+
+impl Room {
+    pub fn new(cx: &Context) -> Room {
+        Room(Some(cx.session.reply_room))
+    }
+
+    /// Says whether an element of this length may still be kept.
+    pub fn take(&mut self, len: usize) -> bool {
+        self.0 = self.0.and_then(|left| left.checked_sub(len + OVERHEAD));
+        self.0.is_some()
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.0.map(drop).ok_or(TOO_LARGE)
+    }
+}
