@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use crate::command::blocking::Timeout;
 use crate::command::prelude::*;
 use crate::command::{scripting, transactions};
+use crate::keyspace::unix_millis;
 
 #[derive(Clone, Copy)]
 pub struct Pause {
@@ -35,12 +36,13 @@ pub fn pause(cx: &mut Context, args: Args) -> Result<()> {
         pause = Pause { until: pause.until.max(earlier.until), holds_reads: holds_reads || earlier.holds_reads };
     }
     cx.host.oversight().pause = Some(pause);
+    cx.keys.keeps_expired_until = Deadline(unix_millis() + (pause.until - Instant::now()).as_millis() as u64);
     cx.reply.ok();
     Ok(())
 }
 
 pub fn unpause(cx: &mut Context, _: Args) -> Result<()> {
-    cx.host.oversight().pause = None;
+    (cx.host.oversight().pause, cx.keys.keeps_expired_until) = (None, Deadline(0));
     cx.reply.ok();
     Ok(())
 }
