@@ -77,6 +77,7 @@ fn bury(
 /// Makes a point, by default the newest, the main table. The points before it are given up, and those after it stay.
 /// Returns it, and how many were given up. `watch` is told of records.
 pub fn merge(dir: &Path, number: Option<u64>, watch: Watch) -> Result<(Point, usize)> {
+    // A mistyped directory is not to be given a lock file.
     Backup::open(dir)?;
     let mut backup = Backup::open_to_write(dir, None)?;
     backup.sweep()?;

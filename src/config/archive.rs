@@ -7,7 +7,7 @@ use super::settings::{Setting, setting};
 use super::values::{Parsed, path};
 
 /// What the store keeps in the data directory.
-const RESERVED: [&str; 6] = [".", "..", "LOCK", "log", "index", "incoming"];
+const RESERVED: [&str; 6] = [".", "..", "LOCK", "log", "index", "varvekv-incoming"];
 
 #[derive(Clone, Debug)]
 pub struct ArchiveConfig {

@@ -5,8 +5,10 @@ use std::fs;
 use std::io::{BufRead, Read};
 use std::path::{Path, PathBuf};
 
+use super::MAX_HELD;
 use super::error::{Error, Result, ensure, quoted};
 use super::files::Naming;
+use super::read::source::within;
 use super::read::target::Target;
 use crate::keyspace::{Deadline, Keyspace};
 use crate::number::parse_int;
@@ -75,8 +77,10 @@ fn command(input: &mut dyn BufRead) -> Result<Vec<Vec<u8>>> {
     if first.starts_with(b"#") {
         return Ok(Vec::new());
     }
+    let mut size = 0;
     let argument = |_| {
         let (len, mut bytes) = (number(b'$', &line(input)?)? + 2, Vec::new());
+        size = within(size + len, *MAX_HELD)?;
         ensure(input.take(len).read_to_end(&mut bytes)? as u64 == len, "it ends inside a command")?;
         ensure(bytes.ends_with(b"\r\n"), "an argument is longer than it says")?;
         bytes.truncate(bytes.len() - 2);

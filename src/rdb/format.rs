@@ -20,6 +20,9 @@ pub const MAX_FIELD_DEADLINE: u64 = (1 << 48) - 1;
 /// last active. It has one i64 for each, in the order in which they were written. Redis passes over it.
 pub const ACTIVE_TIMES: &[u8] = b"varvekv-active-times";
 
+/// The first auxiliary field of a file that varvekv has written. It has the release.
+pub const WRITER: &str = "varvekv-ver";
+
 pub mod version {
     /// Redis 4.0's, which has binary scores and lengths of 64 bits.
     pub const PLAIN: u16 = 8;

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::aof::{self, Replay};
 use super::error::{Error, Result, ensure};
 use super::files::{self, Naming};
+use super::format::WRITER;
 use super::staging::{self, Staging, holds_store};
 use super::{Expired, Watch, load};
 use crate::config::Config;
@@ -80,7 +81,7 @@ impl Input {
         }
         let rest = match self.is_append_only {
             true => aof::replay(input, &mut offset, keys, replay),
-            // Redis pads nothing but the file of a replica, which may end in the mark of its transfer.
+            // As in Redis, anything else after the checksum is passed over.
             false => ensure(!input.fill_buf()?.starts_with(b"*"), "commands follow its end; name it *.aof to run them"),
         };
         rest.map(|()| expired_keys).map_err(|error| error.at(format_args!("at offset {offset}")))
@@ -122,14 +123,21 @@ fn find(config: &Config) -> Result<Option<PathBuf>> {
     Ok(dump.exists().then_some(dump))
 }
 
+fn is_own_export(path: &Path) -> bool {
+    let mut start = [0; 32];
+    let read = File::open(path).and_then(|mut file| file.read_exact(&mut start));
+    read.is_ok() && memchr::memmem::find(&start, WRITER.as_bytes()).is_some()
+}
+
 /// Imports what Redis has left in a new data directory.
 pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<(), String> {
     if staging::clear_leftovers(&config.dir).map_err(|error| error.to_string())? {
         log::warn!("Deleted what an import or a restore that was cut short had left");
     }
     if holds_store(&config.dir).map_err(|error| error.to_string())? {
-        if let Ok(Some(path)) = find(config) {
-            log::info!("{} is not read, because the directory already holds a store", path.display());
+        if let Some(path) = find(config).ok().flatten().filter(|path| !is_own_export(path)) {
+            let advice = "To import it, put it in a new directory; if it has been imported, it can be deleted";
+            log::warn!("{} is not read, because the directory already holds a store. {advice}", path.display());
         }
         return Ok(());
     }

@@ -14,6 +14,8 @@ mod staging;
 mod tests;
 mod write;
 
+use std::sync::LazyLock;
+
 pub use self::aof::Replay;
 pub use self::error::{Error, Result, quoted};
 pub use self::import::{Input, adopt};
@@ -22,6 +24,10 @@ pub use self::read::target::Target;
 pub use self::staging::{Staging, holds_store};
 pub use self::write::file::Export;
 pub use self::write::value::Value;
+use crate::store::default_memory_budget;
+
+/// The most bytes of one element, command or dump that are held at once. A few copies of this much fit in memory.
+pub static MAX_HELD: LazyLock<u64> = LazyLock::new(|| (default_memory_budget().bytes / 4).min(2 << 30));
 
 /// Is told, often, how much of some long work is done and how much there is. An error ends the work.
 pub type Watch<'a> = &'a mut dyn FnMut(u64, u64) -> std::io::Result<()>;

@@ -1,7 +1,7 @@
 //! A new store that is built to one side, and moved into its data directory only when it is whole.
 //!
 //! The move of `log/` is the moment at which it comes to exist, since an index can be rebuilt. Until then, whatever a
-//! kill leaves is in `incoming/`, which the next try deletes.
+//! kill leaves is in `varvekv-incoming/`, which the next try deletes.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -12,7 +12,7 @@ use super::files::{self, Lock, Naming};
 use crate::keyspace::Keyspace;
 use crate::store::{self, Eviction, Options, SyncPolicy};
 
-const STAGING: &str = "incoming";
+const STAGING: &str = "varvekv-incoming";
 const PARTS: [&str; 2] = ["log", "index"];
 
 pub struct Staging {
@@ -28,7 +28,11 @@ struct Site {
 
 /// Whether a store, or what is left of one, is there.
 pub fn holds_store(dir: &Path) -> io::Result<bool> {
-    PARTS.iter().try_fold(false, |holds, part| Ok(holds || !files::names_in(&dir.join(part))?.is_empty()))
+    let is_ours = |name: &String| match name.split_once('.') {
+        Some((number, "log" | "tree")) => number.parse::<u32>().is_ok(),
+        _ => name == "MANIFEST" || name == "CHECKPOINT",
+    };
+    PARTS.iter().try_fold(false, |holds, part| Ok(holds || files::names_in(&dir.join(part))?.iter().any(is_ours)))
 }
 
 fn clear(dir: &Path) -> io::Result<()> {
@@ -57,6 +61,14 @@ impl Staging {
         let site = Site { _lock: lock(dir)?, dir: dir.to_owned() };
         if holds_store(dir)? {
             return Err(Error::Refused(format!("{} already holds a store; name a new directory", dir.display())));
+        }
+        for part in PARTS.map(|part| dir.join(part)) {
+            if !files::names_in(&part)?.is_empty() {
+                return Err(Error::Refused(format!(
+                    "{} has other files in it, and the store needs it",
+                    part.display()
+                )));
+            }
         }
         clear(dir)?;
         // Closing syncs it all, and nothing may be dropped to make room.

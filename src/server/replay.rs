@@ -26,7 +26,7 @@ fn start(keys: &Keyspace) -> Result<(Hub, Session), String> {
     Ok((hub, session))
 }
 
-/// A file must not be able to reach anything but the data.
+/// Redis logs no others.
 fn is_about_data(command: &Command) -> bool {
     let has_effect = command.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY);
     has_effect && command.name != "migrate" || ["select", "script|load", "script|flush"].contains(&command.name)

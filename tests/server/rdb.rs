@@ -69,7 +69,11 @@ fn given(files: &[(&str, &[u8])]) -> Server {
 fn refusal(server: &Server) -> String {
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
     let output = binary().args(["--bind", "127.0.0.1", "--port", &port, "--dir"]).arg(server.dir()).output().unwrap();
-    assert!(!output.status.success() && !server.dir().join("log").exists() && !server.dir().join("incoming").exists());
+    assert!(
+        !output.status.success()
+            && !server.dir().join("log").exists()
+            && !server.dir().join("varvekv-incoming").exists()
+    );
     String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned()
 }
 
@@ -161,6 +165,26 @@ fn a_saved_file_is_imported_at_a_first_start_and_never_again() {
 }
 
 #[test]
+fn shutdown_save_writes_the_file_or_keeps_serving() {
+    let mut server = Server::start(&[]);
+    fs::create_dir(server.dir().join("dump.rdb.partial")).unwrap();
+    server.client().check("SHUTDOWN SAVE => -ERR Errors trying to SHUTDOWN. Check logs.");
+    fs::remove_dir(server.dir().join("dump.rdb.partial")).unwrap();
+    server.raw().send("BGSAVE\r\nSET last 1\r\nSHUTDOWN SAVE\r\n");
+    assert!(server.wait().success());
+    let mut copy = given(&[("dump.rdb", &fs::read(server.dir().join("dump.rdb")).unwrap())]);
+    copy.launch();
+    copy.client().check("GET last => \"1\"");
+}
+
+#[test]
+fn a_folder_of_other_logs_is_not_taken_for_a_store() {
+    let server = given(&[("dump.rdb", b"REDIS0003\xff"), ("log/redis.log", b"")]);
+    let said = tool(&[&"import", &server.dir().join("dump.rdb"), &"--dir", &server.dir()]).unwrap_err();
+    assert!(said.contains("log has other files in it"), "{said}");
+}
+
+#[test]
 fn bgsave_shows_its_own_moment_and_never_half_a_transaction() {
     let server = Server::start(&[]);
     let mut client = server.client();
@@ -219,16 +243,15 @@ fn a_damaged_or_killed_import_leaves_no_store_and_is_tried_again() {
     assert!(refusal(&server).contains("dump.rdb: at offset 4000000: in the key \"noise:"));
 
     // The import has logged some batches, and waits for the rest of its input.
-    let mut import =
-        binary().args(["import", "/dev/stdin", "--dir"]).arg(server.dir()).stdin(Stdio::piped()).spawn().unwrap();
+    let mut import = binary().args(["import", "-", "--dir"]).arg(server.dir()).stdin(Stdio::piped()).spawn().unwrap();
     std::io::Write::write_all(import.stdin.as_mut().unwrap(), &file[..4_000_000]).unwrap();
     import.kill().unwrap();
     import.wait().unwrap();
-    assert!(server.dir().join("incoming").exists() && !server.dir().join("log").exists());
+    assert!(server.dir().join("varvekv-incoming").exists() && !server.dir().join("log").exists());
     fs::write(server.dir().join("dump.rdb"), file).unwrap();
     server.launch();
     assert_holds(&server, &expected);
-    assert!(!server.dir().join("incoming").exists());
+    assert!(!server.dir().join("varvekv-incoming").exists());
 }
 
 #[test]
@@ -260,7 +283,7 @@ fn append_only_files_that_cannot_be_replayed_whole_are_refused_with_advice() {
     let set = commands("SET a 1");
     for (name, rest, cause) in [
         ("appendonly.aof", set[..20].to_vec(), "at offset 27: it is damaged: it ends inside a command"),
-        ("appendonly.aof", b"*1\r\n$99999999999\r\nx".to_vec(), "it ends inside a command"),
+        ("appendonly.aof", b"*1\r\n$99999999999\r\nx".to_vec(), "over the limit"),
         ("appendonly.aof", commands("MULTI\nSET b 1"), "ends inside a transaction"),
         ("appendonly.aof", commands("JSON.SET b . 1"), "unknown command 'JSON.SET'"),
         ("appendonly.aof", commands("SAVE"), "has no place"),

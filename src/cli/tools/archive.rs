@@ -21,7 +21,7 @@ use crate::{store, sys};
 pub enum Tool {
     /// Makes a new data directory from Redis's RDB file or append-only files
     Import {
-        /// An RDB file, an append-only file (*.aof), or Redis 7's appendonlydir
+        /// An RDB file (- for standard input), an append-only file (*.aof), or Redis 7's appendonlydir
         source: PathBuf,
         #[command(flatten)]
         store: Store,
@@ -101,7 +101,7 @@ fn report(line: std::fmt::Arguments) -> Outcome {
 }
 
 fn import(source: &Path, config: &Config) -> Outcome {
-    let input = Input::at(source)?;
+    let input = Input::at(if source == Path::new("-") { Path::new("/dev/stdin") } else { source })?;
     let imported = showing(progress_bar(0), |watch| input.import(config, &mut Replayer::default(), watch));
     let (keys, expired) = imported.map_err(|error| input.explain(&error))?;
     report(format_args!("Imported {keys} keys into {}, and left out {expired} that had expired", config.dir.display()))

@@ -27,7 +27,8 @@ pub fn serialize(cx: &mut Context, key: Key) -> Result<Option<(Vec<u8>, Deadline
     cx.keys.count_read(key, found.is_some());
     let Some(found) = found else { return Ok(None) };
     let Some(value) = Value::open(cx.keys, key, found)? else { return Ok(None) };
-    let (config, mut output) = (cx.host.config(), Bounded(Vec::new(), cx.host.config().proto_max_bulk_len));
+    let config = cx.host.config();
+    let mut output = Bounded(Vec::new(), config.proto_max_bulk_len.min(*rdb::MAX_HELD));
     match payload::dump(cx.keys, &value, config.archive.compresses, &mut output) {
         Ok(()) => Ok(Some((output.0, found.deadline()))),
         Err(rdb::Error::Io(error)) => Err(err(error)),
@@ -41,7 +42,10 @@ struct Bounded(Vec<u8>, u64);
 impl std::io::Write for Bounded {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         if (self.0.len() + bytes.len()) as u64 > self.1 {
-            return Err(std::io::Error::other("the dump would be longer than proto-max-bulk-len"));
+            return Err(std::io::Error::other(format!(
+                "the dump would be longer than the {} bytes that proto-max-bulk-len and the memory allow",
+                self.1
+            )));
         }
         self.0.write(bytes)
     }

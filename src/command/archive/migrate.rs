@@ -8,6 +8,7 @@ use super::link::{Link, Peer};
 use crate::command::dispatch::reply_error;
 use crate::command::prelude::*;
 use crate::command::table::Positions;
+use crate::rdb::MAX_HELD;
 use crate::resp::{Protocol, Reply};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -67,6 +68,9 @@ fn migrate(cx: &mut Context, args: Args) -> Result<()> {
         let request: [&[u8]; 5] = [b"RESTORE", key.name, ttl.as_bytes(), &payload, b"REPLACE"];
         restores.bulks(&request[..4 + usize::from(options.replaces)]);
         keys.push(key);
+        if keys.len() > 1 && restores.bytes.len() as u64 > *MAX_HELD {
+            return Err(err("the keys do not fit in memory together; migrate fewer at a time"));
+        }
     }
     if keys.is_empty() {
         cx.reply.status("NOKEY");

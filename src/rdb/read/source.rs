@@ -4,12 +4,14 @@ use std::io::{ErrorKind, Read};
 
 use crate::rdb::error::{Error, Result, ensure};
 use crate::rdb::format::{CHECKSUM, COMPRESSED, Digest};
-use crate::rdb::lzf;
+use crate::rdb::{MAX_HELD, lzf};
 
 /// About how much of a long string is held at a time.
 const PIECE: usize = 1 << 20;
 /// This much compressed input expands to less than a piece.
 const COMPRESSED_PIECE: u64 = 8 << 10;
+
+type Drain<'a> = &'a mut dyn FnMut(&[u8]) -> Result<usize>;
 
 /// It reads no byte past those that it is asked for.
 pub struct Source<'r> {
@@ -77,25 +79,24 @@ impl<'r> Source<'r> {
     }
 
     pub fn string(&mut self) -> Result<Vec<u8>> {
-        self.long_string(&mut |_| Ok(0))
+        self.string_up_to(self.max_len.min(*MAX_HELD), &mut |_| Ok(0))
     }
 
     /// Reads a string of any length. Whenever much of it has gathered and more is to come, `drain` is shown that and
     /// says how much it has taken. The rest is returned.
-    pub fn long_string(&mut self, drain: &mut dyn FnMut(&[u8]) -> Result<usize>) -> Result<Vec<u8>> {
+    pub fn long_string(&mut self, drain: Drain) -> Result<Vec<u8>> {
+        self.string_up_to(self.max_len, drain)
+    }
+
+    fn string_up_to(&mut self, max_len: u64, drain: Drain) -> Result<Vec<u8>> {
         let number: i32 = match self.byte()? {
             0xc0 => i8::from_le_bytes(self.array()?).into(),
             0xc1 => i16::from_le_bytes(self.array()?).into(),
             0xc2 => i32::from_le_bytes(self.array()?),
-            COMPRESSED => return self.compressed(drain),
-            first => return self.length_from(first).and_then(|len| self.plain(len, drain)),
+            COMPRESSED => return self.compressed(max_len, drain),
+            first => return self.length_from(first).and_then(|len| self.plain(within(len, max_len)?, drain)),
         };
         Ok(itoa::Buffer::new().format(number).into())
-    }
-
-    fn check_len(&self, len: u64) -> Result<()> {
-        let too_long = || Error::Refused(format!("a string of {len} bytes is over the limit of {}", self.max_len));
-        if len <= self.max_len { Ok(()) } else { Err(too_long()) }
     }
 
     fn append(&mut self, bytes: &mut Vec<u8>, count: u64) -> Result<()> {
@@ -104,8 +105,7 @@ impl<'r> Source<'r> {
         self.fill(&mut bytes[start..])
     }
 
-    fn plain(&mut self, mut left: u64, drain: &mut dyn FnMut(&[u8]) -> Result<usize>) -> Result<Vec<u8>> {
-        self.check_len(left)?;
+    fn plain(&mut self, mut left: u64, drain: Drain) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         while left > PIECE as u64 {
             self.append(&mut bytes, PIECE as u64)?;
@@ -115,10 +115,9 @@ impl<'r> Source<'r> {
         self.append(&mut bytes, left).map(|()| bytes)
     }
 
-    fn compressed(&mut self, drain: &mut dyn FnMut(&[u8]) -> Result<usize>) -> Result<Vec<u8>> {
+    fn compressed(&mut self, max_len: u64, drain: Drain) -> Result<Vec<u8>> {
         const BROKEN: &str = "a compressed string does not expand to its length";
-        let (mut left, len) = (self.length()?, self.length()?);
-        self.check_len(len)?;
+        let (mut left, len) = (self.length()?, within(self.length()?, max_len)?);
         let (mut input, mut output, mut drained) = (Vec::new(), Vec::new(), 0);
         while left > 0 {
             if output.len() > PIECE {
@@ -133,4 +132,11 @@ impl<'r> Source<'r> {
         }
         ensure(input.is_empty() && (drained + output.len()) as u64 == len, BROKEN).map(|()| output)
     }
+}
+
+pub fn within(len: u64, max_len: u64) -> Result<u64> {
+    if len > max_len {
+        return Err(Error::Refused(format!("a length of {len} bytes is over the limit of {max_len}")));
+    }
+    Ok(len)
 }

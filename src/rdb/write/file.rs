@@ -7,7 +7,7 @@ use super::value::{STEP, Value, Writer};
 use crate::keyspace::{Db, Found, Key, Keyspace, Kind};
 use crate::rdb::Watch;
 use crate::rdb::error::{Result, quoted};
-use crate::rdb::format::{opcode, version};
+use crate::rdb::format::{WRITER, opcode, version};
 use crate::store::successor;
 
 #[derive(Clone, Copy, Default)]
@@ -30,7 +30,7 @@ impl Export<'_> {
         let mut writer = Writer { sink, version, watch, progress: (0, snapshot.key_count()) };
         writer.sink.raw(format!("REDIS{version:04}").as_bytes());
         let time = (snapshot.now().0 / 1000).to_string();
-        let own = [("varvekv-ver", env!("CARGO_PKG_VERSION")), ("redis-bits", "64"), ("ctime", &time)];
+        let own = [(WRITER, env!("CARGO_PKG_VERSION")), ("redis-bits", "64"), ("ctime", &time)];
         for (name, value) in own.iter().chain(self.aux) {
             writer.sink.byte(opcode::AUX).string(name.as_bytes()).string(value.as_bytes());
         }
