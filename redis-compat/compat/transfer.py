@@ -59,7 +59,7 @@ def data(has_field_deadlines: bool) -> Iterator[Line]:
         yield "ZADD", f"zset:{size}", *(word for n, item in enumerate(items) for word in (scores[n % 7], item))
         stream = f"stream:{size}"
         yield from (("XADD", stream, f"{n**6 + 1}-{n % 3}", f"f{n % 5 // 4}", item) for n, item in enumerate(items))
-        yield from [("XGROUP", "CREATE", stream, "g", 0), ("XGROUP", "CREATE", stream, "idle", "$")]
+        yield from (("XGROUP", "CREATE", stream, group, start) for group, start in (("g", "0"), ("idle", "$")))
         yield from (("XREADGROUP", "GROUP", "g", who, "COUNT", len(items) // 2, "STREAMS", stream, ">") for who in "ab")
         yield from [("XGROUP", "CREATECONSUMER", stream, "g", "new"), ("XDEL", stream, "2-1")]
         yield from (("PEXPIREAT", f"{kind}:{size}", FAR) for kind in ("list", "set", "hash", "zset", "stream"))

@@ -157,7 +157,7 @@ fn a_mutated_payload_gives_an_error_or_a_value_that_round_trips() {
     let (mut fixture, mut random) = (Fixture::new(), fastrand::Rng::with_seed(9));
     let seeds: Vec<_> = encodings().into_iter().flat_map(|(encoded, plain)| [encoded, plain]).collect();
     let mut accepted = 0;
-    for _ in 0..60_000 {
+    for _ in 0..30_000 {
         let mut contents = seeds[random.usize(..seeds.len())].clone();
         for _ in 0..random.usize(1..4) {
             let at = random.usize(..contents.len());

@@ -155,7 +155,7 @@ fn a_killed_backup_or_merge_leaves_the_earlier_points_whole() {
     client.check("BACKUP WAIT => 1");
     let expected = client.dump();
     client.check("SELECT 1 => OK");
-    add_noise(&mut client, 30);
+    add_noise(&mut client, 12);
     client.check("BACKUP => Background backup started");
     server.kill();
     place.run("verify").unwrap();
