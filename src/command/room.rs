@@ -1,5 +1,7 @@
 //! Bounds what a command gathers in memory before it can reply or store.
 
+use std::cell::Cell;
+
 use super::error::TOO_LARGE;
 use super::prelude::*;
 
@@ -7,20 +9,20 @@ use super::prelude::*;
 const OVERHEAD: usize = 48;
 
 /// The bytes that are left, or `None` once something has not fitted.
-pub struct Room(Option<usize>);
+pub struct Room(Cell<Option<usize>>);
 
 impl Room {
     pub fn new(cx: &Context) -> Room {
-        Room(Some(cx.session.reply_room))
+        Room(Cell::new(Some(cx.session.reply_room)))
     }
 
     /// Says whether an element of this length may still be kept.
-    pub fn take(&mut self, len: usize) -> bool {
-        self.0 = self.0.and_then(|left| left.checked_sub(len + OVERHEAD));
-        self.0.is_some()
+    pub fn take(&self, len: usize) -> bool {
+        self.0.set(self.0.get().and_then(|left| left.checked_sub(len + OVERHEAD)));
+        self.0.get().is_some()
     }
 
     pub fn check(&self) -> Result<()> {
-        self.0.map(drop).ok_or(TOO_LARGE)
+        self.0.get().map(drop).ok_or(TOO_LARGE)
     }
 }

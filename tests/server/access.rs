@@ -254,6 +254,10 @@ fn a_result_that_is_too_large_is_refused_and_changes_nothing() {
     for request in [["SET", "k"], ["SADD", "s"], ["RPUSH", "l"], ["RPUSH", "l"], ["RPUSH", "l"]] {
         client.call(&[request[0], request[1], &value]);
     }
+    for n in 0..3 {
+        client.call(&["SADD", "many", &format!("{n}{value}")]);
+        client.call(&["GEOADD", "places", "1", "1", &format!("{n}{value}")]);
+    }
     let refused = "-ERR the result is larger than max-reply-size; ask for it in parts";
     client.check(&format!(
         "MGET k k k => {refused}
@@ -265,6 +269,16 @@ fn a_result_that_is_too_large_is_refused_and_changes_nothing() {
          SRANDMEMBER s -9223372036854775807 => -ERR value is out of range...
          EVAL return(redis.call('mget','k','k','k')) 0 => {refused}...
          EVAL return(('x'):rep(2e5)) 0 => {refused}
+         SUNIONSTORE d many => {refused}
+         SINTERSTORE d many many => {refused}
+         SDIFFSTORE d many s => {refused}
+         SINTERSTORE d many s => 0
+         ZUNIONSTORE d 1 many => {refused}
+         ZINTERSTORE d 2 many many => {refused}
+         ZDIFFSTORE d 2 many s => {refused}
+         ZRANGESTORE d places 0 -1 => {refused}
+         GEOSEARCHSTORE d places FROMLONLAT 1 1 BYRADIUS 1 KM => {refused}
+         EXISTS d sorted => 0
          LLEN l => 3
          MULTI => OK\nGET k => QUEUED\nGET k => QUEUED\nGET k => QUEUED\nINCR n => QUEUED"
     ));

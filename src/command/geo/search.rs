@@ -97,7 +97,7 @@ fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Place>> {
         }
         places.truncate(count);
     };
-    let mut room = Room::new(cx);
+    let room = Room::new(cx);
     let is_enough = |places: &[Place]| query.takes_any && places.len() >= count;
     for scores in shape.cover(centre).into_iter().map(|cell| cell.scores()) {
         let ranks = set.ranks_by_score(cx.keys, ScoreEdge::Before(scores.start), ScoreEdge::Before(scores.end))?;

@@ -2,6 +2,7 @@
 
 use crate::command::dispatch::fetch_ahead;
 use crate::command::prelude::*;
+use crate::command::room::Room;
 use crate::keyspace::set::Operation::{self, Difference, Intersection, Union};
 use crate::keyspace::set::{Set, count_common};
 
@@ -40,9 +41,15 @@ fn open_all<'a>(cx: &mut Context, names: Args<'a>, is_stored: bool) -> Result<Ve
     names.iter().map(open).collect()
 }
 
+fn combine(cx: &Context, operation: Operation, sets: Vec<Set>) -> Result<Vec<Vec<u8>>> {
+    let room = Room::new(cx);
+    let members = operation.apply(cx.keys, sets, &|len| room.take(len))?;
+    room.check().map(|()| members)
+}
+
 fn show(cx: &mut Context, args: Args, operation: Operation) -> Result<()> {
     let sets = open_all(cx, &args[1..], false)?;
-    let members = operation.apply(cx.keys, sets)?;
+    let members = combine(cx, operation, sets)?;
     cx.reply.set(members.len());
     members.into_iter().for_each(|member| cx.reply.bulk(member));
     Ok(())
@@ -50,7 +57,7 @@ fn show(cx: &mut Context, args: Args, operation: Operation) -> Result<()> {
 
 fn store(cx: &mut Context, args: Args, operation: Operation, event: &'static str) -> Result<()> {
     let (destination, sets) = (cx.key(args[1]), open_all(cx, &args[2..], true)?);
-    let members = operation.apply(cx.keys, sets)?;
+    let members = combine(cx, operation, sets)?;
     if members.is_empty() {
         cx.keys.delete(destination)?;
     } else {

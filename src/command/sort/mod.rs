@@ -60,7 +60,7 @@ impl<'a> Source<'a> {
 
     /// The elements of `range` in the source's own order, or in reverse if that order means something.
     fn read(&self, cx: &Context, range: Range<usize>, in_reverse: bool) -> Result<Vec<Vec<u8>>> {
-        let (mut elements, mut room) = (Vec::new(), Room::new(cx));
+        let (mut elements, room) = (Vec::new(), Room::new(cx));
         let mut keep = |element: &[u8]| elements.extend(room.take(element.len()).then(|| element.to_vec()));
         let (ranks, end, direction) = match in_reverse {
             false => (range.clone(), End::Left, Direction::Forward),

@@ -53,7 +53,7 @@ impl<'a> Pattern<'a> {
 
 /// For each element, the value of each pattern. It goes on past cold keys, so that one fetch gets them all.
 pub fn look_up(cx: &mut Context, elements: &[Vec<u8>], patterns: &[Pattern]) -> Result<Vec<Option<Vec<u8>>>> {
-    let (mut values, mut is_cold, mut room) = (Vec::new(), false, Room::new(cx));
+    let (mut values, mut is_cold, room) = (Vec::new(), false, Room::new(cx));
     for element in elements {
         for pattern in patterns {
             match pattern.value(cx, element) {

@@ -152,7 +152,7 @@ fn zrangestore(cx: &mut Context, args: Args) -> Result<()> {
     let set = cx.keys.sorted_set(source);
     cx.keys.count_read(source, !matches!(set, Ok(None)));
     if let Some(set) = set? {
-        let mut room = Room::new(cx);
+        let room = Room::new(cx);
         set.read(cx.keys, query.ranks(cx.keys, &set)?, Forward, |member, score| {
             members.extend(room.take(member.len()).then(|| (member.to_vec(), score)))
         })?;

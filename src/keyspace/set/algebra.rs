@@ -23,19 +23,26 @@ pub enum Operation {
 
 impl Operation {
     /// The members of the result. Like a small set's, a few integers come in numeric order.
-    pub fn apply(self, keys: &Keyspace, mut sets: Vec<Set>) -> Result<Vec<Vec<u8>>> {
+    ///
+    /// `has_room` is asked before a member of some length is kept in memory. Once it refuses, the result is incomplete.
+    pub fn apply(self, keys: &Keyspace, mut sets: Vec<Set>, has_room: &dyn Fn(usize) -> bool) -> Result<Vec<Vec<u8>>> {
         let mut result = Vec::new();
         let mut keep = |member: &[u8]| {
+            if !has_room(member.len()) {
+                return ControlFlow::Break(());
+            }
             result.push(member.to_vec());
             ControlFlow::Continue(())
         };
         match self {
             Operation::Intersection => intersect(keys, &mut sets, keep)?,
-            Operation::Difference => subtract(keys, &sets, keep)?,
+            Operation::Difference => subtract(keys, &sets, has_room, keep)?,
             Operation::Union => {
                 let mut seen = HashSet::new();
                 for set in &sets {
-                    set.for_each(keys, |member| _ = seen.insert(id(member)).then(|| keep(member)))?;
+                    set.walk(keys, |member| {
+                        Ok(if seen.insert(id(member)) { keep(member) } else { ControlFlow::Continue(()) })
+                    })?;
                 }
             }
         }
@@ -66,14 +73,19 @@ fn intersect(keys: &Keyspace, sets: &mut [Set], visit: impl FnMut(&[u8]) -> Cont
     filter(keys, smallest, |member| all_agree(keys, others, member, true), visit)
 }
 
-fn subtract(keys: &Keyspace, sets: &[Set], visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<()> {
+fn subtract(
+    keys: &Keyspace,
+    sets: &[Set],
+    has_room: &dyn Fn(usize) -> bool,
+    visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+) -> Result<()> {
     let Some((first, others)) = sets.split_first() else { return Ok(()) };
     let (mut probed, mut excluded) = (Vec::new(), HashSet::new());
     for other in others {
         if others.len() <= MAX_PROBED || other.len() >= first.len() {
             probed.push(other);
         } else {
-            other.for_each(keys, |member| _ = excluded.insert(id(member)))?;
+            other.for_each(keys, |member| excluded.extend(Some(id(member)).filter(|id| has_room(id.len()))))?;
         }
     }
     let is_kept = |member: &Member| {

@@ -35,7 +35,7 @@ fn combine(keys: &mut Keyspace, random: &mut Rng, models: &[Model]) -> Result<(V
         Operation::Difference => &so_far - &models[source],
     });
     let sets = sources.iter().map(|&source| keys.set_or_empty(key(NAMES[source]))).collect::<Result<_>>()?;
-    Ok((operation.apply(keys, sets)?, expected))
+    Ok((operation.apply(keys, sets, &|_| true)?, expected))
 }
 
 #[test]

@@ -1,4 +1,6 @@
 //! Unions, intersections and differences of sorted sets and sets. Each comes out in order of score and member.
+//!
+//! `has_room` is asked before a member of some length is kept in memory. Once it refuses, the result is incomplete.
 
 use std::ops::ControlFlow;
 
@@ -115,12 +117,25 @@ impl<'k> Operand<'k> {
     }
 }
 
+fn keep(batch: Vec<Scored>, kept: &mut Vec<Scored>, has_room: &dyn Fn(usize) -> bool) -> ControlFlow<()> {
+    if !batch.iter().all(|(member, _)| has_room(member.len())) {
+        return ControlFlow::Break(());
+    }
+    kept.extend(batch);
+    ControlFlow::Continue(())
+}
+
 fn in_order(mut members: Vec<Scored>) -> Vec<Scored> {
     members.sort_unstable_by(|a, b| (sortable(a.1), &a.0).cmp(&(sortable(b.1), &b.0)));
     members
 }
 
-pub fn union(keys: &Keyspace, mut operands: Vec<Operand>, aggregate: Aggregate) -> Result<Vec<Scored>> {
+pub fn union(
+    keys: &Keyspace,
+    mut operands: Vec<Operand>,
+    aggregate: Aggregate,
+    has_room: &dyn Fn(usize) -> bool,
+) -> Result<Vec<Scored>> {
     // Rounding makes the order of a sum matter, and Redis starts with the smallest set.
     operands.sort_by_key(Operand::len);
     let mut all = HashMap::<Vec<u8>, f64>::default();
@@ -128,7 +143,8 @@ pub fn union(keys: &Keyspace, mut operands: Vec<Operand>, aggregate: Aggregate) 
         operand.walk(keys, |member, score| {
             match all.get_mut(member) {
                 Some(so_far) => *so_far = aggregate.apply(*so_far, score),
-                None => _ = all.insert(member.to_vec(), score),
+                None if has_room(member.len()) => _ = all.insert(member.to_vec(), score),
+                None => return Ok(ControlFlow::Break(())),
             }
             Ok(ControlFlow::Continue(()))
         })?;
@@ -156,12 +172,14 @@ fn walk_common(
     })
 }
 
-pub fn intersection(keys: &Keyspace, operands: Vec<Operand>, aggregate: Aggregate) -> Result<Vec<Scored>> {
+pub fn intersection(
+    keys: &Keyspace,
+    operands: Vec<Operand>,
+    aggregate: Aggregate,
+    has_room: &dyn Fn(usize) -> bool,
+) -> Result<Vec<Scored>> {
     let mut common = Vec::new();
-    walk_common(keys, operands, aggregate, BATCH, |batch| {
-        common.extend(batch);
-        ControlFlow::Continue(())
-    })?;
+    walk_common(keys, operands, aggregate, BATCH, |batch| keep(batch, &mut common, has_room))?;
     Ok(in_order(common))
 }
 
@@ -176,21 +194,20 @@ pub fn count_common(keys: &Keyspace, operands: Vec<Operand>, limit: usize) -> Re
 }
 
 /// The members of the first set that no other has. Each other set is read or probed, whichever is less work.
-pub fn difference(keys: &Keyspace, operands: Vec<Operand>) -> Result<Vec<Scored>> {
+pub fn difference(keys: &Keyspace, operands: Vec<Operand>, has_room: &dyn Fn(usize) -> bool) -> Result<Vec<Scored>> {
     let Some((first, others)) = operands.split_first() else { return Ok(Vec::new()) };
     let (smaller, larger): (Vec<_>, Vec<_>) = others.iter().partition(|other| other.len() < first.len());
     let (mut excluded, mut left) = (HashSet::default(), Vec::new());
     for other in smaller {
         other.walk(keys, |member, _| {
-            excluded.insert(member.to_vec());
+            excluded.extend(has_room(member.len()).then(|| member.to_vec()));
             Ok(ControlFlow::Continue(()))
         })?;
     }
     first.walk_batches(keys, BATCH, |mut batch| {
         batch.retain(|(member, _)| !excluded.contains(member));
         larger.iter().try_for_each(|other| other.sift(keys, &mut batch, |_, score| score.is_none()))?;
-        left.extend(batch);
-        Ok(ControlFlow::Continue(()))
+        Ok(keep(batch, &mut left, has_room))
     })?;
     Ok(in_order(left))
 }
