@@ -35,8 +35,8 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
 
 /// Patterns for what Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
 /// existing configuration loads.
-const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof slaveof sync waitaof cluster|?* \
-                      memory|purge module|load module|loadex module|unload script|debug";
+const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof restore-asking slaveof sync waitaof \
+                      cluster|?* memory|purge module|load module|loadex module|unload script|debug";
 
 struct Registry {
     /// A group's subcommands have the ids just before its own.

@@ -16,7 +16,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("", "Says that this is a master with no replicas."),
     Command::new("wait", 3, wait).with(Flags::BLOCKING).within(Categories::CONNECTION)
         .doc("numreplicas milliseconds", "Waits for replicas. There are none, so it ends with 0."),
-    Command::new("cluster", -2, no_cluster).doc("subcommand [arg ...]", NO_CLUSTER),
+    Command::new("cluster", -2, no_cluster).with(Flags::NOSCRIPT).doc("subcommand [arg ...]", NO_CLUSTER),
     for_cluster("readonly"),
     for_cluster("readwrite"),
     for_cluster("asking"),
