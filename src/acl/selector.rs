@@ -7,7 +7,8 @@ use crate::glob;
 const AFTER_ALL_KEYS: Fault = "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not \
                                have any effect. Try 'resetkeys' to start with an empty list of patterns";
 const AFTER_ALL_CHANNELS: Fault = "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and \
-                                   does not have any effect. Try 'resetchannels' to start with an empty list of channels";
+                                   does not have any effect. Try 'resetchannels' to start with an empty list of \
+                                   channels";
 
 bitflags::bitflags! {
     /// A use of a key that needs neither still needs a pattern that matches.

@@ -71,8 +71,9 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
     user.map_or(Ok(()), |(user, password)| access::log_in(cx, args, user, password))?;
     if !cx.session.is_authenticated {
         return Err(Error::fixed(
-            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> \
-             <pass> option can be used to authenticate the client and select the RESP protocol version at the same time",
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH \
+             <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the \
+             same time",
         ));
     }
     name.into_iter().for_each(|name| cx.session.name = name);

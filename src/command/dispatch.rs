@@ -1,16 +1,16 @@
 //! Takes a request through the checks that every command shares, and runs it.
 
 use std::fmt::Write;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::{Duration, Instant};
 
 use super::args::{Arg, Args};
+use super::attempt::{Attempt, attempt, call};
 use super::context::Context;
-use super::error::{Error, Result, TOO_LARGE, err};
+use super::error::{Error, Result, err};
+use super::oversight::Oversight;
 use super::session::{Block, ReplyMode, Request};
 use super::table::{Command, Flags};
 use super::{access, client, introspection, monitoring, registry, scripting, tracking, transactions};
-use crate::keyspace::{self, Admission, Intent, Key};
+use crate::keyspace::{self, Admission, Key};
 use crate::store;
 
 /// What became of a request. Unless it is done, it has had no effect and no reply.
@@ -29,9 +29,10 @@ pub enum Outcome {
 #[inline]
 pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
     let start = cx.reply.bytes.len();
-    (cx.session.last_command, cx.session.is_paused) = (command, false);
+    let Oversight { pause, max_reply_size, .. } = *cx.host.oversight();
+    (cx.session.last_command, cx.session.is_paused, cx.session.reply_room) = (command, false, max_reply_size);
     let outcome = match check(cx, command, args) {
-        Ok(command) if cx.host.oversight().pause.is_some() && client::is_held(cx, command, args) => {
+        Ok(command) if pause.is_some() && client::is_held(cx, command, args) => {
             cx.session.is_paused = true;
             Outcome::Stalled
         }
@@ -220,62 +221,6 @@ fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     }
     attempt.conclude(cx, command, args).unwrap_or_else(|error| reply_error(cx, &error));
     Outcome::Done
-}
-
-/// Runs a checked command that cannot be put off.
-pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
-    attempt(cx, command, args, command.intent()).conclude(cx, command, args)
-}
-
-/// One run of a handler. It is counted and shown only when it is concluded, so one that is repeated is simply dropped.
-#[must_use]
-pub struct Attempt {
-    result: Result<()>,
-    took: Duration,
-}
-
-/// Runs a checked command as one statement. After an error it has written nothing, not even a reply.
-#[inline]
-pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Attempt {
-    let (start, began) = (cx.reply.bytes.len(), Instant::now());
-    cx.keys.begin(intent);
-    cx.reply.ceiling = start.saturating_add(cx.session.reply_room);
-    // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
-    let result = catch_unwind(AssertUnwindSafe(|| (command.handler)(cx, args))).unwrap_or_else(|_| {
-        Err(err(format_args!("internal error in '{}'; the server's log has the details", command.name)))
-    });
-    let result = if cx.reply.is_over_ceiling() { result.and(Err(TOO_LARGE)) } else { result };
-    cx.reply.ceiling = usize::MAX;
-    match &result {
-        Ok(()) => {
-            cx.finish_statement();
-            tracking::note_read(cx, command, args);
-        }
-        Err(_) => {
-            cx.keys.roll_back();
-            cx.reply.bytes.truncate(start);
-        }
-    }
-    Attempt { result, took: began.elapsed() }
-}
-
-impl Attempt {
-    #[inline]
-    pub fn store_error(&self) -> Option<&store::Error> {
-        self.result.as_ref().err()?.as_store()
-    }
-
-    #[inline]
-    pub fn conclude(self, cx: &mut Context, command: &Command, args: Args) -> Result<()> {
-        if cx.host.record(command, self.took, self.result.is_err()) {
-            monitoring::note_if_slow(cx, command, args, self.took);
-            // A script fails only before it has begun, and so before it has shown itself.
-            if !command.is(Flags::SKIP_MONITOR) || self.result.is_err() {
-                monitoring::show(cx, command, args);
-            }
-        }
-        self.result
-    }
 }
 
 /// Runs `work`, which calls commands one after another with nothing in between. They cannot be put off, so reads wait

@@ -12,7 +12,7 @@ pub const COMMANDS: &[Command] = &[Command::group("memory", &[
         .doc("key [SAMPLES count]", "Returns the bytes that a key takes.")
         .differs("It counts bytes on the disk. For a large value that is an estimate, unless SAMPLES is 0."),
     Command::new("memory|stats", 2, stats).doc("", "Says what the memory is used for.")
-        .differs("The dataset's size is that on the disk, and there are no figures about Redis's allocator and tables."),
+        .differs("The dataset's size is that on the disk, and there are no figures about an allocator."),
     Command::new("memory|doctor", 2, doctor).doc("", "Says in words how well the data fits the memory budget."),
     Command::new("memory|malloc-stats", 2, malloc_stats).doc("", "Says that the allocator keeps no statistics."),
     Command::help("memory|help"),

@@ -10,10 +10,10 @@ use crate::acl::{Denials, Users};
 use crate::config::Config;
 use crate::store::default_memory_budget;
 
-const PROTECTED: &str = "DENIED Redis is running in protected mode because protected mode is enabled and no password is \
-    set for the default user. Only this machine may connect. To let others in, set a password with requirepass or an \
-    ACL rule. If the network itself keeps strangers out, set protected-mode to no instead. Both can be given in the \
-    configuration file, as flags, or with CONFIG SET from this machine.";
+const PROTECTED: &str = "DENIED Redis is running in protected mode because protected mode is enabled and no password \
+    is set for the default user. Only this machine may connect. To let others in, set a password with requirepass or \
+    an ACL rule. If the network itself keeps strangers out, set protected-mode to no instead. Both can be given in \
+    the configuration file, as flags, or with CONFIG SET from this machine.";
 /// However little memory there is, a reply may be this long.
 const LEAST_REPLY_ROOM: u64 = 32 << 20;
 
@@ -28,23 +28,26 @@ pub struct Oversight {
     /// A command that is quicker than this is of no interest to the slow log or to LATENCY.
     slow_from: Duration,
     has_aclfile: bool,
-    max_reply_size: usize,
+    pub max_reply_size: usize,
+}
+
+fn max_reply_size(config: &Config) -> usize {
+    match config.access.max_reply_size {
+        // A buffer that grows is copied, so for a moment it takes twice its size.
+        0 => (default_memory_budget().bytes / 3).max(LEAST_REPLY_ROOM) as usize,
+        bytes => bytes as usize,
+    }
 }
 
 impl Oversight {
     /// The error says what is wrong with the settings about access.
     pub fn new(config: &Config) -> Result<Oversight, String> {
         registry::rename(&config.access.renames)?;
-        let max_reply_size = match config.access.max_reply_size {
-            // A buffer that grows is copied, so for a moment it takes twice its size.
-            0 => (default_memory_budget().bytes / 3).max(LEAST_REPLY_ROOM),
-            bytes => bytes,
-        };
         Ok(Oversight {
             users: access::load_users(&config.access)?,
             denials: Denials::default(),
             has_aclfile: !config.access.aclfile.is_empty(),
-            max_reply_size: max_reply_size as usize,
+            max_reply_size: max_reply_size(config),
             pause: None,
             monitors: Vec::new(),
             slow_log: SlowLog::default(),
@@ -55,7 +58,7 @@ impl Oversight {
     }
 
     pub fn reconfigure(&mut self, old: &Config, new: &Config) {
-        self.slow_from = new.monitoring.slow_from();
+        (self.slow_from, self.max_reply_size) = (new.monitoring.slow_from(), max_reply_size(new));
         self.users.dialect.grants_channels = new.access.grants_channels();
         if new.access.password != old.access.password {
             self.users.require_password(&new.access.password);

@@ -33,10 +33,10 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("server", &[super::standalone::COMMANDS]),
 ];
 
-/// Patterns for what Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
+/// What Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
 /// existing configuration loads.
 const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof restore-asking slaveof sync waitaof \
-                      cluster|?* memory|purge module|load module|loadex module|unload script|debug";
+                      memory|purge module|load module|loadex module|unload script|debug";
 
 struct Registry {
     /// A group's subcommands have the ids just before its own.
@@ -158,7 +158,7 @@ pub fn rename(renames: &[[Vec<u8>; 2]]) -> Result<(), String> {
 }
 
 pub fn is_absent(name: &[u8]) -> bool {
-    ABSENT.split(' ').any(|pattern| crate::glob::matches_ignoring_case(pattern.as_bytes(), name))
+    ABSENT.split(' ').any(|absent| absent.as_bytes().eq_ignore_ascii_case(name))
 }
 
 #[inline]

@@ -10,13 +10,32 @@ const fn for_cluster(name: &'static str) -> Command {
 
 const NO_CLUSTER: &str = "Answers that cluster support is disabled.";
 
+macro_rules! cluster_subcommands {
+    ($($flags:expr => [$($name:literal),+]),+) => {
+        &[$($(Command::new(concat!("cluster|", $name), -2, no_cluster).with($flags).doc("", NO_CLUSTER)),+),+]
+    };
+}
+
+/// They exist so that clients get the answer that they test for, and so that ACL rules can name them.
+const CLUSTER: &[Command] = cluster_subcommands![
+    Flags::empty() => [
+        "countkeysinslot", "getkeysinslot", "help", "info", "keyslot", "links", "myid", "myshardid", "nodes", "shards",
+        "slots"
+    ],
+    Flags::ADMIN => [
+        "addslots", "addslotsrange", "bumpepoch", "count-failure-reports", "delslots", "delslotsrange", "failover",
+        "flushslots", "forget", "meet", "replicas", "replicate", "saveconfig", "set-config-epoch", "setslot", "slaves"
+    ],
+    Flags::ADMIN.union(Flags::NOSCRIPT) => ["reset"]
+];
+
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::new("role", 1, role).fast().with(Flags::NOSCRIPT).within(Categories::ADMIN).dangerous()
         .doc("", "Says that this is a master with no replicas."),
     Command::new("wait", 3, wait).with(Flags::BLOCKING).within(Categories::CONNECTION)
         .doc("numreplicas milliseconds", "Waits for replicas. There are none, so it ends with 0."),
-    Command::new("cluster", -2, no_cluster).with(Flags::NOSCRIPT).doc("subcommand [arg ...]", NO_CLUSTER),
+    Command::group("cluster", CLUSTER).doc("", "Commands about a cluster, which this server is never part of."),
     for_cluster("readonly"),
     for_cluster("readwrite"),
     for_cluster("asking"),

@@ -121,8 +121,8 @@ pub struct Command {
     pub channels: Channels,
     pub handler: Handler,
     pub subcommands: &'static [Command],
-    /// The arguments, such as `key [NX|XX] member [member ...]`. A bare bar is between words, and one with spaces around it
-    /// is between all that `[]` or `<>` hold on its two sides. COMMAND DOCS parses this.
+    /// The arguments, such as `key [NX|XX] member [member ...]`. A bare bar is between words, and one with spaces
+    /// around it is between all that `[]` or `<>` hold on its two sides. COMMAND DOCS parses this.
     pub syntax: &'static str,
     pub summary: &'static str,
     /// How it differs from Redis's command, if it does.

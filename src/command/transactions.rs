@@ -1,7 +1,8 @@
 //! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
 
 use super::access;
-use super::dispatch::{atomically, call, fetch_ahead, reply_error};
+use super::attempt::call;
+use super::dispatch::{atomically, fetch_ahead, reply_error};
 use super::prelude::*;
 use super::session::{Session, Transaction, Watch};
 
@@ -12,8 +13,8 @@ const SHORT_REPLY: usize = 256;
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::new("multi", 1, multi).with(CONTROL).with(Flags::DATALESS).doc("", "Starts queueing commands."),
-    Command::new("exec", 1, exec).with(Flags::NOSCRIPT).with(Flags::UNQUEUED).with(Flags::MAY_WRITE).with(Flags::SKIP_SLOWLOG)
-        .doc("", "Runs the queued commands with nothing in between."),
+    Command::new("exec", 1, exec).with(Flags::NOSCRIPT).with(Flags::UNQUEUED).with(Flags::MAY_WRITE)
+        .with(Flags::SKIP_SLOWLOG).doc("", "Runs the queued commands with nothing in between."),
     Command::new("discard", 1, discard).with(CONTROL).doc("", "Drops the queued commands."),
     Command::new("watch", -2, watch).with(CONTROL).keys(Keys::ALL).blind().uses(Use::PEEK)
         .doc("key [key ...]", "Makes the next EXEC fail if one of the keys changes first."),

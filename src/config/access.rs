@@ -52,12 +52,16 @@ pub static SETTINGS: &[Setting] = &[
     field!("acllog-max-len", access.log_max_len, |text| integer(text, 0..=i64::MAX), "how many entries ACL LOG keeps"),
     directive(&["rename-command"], "gives a command another name; an empty one takes it away", add_rename),
     switch!("protected-mode", access.is_protected, "whether other machines are refused while no password is needed"),
-    field!("max-reply-size", access.max_reply_size, |text| size(text, 0..=i64::MAX),
-        "the longest reply to one request; 0 takes a share of the container's or the machine's memory").fixed(),
+    field!("max-reply-size", access.max_reply_size, reply_bound,
+        "the longest reply to one request; 0 takes a share of the container's or the machine's memory"),
 ];
 
 fn any_text(text: &str) -> Parsed<String> {
     Ok(text.to_owned())
+}
+
+fn reply_bound(text: &str) -> Parsed<u64> {
+    if size(text, 0..=i64::MAX)? == 0 { Ok(0) } else { size(text, 64 << 10..=i64::MAX) }
 }
 
 fn add_user(config: &mut Config, words: &[Vec<u8>]) -> Parsed<()> {

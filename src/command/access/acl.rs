@@ -23,7 +23,7 @@ const fn admin(name: &'static str, arity: i32, handler: Handler) -> Command {
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[Command::group("acl", &[
     admin("acl|setuser", -3, setuser).doc("username [rule [rule ...]]", "Creates a user, or adds to its rules.")
-        .differs("An error does not repeat a password or a hash. A rule that could not be saved and read back is refused."),
+        .differs("An error does not repeat a password or a hash. A rule that could not be read back is refused."),
     admin("acl|getuser", 3, getuser).doc("username", "Describes a user."),
     admin("acl|deluser", -3, deluser).doc("username [username ...]", "Deletes users, and closes their connections."),
     admin("acl|list", 2, list).doc("", "Returns each user's rules, as lines of a configuration file."),

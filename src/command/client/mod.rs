@@ -37,7 +37,8 @@ pub const COMMANDS: &[Command] = &[Command::group("client", &[
         "ip:port | [ID id] [TYPE NORMAL|MASTER|REPLICA|PUBSUB] [USER username] [ADDR ip:port] [LADDR ip:port] \
          [SKIPME YES|NO] [MAXAGE seconds]",
         "Closes connections."),
-    own("client|unblock", -3, unblock).with(Flags::ADMIN).doc("id [TIMEOUT|ERROR]", "Ends another client's blocking wait."),
+    own("client|unblock", -3, unblock).with(Flags::ADMIN)
+        .doc("id [TIMEOUT|ERROR]", "Ends another client's blocking wait."),
     own("client|pause", -3, pause::pause).with(Flags::ADMIN)
         .doc("milliseconds [WRITE|ALL]", "Holds back every client's writes, or all their commands, for a time."),
     own("client|unpause", 2, pause::unpause).with(Flags::ADMIN).doc("", "Ends a pause."),

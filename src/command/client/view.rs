@@ -54,8 +54,9 @@ pub fn describe(cx: &Context, view: &ClientView) -> String {
         session.transaction.as_ref().map_or((-1, 0), |multi| (multi.queued.len() as i64, multi.size));
     format!(
         "id={} addr={} laddr={} fd={descriptor} name={} age={} idle={} flags={} db={} sub={channels} psub={patterns} \
-         ssub={shards} multi={queued} watch={} qbuf={unread} qbuf-free=0 argv-mem=0 multi-mem={queued_size} rbs=0 rbp=0 \
-         obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user={} redir={} resp={} lib-name={} lib-ver={}",
+         ssub={shards} multi={queued} watch={} qbuf={unread} qbuf-free=0 argv-mem=0 multi-mem={queued_size} \
+         rbs=0 rbp=0 obl=0 oll=0 omem={unsent} tot-mem={} events={} cmd={} user={} redir={} resp={} lib-name={} \
+         lib-ver={}",
         session.id.0,
         session.peer,
         session.local,

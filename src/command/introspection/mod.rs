@@ -21,7 +21,8 @@ pub const COMMANDS: &[Command] = &[Command { arity: -1, handler: info, ..Command
     about("command|count", 2, count).doc("", "Counts the commands."),
     about("command|list", -2, list)
         .doc("[FILTERBY <MODULE name | ACLCAT category | PATTERN pattern>]", "Returns the names of the commands."),
-    about("command|info", -2, info).doc("[name [name ...]]", "Returns the arity, flags, categories and keys of commands.")
+    about("command|info", -2, info)
+        .doc("[name [name ...]]", "Returns the arity, flags, categories and keys of commands.")
         .differs("It gives no tips, and no flags about loading or replicas."),
     about("command|docs", -2, docs).doc("[name [name ...]]", "Says what commands do, and which arguments they take.")
         .differs("It gives no history or complexity."),

@@ -155,8 +155,8 @@ fn doctor(cx: &mut Context, _: Args) -> Result<()> {
         }
         (true, false) => "No command has reached latency-monitor-threshold.\n",
         (false, _) => {
-            "\nSLOWLOG GET names the commands. Besides those that do much work, transactions and scripts are slow if they \
-             read cold keys that they have not declared: see cold_reads in INFO storage.\n"
+            "\nSLOWLOG GET names the commands. Besides those that do much work, transactions and scripts are slow if \
+             they read cold keys that they have not declared: see cold_reads in INFO storage.\n"
         }
     };
     cx.reply.text(&text);

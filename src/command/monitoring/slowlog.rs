@@ -12,7 +12,8 @@ const MAX_ARG_LEN: usize = 128;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[Command::group("slowlog", &[
-    Command::new("slowlog|get", -2, get).with(Flags::ADMIN).doc("[count]", "Returns the latest slow commands; -1 is all.")
+    Command::new("slowlog|get", -2, get).with(Flags::ADMIN)
+        .doc("[count]", "Returns the latest slow commands; -1 is all.")
         .differs("A duration leaves out waiting for the log, and for cold data that was fetched in the background."),
     Command::new("slowlog|len", 2, len).with(Flags::ADMIN).doc("", "Counts the entries."),
     Command::new("slowlog|reset", 2, reset).with(Flags::ADMIN).doc("", "Drops all entries."),

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::busy::Busy;
 use super::memory_limit;
-use crate::command::dispatch::{atomically, attempt, fetch_ahead, reply_error};
+use crate::command::attempt::attempt;
+use crate::command::dispatch::{atomically, fetch_ahead, reply_error};
 use crate::command::prelude::*;
 use crate::command::registry::{find, lookup};
 use crate::command::{access, monitoring};

@@ -25,7 +25,8 @@ const COMMANDS: &[Command] = &[
         .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA] [STORE destination]",
              "Returns or stores a list's, set's or sorted set's elements in order.")
         .differs(BYTE_ORDER),
-    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false)).keys(Keys::Custom(|_| [1].into_iter().collect())).within(SORTABLE).dangerous()
+    Command::read("sort_ro", -2, |cx, args| sort(cx, args, false)).keys(Keys::Custom(|_| [1].into_iter().collect()))
+        .within(SORTABLE).dangerous()
         .doc("key [BY pattern] [LIMIT offset count] [GET pattern ...] [ASC|DESC] [ALPHA]", "SORT without STORE.")
         .differs(BYTE_ORDER),
 ];
