@@ -51,7 +51,11 @@ def data(has_field_deadlines: bool) -> Iterator[Line]:
     yield from (("SET", f"string:{n}", text) for n, text in enumerate([*odd, noise(1_500_000), b"ab" * 1_500_000]))
     yield from [("SET", b"", "no name"), ("SET", 17, "x", "PXAT", FAR), ("SETBIT", "bits", 9_000_000, 1)]
     yield from [("PFADD", "sketch", *range(50)), ("GEOADD", "places", "13.36", "38.11", "Palermo")]
-    for size, items in (("small", words("a", 1, "c", "d")), ("odd", odd), ("large", words(*(f"e{n}" for n in range(900))))):
+    for size, items in (
+        ("small", words("a", 1, "c", "d")),
+        ("odd", odd),
+        ("large", words(*(f"e{n}" for n in range(900)))),
+    ):
         yield "RPUSH", f"list:{size}", *items
         yield "SADD", f"set:{size}", *items
         yield "HSET", f"hash:{size}", *(word for pair in zip(items, items[::-1], strict=True) for word in pair)
