@@ -6,7 +6,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -22,8 +22,17 @@ def free_port() -> int:
 
 
 class Server:
-    def __init__(self, binary: str, *flags: str, before_exec: Callable[[], None] | None = None) -> None:
-        self.binary, self.flags, self.before_exec = binary, flags, before_exec
+    def __init__(
+        self,
+        binary: str,
+        *flags: str,
+        before_exec: Callable[[], None] | None = None,
+        launcher: Sequence[str] = (),
+        config: Path | None = None,
+    ) -> None:
+        """`launcher` goes in front of the command, as valgrind does."""
+        self.binary, self.flags, self.before_exec, self.launcher = binary, flags, before_exec, launcher
+        self.config = [str(config)] if config else []
         self.home = Path(tempfile.mkdtemp(prefix="varvekv-"))
         self.dir = self.home / "data"
         self.dir.mkdir()
@@ -32,11 +41,22 @@ class Server:
 
     def start(self, patience: float = 600) -> float:
         """Returns the seconds until the server answered."""
-        command = [self.binary, "--bind", "127.0.0.1", "--port", str(self.port), "--dir", str(self.dir), "--save", ""]
+        command = [
+            self.binary,
+            *self.config,
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            str(self.port),
+            "--dir",
+            str(self.dir),
+            "--save",
+            "",
+        ]
         began = time.monotonic()
         with (self.home / "log").open("ab") as log:
             self.process = subprocess.Popen(
-                [*command, *self.flags], stdout=log, stderr=log, preexec_fn=self.before_exec
+                [*self.launcher, *command, *self.flags], stdout=log, stderr=log, preexec_fn=self.before_exec
             )
         while self.process.poll() is None and time.monotonic() - began < patience:
             try:
@@ -44,9 +64,9 @@ class Server:
             except OSError:
                 time.sleep(0.005)
                 continue
-            is_ready = client.call("DBSIZE").kind == ":"
+            reply = client.call("DBSIZE")
             client.close()
-            if is_ready:
+            if reply.kind == ":" or reply.text.startswith(b"NOAUTH"):
                 return time.monotonic() - began
         self.stop()
         raise RuntimeError(f"{self.binary} did not start:\n{self.log()}")

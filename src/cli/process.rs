@@ -1,22 +1,16 @@
 //! What the server owes to whoever has started it: a shell, an init script or a service manager.
 
 use std::io::{self, PipeWriter, Read, Write};
-use std::{env, fs};
+use std::fs;
 
 use sd_notify::NotifyState;
 
-use crate::config::ProcessConfig;
+use crate::config::{ProcessConfig, Supervisor};
 use crate::server::Stage;
 use crate::sys;
 
 /// What a daemon tells its parent when all is well. Anything else is the reason why not.
 const READY: &str = "\n";
-
-#[derive(Clone, Copy)]
-enum Supervisor {
-    Systemd,
-    Upstart,
-}
 
 pub struct Process {
     supervisor: Option<Supervisor>,
@@ -28,15 +22,10 @@ pub struct Process {
 impl Process {
     /// Under `daemonize` it returns twice: at once in the daemon, and with `None` or the daemon's error in the parent.
     pub fn start(config: &ProcessConfig) -> Result<Option<Process>, String> {
-        let supervisor = match config.supervised {
-            "systemd" | "auto" if env::var_os("NOTIFY_SOCKET").is_some() => Some(Supervisor::Systemd),
-            "upstart" | "auto" if env::var_os("UPSTART_JOB").is_some() => Some(Supervisor::Upstart),
-            "systemd" | "upstart" => {
-                log::warn!("supervised is {0}, but {0} has not asked to be told of the start", config.supervised);
-                None
-            }
-            _ => None,
-        };
+        let supervisor = config.supervisor();
+        if supervisor.is_none() && !["no", "auto"].contains(&config.supervised) {
+            log::warn!("supervised is {0}, but {0} has not asked to be told of the start", config.supervised);
+        }
         let mut parent = None;
         // A supervisor would take the parent's exit for the server's.
         if config.daemonize && supervisor.is_none() {

@@ -24,7 +24,7 @@ pub use self::access::AccessConfig;
 pub use self::archive::ArchiveConfig;
 pub use self::monitoring::MonitoringConfig;
 pub use self::network::NetworkConfig;
-pub use self::process::ProcessConfig;
+pub use self::process::{ProcessConfig, Supervisor};
 pub use self::reader::{Reader, Words};
 pub use self::rewrite::rewrite;
 pub use self::settings::{Setting, find, settings};

@@ -36,7 +36,31 @@ impl Default for ProcessConfig {
     }
 }
 
+#[derive(Clone, Copy)]
+pub enum Supervisor {
+    Systemd,
+    Upstart,
+}
+
+impl Supervisor {
+    pub fn name(self) -> &'static str {
+        match self {
+            Supervisor::Systemd => "systemd",
+            Supervisor::Upstart => "upstart",
+        }
+    }
+}
+
 impl ProcessConfig {
+    /// The one that `supervised` allows, if the environment shows that it has started this process.
+    pub fn supervisor(&self) -> Option<Supervisor> {
+        let is_present = |(supervisor, variable): &(Supervisor, &str)| {
+            [supervisor.name(), "auto"].contains(&self.supervised) && std::env::var_os(variable).is_some()
+        };
+        let known = [(Supervisor::Systemd, "NOTIFY_SOCKET"), (Supervisor::Upstart, "UPSTART_JOB")];
+        known.into_iter().find(is_present).map(|found| found.0)
+    }
+
     pub fn syslog_facility(&self) -> libc::c_int {
         let local = self.syslog_facility.strip_prefix("local").and_then(|digit| digit.parse::<libc::c_int>().ok());
         local.map_or(libc::LOG_USER, |number| libc::LOG_LOCAL0 + number * (libc::LOG_LOCAL1 - libc::LOG_LOCAL0))

@@ -103,10 +103,10 @@ impl Server {
         self.launch_with(command);
     }
 
-    /// The resident memory in bytes.
+    /// The resident memory in bytes, without mapped files.
     pub fn memory(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB")).unwrap();
+        let kib = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB")).unwrap();
         kib.trim().parse::<u64>().unwrap() << 10
     }
 

@@ -6,10 +6,11 @@ use super::{Lines, REDIS_VERSION};
 use crate::command::client::all_views;
 use crate::command::host::ClientView;
 use crate::command::prelude::*;
+use crate::config::Supervisor;
 use crate::sys;
 
 pub fn server(cx: &mut Context, lines: &mut Lines) {
-    let overview = cx.host.overview();
+    let (overview, config) = (cx.host.overview(), cx.host.config());
     lines.add("redis_version", REDIS_VERSION);
     lines.add("varvekv_version", env!("CARGO_PKG_VERSION"));
     lines.add("redis_mode", "standalone");
@@ -19,13 +20,15 @@ pub fn server(cx: &mut Context, lines: &mut Lines) {
     lines.add("arch_bits", usize::BITS);
     lines.add("multiplexing_api", "epoll");
     lines.add("process_id", std::process::id());
+    lines.add("process_supervised", config.process.supervisor().map_or("no", Supervisor::name));
     lines.add("run_id", overview.run_id);
-    lines.add("tcp_port", cx.host.config().port);
+    lines.add("tcp_port", if config.port == 0 { config.tls.port } else { config.port });
     lines.add("server_time_usec", SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros());
     lines.add("uptime_in_seconds", overview.started.elapsed().as_secs());
     lines.add("uptime_in_days", overview.started.elapsed().as_secs() / 86_400);
     lines.add("hz", 10);
     lines.add("executable", std::env::current_exe().unwrap_or_default().display());
+    lines.add("config_file", config.file.clone().unwrap_or_default().display());
     lines.add("io_threads_active", 0);
 }
 
