@@ -12,7 +12,7 @@ from .access import MODES, Access, serve
 from .servers import ROOT
 
 # Only there to end a check that would hang.
-PATIENCE = 60
+PATIENCE = 120
 
 
 def eventually(what: str, is_done: Callable[[], object]) -> None:

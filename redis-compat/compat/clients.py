@@ -97,7 +97,7 @@ def check_rq(access: Access) -> None:
 # Series that the usual dashboards draw.
 METRICS = """
     blocked_clients commands_duration_seconds_total commands_processed_total commands_total config_maxclients
-    connected_client_info connected_clients connected_slaves cpu_user_seconds_total db_keys db_keys_expiring
+    connected_clients_details connected_clients connected_slaves cpu_user_seconds_total db_keys db_keys_expiring
     evicted_keys_total expired_keys_total instance_info key_size keyspace_hits_total keyspace_misses_total
     memory_max_bytes memory_used_bytes memory_used_rss_bytes net_input_bytes_total net_output_bytes_total
     rejected_connections_total slowlog_length stream_group_consumers stream_length uptime_in_seconds

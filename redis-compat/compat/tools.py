@@ -17,7 +17,7 @@ RUNS = [
     (["redis-cli", "--bigkeys"], "", "Biggest   list found"),
     (["redis-cli", "--memkeys"], "", "Biggest   hash found"),
     (["redis-cli", "--latency", "-i", "0.2"], "", r"^\d+ \d+ [\d.]+ [1-9]\d*$"),
-    (["redis-cli"], "help hset\n", "HSET.* key field value"),
+    (["redis-cli"], "help hset\n", "HSET.*key field value"),
 ]
 
 

@@ -79,6 +79,7 @@ fn apply(cx: &mut Context, changed: Config) -> Result<()> {
             format!("The operating system is not able to handle the specified number of clients, try with {most}");
         return Err(failed("maxclients", &why));
     }
+    cx.host.listen_as(&changed).map_err(|(name, why)| failed(name, &why))?;
     changed.report_inert(cx.host.config());
     cx.keys.reconfigure(changed.store_options());
     cx.host.set_config(changed);

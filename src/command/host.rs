@@ -41,6 +41,8 @@ pub struct Overview<'a> {
 
 pub trait Host {
     fn config(&self) -> &Config;
+    /// Opens and closes listeners to match. The error names a setting and says why; nothing has changed then.
+    fn listen_as(&mut self, config: &Config) -> Result<(), (&'static str, String)>;
     fn set_config(&mut self, config: Config);
     fn stats(&mut self) -> &mut Stats;
     /// Counts a call that has ended, and says whether [`Oversight`] is interested in it.

@@ -55,7 +55,7 @@ pub static SETTINGS: &[Setting] = &[
     switch!("latency-tracking", monitoring.tracks_latency, "whether each command has a histogram of its latency"),
     setting(&["latency-tracking-info-percentiles"], "the percentiles that INFO latencystats shows",
         |config| config.monitoring.percentiles.iter().map(f64::to_string).collect::<Vec<_>>().join(" "),
-        set_percentiles),
+        set_percentiles).list(),
 ];
 
 fn set_percentiles(config: &mut Config, text: &str) -> Parsed<()> {

@@ -146,7 +146,8 @@ fn unknown(name: &str, is_used_as_name: bool) -> String {
     let (word, is_whole) = (&word[..word.len().min(64)], word.len() == name.len());
     let names = settings().flat_map(|setting| setting.names).chain(&["include"]);
     let nearest = names.map(|known| (strsim::damerau_levenshtein(word, known), known)).min();
-    let is_name = is_whole && is_used_as_name && !word.starts_with("requirepass") && !word.starts_with("masterauth");
+    let is_glued = |setting: &Setting| setting.is_secret() && word.starts_with(setting.names[0]);
+    let is_name = is_whole && is_used_as_name && !settings().any(is_glued);
     let what = match nearest {
         Some((0, known)) => return format!("unknown setting. Did you mean '{known}'? A plain space must follow it"),
         Some((1, _)) if is_whole => format!("unknown setting '{word}'"),

@@ -115,8 +115,10 @@ fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut install = || {
         file.write_all(bytes)?;
         if let Some(old) = &old {
-            // Only root may give a file away, and others may only choose among their own groups.
-            let _ = fchown(&file, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(&file, None, Some(old.gid())));
+            // Only root may give a file away, and the sandbox of a service kills any other process that tries.
+            if file.metadata()?.uid() == 0 && (old.uid(), old.gid()) != (0, 0) {
+                let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
+            }
             file.set_permissions(old.permissions())?;
         }
         file.sync_all()?;

@@ -72,6 +72,10 @@ impl Host for Hub {
         &self.config
     }
 
+    fn listen_as(&mut self, config: &Config) -> Result<(), (&'static str, String)> {
+        self.relisten(config)
+    }
+
     fn set_config(&mut self, config: Config) {
         log::set_max_level(config.log_filter());
         self.oversight.reconfigure(&self.config, &config);
