@@ -6,11 +6,12 @@ import re
 import subprocess
 import sys
 import urllib.request
+from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 from typing import Any
 
-import celery
+import celery  # type: ignore[import-untyped]
 import redis
 import rq
 
@@ -133,7 +134,7 @@ def check_exporter(access: Access) -> None:
         assert not re.search("level=(error|warn)", log())
 
 
-CHECKS = {
+CHECKS: dict[str, Callable[[Access], None]] = {
     "redis-py": check_redis_py,
     "ioredis": partial(check_node, "ioredis.js"),
     "node-redis": partial(check_node, "node-redis.js"),

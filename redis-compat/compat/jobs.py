@@ -2,7 +2,7 @@
 
 import os
 
-from celery import Celery
+from celery import Celery  # type: ignore[import-untyped]
 
 
 def add(a: int, b: int) -> int:
