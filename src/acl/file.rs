@@ -1,13 +1,11 @@
 //! The `aclfile`: a line `user name rule ...` for each user. Words are split at spaces, and nothing is quoted.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io;
 use std::path::Path;
 
 use super::users::{Declared, Users};
 use super::words;
-use crate::config::read_text;
+use crate::config::{read_text, replace_file};
 
 impl Users {
     /// The error names every line that is wrong.
@@ -34,16 +32,6 @@ impl Users {
 
     pub fn write_file(&self, path: &Path) -> io::Result<()> {
         let lines = self.lines().into_iter().flat_map(|words| [words.join(&b' '), vec![b'\n']]);
-        replace_file(path, &lines.flatten().collect::<Vec<_>>())
+        replace_file(path, &lines.flatten().collect::<Vec<_>>(), false)
     }
-}
-
-/// A crash leaves the old file or the new one, and only its owner can read the new one.
-fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-    let draft = path.with_added_extension(format!("{:016x}.tmp", fastrand::u64(..)));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-    let written = file.write_all(contents).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&draft, &path));
-    written.inspect_err(|_| _ = fs::remove_file(&draft))?;
-    path.parent().map_or(Ok(()), |dir| File::open(dir)?.sync_all())
 }

@@ -5,15 +5,13 @@ mod logging;
 mod process;
 mod tools;
 
-use std::fs::{DirBuilder, File};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
 use std::process::ExitCode;
 
 use self::flags::Invocation;
 use self::process::Process;
 use crate::config::Config;
+use crate::rdb::files;
 use crate::server;
 
 pub fn main() -> ExitCode {
@@ -39,23 +37,17 @@ pub fn main() -> ExitCode {
 fn serve(config: Config) -> Result<ExitCode, String> {
     // Relative paths in a redis.conf start from its `dir`.
     if config.is_dir_given {
-        enter(&config.dir)
+        files::create_dir(&config.dir)
+            .and_then(|()| std::env::set_current_dir(&config.dir))
             .map_err(|error| format!("cannot use {} as the data directory: {error}", config.dir.display()))?;
     }
     logging::start(&config)?;
     let Some(mut process) = Process::start(&config.process)? else { return Ok(ExitCode::SUCCESS) };
-    let has_logfile = !config.process.logfile.is_empty();
+    let (has_logfile, dir) = (!config.process.logfile.is_empty(), config.dir.clone());
     let Err(error) = server::run(config, |stage| process.announce(stage)) else { return Ok(ExitCode::SUCCESS) };
+    let error = error.with_advice(&dir);
     log::set_max_level(log::LevelFilter::Error);
     log::error!("{error}");
-    process.tell_parent(&error.to_string());
-    if has_logfile { Err(error.to_string()) } else { Ok(ExitCode::FAILURE) }
-}
-
-/// Makes `dir` the working directory. If it has to be created, it is private and survives a power cut.
-fn enter(dir: &Path) -> io::Result<()> {
-    let missing = dir.ancestors().take_while(|dir| !dir.exists()).count();
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-    dir.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())?;
-    std::env::set_current_dir(dir)
+    process.tell_parent(&error);
+    if has_logfile { Err(error) } else { Ok(ExitCode::FAILURE) }
 }

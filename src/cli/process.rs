@@ -1,7 +1,7 @@
 //! What the server owes to whoever has started it: a shell, an init script or a service manager.
 
-use std::io::{self, PipeWriter, Read, Write};
 use std::fs;
+use std::io::{self, PipeWriter, Read, Write};
 
 use sd_notify::NotifyState;
 

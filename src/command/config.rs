@@ -91,7 +91,10 @@ fn rewrite(cx: &mut Context, _: Args) -> Result<()> {
     let users = cx.host.oversight().config_lines();
     let config = cx.host.config();
     let path = config.file.as_ref().ok_or_else(|| err("The server is running without a config file"))?;
-    config::rewrite(config, path, &users).map_err(|why| {
+    let mut bare = config.access.clone();
+    (bare.users, bare.aclfile) = Default::default();
+    let implied = super::access::load_users(&bare).map_err(err)?.lines();
+    config::rewrite(config, path, &users, &implied).map_err(|why| {
         log::warn!("CONFIG REWRITE could not save {}: {why}", path.display());
         err(format_args!("Rewriting config file: {why}"))
     })?;

@@ -3,13 +3,11 @@
 //! Only the lines of settings that differ are touched, and included files never are.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::io;
 use std::path::Path;
 
 use super::reader::{Mention, Reader, Words};
-use super::text::Text;
+use super::text::{Text, replace_file};
 use super::values::Parsed;
 use super::{Config, Setting, settings};
 use crate::resp::join_words;
@@ -24,8 +22,8 @@ struct Edits {
     added: Vec<String>,
 }
 
-/// `users` are the `user` lines that the file is to have.
-pub fn rewrite(config: &Config, path: &Path, users: &[Words]) -> Parsed<()> {
+/// `users` has a `user` line for each user. `implied` are those that the other settings would give with no such line.
+pub fn rewrite(config: &Config, path: &Path, users: &[Words], implied: &[Words]) -> Parsed<()> {
     let text = match Text::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Text::read(io::empty()),
         text => text,
@@ -39,14 +37,14 @@ pub fn rewrite(config: &Config, path: &Path, users: &[Words]) -> Parsed<()> {
     for setting in differing(config, &old.config) {
         edits.set(setting, &setting.get(config), &old.mentions);
     }
-    edits.set_users(users, &old.mentions);
+    edits.set_users(users, implied, &old.mentions);
     let lines = edits.apply(lines);
     // A new `dir` can change what a relative include means.
     if let Some(setting) = differing(config, &read(&lines)?.config).next() {
         return Err(format!("'{}' would not read back as it is now", setting.names[0]));
     }
     let bytes: Vec<u8> = lines.iter().flat_map(|line| [line, line_ending]).flatten().copied().collect();
-    replace_file(path, &bytes).map_err(|error| error.to_string())
+    replace_file(path, &bytes, true).map_err(|error| error.to_string())
 }
 
 fn differing<'a>(one: &'a Config, other: &'a Config) -> impl Iterator<Item = &'static Setting> + 'a {
@@ -68,14 +66,17 @@ impl Edits {
         self.replace(&mentions, lines);
     }
 
-    fn set_users(&mut self, users: &[Words], mentions: &[Mention]) {
+    fn set_users(&mut self, users: &[Words], implied: &[Words], mentions: &[Mention]) {
         let mentions = of("user", mentions);
         let included = mentions.iter().filter(|mention| mention.line.is_none());
         let names = included.filter_map(|mention| mention.arguments.first());
         // The line of a deleted user cannot be taken out of an included file, so it is overruled.
         let deleted = names.filter(|&name| !users.iter().any(|user| user.get(1) == Some(name)));
         let disabled = deleted.map(|name| join_words(&[b"user", &name[..], b"off"]));
-        self.replace(&mentions, users.iter().map(|user| join_words(user)).chain(disabled).collect());
+        // A needless line for the default user would overrule a `requirepass` that is added later.
+        let is_mentioned = |user: &Words| mentions.iter().any(|mention| mention.arguments.first() == user.get(1));
+        let needed = users.iter().filter(|user| !implied.contains(user) || is_mentioned(user));
+        self.replace(&mentions, needed.map(|user| join_words(user)).chain(disabled).collect());
     }
 
     /// Puts `lines` in the place of the last mention, or at the end if an included file has the last word.
@@ -101,29 +102,4 @@ impl Edits {
         lines.extend(self.added.into_iter().map(String::into_bytes));
         lines
     }
-}
-
-/// After a crash the file is the old one or the new one. A link to it stays a link.
-fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-    let old = path.metadata().ok();
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        return Err(io::Error::other("it is not a regular file"));
-    }
-    let temporary = path.with_file_name(format!(".varvekv-{:016x}.tmp", fastrand::u64(..)));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    let mut install = || {
-        file.write_all(bytes)?;
-        if let Some(old) = &old {
-            // Only root may give a file away, and the sandbox of a service kills any other process that tries.
-            if file.metadata()?.uid() == 0 && (old.uid(), old.gid()) != (0, 0) {
-                let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
-            }
-            file.set_permissions(old.permissions())?;
-        }
-        file.sync_all()?;
-        fs::rename(&temporary, &path)
-    };
-    install().inspect_err(|_| _ = fs::remove_file(&temporary))?;
-    File::open(path.parent().unwrap_or(&path))?.sync_all()
 }

@@ -141,7 +141,11 @@ impl Hub {
             let (port, tls) = (address.port(), if is_tls { " --tls" } else { "" });
             log::info!("Ready to accept connections on {address}. Try: redis-cli{tls} -h {host} -p {port}");
             let needs_certificate = is_tls && self.config.tls.auth_clients == "yes";
-            if !address.ip().is_loopback() && !needs_certificate && self.oversight.is_open_to_all() {
+            if address.ip().is_loopback() || !self.oversight.is_open_to_all() {
+                continue;
+            } else if self.config.access.is_protected {
+                log::warn!("Other machines are refused on {address} until there is a password: see protected-mode");
+            } else if !needs_certificate {
                 log::warn!("Anyone who can reach {address} can read and change the data: there is no password");
             }
         }

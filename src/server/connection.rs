@@ -18,6 +18,8 @@ const MAX_UNSENT: usize = 4 << 20;
 /// A client that has not authenticated is held back much sooner, and closed if it goes on sending.
 const UNAUTHENTICATED_UNSENT: usize = 16 << 10;
 const UNAUTHENTICATED_INPUT: u64 = 1 << 20;
+/// No output limit applies to so little, as in Redis. A limit that is too low can then still be raised.
+const ALWAYS_ALLOWED: usize = 16 << 10;
 /// How much is read ahead for a client that is waiting for the server.
 const READ_AHEAD: usize = 64 << 10;
 /// How many reads one client gets in a turn while a large request is arriving.
@@ -142,19 +144,28 @@ impl Connection {
             > if self.session.is_authenticated { limit } else { UNAUTHENTICATED_INPUT }
     }
 
-    pub fn breaks_output_limit(&mut self, limits: &[OutputLimit; 3]) -> bool {
-        let ([normal, replica, subscriber], unsent) = (limits, self.output.unsent() as u64);
-        let limit = if self.session.is_subscribed() {
-            subscriber
+    fn output_limit(&self, [normal, replica, subscriber]: &[OutputLimit; 3]) -> OutputLimit {
+        if self.session.is_subscribed() {
+            *subscriber
         } else if self.session.is_monitor && normal.hard == 0 && normal.soft == 0 {
             // Its output does not wait for it to read, so it must have some limit.
-            replica
+            *replica
         } else {
-            normal
-        };
-        let is_over_soft = limit.soft > 0 && unsent >= limit.soft;
+            *normal
+        }
+    }
+
+    #[inline]
+    pub fn breaks_hard_limit(&self, limits: &[OutputLimit; 3]) -> bool {
+        let unsent = self.output.unsent();
+        unsent > ALWAYS_ALLOWED && (1..=unsent as u64).contains(&self.output_limit(limits).hard)
+    }
+
+    pub fn breaks_output_limit(&mut self, limits: &[OutputLimit; 3]) -> bool {
+        let (limit, unsent) = (self.output_limit(limits), self.output.unsent());
+        let is_over_soft = unsent > ALWAYS_ALLOWED && (1..=unsent as u64).contains(&limit.soft);
         self.over_soft_limit = is_over_soft.then(|| self.over_soft_limit.unwrap_or_else(Instant::now));
-        limit.hard > 0 && unsent >= limit.hard
+        self.breaks_hard_limit(limits)
             || self.over_soft_limit.is_some_and(|since| since.elapsed().as_secs() > limit.seconds)
     }
 

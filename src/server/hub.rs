@@ -204,6 +204,10 @@ impl Hub {
         let Some(place) = self.connections.get_mut(slot) else { return false };
         // It is running a slow script, and must stay on the list.
         let Some(connection) = place else { return true };
+        // What is over the hard limit is not sent, even if the socket would take it.
+        if connection.breaks_hard_limit(&self.config.output_limits) {
+            return !self.close_if_overfull(slot);
+        }
         let was_backed_up = connection.is_backed_up();
         connection.output.release(acknowledged);
         let sent = connection.output.send(&mut connection.stream);
@@ -269,16 +273,23 @@ impl Hub {
         }
     }
 
-    pub fn resume_stalled(&mut self) {
+    /// Trying paused clients in every turn would slow down those that the pause lets through.
+    pub fn resume_stalled(&mut self, also_paused: bool) {
         for slot in std::mem::take(&mut self.stalled) {
-            if let Some(connection) = self.get(slot).filter(|connection| matches!(connection.wait, Wait::Stall)) {
-                connection.wait = Wait::Nothing;
-                self.mark_ready(slot);
+            match self.get(slot).filter(|connection| matches!(connection.wait, Wait::Stall)) {
+                Some(connection) if connection.session.is_paused && !also_paused => self.stalled.push(slot),
+                Some(connection) => {
+                    connection.wait = Wait::Nothing;
+                    self.mark_ready(slot);
+                }
+                None => {}
             }
         }
     }
 
     pub fn tick(&mut self) {
+        // One pause may have been replaced by another that holds fewer clients.
+        self.resume_stalled(true);
         if self.must_retry_accept {
             self.accept();
         }

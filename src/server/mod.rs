@@ -44,6 +44,20 @@ pub enum Error {
     Keyspace(#[from] keyspace::Error),
 }
 
+impl Error {
+    /// `dir` is the data directory.
+    pub fn with_advice(&self, dir: &std::path::Path) -> String {
+        match self {
+            Error::Keyspace(keyspace::Error::Store(crate::store::Error::Damaged { .. })) => format!(
+                "{self}. No data has been changed. `varvekv check {0}` lists the damage, and `varvekv repair {0}` saves \
+                 what is left into a new directory.",
+                dir.display()
+            ),
+            _ => self.to_string(),
+        }
+    }
+}
+
 struct Server {
     keys: Keyspace,
     hub: Hub,
@@ -110,7 +124,7 @@ impl Server {
             }
         }
         if self.keys.engine().admission() != keyspace::Admission::Wait {
-            self.hub.resume_stalled();
+            self.hub.resume_stalled(!self.hub.oversight.are_writes_paused());
         }
     }
 

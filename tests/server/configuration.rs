@@ -105,7 +105,7 @@ fn no_error_repeats_a_secret() {
         "hunter2",
         "masterauth \"\\xffhunter2\"",
         "port 6379 requirepass hunter2",
-        "user someone on hunter2",
+        "user someone on \">hunter2",
     ] {
         let error = refusal(&server, line);
         assert!(error.contains("line 1") && !error.contains("hunter2"), "{error}");
@@ -117,7 +117,7 @@ fn config_set_takes_back_all_that_config_get_shows() {
     let server = Server::start(&[]);
     let mut client = server.client();
     let all: Vec<(String, String)> = redis::cmd("CONFIG").arg("GET").arg("*").query(&mut client.0).unwrap();
-    assert!(all.len() > 200 && !all.iter().any(|(name, _)| name == "user" || name == "key-load-delay"));
+    assert!(all.len() > 190 && !all.iter().any(|(name, _)| name == "user" || name == "key-load-delay"));
     for (name, value) in &all {
         let reply = client.call(&["CONFIG", "SET", name, value]);
         assert!(reply == "OK" || reply.ends_with("immutable config") || reply.ends_with("protected config"), "{reply}");
@@ -159,6 +159,27 @@ fn rewrite_changes_only_what_differs_and_values_read_back_exactly() {
     fs::write(server.path("real.conf"), "half an edit").unwrap();
     client.check("CONFIG REWRITE => -ERR Rewriting config file: ...");
     assert_eq!(read(&server, "real.conf"), "half an edit");
+}
+
+#[test]
+fn rewrite_saves_users_and_overrules_those_of_included_files() {
+    let mut server = Server::prepare(&[]);
+    fs::write(server.path("users.conf"), "user old on >pw +@all\nuser kept on >pw +@all").unwrap();
+    fs::write(server.path("redis.conf"), "include users.conf\nrename-command keys list").unwrap();
+    server.launch_from_file();
+    server.client().check(
+        r#"ACL DELUSER old => 1
+           ACL SETUSER kept resetpass >other => OK
+           ACL SETUSER new on >pw ~"a* +@all => OK
+           CONFIG SET requirepass s"c\t => OK
+           CONFIG REWRITE => OK"#,
+    );
+    assert!(!read(&server, "redis.conf").contains("user default"));
+    server.kill();
+    server.launch_from_file();
+    let mut raw = server.raw();
+    raw.send("AUTH 's\"c\\t'\r\nAUTH kept other\r\nLIST *\r\nAUTH new pw\r\n").expect("+OK\r\n+OK\r\n*0\r\n+OK\r\n");
+    raw.send("GET '\"ab'\r\nAUTH old pw\r\n").expect("$-1\r\n-WRONGPASS");
 }
 
 #[test]

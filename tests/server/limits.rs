@@ -63,11 +63,10 @@ fn output_that_is_not_read_is_bounded() {
         (0..200).for_each(|_| _ = client.call(&["PUBLISH", "news", &message]));
         eventually("the close", || client.info("client_output_buffer_limit_disconnections") == closed);
     }
-    client.call(&["CONFIG", "SET", "client-output-buffer-limit", "normal 1mb 0 0"]);
+    client.call(&["CONFIG", "SET", "client-output-buffer-limit", "normal 10 0 0"]);
     client.call(&["SET", "k", &message]);
-    let mut greedy = server.raw();
-    greedy.send("GET k\r\n".repeat(1000));
-    eventually("the close", || client.info("client_output_buffer_limit_disconnections") == 3);
+    assert_eq!(server.raw().send("GET k\r\n").rest(), "");
+    assert_eq!(client.info("client_output_buffer_limit_disconnections"), 3);
 }
 
 #[test]

@@ -116,7 +116,10 @@ impl Authority {
     fn connect(&self, port: u16, issuer: Option<&Authority>, version: &'static SupportedProtocolVersion) -> Tls {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_protocol_versions(&[version]).with_root_certificates(roots);
+        #[allow(deprecated, reason = "it is the provider that the server has")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let builder = ClientConfig::builder_with_provider(provider).with_protocol_versions(&[version]).unwrap();
+        let builder = builder.with_root_certificates(roots);
         let config = match issuer.map(Authority::issue) {
             Some((certificate, key)) => {
                 let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
