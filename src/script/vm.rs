@@ -91,6 +91,8 @@ impl Vm {
     /// `name` is what errors call the source.
     pub fn compile(&self, source: &[u8], name: &str, memory_limit: usize) -> Result<RegistryKey> {
         self.lua.expire_registry_values();
+        // Left to its own pace, the collector lets the heap double while many scripts are loaded.
+        let _ = self.lua.gc_step();
         let compiled = self.limited(memory_limit, || {
             Ok(self.lua.create_registry_value(compile(&self.lua, source, &format!("@{name}"))?)?)
         });
