@@ -34,10 +34,12 @@ impl Keyspace {
     }
 
     /// Up to `count` keys in the order of their names, from `start` on. Those that have expired are among them.
+    /// The disk is asked for their records.
     pub fn page(&self, db: Db, start: &[u8], count: usize) -> Result<Vec<(Vec<u8>, Found)>> {
         let (mut range, mut page) = (self.name_range(db, &[]), Vec::new());
         range.start.extend_from_slice(start);
         self.engine.scan(range, Direction::Forward, |key, entry| {
+            self.engine.read_ahead(key.len(), &entry);
             page.push((key[2..].to_vec(), Found { tag: Tag::decode(entry.tag)?, entry }));
             Ok::<_, Error>(if page.len() < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })?;

@@ -1,11 +1,16 @@
 //! The keyspace as the store holds it, record by record. Backups copy these.
 
+use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 use super::catalog::{self, Catalog, Database};
 use super::layout::{self, PARTS, Tag};
 use super::{Db, Deadline, Direction, Error, Key, Keyspace, Result};
-use crate::store::{self, Fields, KeyRange, Seq};
+use crate::store::{self, Entry, Fields, KeyRange, Seq};
+
+/// How far the disk is kept ahead of a walk, in bytes. No read takes less than a page.
+const AHEAD: usize = 1 << 20;
+const PAGE: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record<'a> {
@@ -42,10 +47,23 @@ impl Keyspace {
         &self,
         mut visit: impl FnMut(&[u8], Record) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
+        let mut read = |(key, entry): (Vec<u8>, Entry)| {
+            visit(&key, Record { tag: entry.tag, deadline: entry.deadline, value: &self.engine.value(&key, &entry)? })
+        };
+        let (mut asked, mut bytes) = (VecDeque::new(), 0);
         self.engine.scan(KeyRange::default(), Direction::Forward, |key, entry| {
-            let value = self.engine.value(key, &entry)?;
-            visit(key, Record { tag: entry.tag, deadline: entry.deadline, value: &value }).map(ControlFlow::Continue)
-        })
+            self.engine.read_ahead(key.len(), &entry);
+            asked.push_back((key.to_vec(), entry));
+            bytes += entry.value_len as usize + PAGE;
+            while bytes > AHEAD
+                && let Some(oldest) = asked.pop_front()
+            {
+                bytes -= oldest.1.value_len as usize + PAGE;
+                read(oldest)?;
+            }
+            Ok::<_, E>(ControlFlow::Continue(()))
+        })?;
+        asked.into_iter().try_for_each(read)
     }
 
     /// Waits until the history that a snapshot shows would survive a power cut.

@@ -37,7 +37,7 @@ use super::options::Options;
 use super::recovery::{self, Recovered, Recovery};
 use super::shared::{Shared, View, Waker};
 use super::table::Table;
-use super::types::{Position, Seq};
+use super::types::{Address, Position, Seq};
 
 pub struct Engine {
     shared: Arc<Shared>,
@@ -59,6 +59,8 @@ pub struct Engine {
 
     /// It shows one moment of another engine, and can only be read.
     is_snapshot: bool,
+    /// Where a snapshot's last read ended, and up to which offset the disk has been asked to read on.
+    run: Cell<(Address, u32)>,
     may_wait: bool,
     /// The newest write that a read has depended on.
     observed: Cell<Seq>,
@@ -141,6 +143,7 @@ impl Engine {
             max_batch: budget::hard_limit().map_or(usize::MAX, |limit| (limit / 3) as usize),
             flow: flow::Flow::new(position, Instant::now()),
             is_snapshot: false,
+            run: Cell::default(),
             may_wait: true,
             observed: Cell::default(),
             wants: RefCell::default(),

@@ -21,6 +21,9 @@ use crate::sys;
 const WARM_GROUP: usize = 16;
 /// The fewest entries that are fetched for a scan that has met cold data.
 const READ_AHEAD: usize = 32;
+/// A snapshot's reads that lie this close are in a row, and this much is then asked for at a time.
+const RUN_GAP: u32 = 8 << 10;
+const RUN_AHEAD: u32 = 128 << 10;
 
 /// A key, whether its value is wanted, its hash, and its lookup in the tree.
 type Warming<'a> = (&'a [u8], bool, KeyHash, Option<Probe<'a>>);
@@ -89,6 +92,7 @@ impl Engine {
         }
         let reader = self.reader(Caching::Always);
         if self.is_snapshot {
+            self.follow_run(reader, address, size);
             return reader.value(key, entry);
         }
         let readable = reader.segment(address)?;
@@ -105,6 +109,25 @@ impl Engine {
             record
         };
         checked_value(readable, key, entry, record)
+    }
+
+    /// Has the disk start on a value that is about to be read, so that many reads overlap.
+    pub fn read_ahead(&self, key_len: usize, entry: &Entry) {
+        self.reader(Caching::Always).read_ahead(entry.address, record::size(key_len, entry));
+    }
+
+    /// Cold segments are read at random, but the parts of a large value often lie in a row. Once two reads have, the
+    /// disk is kept ahead of them.
+    fn follow_run(&self, reader: Reader, address: Address, size: usize) {
+        let (last, mut ahead) = self.run.get();
+        let end = address.offset.saturating_add(size as u32);
+        if last.segment != address.segment || last.offset.abs_diff(address.offset) > RUN_GAP {
+            ahead = 0;
+        } else if ahead < end.saturating_add(RUN_AHEAD / 2) {
+            reader.read_ahead(Address { offset: end.max(ahead), ..address }, RUN_AHEAD as usize);
+            ahead = end.max(ahead).saturating_add(RUN_AHEAD);
+        }
+        self.run.set((Address { offset: end, ..address }, ahead));
     }
 
     /// Asking the page cache for what it lacks starts the read, which costs this thread more than handing it to the pool
