@@ -40,7 +40,7 @@ pub static SETTINGS: &[Setting] = &[
     field!("appenddirname", archive.appenddirname, file_name,
         "the directory of Redis 7's append-only files, which a first start imports").fixed(),
     setting(&["backup-dir"], "the directory that BACKUP writes into",
-        |config| config.archive.backup_dir.display().to_string(), set_backup_dir).fixed(),
+        |config| config.archive.backup_dir.display().to_string(), set_backup_dir).fixed().hidden(),
     switch!("rdbcompression", archive.compresses, "whether RDB files and DUMP compress strings"),
 ];
 
