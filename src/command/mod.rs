@@ -64,7 +64,7 @@ pub use self::endpoint::Endpoint;
 pub use self::error::Error;
 pub use self::host::{ClientView, Host, Overview};
 pub use self::oversight::Oversight;
-pub use self::registry::lookup;
+pub use self::registry::{lookup, lookup_declared};
 pub use self::scripting::Scripts;
 pub use self::session::{Block, ClientId, Request, Session, Topic, Watch};
 pub use self::stats::Stats;

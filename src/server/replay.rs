@@ -19,9 +19,11 @@ fn start(keys: &Keyspace) -> Result<(Hub, Session), String> {
     let mut config = Config::default();
     (config.databases, config.proto_max_bulk_len) = (keys.databases(), 1 << 40);
     let oversight = Oversight::new(&config)?;
-    let hub = Hub::new(config, oversight, Listeners::default(), Default::default()).map_err(|why| why.to_string())?;
+    let mut hub =
+        Hub::new(config, oversight, Listeners::default(), Default::default()).map_err(|why| why.to_string())?;
     let nowhere = Endpoint::Tcp(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     let mut session = Session::new(ClientId(1), nowhere.clone(), nowhere);
+    hub.greet(&mut session)?;
     session.may_block = false;
     Ok((hub, session))
 }
@@ -38,7 +40,9 @@ impl Replay for Replayer {
             Some(started) => started,
             empty => empty.insert(start(keys)?),
         };
-        let (command, mut reply) = (command::lookup(args), Reply::new(Protocol::Resp2));
+        // The file has the names that clients used, and may be older than a `rename-command`.
+        let command = command::lookup(args).or_else(|| command::lookup_declared(args));
+        let mut reply = Reply::new(Protocol::Resp2);
         if command.is_some_and(|command| !is_about_data(command)) {
             return Err("it has no place in an append-only file".into());
         }

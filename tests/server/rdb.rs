@@ -272,6 +272,7 @@ fn append_only_files_win_over_a_dump_and_are_replayed_as_they_were_written() {
         ("dump.rdb", &base),
     ];
     for mut server in [given(&several), given(&[("appendonly.aof", &[&base[..], &later].concat())])] {
+        server.flags = ["--rename-command", "INCR", ""].map(String::from).into();
         server.launch();
         let mut client = server.client();
         client.check("GET base => \"2\"\nSELECT 2 => OK\nMGET kept gone => [\"2\", nil]\nHGETALL h => [\"a\", \"1\"]");
