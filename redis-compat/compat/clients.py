@@ -57,7 +57,7 @@ def check_redis_py(access: Access) -> None:
         assert client.info()["db0"]["keys"] == 4 and client.info("commandstats")["cmdstat_incrby"]["calls"] >= 5000
         assert client.client_info()["id"] in [int(other["id"]) for other in client.client_list()]
         assert client.acl_whoami() in ("default", b"default") and "on" in client.acl_getuser("default")["flags"]
-        assert client.command()["get"]["first_key_pos"] == 1 and client.memory_usage("large") >= len(large)
+        assert client.command()["get"]["first_key_pos"] == 1 and client.memory_usage("large", 0) >= len(large)
         client.close()
 
 

@@ -8,6 +8,9 @@ use crate::config::{self, Config, Setting};
 use crate::glob;
 
 const ADMIN: Flags = Flags::ADMIN.union(Flags::NOSCRIPT);
+/// A tool that writes back what CONFIG GET has shown knows to skip Redis's fixed settings, but not these. So they take
+/// the value that they have.
+const OWN_FIXED: [&str; 3] = ["segment-size", "backup-dir", "max-reply-size"];
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[Command::group("config", &[
@@ -49,8 +52,9 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
         let name = name.text();
         let unknown = || err(format_args!("Unknown option or number of arguments for CONFIG SET - '{name}'"));
         let setting = config::find(&name).filter(|setting| !setting.is_directive()).ok_or_else(unknown)?;
-        let is_reload = setting.is_reloadable && setting.get(&changed).as_bytes() == *value;
-        if !setting.is_mutable && !is_reload {
+        let is_same = setting.get(&changed).as_bytes() == *value;
+        let is_reload = is_same && setting.is_reloadable;
+        if !(setting.is_mutable || is_reload || is_same && OWN_FIXED.contains(&setting.names[0])) {
             let is_protected = setting.is_reloadable || matches!(setting.names, ["dir" | "dbfilename"]);
             let why = if is_protected { "can't set protected config" } else { "can't set immutable config" };
             return Err(failed(&name, why));

@@ -9,6 +9,7 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
 use rustls::{RootCertStore, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion};
 
@@ -19,14 +20,12 @@ pub fn server_config(config: &TlsConfig) -> Result<Arc<ServerConfig>, String> {
     let versions = versions(&config.protocols)?;
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is much lighter to build than AWS-LC")]
     let provider = Arc::new(CryptoProvider { cipher_suites: suites(config, &versions)?, ..ring::default_provider() });
-    let chain = certificates("tls-cert-file", config.cert_file.as_ref())?;
-    let key = private_key(config.key_file.as_ref())?;
+    let identity = identity(config, &provider)?;
     let mut server = ServerConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&versions)
         .map_err(|error| format!("tls-protocols: {error}"))?
         .with_client_cert_verifier(verifier(config, provider)?)
-        .with_single_cert(chain, key)
-        .map_err(|error| format!("tls-cert-file and tls-key-file cannot be used together: {}", explain(&error)))?;
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
     server.ignore_client_order = config.prefers_server_ciphers;
     if config.caches_sessions && config.session_cache_size > 0 {
         // The cache allocates for its whole size at once.
@@ -37,12 +36,30 @@ pub fn server_config(config: &TlsConfig) -> Result<Arc<ServerConfig>, String> {
     Ok(Arc::new(server))
 }
 
-/// Adds advice for the mistake that a plain `openssl x509 -req` leads to.
+fn identity(config: &TlsConfig, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
+    let chain = certificates("tls-cert-file", config.cert_file.as_ref())?;
+    let key = provider.key_provider.load_private_key(private_key(config.key_file.as_ref())?);
+    let key =
+        key.map_err(|_| "tls-key-file must hold an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key")?;
+    // rustls's own comparison cannot read version 1 certificates, which OpenSSL's clients accept.
+    if key.public_key().is_some_and(|public| memchr::memmem::find(&chain[0], &public).is_none()) {
+        return Err(
+            "tls-cert-file and tls-key-file cannot be used together: the first certificate is for another key".into()
+        );
+    }
+    Ok(CertifiedKey::new(chain, key))
+}
+
+/// Says what to do about the certificates that OpenSSL takes from a client and rustls does not.
 pub fn explain(error: &impl Display) -> String {
     let text = error.to_string();
-    match text.contains("UnsupportedCertVersion") {
-        true => "the certificate is X.509 version 1. Issue it again with an extension, such as subjectAltName".into(),
-        false => text,
+    if text.contains("UnsupportedCertVersion") {
+        "its certificate is X.509 version 1. Issue it again with an extension, such as extendedKeyUsage=clientAuth"
+            .into()
+    } else if text.contains("CaUsedAsEndEntity") {
+        "its certificate is an authority's. Issue it one with basicConstraints=CA:FALSE".into()
+    } else {
+        text
     }
 }
 

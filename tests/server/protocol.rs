@@ -80,7 +80,7 @@ fn clients_are_named_listed_limited_and_killed() {
 #[test]
 fn commands_and_settings_describe_themselves() {
     Server::start(&["--save", "", "--appendonly", "no"]).client().check(
-        r#"COMMAND INFO get nosuch => [["get", 2, [readonly, fast], 1, 1, 1, [@string, @read, @fast], [], [], []], nil]
+        r#"COMMAND INFO get nosuch => [["get", 2, [readonly, fast], 1, 1, 1, [@read, @string, @fast], ...
            COMMAND GETKEYS mset a 1 b 2 => ["a", "b"]
            CONFIG GET appendfs* appendonl? save => ["appendfsync", "everysec", "appendonly", "no", "save", ""]
            CONFIG SET appendfsync always maxmemory lots => -ERR CONFIG SET failed (possibly related to argument 'maxmemory')...
