@@ -13,6 +13,9 @@ pub mod cli;
 pub mod client;
 mod command;
 mod config;
+#[cfg(any(test, fuzzing))]
+#[allow(missing_docs, reason = "no release has it")]
+pub mod fuzzing;
 mod glob;
 mod keyspace;
 mod number;

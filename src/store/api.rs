@@ -1,5 +1,6 @@
 //! The store as a library.
 
+use std::cell::Cell;
 use std::ops::{Bound, RangeBounds};
 use std::path::Path;
 
@@ -10,6 +11,7 @@ use super::index::tree::Access;
 use super::log::space::Purpose;
 use super::options::Options;
 use super::reader::Reader;
+use super::runtime::Instant;
 use super::scan::Scan;
 use super::types::{Deadline, Direction, KeyRange, successor};
 
@@ -18,7 +20,7 @@ use super::types::{Deadline, Direction, KeyRange, successor};
 /// Keys are at most 32 KiB long, and values at most 2 GiB. Dropping the store closes it.
 pub struct Store {
     pub(super) engine: Engine,
-    last_tick: std::cell::Cell<std::time::Instant>,
+    last_tick: Cell<Instant>,
 }
 
 /// Changes that reach the store together or not at all, in the order in which they were added.
@@ -81,7 +83,7 @@ impl Store {
     }
 
     pub(super) fn new(engine: Engine) -> Store {
-        Store { engine, last_tick: std::time::Instant::now().into() }
+        Store { engine, last_tick: Instant::now().into() }
     }
 
     /// The value of `key`.
@@ -118,7 +120,7 @@ impl Store {
             if !(matches!(error, Error::Full) && engine.note_full()) {
                 return Err(error);
             }
-            std::thread::sleep(std::time::Duration::from_millis(1));
+            engine.wait_for_news();
         }
     }
 
@@ -140,7 +142,7 @@ impl Store {
     fn is_tick_due(&self) -> bool {
         let is_due = self.last_tick.get().elapsed().as_millis() >= 100;
         if is_due {
-            self.last_tick.set(std::time::Instant::now());
+            self.last_tick.set(Instant::now());
         }
         is_due
     }

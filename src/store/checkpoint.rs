@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use super::codec::{self, Magic, PutFields};
+use super::codec::{self, Fields, Magic, PutFields};
 use super::disk::Disk;
 use super::error::{Context, Result};
 use super::index::tree::IndexSegment;
@@ -24,12 +24,26 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     pub fn load(disk: &dyn Disk, index_dir: &Path) -> Result<Option<Checkpoint>> {
-        codec::load(disk, &index_dir.join(FILE_NAME), &MAGIC, |fields| {
-            let manifest = Manifest::decode(fields)?;
-            let block_size = Some(fields.u32()? as usize).filter(|size| (128..=16 << 10).contains(size))?;
-            let trees = fields.list(|fields| TreeImage::decode(fields, manifest.position))?;
-            (!trees.is_empty()).then_some(Checkpoint { manifest, block_size, trees })
-        })
+        codec::load(disk, &index_dir.join(FILE_NAME), &MAGIC, Checkpoint::decode)
+    }
+
+    pub fn decode(fields: &mut Fields) -> Option<Checkpoint> {
+        let manifest = Manifest::decode(fields)?;
+        let block_size = Some(fields.u32()? as usize).filter(|size| (128..=16 << 10).contains(size))?;
+        let trees = fields.list(|fields| TreeImage::decode(fields, manifest.position))?;
+        (!trees.is_empty()).then_some(Checkpoint { manifest, block_size, trees })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut payload = Vec::new();
+        self.manifest.encode(&mut payload);
+        payload.put_u32(self.block_size as u32);
+        payload.put_list(self.trees.iter(), |out, tree| tree.encode(out));
+        payload
+    }
+
+    pub fn goes_with(&self, manifest: &Manifest) -> bool {
+        self.manifest.store_id == manifest.store_id && self.manifest.generation >= manifest.generation
     }
 
     /// Makes the trees and then the manifest durable. The log must be synced already. Returns the bytes written.
@@ -40,14 +54,9 @@ impl Checkpoint {
         indexes: impl IntoIterator<Item = &'a IndexSegment>,
     ) -> Result<u64> {
         indexes.into_iter().try_for_each(|index| index.file.sync())?;
-        let mut payload = Vec::new();
-        self.manifest.encode(&mut payload);
-        let manifest_len = payload.len();
-        payload.put_u32(self.block_size as u32);
-        payload.put_list(self.trees.iter(), |out, tree| tree.encode(out));
+        let payload = self.encode();
         codec::save(&*log.disk, &index_dir.join(FILE_NAME), &MAGIC, &payload)?;
-        self.manifest.save(&*log.disk, &log.path)?;
-        Ok((payload.len() + manifest_len) as u64)
+        Ok(payload.len() as u64 + self.manifest.save(&*log.disk, &log.path)?)
     }
 
     /// Makes the next start rebuild the index.

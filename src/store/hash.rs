@@ -10,7 +10,12 @@ use super::types::KeyRange;
 pub const GROUP_MARK: u8 = 0xff;
 pub const GROUP_LEN: usize = 9;
 
-static SEEDED: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
+#[cfg(not(test))]
+type Seed = foldhash::quality::RandomState;
+#[cfg(test)]
+type Seed = foldhash::quality::FixedState;
+
+static SEEDED: LazyLock<Seed> = LazyLock::new(Default::default);
 
 /// For tables and filters in memory. It is seeded anew in each process, so clients cannot prepare collisions.
 #[derive(Clone, Copy, Debug, Default)]

@@ -18,7 +18,7 @@ use super::log::segment::{Age, LogDir, SegmentMap};
 use super::log::syncer::Syncer;
 use super::meters::Meters;
 use super::options::{Options, Tunables};
-use super::signal::Signal;
+use super::runtime::Signal;
 use super::stats::FileStats;
 use super::types::{SegmentId, Seq};
 

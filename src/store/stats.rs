@@ -6,7 +6,7 @@
 
 use super::codec::{Fields, PutFields};
 use super::log::record;
-use super::types::{Entry, SegmentId, Seq};
+use super::types::{BySegment, Entry, SegmentId, Seq};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Usage {
@@ -26,7 +26,7 @@ impl Default for Usage {
 
 /// Either totals or a set of changes to them.
 #[derive(Clone, Debug, Default)]
-pub struct FileStats(foldhash::HashMap<SegmentId, Usage>);
+pub struct FileStats(BySegment<Usage>);
 
 impl FileStats {
     pub fn get(&self, segment: SegmentId) -> Usage {

@@ -1,6 +1,9 @@
 //! The small values that every part of the store passes around.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
+
+use foldhash::fast::FixedState;
 
 /// The longest key: a 32 KiB name, and room for what a caller puts in front of it.
 pub const MAX_KEY_LEN: usize = (32 << 10) + 256;
@@ -29,6 +32,10 @@ impl fmt::Display for SegmentId {
         write!(f, "{:010}", self.0)
     }
 }
+
+/// Clients do not choose ids, so these need no random seed, and their order is the same in every run.
+pub type BySegment<T> = HashMap<SegmentId, T, FixedState>;
+pub type SegmentSet = HashSet<SegmentId, FixedState>;
 
 /// Where a record starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -206,7 +206,7 @@ impl<'a> Copier<'a> {
     }
 
     pub fn sync(&mut self) -> Result<()> {
-        self.outputs.iter_mut().flatten().try_for_each(Output::sync)
+        self.outputs.iter_mut().flatten().try_for_each(|output| output.sync())
     }
 
     /// Seals the outputs that `should` picks, and says whether there were any.

@@ -3,7 +3,7 @@
 //! Data that is written or read often is in young segments, so the coldest keys are those that are still live in the
 //! oldest. Deleting a whole segment's keys also frees its space with no copying.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::copier::live_puts;
 use super::inbox::Victims;
@@ -13,8 +13,9 @@ use crate::store::hash::GROUP_MARK;
 use crate::store::log::scan::{Scanned, Scanner};
 use crate::store::log::segment::FIRST_OFFSET;
 use crate::store::options::Eviction;
+use crate::store::runtime::Instant;
 use crate::store::shared::{Shared, View};
-use crate::store::types::{Address, SegmentId, Seq};
+use crate::store::types::{Address, SegmentId, SegmentSet, Seq};
 
 /// The pause after a pass over the whole log has found nothing to evict.
 const PAUSE: Duration = Duration::from_secs(5);
@@ -23,7 +24,7 @@ const CHEAP: u64 = 10;
 
 #[derive(Default)]
 pub struct Evictor {
-    visited: foldhash::HashSet<SegmentId>,
+    visited: SegmentSet,
     gave_up: Option<Instant>,
     /// The policy under which they were visited.
     policy: Option<Eviction>,

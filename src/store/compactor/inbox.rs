@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use crate::store::error::{Error, Result};
 use crate::store::memory::heat::Candidate;
+use crate::store::runtime::{self, Signal};
 use crate::store::shared::Shared;
-use crate::store::signal::Signal;
 use crate::store::types::{Address, Seq};
 
 const MAX_PROMOTIONS: usize = 1 << 17;
@@ -100,7 +100,7 @@ impl Inbox {
 /// Waits for another thread's answer, unless the store fails or closes first.
 pub fn receive<T>(shared: &Shared, answer: &Receiver<T>) -> Result<T> {
     loop {
-        match answer.recv_timeout(Duration::from_millis(20)) {
+        match runtime::receive(answer, Duration::from_millis(20)) {
             Ok(answer) => return Ok(answer),
             Err(RecvTimeoutError::Timeout) if !shared.is_closing() => shared.check_writable()?,
             Err(_) => return shared.check_writable().and(Err(Error::Stopped("the store is closing".into()))),

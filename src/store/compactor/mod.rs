@@ -11,7 +11,7 @@ mod plan;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use self::copier::{Compaction, Copier};
 use self::evictor::Evictor;
@@ -24,8 +24,9 @@ use super::index::queue::Job;
 use super::log::manifest::{Listed, Manifest};
 use super::log::segment::Readable;
 use super::log::space::Purpose;
+use super::runtime::Instant;
 use super::shared::{Shared, View};
-use super::types::{Position, SegmentId, Seq};
+use super::types::{BySegment, Position, SegmentId, SegmentSet, Seq};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// Below this many bytes a second the writer counts as quiet, and space matters more than write amplification.
@@ -56,9 +57,9 @@ pub struct Compactor<'a> {
     current: Option<Compaction>,
     planned: Vec<SegmentId>,
     /// Segments with nothing left in them that is needed, and their sizes.
-    emptied: foldhash::HashMap<SegmentId, u32>,
+    emptied: BySegment<u32>,
     /// Segments that could not be read to the end. They stay until all their records are dead.
-    unreadable: foldhash::HashSet<SegmentId>,
+    unreadable: SegmentSet,
     /// What the last survey that found no work was based on.
     surveyed: Option<(u64, Conditions)>,
     /// When the bytes appended were last read, what they were, and when they last grew.
@@ -262,7 +263,7 @@ impl<'a> Compactor<'a> {
         shared.syncer.sync(shared)?;
 
         let manifest = self.manifest(&shared.view(), trees[0].applied);
-        let listed: foldhash::HashSet<_> = manifest.segments.iter().map(|listed| listed.id).collect();
+        let listed: SegmentSet = manifest.segments.iter().map(|listed| listed.id).collect();
         trees.iter_mut().for_each(|tree| tree.stats.retain(|id| listed.contains(&id)));
         // If saving fails, a restart may find either checkpoint, so the blocks of both are kept.
         let superseded = self.durable.pins.len();

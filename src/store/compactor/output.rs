@@ -1,11 +1,10 @@
 //! A segment that the compactor is filling with copies.
 
-use std::time::Instant;
-
 use crate::store::disk::Advice;
 use crate::store::error::{Error, Result};
 use crate::store::log::scan::Scanned;
 use crate::store::log::segment::{Age, FIRST_OFFSET, Writable};
+use crate::store::runtime::Instant;
 use crate::store::shared::Shared;
 use crate::store::types::{Address, Seq};
 
@@ -74,6 +73,7 @@ impl Output {
         Ok(())
     }
 
+    #[track_caller]
     pub fn sync(&mut self) -> Result<()> {
         self.write()?;
         if !self.is_synced {

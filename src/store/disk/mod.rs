@@ -6,14 +6,18 @@ pub mod sim;
 
 use std::any::Any;
 use std::io;
+use std::io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
 use std::path::Path;
 use std::sync::Arc;
 
 pub use os::{Mapping, OsDisk};
 
+use super::error::{Context, Result};
+
 /// A file system. A change to a directory is durable only after [`Disk::sync_dir`].
+///
+/// Syncs track their callers, so that a test can leave each one out in turn.
 pub trait Disk: Send + Sync {
-    /// Creates the directory and its parents, durably.
     fn create_dir(&self, path: &Path) -> io::Result<()>;
     /// The name and size of each file.
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>>;
@@ -22,10 +26,13 @@ pub trait Disk: Send + Sync {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn File>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
+    #[track_caller]
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     /// Takes a lock that lasts as long as the result. `None` if someone else has it.
     fn lock(&self, path: &Path) -> io::Result<Option<Lock>>;
     fn space(&self, dir: &Path) -> io::Result<Space>;
+    /// Numbers that no copy of the directory shares with it.
+    fn identity(&self, dir: &Path) -> [u64; 2];
 }
 
 /// An open file. A change is durable only after [`File::sync`].
@@ -35,6 +42,7 @@ pub trait File: Send + Sync {
     /// Fills all of `buffer` if that needs no wait for the disk, and says whether it did.
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    #[track_caller]
     fn sync(&self) -> io::Result<()>;
     fn size(&self) -> io::Result<u64>;
     /// Grows the file to `size` and sets the disk space aside.
@@ -62,6 +70,25 @@ pub enum Advice {
     Sequential,
     WillNeed,
     DontNeed,
+}
+
+/// Makes sure that the directory and its parents exist, durably.
+pub fn ensure_dir(disk: &dyn Disk, path: &Path) -> Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut created = disk.create_dir(path);
+    if created.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) && parent != path {
+        ensure_dir(disk, parent)?;
+        created = disk.create_dir(path);
+    }
+    let existed = created.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AlreadyExists);
+    if !existed {
+        created.context("create", path)?;
+    }
+    // One that exists may have been made by a process that was killed before it got here.
+    match disk.sync_dir(parent) {
+        Err(error) if existed && matches!(error.kind(), PermissionDenied | InvalidInput | ReadOnlyFilesystem) => Ok(()),
+        synced => synced.context("sync", parent),
+    }
 }
 
 /// Reads, waiting for the disk only if `wait` allows it. Says whether `buffer` was filled.

@@ -2,32 +2,32 @@
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
 use super::{Advice, Disk, File, Lock, Space};
 use crate::sys;
 
-pub struct OsDisk;
+pub struct OsDisk {
+    may_write: bool,
+}
 
-fn private_file() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.read(true).write(true).mode(0o600);
-    options
+impl OsDisk {
+    pub const WRITABLE: OsDisk = OsDisk { may_write: true };
+    /// Its files can be read and locked, also on a file system that is mounted read-only.
+    pub const READ_ONLY: OsDisk = OsDisk { may_write: false };
+
+    fn private_file(&self) -> OpenOptions {
+        let mut options = OpenOptions::new();
+        options.read(true).write(self.may_write).mode(0o600);
+        options
+    }
 }
 
 impl Disk for OsDisk {
     fn create_dir(&self, path: &Path) -> io::Result<()> {
-        if path.is_dir() {
-            return Ok(());
-        }
-        let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        if !parent.exists() {
-            self.create_dir(parent)?;
-        }
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        self.sync_dir(parent)
+        DirBuilder::new().mode(0o700).create(path)
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>> {
@@ -38,11 +38,11 @@ impl Disk for OsDisk {
     }
 
     fn create(&self, path: &Path) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(private_file().create(true).truncate(true).open(path)?))
+        Ok(Arc::new(self.private_file().create(true).truncate(true).open(path)?))
     }
 
     fn open(&self, path: &Path) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(private_file().open(path)?))
+        Ok(Arc::new(self.private_file().open(path)?))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -58,7 +58,7 @@ impl Disk for OsDisk {
     }
 
     fn lock(&self, path: &Path) -> io::Result<Option<Lock>> {
-        let file = private_file().create(true).open(path)?;
+        let file = self.private_file().create(self.may_write).open(path)?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Box::new(Held(file)))),
             Err(TryLockError::WouldBlock) => Ok(None),
@@ -69,6 +69,12 @@ impl Disk for OsDisk {
     fn space(&self, dir: &Path) -> io::Result<Space> {
         let (free, total) = sys::file_system_space(dir)?;
         Ok(Space { free, total })
+    }
+
+    fn identity(&self, dir: &Path) -> [u64; 2] {
+        let Ok(dir) = fs::metadata(dir) else { return [0, 0] };
+        let born = dir.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok());
+        [dir.ino(), born.map_or(0, |born| born.as_nanos() as u64)]
     }
 }
 

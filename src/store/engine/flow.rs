@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Engine;
 use crate::store::index::queue::{Job, MAX_FROZEN};
 use crate::store::options::Eviction;
+use crate::store::runtime::Instant;
 use crate::store::table::{BYTES_PER_KEY, Table};
 use crate::store::types::{Address, Deadline, Position, Seq};
 
@@ -224,8 +225,13 @@ impl Engine {
             match self.admission() {
                 Admission::Open => return,
                 Admission::MakingRoom if !grows => return,
-                _ => self.shared.writer.wait_for(Duration::from_millis(10)),
-            };
+                _ => self.wait_for_news(),
+            }
         }
+    }
+
+    /// Blocks until [`Engine::poll`] may have something to take in.
+    pub fn wait_for_news(&self) {
+        self.shared.writer.wait_for(Duration::from_millis(10));
     }
 }

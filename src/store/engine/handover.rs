@@ -3,7 +3,6 @@
 //! It is written after the store is closed, and deleted for good when it is read. It is tied to the log's last record
 //! and to the very directory, so that neither a crash nor a copy of the directory can bring old state back.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use super::Engine;
@@ -18,9 +17,7 @@ impl Engine {
     }
 
     fn handover_identity(&self) -> Vec<u8> {
-        let dir = std::fs::metadata(&self.shared.index_dir).ok();
-        let born = dir.as_ref().and_then(|dir| dir.created().ok()?.duration_since(std::time::UNIX_EPOCH).ok());
-        let (inode, born) = (dir.map_or(0, |dir| dir.ino()), born.map_or(0, |born| born.as_nanos() as u64));
+        let [inode, born] = self.shared.log.disk.identity(&self.shared.index_dir);
         let mut identity = Vec::new();
         [self.shared.log.store_id, self.last.0, inode, born].into_iter().for_each(|field| identity.put_u64(field));
         identity

@@ -9,22 +9,20 @@ mod handover;
 mod read;
 mod report;
 #[cfg(test)]
-mod verify;
+mod testing;
 mod write;
 
 use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::JoinHandle;
-use std::time::Instant;
 
 pub use self::flow::Admission;
 use self::forming::{Forming, InFlight};
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;
 use super::compactor::Compactor;
-use super::disk::{Disk, Lock, OsDisk};
+use super::disk::{self, Disk, Lock, OsDisk};
 use super::error::{Context, Error, Result};
 use super::index::queue::Job;
 use super::index::updater::IndexUpdater;
@@ -35,6 +33,7 @@ use super::memory::heat::Heat;
 use super::memory::tiers::Tiers;
 use super::options::Options;
 use super::recovery::{self, Recovered, Recovery};
+use super::runtime::{Instant, Thread};
 use super::shared::{Shared, View, Waker};
 use super::table::Table;
 use super::types::{Address, Position, Seq};
@@ -72,7 +71,7 @@ pub struct Engine {
     counts: report::Counts,
     readers: ReaderPool,
 
-    threads: Vec<JoinHandle<()>>,
+    threads: Vec<Thread>,
     dir: PathBuf,
     options: Options,
     recovery: Recovery,
@@ -90,12 +89,12 @@ pub struct Frozen {
 
 impl Engine {
     pub fn open(dir: &Path, options: Options) -> Result<Engine> {
-        Engine::open_on(Arc::new(OsDisk), dir, options)
+        Engine::open_on(Arc::new(OsDisk::WRITABLE), dir, options)
     }
 
     pub(super) fn open_on(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Engine> {
         options.validate()?;
-        disk.create_dir(dir).context("create", dir)?;
+        disk::ensure_dir(&*disk, dir)?;
         let path = dir.join("LOCK");
         let lock = disk.lock(&path).context("lock", &path)?.ok_or_else(|| Error::Locked(dir.to_owned()))?;
         Engine::start(disk, dir, options, Arc::new(lock))
@@ -168,8 +167,7 @@ impl Engine {
                 shared.stop_writing(&Error::Stopped(format!("the {name} thread has met a bug")));
             }
         };
-        let thread =
-            std::thread::Builder::new().name(name.into()).spawn(guarded).context("start a thread for", &self.dir);
+        let thread = Thread::spawn(name, guarded).context("start a thread for", &self.dir);
         self.threads.push(thread.inspect_err(|error| self.shared.stop_writing(error))?);
         Ok(())
     }
@@ -247,13 +245,6 @@ impl Engine {
         self.shared.syncer.sync(&self.shared)
     }
 
-    /// Waits until a restart would have nothing to replay.
-    #[cfg(test)]
-    pub fn checkpoint(&mut self) -> Result<()> {
-        self.sync()?;
-        self.take_checkpoint(false)
-    }
-
     fn take_checkpoint(&mut self, is_last: bool) -> Result<()> {
         self.freeze();
         self.shared.compactor.checkpoint(&self.shared, is_last)
@@ -273,7 +264,7 @@ impl Engine {
         }
         self.readers = ReaderPool::default();
         self.shared.close();
-        self.threads.drain(..).for_each(|thread| _ = thread.join());
+        self.threads.drain(..).for_each(Thread::join);
         self.refresh();
         self.shared.provider.clean_up(&self.shared);
         if self.is_index_damaged() {

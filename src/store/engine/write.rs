@@ -1,6 +1,6 @@
 //! The write path: statements, commits and acknowledgements.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Engine;
 use super::forming::InFlight;
@@ -10,6 +10,7 @@ use crate::store::log::appender::Outcome;
 use crate::store::log::record::{Header, Kind};
 use crate::store::log::space::Purpose;
 use crate::store::options::SyncPolicy;
+use crate::store::runtime::{self, Instant};
 use crate::store::table::Recent;
 use crate::store::types::{Deadline, MAX_KEY_LEN, MAX_VALUE_LEN, Seq};
 
@@ -171,7 +172,7 @@ impl Engine {
         if self.shared.tunables.sync() != SyncPolicy::Always {
             let began = Instant::now();
             while appender.outcome(last) == Outcome::Waiting && began.elapsed() < SPIN_TIME {
-                std::thread::yield_now();
+                runtime::yield_now();
             }
         }
         if appender.outcome(last) == Outcome::Waiting {
@@ -238,7 +239,7 @@ impl Engine {
                 return self.shared.check_writable();
             }
             if self.in_flight.is_some() {
-                self.shared.writer.wait_for(Duration::from_millis(100));
+                self.wait_for_news();
             }
         }
         Ok(())

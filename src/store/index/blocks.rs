@@ -9,7 +9,7 @@
 //! is damaged. A freed block keeps its old header: only the checkpoint's bitmap says which blocks are in use.
 
 use std::num::NonZeroU32;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -49,6 +49,10 @@ fn identity(store_id: u64, block_size: usize) -> Vec<u8> {
 }
 
 impl BlockFile {
+    pub fn path_of(index_dir: &Path, tree: usize) -> PathBuf {
+        index_dir.join(format!("{tree}.tree"))
+    }
+
     pub fn create(disk: &dyn Disk, path: PathBuf, store_id: u64, block_size: usize) -> Result<BlockFile> {
         let file = disk.create(&path).context("create", &path)?;
         file.write_at(&codec::wrap(&MAGIC, &identity(store_id, block_size)), 0).context("write", &path)?;

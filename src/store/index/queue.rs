@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::edit::Change;
 use super::writer::TreeImage;
 use crate::store::error::Result;
-use crate::store::signal::Signal;
+use crate::store::runtime::Signal;
 use crate::store::stats::FileStats;
 use crate::store::table::{Table, sort_by_key};
 use crate::store::types::{Address, Entry, Seq};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::edit::Change;
 use super::queue::Job;
@@ -10,6 +10,7 @@ use super::tree::Tree;
 use super::writer::TreeWriter;
 use crate::store::error::Result;
 use crate::store::hash::route;
+use crate::store::runtime::Instant;
 use crate::store::shared::Shared;
 use crate::store::table::{Recent, Table};
 

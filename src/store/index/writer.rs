@@ -18,10 +18,10 @@ use crate::store::types::{Direction, KeyRange, Position, Seq};
 
 /// A tree as a checkpoint records it.
 pub struct TreeImage {
-    root: Child,
-    keys: u64,
-    garbage: Vec<Garbage>,
-    blocks: Vec<u64>,
+    pub root: Child,
+    pub keys: u64,
+    pub garbage: Vec<Garbage>,
+    pub blocks: Vec<u64>,
     pub stats: FileStats,
     pub applied: Position,
     /// Whoever makes the image durable holds this until a later one is.

@@ -9,8 +9,8 @@ use crossbeam_queue::ArrayQueue;
 use super::batch::Batch;
 use crate::store::error::Result;
 use crate::store::options::SyncPolicy;
+use crate::store::runtime::Signal;
 use crate::store::shared::Shared;
-use crate::store::signal::Signal;
 use crate::store::types::Seq;
 
 pub struct LogAppender {

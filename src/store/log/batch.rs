@@ -25,6 +25,11 @@ impl Part {
     pub fn end(&self) -> u32 {
         self.offset + (self.range.len() + self.link.len()) as u32
     }
+
+    #[cold]
+    fn write_link(&self) -> Result<()> {
+        self.target.write(&self.link, self.offset + self.range.len() as u32)
+    }
 }
 
 impl Batch {
@@ -34,7 +39,7 @@ impl Batch {
                 part.target.write(&self.bytes[part.range.clone()], part.offset)?;
             }
             if !part.link.is_empty() {
-                part.target.write(&part.link, part.offset + part.range.len() as u32)?;
+                part.write_link()?;
             }
         }
         Ok(())

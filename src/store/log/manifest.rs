@@ -36,10 +36,11 @@ impl Manifest {
         codec::load(disk, &log.join(FILE_NAME), &MAGIC, Manifest::decode)
     }
 
-    pub fn save(&self, disk: &dyn Disk, log: &Path) -> Result<()> {
+    /// Returns the bytes written.
+    pub fn save(&self, disk: &dyn Disk, log: &Path) -> Result<u64> {
         let mut payload = Vec::new();
         self.encode(&mut payload);
-        codec::save(disk, &log.join(FILE_NAME), &MAGIC, &payload)
+        codec::save(disk, &log.join(FILE_NAME), &MAGIC, &payload).map(|()| payload.len() as u64)
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {

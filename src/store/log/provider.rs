@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -12,8 +12,8 @@ use super::segment::{Readable, Segment, SegmentMap, Writable};
 use super::space::{Purpose, Room};
 use crate::store::error::{Context, Error, Result};
 use crate::store::meters::Meter;
+use crate::store::runtime::{self, Instant, Signal};
 use crate::store::shared::Shared;
-use crate::store::signal::Signal;
 use crate::store::types::SegmentId;
 
 const PERIOD: Duration = Duration::from_millis(100);
@@ -138,7 +138,7 @@ impl Provider {
             let mut pool = self.pool.lock();
             pool.wanted = MAX_SPARES.min(pool.wanted + 1);
         }
-        let _alone = self.creating.lock();
+        let _alone = runtime::lock(&self.creating);
         spare().map_or_else(|| self.create(shared, capacity), Ok)
     }
 
@@ -251,7 +251,11 @@ impl Provider {
         }
         for Readable { segment, .. } in shared.view().segments.values().filter(|other| other.segment.is_sealed()) {
             let (length, capacity) = (segment.length(), segment.capacity());
-            if capacity - length > capacity / 64 {
+            let has_slack = capacity - length > capacity / 64;
+            if has_slack && segment.sealed_at() > shared.syncer.synced() {
+                // A short file with a torn end would look as if it had been cut.
+                self.changed.store(true, Relaxed);
+            } else if has_slack {
                 shared.log.file(segment)?.truncate(length.into()).context("truncate", &segment.path)?;
                 segment.set_capacity(length);
                 shared.meters.log_files.adjust(capacity.into(), length.into());
@@ -277,7 +281,7 @@ impl Provider {
         if let Some(Writable { segment, .. }) = unwanted {
             self.retire(shared, &[segment.id]);
         } else if is_short && !room.is_full() && shared.failure().is_none() {
-            let _alone = self.creating.lock();
+            let _alone = runtime::lock(&self.creating);
             if has_recyclable || room.free >= room.reserve() {
                 let spare = self.create(shared, room.segment)?;
                 self.pool.lock().spares.push_back(spare);

@@ -26,6 +26,8 @@ pub const MARKER_LEN: usize = HEADER_LEN + 8;
 pub const COMMIT_SIGNATURE: [u8; 8] = [8, 0, 0, 0, 0, 0, Kind::Commit as u8, 0];
 pub const SIGNATURE_OFFSET: usize = 16;
 
+pub const BROKEN_VALUE: &str = "the value does not match its checksum";
+
 const KIND_BITS: u8 = 0b111;
 const HAS_DEADLINE: u8 = 0b1000;
 
@@ -182,7 +184,7 @@ pub fn verify(record: &[u8], key: &[u8], salt: Salt, offset: u32) -> Result<Head
         return Err("the record belongs to another key");
     }
     if !header.value_is_intact(record) {
-        return Err("the value does not match its checksum");
+        return Err(BROKEN_VALUE);
     }
     Ok(header)
 }

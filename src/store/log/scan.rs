@@ -9,6 +9,9 @@ use crate::store::error::{Context, Error, Result};
 use crate::store::types::{Address, Seq};
 
 const READ_SIZE: usize = 512 << 10;
+const SECTOR: usize = 4096;
+const MAX_HEAD_LEN: usize = HEADER_LEN + 8 + u16::MAX as usize;
+pub const BROKEN_HEAD: &str = "a record's header or key does not match its checksum";
 
 /// A record whose header and key are intact. Its value has not been checked.
 #[derive(Clone, Copy)]
@@ -32,14 +35,32 @@ pub struct Scanner {
     buffered_from: usize,
     offset: usize,
     end: usize,
+    is_forgiving: bool,
 }
 
 impl Scanner {
     pub fn new(dir: &LogDir, segment: &Arc<Segment>, from: u32, end: u32) -> Result<Scanner> {
-        let file = dir.open_checked(segment)?;
+        Ok(Scanner::over(dir.open_checked(segment)?.0, segment, from, end))
+    }
+
+    /// It does not look at the file's header.
+    pub fn over(file: Arc<dyn File>, segment: &Arc<Segment>, from: u32, end: u32) -> Scanner {
         file.advise(Advice::Sequential, 0, 0);
         let (offset, end) = (from as usize, end as usize);
-        Ok(Scanner { segment: segment.clone(), file, buffer: Vec::new(), buffered_from: offset, offset, end })
+        Scanner {
+            segment: segment.clone(),
+            file,
+            buffer: Vec::new(),
+            buffered_from: offset,
+            offset,
+            end,
+            is_forgiving: false,
+        }
+    }
+
+    /// Has bad sectors read as zeros, so that they cost only the records on them.
+    pub fn forgiving(self) -> Scanner {
+        Scanner { is_forgiving: true, ..self }
     }
 
     /// Where the next record starts.
@@ -78,7 +99,33 @@ impl Scanner {
         if self.offset == self.end {
             return Ok(());
         }
-        Err(Error::damaged(&self.segment.path, self.offset(), "a record's header or key does not match its checksum"))
+        Err(Error::damaged(&self.segment.path, self.offset(), BROKEN_HEAD))
+    }
+
+    /// Steps over bytes that are no record, and says whether a record follows them.
+    pub fn skip_damage(&mut self) -> Result<bool> {
+        while self.offset + HEADER_LEN < self.end {
+            self.fill(READ_SIZE)?;
+            // Most candidates are ruled out here, before their keys are hashed.
+            let fits = |at: &usize| {
+                let header = Header::parse(&self.buffer[at - self.buffered_from..]);
+                header.is_some_and(|header| header.seq.0 < 1 << 60 && at + header.size() <= self.end)
+            };
+            let last = self.end.min(self.offset + READ_SIZE - MAX_HEAD_LEN);
+            let found = (self.offset + 1..=last).filter(fits).find(|&at| self.intact_header(at).is_some());
+            self.offset = found.unwrap_or(last);
+            if found.is_some() {
+                return Ok(true);
+            }
+        }
+        self.offset = self.end;
+        Ok(false)
+    }
+
+    /// Whether what is left of the file is too little for any record, or for the one that seems to start here.
+    pub fn runs_out(&mut self) -> Result<bool> {
+        self.fill(MARKER_LEN)?;
+        Ok(Header::parse(&self.buffer).map_or(MARKER_LEN, |header| header.size()) > self.end - self.offset)
     }
 
     /// Searches the rest of the file for commits, and returns the last sequence number that any calls synced.
@@ -110,15 +157,26 @@ impl Scanner {
 
     /// Buffers `len` bytes from the current offset, or as many as there are.
     fn fill(&mut self, len: usize) -> Result<()> {
-        const { assert!(READ_SIZE > HEADER_LEN + 8 + u16::MAX as usize) };
+        const { assert!(READ_SIZE > MAX_HEAD_LEN) };
         self.buffer.drain(..self.offset - self.buffered_from);
         self.buffered_from = self.offset;
         let (have, want) = (self.buffer.len(), len.min(self.end.saturating_sub(self.offset)));
         if have < want {
             self.buffer.resize(want, 0);
             let offset = (self.offset + have) as u64;
-            self.file.read_at(&mut self.buffer[have..], offset).context("read", &self.segment.path)?;
+            match self.file.read_at(&mut self.buffer[have..], offset) {
+                Err(_) if self.is_forgiving => read_by_sectors(&*self.file, &mut self.buffer[have..], offset),
+                read => read.context("read", &self.segment.path)?,
+            }
         }
         Ok(())
+    }
+}
+
+fn read_by_sectors(file: &dyn File, buffer: &mut [u8], mut offset: u64) {
+    let (first, rest) = buffer.split_at_mut(buffer.len().min(SECTOR - offset as usize % SECTOR));
+    for sector in std::iter::once(first).chain(rest.chunks_mut(SECTOR)) {
+        file.read_at(sector, offset).unwrap_or_else(|_| sector.fill(0));
+        offset += sector.len() as u64;
     }
 }

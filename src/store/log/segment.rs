@@ -1,6 +1,7 @@
 //! Segment files, and the bounded set of them that is open.
 
 use std::collections::VecDeque;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -9,14 +10,17 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::record::Salt;
-use crate::store::codec::{self, ENVELOPE_LEN, Magic, PutFields};
+use crate::store::codec::{self, ENVELOPE_LEN, Fields, Magic, PutFields};
 use crate::store::disk::{Advice, Disk, File, Mapping};
 use crate::store::error::{Context, Error, Result};
-use crate::store::types::{SegmentId, Seq};
+use crate::store::types::{BySegment, SegmentId, Seq};
 
 const MAGIC: Magic = *b"VARVELOG";
-/// Where the first record starts: after an envelope that holds the store's id and the segment's.
-pub const FIRST_OFFSET: u32 = ENVELOPE_LEN as u32 + 12;
+/// Where the first record starts: after an envelope that holds the store's id, the segment's, and its size when made.
+pub const FIRST_OFFSET: u32 = ENVELOPE_LEN as u32 + 16;
+
+pub const MISSING: &str = "the file is missing";
+pub const CUT_SHORT: &str = "the file ends before its records do";
 
 /// Orders segments for pinning: the greater, the younger. It has nothing to do with recovery.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -102,6 +106,7 @@ impl Writable {
         self.file.write_at(bytes, offset.into()).context("write", &self.segment.path)
     }
 
+    #[track_caller]
     pub fn sync(&self) -> Result<()> {
         self.file.sync().context("sync", &self.segment.path)
     }
@@ -114,7 +119,19 @@ pub struct Readable {
     pub mapping: Option<Arc<Mapping>>,
 }
 
-pub type SegmentMap = foldhash::HashMap<SegmentId, Readable>;
+pub type SegmentMap = BySegment<Readable>;
+
+/// The store's id, the segment's, and the size that its file was given when it was made.
+pub fn read_header(file: &dyn File, path: &Path) -> Result<(u64, SegmentId, u32)> {
+    let mut header = [0; FIRST_OFFSET as usize];
+    match file.read_at(&mut header, 0) {
+        Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(Error::damaged(path, 0u32, CUT_SHORT)),
+        read => read.context("read the header of", path),
+    }?;
+    let mut fields = Fields(codec::unwrap(&MAGIC, &header, path)?);
+    let mut parse = || Some((fields.u64()?, SegmentId(fields.u32()?), fields.u32()?));
+    parse().ok_or_else(|| Error::damaged(path, 0u32, "its header makes no sense"))
+}
 
 /// The `log` directory.
 pub struct LogDir {
@@ -131,7 +148,7 @@ impl LogDir {
     }
 
     /// The id and file size of every segment in the directory.
-    pub fn list(disk: &dyn Disk, path: &Path) -> Result<foldhash::HashMap<SegmentId, u64>> {
+    pub fn list(disk: &dyn Disk, path: &Path) -> Result<BySegment<u64>> {
         let parse = |(name, size): (String, u64)| {
             let id = SegmentId(name.strip_suffix(".log")?.parse().ok()?);
             (name == format!("{id}.log")).then_some((id, size))
@@ -158,6 +175,11 @@ impl LogDir {
         })
     }
 
+    /// Describes a file that has been found.
+    pub fn segment_of_size(&self, id: SegmentId, size: u64) -> Arc<Segment> {
+        self.segment(id, size.min(u32::MAX.into()) as u32)
+    }
+
     /// Makes a durable, empty segment, out of the file of `recycled` if that is given.
     pub fn create(&self, id: SegmentId, capacity: u32, recycled: Option<&Segment>) -> Result<Writable> {
         let segment = self.segment(id, capacity);
@@ -169,7 +191,10 @@ impl LogDir {
             };
             let file = file.context("create", path)?;
             file.allocate(capacity.into()).context("allocate", path)?;
-            file.write_at(&codec::wrap(&MAGIC, &self.identity(id)), 0).context("write", path)?;
+            let mut payload = Vec::new();
+            payload.put_u64(self.store_id);
+            [id.0, capacity].into_iter().for_each(|field| payload.put_u32(field));
+            file.write_at(&codec::wrap(&MAGIC, &payload), 0).context("write", path)?;
             file.sync().context("sync", path)?;
             self.disk.sync_dir(&self.path).context("sync", &self.path)?;
             Ok(file)
@@ -178,23 +203,16 @@ impl LogDir {
         Ok(Writable { segment, file })
     }
 
-    fn identity(&self, id: SegmentId) -> Vec<u8> {
-        let mut identity = Vec::new();
-        identity.put_u64(self.store_id);
-        identity.put_u32(id.0);
-        identity
-    }
-
-    /// Opens a descriptor of the caller's own, after checking the file's header.
-    pub fn open_checked(&self, segment: &Segment) -> Result<Arc<dyn File>> {
+    /// Opens a descriptor of the caller's own, after checking the file's header. Also returns the size that the file was
+    /// given when it was made.
+    pub fn open_checked(&self, segment: &Segment) -> Result<(Arc<dyn File>, u32)> {
         let path = &segment.path;
         let file = self.disk.open(path).context("open", path)?;
-        let mut header = [0; FIRST_OFFSET as usize];
-        file.read_at(&mut header, 0).context("read the header of", path)?;
-        if codec::unwrap(&MAGIC, &header, path)? != self.identity(segment.id) {
+        let (store_id, id, size) = read_header(&*file, path)?;
+        if (store_id, id) != (self.store_id, segment.id) {
             return Err(Error::damaged(path, 0u32, "the file belongs to another store or has been renamed"));
         }
-        Ok(file)
+        Ok((file, size))
     }
 
     /// A shared descriptor for random reads. Opening one more than the limit closes the oldest.

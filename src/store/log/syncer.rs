@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -10,8 +10,8 @@ use super::batch::Batch;
 use super::segment::Writable;
 use crate::store::error::Result;
 use crate::store::options::SyncPolicy;
+use crate::store::runtime::{self, Instant, Signal};
 use crate::store::shared::Shared;
-use crate::store::signal::Signal;
 use crate::store::types::Seq;
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -57,14 +57,17 @@ impl Syncer {
 
     /// Syncs every batch that was written before the call. A failure is final: the kernel may have dropped the
     /// pages, and a second sync would then succeed without them.
+    #[track_caller]
     pub fn sync(&self, shared: &Shared) -> Result<()> {
-        let _one_at_a_time = self.syncing.lock();
+        let _one_at_a_time = runtime::lock(&self.syncing);
         shared.check_writable()?;
         let (segments, written) = {
             let (segments, written) = &mut *self.unsynced.lock();
             (std::mem::take(segments), *written)
         };
-        segments.iter().try_for_each(Writable::sync).inspect_err(|error| shared.stop_writing(error))?;
+        for segment in &segments {
+            segment.sync().inspect_err(|error| shared.stop_writing(error))?;
+        }
         self.synced.store(written.0, Release);
         Ok(())
     }

@@ -6,9 +6,10 @@
 //! that is even over all data promotes nothing; and promotion ends once the hottest data is in RAM.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::store::log::segment::{Readable, Segment};
+use crate::store::runtime::Instant;
 use crate::store::shared::{Shared, View};
 use crate::store::types::Address;
 

@@ -17,7 +17,7 @@ use crate::store::disk::Mapping;
 use crate::store::error::{Context, Result};
 use crate::store::log::segment::{Readable, Segment};
 use crate::store::shared::Shared;
-use crate::store::types::SegmentId;
+use crate::store::types::{BySegment, SegmentId, SegmentSet};
 
 /// Well under Linux's default limit of 65,530 mappings.
 const MAX_MAPPINGS: usize = 16 << 10;
@@ -43,8 +43,8 @@ pub struct Tiers {
     room: Room,
     has_warned: bool,
     /// The segments that should be locked, and whether they are.
-    locked: foldhash::HashMap<SegmentId, bool>,
-    unmappable: foldhash::HashSet<SegmentId>,
+    locked: BySegment<bool>,
+    unmappable: SegmentSet,
 }
 
 /// The memory that the store holds apart from pinned segments.
@@ -87,7 +87,7 @@ impl Tiers {
         ranked.sort_by_cached_key(|Readable { segment, .. }| Reverse((segment.age(), !segment.is_empty(), segment.id)));
 
         // Each segment that is to be pinned, and whether it is to be locked.
-        let (mut chosen, mut absent) = (foldhash::HashMap::default(), Vec::new());
+        let (mut chosen, mut absent) = (BySegment::default(), Vec::new());
         let (mut total, mut reading) = (0, 0);
         for Readable { segment, mapping } in ranked.into_iter().take(MAX_MAPPINGS) {
             // The margin stops the segment at a boundary from coming and going as the room wavers.

@@ -9,33 +9,37 @@
 //! | a listed segment that is missing or too short     | an error                                        |
 //! | a tail that ends in a torn, unsynced batch        | that batch is cut off                           |
 //! | a tail that is broken before its synced part ends | an error                                        |
+//! | a tail whose file has been cut short              | an error                                        |
 //! | a segment that is neither listed nor in the tail  | it is deleted                                   |
 
+mod prefixes;
 mod rebuild;
 mod replay;
 mod runs;
-mod tail;
+pub mod tail;
 
 use std::path::Path;
 use std::sync::Arc;
 
+pub use self::prefixes::DeletedPrefixes;
+pub use self::runs::Sorter;
 use super::checkpoint::Checkpoint;
 use super::compactor::Durable;
-use super::disk::Disk;
+use super::disk::{self, Disk};
 use super::error::{Context, Error, Result};
 use super::index::blocks::BlockFile;
 use super::index::tree::IndexSegment;
 use super::index::writer::TreeWriter;
 use super::log::manifest::{self, Listed, Manifest};
-use super::log::segment::{Age, FIRST_OFFSET, LogDir, Readable, Segment, Writable};
+use super::log::segment::{Age, CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Readable, Segment, Writable};
 use super::log::space::segment_size;
 use super::memory::budget::Budget;
 use super::options::{Options, Tunables};
 use super::shared::{Shared, View};
 use super::table::Table;
-use super::types::{Address, Position, SegmentId, Seq};
+use super::types::{Address, BySegment, Position, SegmentId, Seq};
 
-type Segments = foldhash::HashMap<SegmentId, Arc<Segment>>;
+type Segments = BySegment<Arc<Segment>>;
 
 /// What opening found, for the start-up log.
 #[derive(Clone, Debug, Default)]
@@ -71,9 +75,9 @@ struct Site<'a> {
 pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Recovered> {
     let (log_path, index_dir) = (dir.join("log"), dir.join("index"));
     let mut recovery = Recovery::default();
-    disk.create_dir(&log_path).context("create", &log_path)?;
+    disk::ensure_dir(&*disk, &log_path)?;
     let (mut manifest, checkpoint) = load_state(&*disk, &log_path, &index_dir)?;
-    disk.create_dir(&index_dir).context("create", &index_dir)?;
+    disk::ensure_dir(&*disk, &index_dir)?;
 
     let tunables = Tunables::default();
     tunables.set(&options);
@@ -134,10 +138,7 @@ fn load_state(disk: &dyn Disk, log: &Path, index_dir: &Path) -> Result<(Manifest
         Ok(checkpoint) => checkpoint.ok_or_else(|| "there is no checkpoint".to_owned()),
     };
     match (manifest, checkpoint) {
-        (Ok(Some(manifest)), Ok(checkpoint))
-            if checkpoint.manifest.store_id != manifest.store_id
-                || checkpoint.manifest.generation < manifest.generation =>
-        {
+        (Ok(Some(manifest)), Ok(checkpoint)) if !checkpoint.goes_with(&manifest) => {
             Ok((manifest, Err("the checkpoint does not belong to this log".to_owned())))
         }
         (manifest, Ok(checkpoint)) => {
@@ -155,19 +156,19 @@ fn load_state(disk: &dyn Disk, log: &Path, index_dir: &Path) -> Result<(Manifest
             manifest.save(disk, log)?;
             Ok((manifest, Err(reason)))
         }
-        (Ok(None), Err(_)) => Err(Error::damaged(&log.join(manifest::FILE_NAME), 0u32, "the file is missing")),
+        (Ok(None), Err(_)) => Err(Error::damaged(&log.join(manifest::FILE_NAME), 0u32, MISSING)),
         (Err(error), Err(_)) => Err(error),
     }
 }
 
 /// The size of a listed segment's file, which must hold all that is listed.
-fn file_size(log: &Path, listed: &Listed, files: &foldhash::HashMap<SegmentId, u64>) -> Result<u32> {
+fn file_size(log: &Path, listed: &Listed, files: &BySegment<u64>) -> Result<u64> {
     let path = LogDir::path_of(log, listed.id);
-    let size = *files.get(&listed.id).ok_or_else(|| Error::damaged(&path, 0u32, "the segment is missing"))?;
+    let size = *files.get(&listed.id).ok_or_else(|| Error::damaged(&path, 0u32, MISSING))?;
     if size < listed.length.into() || listed.length < FIRST_OFFSET {
-        return Err(Error::damaged(&path, size, "the file ends before its synced records do"));
+        return Err(Error::damaged(&path, size, CUT_SHORT));
     }
-    Ok(size.min(u32::MAX.into()) as u32)
+    Ok(size)
 }
 
 impl Site<'_> {
@@ -185,9 +186,9 @@ impl Site<'_> {
         })
     }
 
-    fn listed_segments(&self, manifest: &Manifest, files: &foldhash::HashMap<SegmentId, u64>) -> Result<Segments> {
+    fn listed_segments(&self, manifest: &Manifest, files: &BySegment<u64>) -> Result<Segments> {
         let describe = |listed: &Listed| {
-            let segment = self.log.segment(listed.id, file_size(&self.log.path, listed, files)?);
+            let segment = self.log.segment_of_size(listed.id, file_size(&self.log.path, listed, files)?);
             segment.set_length(listed.length);
             if listed.id != manifest.position.end.segment {
                 segment.set_age(listed.age);
@@ -202,15 +203,16 @@ impl Site<'_> {
         Arc::new(IndexSegment::new(file, self.budget.index_nodes() as usize / trees))
     }
 
-    fn tree_path(&self, number: usize) -> std::path::PathBuf {
-        self.index_dir.join(format!("{number}.tree"))
-    }
-
     fn restore(&self, checkpoint: Checkpoint) -> Usable<(Vec<TreeWriter>, Durable)> {
         let Checkpoint { manifest, block_size, trees } = checkpoint;
         let count = trees.len();
         let restore = |(number, image)| {
-            let file = BlockFile::open(&*self.log.disk, self.tree_path(number), manifest.store_id, block_size)?;
+            let file = BlockFile::open(
+                &*self.log.disk,
+                BlockFile::path_of(self.index_dir, number),
+                manifest.store_id,
+                block_size,
+            )?;
             TreeWriter::restore(self.index_segment(file, count), image)
         };
         let restored: Result<_> = trees.into_iter().enumerate().map(restore).collect();

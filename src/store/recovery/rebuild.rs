@@ -3,10 +3,9 @@
 //! All records are sorted by key. A deleted prefix then comes just before the keys that it covers, and each key's
 //! records come together, so one pass decides every key and fills the trees from left to right.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::runs::Sorter;
-use super::{Segments, Site};
+use super::{DeletedPrefixes, Segments, Site, Sorter};
 use crate::store::checkpoint::Checkpoint;
 use crate::store::compactor::Durable;
 use crate::store::error::{Context, Result};
@@ -18,6 +17,7 @@ use crate::store::log::manifest::Manifest;
 use crate::store::log::record::{Header, Kind};
 use crate::store::log::scan::Scanner;
 use crate::store::log::segment::FIRST_OFFSET;
+use crate::store::runtime::Instant;
 use crate::store::stats::FileStats;
 use crate::store::types::{Address, Entry, Seq};
 
@@ -33,7 +33,8 @@ pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> 
         }
     }
     let empty = |number| {
-        let file = BlockFile::create(disk, site.tree_path(number), manifest.store_id, options.node_size)?;
+        let file =
+            BlockFile::create(disk, BlockFile::path_of(site.index_dir, number), manifest.store_id, options.node_size)?;
         Ok(TreeWriter::empty(site.index_segment(file, options.index_segments), manifest.position))
     };
     let writers: Vec<_> = (0..options.index_segments).map(empty).collect::<Result<_>>()?;
@@ -41,7 +42,7 @@ pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> 
 
     let path = site.index_dir.join("rebuild.tmp");
     let file = disk.create(&path).context("create", &path)?;
-    let mut sorter = Sorter::new(&*file, &path, site.budget.table().min(64 << 20) as usize);
+    let mut sorter = Sorter::new(file, &path, site.budget.table().min(64 << 20) as usize);
     let mut reported = Instant::now();
     for (done, listed) in manifest.segments.iter().enumerate() {
         let mut scanner = Scanner::new(&site.log, &segments[&listed.id], FIRST_OFFSET, listed.length)?;
@@ -74,8 +75,7 @@ struct Loader {
     key: Vec<u8>,
     /// The newest put or tombstone of `key` so far.
     newest: Option<(Header, Address)>,
-    /// The deleted prefixes of `key`: each one's length, and the latest deletion of it or of a shorter one.
-    prefixes: Vec<(usize, Seq)>,
+    prefixes: DeletedPrefixes,
     survivors: Vec<(Vec<u8>, Entry)>,
     buffered: usize,
     buffer_limit: usize,
@@ -99,16 +99,14 @@ impl Loader {
     fn accept(&mut self, key: &[u8], header: Header, address: Address) -> Result<()> {
         if key != self.key {
             self.decide()?;
-            self.prefixes.retain(|&(len, _)| key.starts_with(&self.key[..len]));
+            self.prefixes.advance_to(key);
             self.key = key.to_vec();
         }
         if header.kind != Kind::Put {
             self.stats.note_tombstone(address.segment, header.size(), header.seq);
         }
         if header.kind == Kind::DeletePrefix {
-            let latest = self.deleted_at().max(header.seq);
-            self.prefixes.pop_if(|last| last.0 == key.len());
-            self.prefixes.push((key.len(), latest));
+            self.prefixes.insert(key, header.seq);
             return Ok(());
         }
         // Copies of one record have one sequence number. The later copy is in the hotter place.
@@ -121,10 +119,6 @@ impl Loader {
         Ok(())
     }
 
-    fn deleted_at(&self) -> Seq {
-        self.prefixes.last().map_or(Seq(0), |last| last.1)
-    }
-
     fn bury(&mut self, (header, address): &(Header, Address)) {
         if header.kind == Kind::Put {
             self.stats.note_death(address.segment, header.seq);
@@ -133,7 +127,7 @@ impl Loader {
 
     fn decide(&mut self) -> Result<()> {
         match self.newest.take() {
-            Some((header, address)) if header.kind == Kind::Put && header.seq > self.deleted_at() => {
+            Some((header, address)) if header.kind == Kind::Put && header.seq > self.prefixes.deleted_at(&self.key) => {
                 self.survivors.push((self.key.clone(), header.entry(address)));
                 self.buffered += self.key.len() + 128;
             }

@@ -4,7 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::store::codec::{Fields, PutFields};
 use crate::store::disk::File;
@@ -18,9 +19,9 @@ use crate::store::types::{Address, SegmentId};
 const ADDRESS_LEN: usize = 8;
 const WRITE_SIZE: usize = 1 << 20;
 
-pub struct Sorter<'a> {
-    file: &'a dyn File,
-    path: &'a Path,
+pub struct Sorter {
+    file: Arc<dyn File>,
+    path: PathBuf,
     memory: usize,
     buffer: Vec<u8>,
     /// Where each buffered item starts, and where its key is.
@@ -35,9 +36,16 @@ struct RunReader {
     current: Option<(Header, Address)>,
 }
 
-impl<'a> Sorter<'a> {
-    pub fn new(file: &'a dyn File, path: &'a Path, memory: usize) -> Sorter<'a> {
-        Sorter { file, path, memory: memory.min(1 << 30), buffer: Vec::new(), items: Vec::new(), runs: Vec::new() }
+impl Sorter {
+    pub fn new(file: Arc<dyn File>, path: &Path, memory: usize) -> Sorter {
+        Sorter {
+            file,
+            path: path.to_owned(),
+            memory: memory.min(1 << 30),
+            buffer: Vec::new(),
+            items: Vec::new(),
+            runs: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, record: &Scanned) -> Result<()> {
@@ -60,7 +68,7 @@ impl<'a> Sorter<'a> {
             let (item, key) = &self.items[id as usize];
             out.extend_from_slice(bytes(*item, key.end));
             if out.len() >= WRITE_SIZE || sorted.peek().is_none() {
-                self.file.write_at(&out, end).context("write", self.path)?;
+                self.file.write_at(&out, end).context("write", &self.path)?;
                 end += out.len() as u64;
                 out.clear();
             }
@@ -73,7 +81,10 @@ impl<'a> Sorter<'a> {
     }
 
     /// Hands over every item in key order. Items with one key come in no particular order.
-    pub fn merge(mut self, mut each: impl FnMut(&[u8], Header, Address) -> Result<()>) -> Result<()> {
+    pub fn merge<E: From<Error>>(
+        mut self,
+        mut each: impl FnMut(&[u8], Header, Address) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         self.spill()?;
         (self.buffer, self.items) = Default::default();
         let read_size = (self.memory / 2 / self.runs.len()).clamp(4 << 10, WRITE_SIZE);
@@ -117,10 +128,10 @@ impl<'a> Sorter<'a> {
             if kept == 0 && more == 0 {
                 return Ok(());
             } else if more == 0 || kept > ADDRESS_LEN + HEADER_LEN + 8 + usize::from(u16::MAX) {
-                return Err(Error::damaged(self.path, reader.unread.start, "it does not hold what was just written"));
+                return Err(Error::damaged(&self.path, reader.unread.start, "it does not hold what was just written"));
             }
             reader.buffer.resize(kept + more, 0);
-            self.file.read_at(&mut reader.buffer[kept..], reader.unread.start).context("read", self.path)?;
+            self.file.read_at(&mut reader.buffer[kept..], reader.unread.start).context("read", &self.path)?;
             reader.unread.start += more as u64;
         }
     }

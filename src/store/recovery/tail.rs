@@ -9,8 +9,8 @@ use super::Segments;
 use crate::store::error::{Context, Error, Result};
 use crate::store::log::record::{self, Kind, MARKER_LEN};
 use crate::store::log::scan::Scanner;
-use crate::store::log::segment::{FIRST_OFFSET, LogDir, Segment, Writable};
-use crate::store::types::{Address, Position, SegmentId, Seq};
+use crate::store::log::segment::{CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Segment, Writable};
+use crate::store::types::{Address, BySegment, Position, SegmentId, Seq};
 
 pub struct Tail {
     pub start: Position,
@@ -31,14 +31,9 @@ struct Walk {
     broken_values: Vec<(Seq, Position)>,
 }
 
-pub fn find(
-    log: &LogDir,
-    listed: &Segments,
-    files: &foldhash::HashMap<SegmentId, u64>,
-    start: Position,
-) -> Result<Tail> {
-    let unlisted = |id: SegmentId| files.get(&id).map(|&size| log.segment(id, size.min(u32::MAX.into()) as u32));
-    let missing = |id| Error::damaged(&LogDir::path_of(&log.path, id), 0u32, "the segment is missing");
+pub fn find(log: &LogDir, listed: &Segments, files: &BySegment<u64>, start: Position) -> Result<Tail> {
+    let unlisted = |id: SegmentId| files.get(&id).map(|&size| log.segment_of_size(id, size));
+    let missing = |id| Error::damaged(&LogDir::path_of(&log.path, id), 0u32, MISSING);
     let mut chain = vec![listed.get(&start.end.segment).ok_or_else(|| missing(start.end.segment))?.clone()];
     let mut walk = Walk {
         committed: start,
@@ -57,7 +52,14 @@ pub fn find(
     }
 
     let (last, stop) = (chain[chain.len() - 1].clone(), walk.stop(&chain));
-    let mut beyond = Scanner::new(log, &last, stop.offset, last.capacity())?.search_synced()?;
+    let (file, full_size) = log.open_checked(&last)?;
+    let mut rest = Scanner::over(file, &last, stop.offset, last.capacity());
+    // No crash makes a file shorter, except that of a start which was cutting the log off after a whole batch.
+    let ends_with_batch = stop == walk.committed.end && stop.offset == last.capacity();
+    if last.capacity() < full_size && !ends_with_batch && rest.runs_out()? {
+        return Err(Error::damaged(&last.path, last.capacity(), CUT_SHORT));
+    }
+    let mut beyond = rest.search_synced()?;
     let is_stray = |id: &SegmentId| !listed.contains_key(id) && chain.iter().all(|segment| segment.id != *id);
     for stray in files.keys().copied().filter(is_stray).filter_map(unlisted) {
         // Spares and the compactor's outputs are strays too, but they do not start with a later record.
@@ -126,12 +128,12 @@ impl Walk {
 impl Tail {
     /// Cuts off whatever lies past the end, for good, and syncs the rest. Returns the segment to go on in.
     pub fn make_durable(&self, log: &LogDir) -> Result<Writable> {
-        let open = |segment: &Arc<Segment>| Ok(Writable { segment: segment.clone(), file: log.open_checked(segment)? });
+        let open =
+            |segment: &Arc<Segment>| Ok(Writable { segment: segment.clone(), file: log.open_checked(segment)?.0 });
         let (last, earlier) = (open(&self.chain[self.chain.len() - 1])?, &self.chain[..self.chain.len() - 1]);
         earlier.iter().try_for_each(|segment| open(segment)?.sync())?;
         let (segment, length) = (&last.segment, self.end.end.offset);
         last.file.truncate(length.into()).context("truncate", &segment.path)?;
-        last.sync()?;
         // On a full disk another process may have taken the space just given back. A link must still fit.
         let least = length.saturating_add(2 * MARKER_LEN as u32);
         segment.set_capacity(segment.capacity().max(least));
@@ -139,6 +141,7 @@ impl Tail {
             last.file.truncate(least.into()).context("extend", &segment.path)?;
             segment.set_capacity(least);
         }
+        last.sync()?;
         Ok(last)
     }
 }

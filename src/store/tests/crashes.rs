@@ -1,102 +1,187 @@
-//! Power cuts, and calls that fail.
+//! Kills and power cuts, at any call of any thread. A seed decides everything, the order of the threads included.
+
+use std::collections::BTreeSet;
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::*;
-use crate::store::Error;
+use crate::store::disk::sim::{Crash, SLOWEST_CALL, SyncSite};
 
-/// Cuts the power again and again at a random call, be it the writer's, a background thread's or recovery's.
-fn run_power_cuts(seed: u64) {
-    let mut random = Rng::with_seed(seed);
-    // The states since the last one that was promised, which is the first.
-    let (mut disk, mut history) = (SimDisk::default(), vec![Model::new()]);
-    for _ in 0..12 {
-        let options = tiny_options(&mut random);
-        if random.u32(..4) == 0 {
-            delete_index(&disk);
+const POWER_CUTS_A_SEED: usize = 10;
+/// Under `everysec`, a write this old is on the disk. A sync may have to wait for another, of 16 files each.
+const EVERYSEC_BOUND: Duration = Duration::from_secs(1).saturating_add(SLOWEST_CALL.saturating_mul(40));
+
+/// Each kind of step, and a function that is on the stack during it, with its file.
+const STEPS: [(&str, &str, &str); 9] = [
+    ("append", "write", "batch.rs"),
+    ("roll-over", "write_link", "batch.rs"),
+    ("sync", "sync", "syncer.rs"),
+    ("new segment", "create", "segment.rs"),
+    ("compaction", "advance", "copier.rs"),
+    ("promotion", "promote", "copier.rs"),
+    ("checkpoint", "checkpoint", "compactor/mod.rs"),
+    ("recovery", "recover", "recovery/mod.rs"),
+    ("rebuild", "rebuild", "rebuild.rs"),
+];
+
+/// One disk, through many lives of the store.
+struct Run {
+    random: Rng,
+    disk: SimDisk,
+    /// A digest of each state since the last start, and when it was acknowledged.
+    history: Vec<(u64, Option<Instant>)>,
+    /// The state in `history` that a power cut must keep, and the earliest that the next start may find.
+    synced: usize,
+    floor: usize,
+    /// The last state that was handed over, and whether a start has taken it.
+    handover: (u64, bool),
+    crashes: Vec<Crash>,
+}
+
+fn digest(model: &Model) -> u64 {
+    model.iter().fold(0, |sum, (key, value)| xxh3_64_with_seed(value, sum ^ xxh3_64(key)))
+}
+
+impl Run {
+    fn go(seed: u64, removed: Option<SyncSite>) -> Run {
+        let (random, disk, history) = (Rng::with_seed(seed), SimDisk::without_sync(removed), vec![(0, None)]);
+        let mut run = Run { random, disk, history, synced: 0, floor: 0, handover: (0, true), crashes: Vec::new() };
+        sim::run(seed, || {
+            let mut cuts = 0;
+            while cuts < POWER_CUTS_A_SEED {
+                cuts += usize::from(run.live_and_crash());
+            }
+            run.start(&fixed_options()).unwrap().close().unwrap();
+            assert_eq!(digest(&sound_contents(&run.disk)), run.history[0].0);
+        });
+        run
+    }
+
+    /// Says whether the power was cut.
+    fn live_and_crash(&mut self) -> bool {
+        let options = tiny_options(&mut self.random);
+        if self.random.u32(..6) == 0 {
+            delete_index(&self.disk);
         }
-        let reach = [20, 200, 1500][random.usize(..3)];
-        disk.cut_power_after(random.usize(..reach), random.u64(..));
-        let mut store = open(&disk, &options).unwrap();
-        let mut model = contents(&store);
-        assert!(history.contains(&model), "the state is no prefix of the history that holds what was promised");
-        history = vec![model.clone()];
-        let mut is_promised = true;
-        disk = loop {
-            if let Some(after) = disk.take_cut() {
-                break after;
+        let reach = [4, 30, 200, 1000][self.random.usize(..4)];
+        let (changes, spares_start) = (self.random.usize(..reach), self.random.bool());
+        self.disk.crash_after(if spares_start { usize::MAX } else { changes });
+        let ended = self.start(&options).and_then(|store| {
+            if spares_start {
+                self.disk.crash_after(changes);
             }
-            if is_promised {
-                history.drain(..history.len() - 1);
-            }
-            store.write(&random_batch(&mut random, &mut model)).unwrap();
-            history.push(model.clone());
-            is_promised = match random.u32(..60) {
-                0 => store.sync().is_ok(),
-                1 => store.engine.checkpoint().is_ok(),
-                _ => options.sync == SyncPolicy::Always,
-            };
+            self.work(store, options.sync)
+        });
+        let crash = self.disk.crash();
+        assert!(crash.is_some() || ended.is_ok(), "{ended:?}");
+
+        let acknowledged_by = |age, now: Instant| {
+            self.history.iter().rposition(|state| state.1.is_some_and(|then| now.duration_since(then) >= age))
         };
+        if let (SyncPolicy::EverySecond, Some(crash)) = (options.sync, &crash) {
+            self.synced = self.synced.max(acknowledged_by(EVERYSEC_BOUND, crash.time).unwrap_or(0));
+        }
+        let is_cut = self.random.u32(..3) > 0;
+        if is_cut {
+            (self.disk, self.floor) = (self.disk.after_power_cut(&mut self.random), self.synced);
+        } else {
+            self.disk = self.disk.after_kill();
+        }
+        self.history.iter_mut().for_each(|state| state.1 = None);
+        if self.random.u32(..3) == 0 {
+            self.expect_promised(&sound_contents(&self.disk));
+        }
+        self.crashes.extend(crash);
+        is_cut
     }
-    let mut store = open(&disk, &tiny_options(&mut random)).unwrap();
-    assert!(history.contains(&contents(&store)));
-    store.engine.close_and_verify();
-}
 
-#[test]
-fn a_power_cut_leaves_a_prefix_of_the_history() {
-    for_seeds(30, run_power_cuts);
-}
+    fn expect_promised(&self, found: &Model) {
+        let found = digest(found);
+        let is_promised = self.history[self.floor..].iter().any(|state| state.0 == found);
+        assert!(is_promised, "the state is no prefix of the history that holds what was promised");
+    }
 
-fn run_failure(seed: u64) {
-    let mut random = Rng::with_seed(seed);
-    let (disk, options) = (SimDisk::default(), tiny_options(&mut random));
-    let (mut store, mut model) = (open(&disk, &options).unwrap(), Model::new());
-    // Only one call fails, so a store that tried again would succeed.
-    let (failing, mut left) = (["write", "sync"][random.usize(..2)], random.i32(..).rem_euclid(150));
-    disk.fail_when(move |call, _| {
-        left -= i32::from(call == failing);
-        call == failing && left == -1
-    });
-    let mut refused = None;
-    for round in 0..600 {
-        let mut next = model.clone();
-        match store.write(&random_batch(&mut random, &mut next)) {
-            Ok(()) => model = next,
-            Err(_) if store.engine.failure().is_none() => {}
-            Err(_) => {
-                refused = Some(next);
-                break;
+    fn start(&mut self, options: &Options) -> Result<Store> {
+        let store = open(&self.disk, options)?;
+        let rebuilt = store.engine.recovery().rebuilt.as_deref();
+        assert!(rebuilt.is_none_or(|why| why == "there is no checkpoint"), "a crash has harmed the index: {rebuilt:?}");
+        let found = store.range::<&[u8]>(..).collect::<Result<Model>>()?;
+        self.expect_promised(&found);
+        // Clients may now see this state, so it is promised.
+        (self.history, self.synced, self.floor) = (vec![(digest(&found), None)], 0, 0);
+        if let Some(state) = store.engine.take_over()? {
+            assert!(state != self.handover.0.to_le_bytes() || !self.handover.1, "a handover was taken twice");
+            self.handover.1 |= state == self.handover.0.to_le_bytes();
+        }
+        Ok(store)
+    }
+
+    fn work(&mut self, mut store: Store, sync: SyncPolicy) -> Result<()> {
+        let mut model = store.range::<&[u8]>(..).collect::<Result<Model>>()?;
+        for _ in 0..[0, 30, 5000, 5000][self.random.usize(..4)] {
+            let batch = random_batch(&mut self.random, &mut model);
+            self.history.push((digest(&model), None));
+            store.write(&batch)?;
+            self.floor = self.history.len() - 1;
+            self.history[self.floor].1 = Some(Instant::now());
+            let is_synced = match self.random.u32(..200) {
+                0..=2 => store.sync().map(|()| true),
+                3..=5 => store.engine.checkpoint().map(|()| true),
+                6 => store.engine.rebuild_index().map(|()| false),
+                7..=16 => store.engine.promote(model.keys().filter(|_| self.random.u32(..4) == 0)).map(|()| false),
+                17..=22 => Ok(!sim::pass(Duration::from_millis(self.random.u64(..3000)))),
+                _ => Ok(false),
+            };
+            if sync == SyncPolicy::Always || *is_synced.as_ref().unwrap_or(&false) {
+                self.synced = self.floor;
             }
+            is_synced?;
         }
-        if round % 10 == 0 {
-            let _ = store.engine.checkpoint();
-        }
+        store.engine.close()?;
+        (self.synced, self.handover) = (self.floor, (self.handover.0 + 1, false));
+        store.engine.hand_over(&self.handover.0.to_le_bytes())
     }
-    assert!(contents(&store) == model, "reads go on, and show only what was acknowledged");
-    if refused.is_some() {
-        assert!(matches!(put(&mut store, "key", "value"), Err(Error::Stopped(_))));
-        assert!(store.sync().is_err());
-    }
-    disk.fail_when(|_, _| false);
-    drop(store);
-    let reopened = contents(&open(&disk, &options).unwrap());
-    assert!(reopened == model || Some(reopened) == refused);
+}
+
+fn steps_of(crash: &Crash) -> Vec<&'static str> {
+    let stack = crash.backtrace.to_string();
+    let frames = stack.lines().zip(stack.lines().skip(1));
+    let is_on_stack = |(_, function, file): &&(_, &str, &str)| {
+        frames.clone().any(|(name, place)| name.rsplit([' ', ':']).next() == Some(function) && place.contains(file))
+    };
+    let mut steps: Vec<_> = STEPS.iter().filter(is_on_stack).map(|step| step.0).collect();
+    steps.extend(
+        (crash.call == "rename" && crash.path.extension().is_some_and(|end| end == "log")).then_some("recycling"),
+    );
+    steps
 }
 
 #[test]
-fn a_failed_call_loses_nothing_that_was_acknowledged() {
-    for_seeds(30, run_failure);
+fn a_crash_at_any_step_leaves_a_prefix_of_the_history() {
+    let steps = Mutex::new(BTreeMap::<_, usize>::new());
+    let seeds = for_seeds(40, |seed| {
+        let met: Vec<_> = Run::go(seed, None).crashes.iter().flat_map(steps_of).collect();
+        met.into_iter().for_each(|step| *steps.lock().entry(step).or_default() += 1);
+    });
+    println!("{} power cuts; crashes by step: {:?}", seeds * POWER_CUTS_A_SEED as u64, steps.lock());
+    assert!(seeds < 40 || steps.lock().len() == STEPS.len() + 1, "some kind of step was never met");
 }
 
 #[test]
-fn a_failed_write_or_sync_is_not_acknowledged_and_stops_writing() {
-    for failing in ["write", "sync"] {
-        let disk = SimDisk::default();
-        let mut store = open(&disk, &Options { sync: SyncPolicy::Always, ..fixed_options() }).unwrap();
-        put(&mut store, "key", "old").unwrap();
-        disk.fail_when(move |call, path| call == failing && path.ends_with("0000000001.log"));
-        assert!(matches!(put(&mut store, "key", "new"), Err(Error::Stopped(_))));
-        disk.fail_when(|_, _| false);
-        assert!(matches!(put(&mut store, "other", "new"), Err(Error::Stopped(_))));
-        assert_eq!(contents(&store), Model::from([(b"key".to_vec(), b"old".to_vec())]));
+fn a_seed_replays_every_call() {
+    assert_eq!(Run::go(1, None).disk.trace(), Run::go(1, None).disk.trace());
+}
+
+#[test]
+fn without_any_one_sync_some_seed_fails() {
+    let sites: BTreeSet<_> = (0..4).flat_map(|seed| Run::go(seed, None).disk.syncs().seen).collect();
+    assert!(sites.len() >= 17, "{sites:#?}");
+    for site in sites {
+        let failing = (0..400).find(|&seed| std::panic::catch_unwind(|| Run::go(seed, Some(site))).is_err());
+        println!(
+            "without the sync at {site}, seed {} fails",
+            failing.unwrap_or_else(|| panic!("{site} is not missed"))
+        );
     }
 }

@@ -117,7 +117,7 @@ fn a_newer_format_is_refused_and_left_untouched() {
     for path in ["/db/log/MANIFEST", "/db/index/CHECKPOINT", FIRST_SEGMENT] {
         let disk = killed(SyncPolicy::Never);
         disk.tamper(Path::new(path), |bytes| bytes[8] += 1);
-        disk.fail_when(|call, _| !matches!(call, "open" | "read" | "create_dir"));
+        disk.fail_when(|call, _| !matches!(call, "open" | "size" | "read" | "list" | "create_dir" | "sync_dir"));
         assert!(matches!(open(&disk, &fixed_options()), Err(Error::NewerFormat { found: 2, .. })), "{path}");
     }
 }

@@ -53,7 +53,8 @@ fn run_statements(seed: u64) {
             assert_eq!(engine.commit(), Progress::Fine);
         }
     }
-    engine.close_and_verify();
+    engine.close().unwrap();
+    sound_contents(&disk);
     delete_index(&disk);
     assert!(contents(&open(&disk, &options).unwrap()) == model);
 }

@@ -3,19 +3,23 @@
 mod crashes;
 mod damage;
 mod engine;
+mod failures;
+mod inspection;
 mod model;
 mod space;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::disk::Disk;
 use super::disk::sim::SimDisk;
 use super::engine::Engine;
+use super::inspect::{Findings, Inspection};
+use super::runtime::{Instant, sim};
 use super::types::Deadline;
 use super::{Options, Result, Store, SyncPolicy, WriteBatch};
 
@@ -23,15 +27,18 @@ type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
 const DIR: &str = "/db";
 
-/// Runs `test` with each seed, and names the one that fails. `SEEDS=first..end` picks others.
-pub fn for_seeds(count: u64, test: impl Fn(u64) + std::panic::RefUnwindSafe) {
+/// Runs `test` with each seed, and names the one that fails. `SEEDS=first..end` picks others. Returns their number.
+pub fn for_seeds(count: u64, test: impl Fn(u64)) -> u64 {
     let chosen = std::env::var("SEEDS").ok().map(|seeds| {
         let (first, end) = seeds.split_once("..").expect("SEEDS=first..end");
         first.parse().unwrap()..end.parse().unwrap()
     });
-    for seed in chosen.unwrap_or(0..count) {
-        assert!(std::panic::catch_unwind(|| test(seed)).is_ok(), "run it again with SEEDS={seed}..{}", seed + 1);
+    let seeds = chosen.unwrap_or(0..count);
+    for seed in seeds.clone() {
+        let passed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| test(seed))).is_ok();
+        assert!(passed, "run it again with SEEDS={seed}..{}", seed + 1);
     }
+    seeds.end - seeds.start
 }
 
 /// Short keys that often collide and share prefixes, some in groups, and now and then a very long one.
@@ -105,6 +112,26 @@ fn contents(store: &Store) -> Model {
     store.range::<&[u8]>(..).map(Result::unwrap).collect()
 }
 
+/// What an inspection finds, what it would keep, and the keys that it calls harmed.
+fn inspect(disk: &SimDisk) -> (Findings, Model, Vec<Vec<u8>>) {
+    let (mut kept, mut harmed) = (Model::new(), Vec::new());
+    let inspection = Inspection::open_on(Arc::new(disk.clone()), Path::new(DIR)).unwrap();
+    let findings = inspection.read_log(Path::new("/dev/shm"), &|_| ()).unwrap().judge(&|_| (), |verdict, values| {
+        harmed.extend(verdict.lost_at.map(|_| verdict.key.to_vec()));
+        let value = verdict.kept.map(|entry| values.get(verdict.key, &entry)).transpose()?;
+        kept.extend(value.map(|value| (verdict.key.to_vec(), value)));
+        Result::Ok(())
+    });
+    (findings.unwrap(), kept, harmed)
+}
+
+/// What the files hold. The index and the FileStats must agree with the log, and nothing may be damaged.
+fn sound_contents(disk: &SimDisk) -> Model {
+    let (findings, kept, harmed) = inspect(disk);
+    assert!(findings.is_sound() && harmed.is_empty(), "{:?} {:?}", findings.log_damage, findings.index_faults);
+    kept
+}
+
 fn put(store: &mut Store, key: &str, value: impl Into<Vec<u8>>) -> Result<()> {
     store.write(WriteBatch::new().put(key, value))
 }
@@ -120,6 +147,6 @@ fn settle(store: &mut Store, what: &str, mut is_done: impl FnMut(&mut Store) -> 
         assert!(began.elapsed() < Duration::from_secs(60), "never happened: {what}");
         let _ = store.engine.poll();
         store.engine.tick(Deadline(0));
-        std::thread::sleep(Duration::from_millis(5));
+        store.engine.wait_for_news();
     }
 }

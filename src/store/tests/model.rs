@@ -59,7 +59,8 @@ fn run(seed: u64) -> u64 {
                 if random.bool() {
                     disk = disk.after_kill();
                 } else {
-                    store.engine.close_and_verify();
+                    store.engine.close().unwrap();
+                    assert!(sound_contents(&disk) == model);
                 }
                 if random.bool() {
                     delete_index(&disk);
@@ -71,7 +72,8 @@ fn run(seed: u64) -> u64 {
         }
     }
     assert!(contents(&store) == model);
-    store.engine.close_and_verify();
+    store.engine.close().unwrap();
+    assert!(sound_contents(&disk) == model);
     compacted + figure(&store, "compacted_segments")
 }
 

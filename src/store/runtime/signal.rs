@@ -13,17 +13,26 @@ pub struct Signal {
 impl Signal {
     pub fn raise(&self) {
         *self.raised.lock() = true;
+        #[cfg(test)]
+        super::sim::wake(self);
         self.changed.notify_one();
     }
 
     pub fn wait(&self) {
-        let mut raised = self.raised.lock();
-        self.changed.wait_while(&mut raised, |raised| !*raised);
-        *raised = false;
+        self.wait_for(Duration::MAX);
     }
 
     /// Says whether the signal was raised before the time ran out.
     pub fn wait_for(&self, timeout: Duration) -> bool {
+        #[cfg(test)]
+        let timeout = {
+            let is_raised = *self.raised.lock();
+            if super::sim::wait(self, if is_raised { Duration::ZERO } else { timeout }) {
+                Duration::ZERO
+            } else {
+                timeout
+            }
+        };
         let mut raised = self.raised.lock();
         self.changed.wait_while_for(&mut raised, |raised| !*raised, timeout);
         std::mem::take(&mut raised)

@@ -1,0 +1,27 @@
+//! What tests need beyond the engine's own calls.
+
+use super::Engine;
+use crate::store::error::Result;
+use crate::store::log::record;
+use crate::store::memory::heat::Candidate;
+
+impl Engine {
+    /// Waits until a restart would have nothing to replay.
+    pub fn checkpoint(&mut self) -> Result<()> {
+        self.sync()?;
+        self.take_checkpoint(false)
+    }
+
+    /// Has the compactor treat these keys as if they had been found hot.
+    pub fn promote<'k>(&mut self, keys: impl Iterator<Item = &'k Vec<u8>>) -> Result<()> {
+        let mut candidates = Vec::new();
+        for key in keys {
+            let entry = self.get(key)?;
+            candidates
+                .extend(entry.map(|e| Candidate { address: e.address, size: record::size(key.len(), &e) as u32 }));
+        }
+        self.shared.meters.promotion_segments.set(2);
+        self.shared.compactor.offer_promotions(&mut candidates);
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! Reads every record that can be read, and goes on past those that cannot.
+
+use std::sync::Arc;
+
+use super::Findings;
+use super::extents::{Extent, Plan, Role};
+use crate::store::error::{Context, Error, Result};
+use crate::store::log::record::{self, BROKEN_VALUE, Kind};
+use crate::store::log::scan::{BROKEN_HEAD, Scanned, Scanner};
+use crate::store::log::segment::{FIRST_OFFSET, LogDir, Segment};
+use crate::store::recovery::Sorter;
+use crate::store::stats::FileStats;
+use crate::store::types::{Address, BySegment, Entry, Seq};
+
+#[derive(Default)]
+pub struct Contents {
+    pub broken_values: foldhash::HashSet<Address>,
+    /// Some listed bytes could not be read as records.
+    pub has_holes: bool,
+    /// What the FileStats would be if every listed put were live.
+    pub listed: FileStats,
+    /// Later records belong to a batch that has no end.
+    pub committed: Seq,
+}
+
+/// Reads the values of the keys that are kept.
+pub struct Values<'a> {
+    log: &'a LogDir,
+    segments: BySegment<&'a Arc<Segment>>,
+}
+
+pub fn read(plan: &Plan, sorter: &mut Sorter, findings: &mut Findings, progress: &dyn Fn(u64)) -> Result<Contents> {
+    let committed = plan.position.map_or(Seq::NEVER, |position| position.seq);
+    let contents = Contents { has_holes: plan.has_holes, committed, ..Contents::default() };
+    let mut pass = Pass { plan, sorter, findings, contents };
+    plan.extents.iter().try_for_each(|extent| pass.read(extent, progress))?;
+    Ok(pass.contents)
+}
+
+struct Pass<'a> {
+    plan: &'a Plan,
+    sorter: &'a mut Sorter,
+    findings: &'a mut Findings,
+    contents: Contents,
+}
+
+impl Pass<'_> {
+    fn read(&mut self, extent: &Extent, progress: &dyn Fn(u64)) -> Result<()> {
+        let (log, segment) = (&self.plan.log, &extent.segment);
+        let file = log.disk.open(&segment.path).context("open", &segment.path)?;
+        if let (Err(error), FIRST_OFFSET, Role::Listed) = (log.open_checked(segment), extent.from, extent.role) {
+            self.findings.log_damage.push(error.to_string());
+        }
+        let mut scanner = Scanner::over(file, segment, extent.from, extent.to).forgiving();
+        while scanner.offset() < extent.to {
+            let start = scanner.offset();
+            let records = scanner.next_records()?;
+            records.iter().try_for_each(|record| self.accept(record, extent))?;
+            // Past the last record of a file whose length is not known lies what was never written.
+            if records.is_empty() && (scanner.skip_damage()? || extent.role != Role::Unknown) {
+                let (error, len) = (Error::damaged(&segment.path, start, BROKEN_HEAD), scanner.offset() - start);
+                self.findings.log_damage.push(format!("{error}, and {len} bytes cannot be read"));
+                self.contents.has_holes |= extent.role == Role::Listed;
+                self.findings.has_unnamed_losses |= extent.role != Role::Listed;
+            }
+            progress((scanner.offset() - start).into());
+        }
+        scanner.drop_pages();
+        Ok(())
+    }
+
+    fn accept(&mut self, record: &Scanned, extent: &Extent) -> Result<()> {
+        let (header, address) = (record.header, record.address);
+        if extent.role == Role::Unknown && self.plan.position.is_some_and(|listed| header.seq <= listed.seq) {
+            return Ok(());
+        }
+        self.findings.last = self.findings.last.max(header.seq);
+        if !header.value_is_intact(record.bytes) {
+            self.findings
+                .log_damage
+                .push(Error::damaged(&extent.segment.path, address.offset, BROKEN_VALUE).to_string());
+            self.contents.broken_values.insert(address);
+        }
+        let (listed, is_listed) = (&mut self.contents.listed, extent.role == Role::Listed);
+        match header.kind {
+            Kind::Commit | Kind::Link => {
+                let ends_batch = header.kind == Kind::Commit;
+                self.contents.committed = self.contents.committed.max(if ends_batch { header.seq } else { Seq(0) });
+                return Ok(());
+            }
+            Kind::Put if is_listed => listed.add(header.key_len.into(), &header.entry(address)),
+            _ if is_listed => listed.note_tombstone(address.segment, header.size(), header.seq),
+            _ => {}
+        }
+        self.findings.records += 1;
+        self.sorter.push(record)
+    }
+}
+
+impl<'a> Values<'a> {
+    pub(super) fn new(plan: &'a Plan) -> Values<'a> {
+        let segments = plan.extents.iter().map(|extent| (extent.segment.id, &extent.segment)).collect();
+        Values { log: &plan.log, segments }
+    }
+
+    /// `entry` must be one that a verdict has kept.
+    pub fn get(&self, key: &[u8], entry: &Entry) -> Result<Vec<u8>> {
+        let (segment, offset) = (self.segments[&entry.address.segment], entry.address.offset);
+        let mut record = vec![0; record::size(key.len(), entry)];
+        self.log.file(segment)?.read_at(&mut record, offset.into()).context("read", &segment.path)?;
+        let header = record::verify(&record, key, segment.salt, offset);
+        record.drain(..header.map_err(|what| Error::damaged(&segment.path, offset, what))?.head_len());
+        Ok(record)
+    }
+}

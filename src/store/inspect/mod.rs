@@ -1,0 +1,131 @@
+//! Reads a closed store from end to end without changing it, and says what is damaged and what can be saved.
+//!
+//! The log's records are sorted by key, as for a rebuild, and walked side by side with the index. Each is a check on the
+//! other: the log says what the index should hold, and the index names the keys whose records can no longer be read.
+
+mod extents;
+mod history;
+mod log;
+mod walk;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use self::extents::{Extent, Plan};
+use self::history::Judge;
+use self::log::Contents;
+pub use self::log::Values;
+use super::disk::{Disk, Lock, OsDisk};
+use super::error::{Context, Error, Result};
+use super::recovery::Sorter;
+use super::types::{Entry, Seq};
+
+/// So many faults of the index are spelled out. One stale index can have as many as it has keys.
+const MAX_INDEX_FAULTS: usize = 20;
+const SORT_MEMORY: usize = 64 << 20;
+
+#[derive(Default)]
+pub struct Findings {
+    pub log_damage: Vec<String>,
+    /// These cost no data: a new index can be built from the log.
+    pub index_faults: Vec<String>,
+    pub unlisted_index_faults: u64,
+    /// What a start deals with by itself.
+    pub notes: Vec<String>,
+    /// Some records are gone, and nothing says which keys they had.
+    pub has_unnamed_losses: bool,
+    pub records: u64,
+    /// No record's number is greater.
+    pub last: Seq,
+}
+
+/// What becomes of a key that has not been deleted.
+pub struct Verdict<'a> {
+    pub key: &'a [u8],
+    /// Its newest value that is whole.
+    pub kept: Option<Entry>,
+    /// Where its newest value was, if that is not whole.
+    pub lost_at: Option<String>,
+}
+
+pub struct Inspection {
+    plan: Plan,
+    findings: Findings,
+    _lock: Option<Lock>,
+}
+
+/// An inspection that has read the log.
+pub struct Sorted {
+    inspection: Inspection,
+    sorter: Sorter,
+    contents: Contents,
+}
+
+impl Findings {
+    pub fn is_sound(&self) -> bool {
+        self.log_damage.is_empty() && self.index_faults.is_empty()
+    }
+
+    fn note_index_fault(&mut self, fault: impl ToString) {
+        if self.index_faults.len() < MAX_INDEX_FAULTS {
+            self.index_faults.push(fault.to_string());
+        } else {
+            self.unlisted_index_faults += 1;
+        }
+    }
+}
+
+impl Inspection {
+    /// It fails while a server has the directory open, and keeps servers out for as long as it lasts.
+    pub fn open(dir: &Path) -> Result<Inspection> {
+        Inspection::open_on(Arc::new(OsDisk::READ_ONLY), dir)
+    }
+
+    pub(super) fn open_on(disk: Arc<dyn Disk>, dir: &Path) -> Result<Inspection> {
+        let path = dir.join("LOCK");
+        let lock = match disk.lock(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => None,
+            locked => Some(locked.context("lock", &path)?.ok_or_else(|| Error::Locked(dir.to_owned()))?),
+        };
+        let mut findings = Findings::default();
+        Ok(Inspection { plan: Plan::make(disk, dir, &mut findings)?, findings, _lock: lock })
+    }
+
+    /// The bytes that each of the two passes reports to its `progress`, at most.
+    pub fn size(&self) -> u64 {
+        self.plan.extents.iter().map(Extent::len).sum()
+    }
+
+    /// The first pass. `scratch` needs room for every record's key and 40 bytes more.
+    pub fn read_log(mut self, scratch: &Path, progress: &dyn Fn(u64)) -> Result<Sorted> {
+        let file = tempfile::tempfile_in(scratch).context("create a scratch file in", scratch)?;
+        let mut sorter = Sorter::new(Arc::new(file), scratch, SORT_MEMORY);
+        let contents = log::read(&self.plan, &mut sorter, &mut self.findings, progress)?;
+        Ok(Sorted { inspection: self, sorter, contents })
+    }
+}
+
+impl Sorted {
+    pub fn findings(&self) -> &Findings {
+        &self.inspection.findings
+    }
+
+    /// The second pass. Keys that have a value come in order.
+    pub fn judge<E: From<Error>>(
+        self,
+        progress: &dyn Fn(u64),
+        mut visit: impl FnMut(Verdict, &Values) -> std::result::Result<(), E>,
+    ) -> std::result::Result<Findings, E> {
+        let Sorted { inspection: Inspection { mut plan, mut findings, _lock }, sorter, contents } = self;
+        let checkpoint = plan.checkpoint.take();
+        let values = Values::new(&plan);
+        let mut visit = |verdict: Verdict| visit(verdict, &values);
+        let mut judge = Judge::new(&plan, checkpoint, &contents, &mut findings);
+        sorter.merge(|key, header, address| {
+            progress(header.size() as u64);
+            judge.accept(key, header, address, &mut visit)
+        })?;
+        judge.finish(&mut visit)?;
+        Ok(findings)
+    }
+}

@@ -1,0 +1,63 @@
+//! Threads, waiting and the clock. Everything in the store goes through here, so that a test can put a seed in charge
+//! of which thread runs when.
+
+mod signal;
+#[cfg(test)]
+pub mod sim;
+
+use std::io;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+#[cfg(not(test))]
+pub use std::time::Instant;
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use self::signal::Signal;
+#[cfg(test)]
+pub use self::sim::Instant;
+
+pub struct Thread {
+    handle: JoinHandle<()>,
+    #[cfg(test)]
+    task: Option<sim::TaskId>,
+}
+
+impl Thread {
+    pub fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+        #[cfg(test)]
+        let (task, run) = sim::enlist(run);
+        Ok(Thread {
+            handle: std::thread::Builder::new().name(name.into()).spawn(run)?,
+            #[cfg(test)]
+            task,
+        })
+    }
+
+    pub fn join(self) {
+        #[cfg(test)]
+        self.task.into_iter().for_each(sim::join);
+        let _ = self.handle.join();
+    }
+}
+
+#[inline]
+pub fn yield_now() {
+    #[cfg(test)]
+    sim::pass(Duration::from_micros(100));
+    std::thread::yield_now();
+}
+
+/// Takes a lock that is held across calls to the disk.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    #[cfg(test)]
+    while mutex.is_locked() && sim::pass(sim::POLL) {}
+    mutex.lock()
+}
+
+pub fn receive<T>(from: &Receiver<T>, timeout: Duration) -> Result<T, RecvTimeoutError> {
+    #[cfg(test)]
+    let timeout = if sim::pass(sim::POLL) { Duration::ZERO } else { timeout };
+    from.recv_timeout(timeout)
+}
