@@ -20,6 +20,7 @@ mod glob;
 mod keyspace;
 mod number;
 mod rdb;
+mod repair;
 mod resp;
 mod script;
 mod segtree;

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::Keyspace;
 use super::error::{Error, Result};
 use super::keys::Found;
-use super::layout::{self, Key, OWNERS, PARTS, StoreKey};
+use super::layout::{self, Key, PARTS, StoreKey};
 use crate::store::{Deadline, Direction, Entry, KeyRange, successor};
 
 const PREFIX_LEN: usize = 9;
@@ -94,7 +94,7 @@ impl Body<'_> {
 
 impl Keyspace {
     fn owner_key(&self, key: Key, id: u64) -> StoreKey {
-        layout::join(&[&[OWNERS], &self.catalog.get(key.db).generation.to_be_bytes(), &id.to_be_bytes()])
+        layout::owner_key(self.catalog.get(key.db).generation, id)
     }
 
     /// Starts an empty body for `key`. The same statement must save its header.

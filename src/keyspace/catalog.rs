@@ -14,7 +14,7 @@ use crate::store::{Deadline, Direction, Engine, Fields, KeyRange, Purpose, PutFi
 pub const MAX_DATABASES: usize = 0x8000;
 
 /// A database's number, as clients know it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Db(pub u16);
 
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ pub struct Database {
     pub keys: u64,
     pub deadlines: u64,
     /// The sequence number of its last record.
-    staged: Seq,
+    pub staged: Seq,
 }
 
 #[derive(Clone)]
@@ -44,7 +44,12 @@ pub fn record_key(db: Db) -> [u8; 3] {
 }
 
 impl Database {
-    fn encode(&self) -> Vec<u8> {
+    /// Its generation is one that no flush gives out.
+    pub fn fresh(slot: Slot) -> Database {
+        Database { slot, generation: slot.0.into(), keys: 0, deadlines: 0, staged: Seq(0) }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
         let mut value = Vec::with_capacity(26);
         value.put_u16(self.slot.0);
         [self.generation, self.keys, self.deadlines].into_iter().for_each(|field| value.put_u64(field));
@@ -59,8 +64,7 @@ impl Database {
 
 impl Catalog {
     pub fn load(engine: &Engine, count: usize) -> Result<Catalog> {
-        let fresh = |n| Database { slot: Slot(n as u16), generation: n as u64, keys: 0, deadlines: 0, staged: Seq(0) };
-        let mut databases: Vec<_> = (0..count).map(fresh).collect();
+        let mut databases: Vec<_> = (0..count).map(|number| Database::fresh(Slot(number as u16))).collect();
         engine.scan(KeyRange::prefix(&[DATABASES]), Direction::Forward, |key, entry| {
             let number = usize::from(u16::from_be_bytes(key[1..].try_into().map_err(|_| Error::Malformed)?));
             let stored = Database::decode(&mut Fields(&engine.value(key, &entry)?)).ok_or(Error::Malformed)?;

@@ -94,6 +94,10 @@ pub fn alarm_key(slot: Slot, name: &[u8]) -> StoreKey {
     join(&[&[ALARMS], &slot.0.to_be_bytes(), name])
 }
 
+pub fn owner_key(generation: u64, body: u64) -> StoreKey {
+    join(&[&[OWNERS], &generation.to_be_bytes(), &body.to_be_bytes()])
+}
+
 /// Takes a key of the first form apart.
 pub fn split_name_key(key: &[u8]) -> Option<(Slot, &[u8])> {
     let (slot, name) = key.split_first_chunk().filter(|(slot, _)| slot[0] < 0x80)?;

@@ -21,6 +21,7 @@ pub mod list;
 mod listing;
 mod members;
 pub mod records;
+pub mod salvage;
 pub mod set;
 mod size;
 pub mod sorted_set;

@@ -20,7 +20,7 @@ pub use self::aof::Replay;
 pub use self::error::{Error, Result, quoted};
 pub use self::import::{Input, adopt};
 pub use self::read::file::{Expired, load};
-pub use self::read::target::Target;
+pub use self::read::target::{Filler, Target};
 pub use self::staging::{Staging, holds_store};
 pub use self::write::file::Export;
 pub use self::write::value::Value;

@@ -63,18 +63,23 @@ fn group_prefix(number: u64) -> StoreKey {
 }
 
 impl<'a> Stream<'a> {
-    fn group_names(&self) -> Option<Directory<'a>> {
+    fn directory(&self) -> Option<Directory<'a>> {
         self.body.filter(|_| self.header.groups > 0).map(|body| Directory { body, prefix: join(&[b"g"]) })
     }
 
     pub fn group(&self, keys: &Keyspace, name: &[u8]) -> Result<Option<Group<'a>>> {
-        let Some(names) = self.group_names() else { return Ok(None) };
+        let Some(names) = self.directory() else { return Ok(None) };
         names.get(keys, name)?.map(|number| Group::open(keys, names.body, number)).transpose()
+    }
+
+    pub fn group_names(&self, keys: &Keyspace) -> Result<Vec<Vec<u8>>> {
+        let names = self.directory().map(|names| names.list(keys)).transpose()?;
+        Ok(names.into_iter().flatten().map(|(name, _)| name).collect())
     }
 
     /// Every group, in the order of their names.
     pub fn groups(&self, keys: &Keyspace) -> Result<Vec<(Vec<u8>, Group<'a>)>> {
-        let Some(names) = self.group_names() else { return Ok(Vec::new()) };
+        let Some(names) = self.directory() else { return Ok(Vec::new()) };
         names.list(keys)?.into_iter().map(|(name, number)| Ok((name, Group::open(keys, names.body, number)?))).collect()
     }
 
@@ -83,13 +88,13 @@ impl<'a> Stream<'a> {
         let (body, number) = (self.ensure_body(keys)?, self.header.groups_created);
         self.header.groups += 1;
         self.header.groups_created += 1;
-        self.group_names().ok_or(Error::Malformed)?.insert(keys, name, number)?;
+        self.directory().ok_or(Error::Malformed)?.insert(keys, name, number)?;
         Ok(Group { body, number, state: State::default(), stored: None, changed: BTreeMap::new() })
     }
 
     /// Takes constant time, and says whether there was such a group.
     pub fn destroy_group(&mut self, keys: &mut Keyspace, name: &[u8]) -> Result<bool> {
-        let Some(names) = self.group_names() else { return Ok(false) };
+        let Some(names) = self.directory() else { return Ok(false) };
         let Some(number) = names.get(keys, name)? else { return Ok(false) };
         names.remove(keys, name)?;
         keys.delete_parts(names.body, &group_prefix(number))?;

@@ -1,0 +1,157 @@
+//! Makes sense of what an inspection of the store has found, in terms of databases and keys, and copies what is left.
+//!
+//! The store gives its records in key order, so every key's own record comes before anything that belongs to it. After
+//! damage, the records that only keep the books are not copied but made anew.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::catalog::{self, Database};
+use super::layout::{self, ALARMS, DATABASES, OWNERS, PARTS, SERVER, Slot, Tag};
+use super::{Db, Deadline, Keyspace, Result};
+use crate::store::{Entry, Fields, Values, Verdict};
+
+/// What a harm was done to.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Victim {
+    Key(Db, Vec<u8>),
+    Library(Vec<u8>),
+    /// The record that says which keys are this database's.
+    Database(Db),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Loss {
+    /// Nothing is known to be wrong with it, but it has several records and might have lost any.
+    Doubt,
+    /// Some of its records are lost or old.
+    Parts,
+    /// Only an older value is left.
+    Newest,
+    All,
+}
+
+pub struct Harm {
+    pub loss: Loss,
+    /// The first place where a record of it could not be read.
+    pub place: Option<String>,
+}
+
+pub struct Salvage {
+    is_damaged: bool,
+    /// Keys, and those with a deadline.
+    counts: BTreeMap<u16, (u64, u64)>,
+    slots: BTreeMap<u16, u16>,
+    /// The store's keys of the large values, by their bodies' ids. After a rollback two may claim one.
+    bodies: BTreeMap<u64, Vec<Vec<u8>>>,
+    /// The store's keys of the hashes that have an alarm.
+    alarmed: BTreeSet<Vec<u8>>,
+    harms: BTreeMap<Vec<u8>, Harm>,
+}
+
+impl Salvage {
+    /// Without damage it keeps nothing in memory.
+    pub fn new(is_damaged: bool) -> Salvage {
+        let (counts, slots, bodies, alarmed, harms) = Default::default();
+        Salvage { is_damaged, counts, slots, bodies, alarmed, harms }
+    }
+
+    /// Returns the entry of the record to copy, if there is one.
+    pub fn take(&mut self, verdict: &Verdict, values: &Values) -> Result<Option<Entry>> {
+        let Verdict { key, kept, .. } = *verdict;
+        if let (Some((slot, _)), Some(entry)) = (layout::split_name_key(key), kept) {
+            let (keys, deadlines) = self.counts.entry(slot.0).or_default();
+            (*keys, *deadlines) = (*keys + 1, *deadlines + u64::from(entry.deadline.is_set()));
+        }
+        if !self.is_damaged {
+            return Ok(kept);
+        }
+        let whole_loss = if kept.is_some() { Loss::Newest } else { Loss::All };
+        let (owners, loss) = match key {
+            [DATABASES, high, low] => {
+                let record = kept.map(|entry| values.get(key, &entry)).transpose()?;
+                let database = record.and_then(|record| Database::decode(&mut Fields(&record)));
+                self.slots.extend(database.map(|database| (u16::from_be_bytes([*high, *low]), database.slot.0)));
+                let harm = verdict.lost_at.clone().map(|place| Harm { loss: Loss::Doubt, place: Some(place) });
+                self.harms.extend(harm.map(|harm| (key.to_vec(), harm)));
+                return Ok(None);
+            }
+            [OWNERS, ..] => return Ok(None),
+            [ALARMS, owner @ ..] => (self.alarmed.get(owner).map_or(&[][..], std::slice::from_ref), Loss::Doubt),
+            [PARTS, rest @ ..] => {
+                let id = rest.first_chunk().map(|id| u64::from_be_bytes(*id));
+                (id.and_then(|id| self.bodies.get(&id)).map_or(&[][..], Vec::as_slice), Loss::Parts)
+            }
+            [SERVER, ..] => (&[key.to_vec()][..], whole_loss),
+            _ => {
+                kept.iter().try_for_each(|entry| self.note_key(key, entry, values))?;
+                (&[key.to_vec()][..], whole_loss)
+            }
+        };
+        for owner in owners.iter().filter(|_| verdict.lost_at.is_some()) {
+            let harm = self.harms.entry(owner.clone()).or_insert(Harm { loss, place: verdict.lost_at.clone() });
+            harm.loss = harm.loss.max(loss);
+        }
+        Ok(kept.filter(|_| !owners.is_empty()))
+    }
+
+    fn note_key(&mut self, key: &[u8], entry: &Entry, values: &Values) -> Result<()> {
+        let tag = Tag::decode(entry.tag)?;
+        if tag.is_large {
+            let id = Fields(&values.get(key, entry)?).u64().unwrap_or_default();
+            self.bodies.entry(id).or_default().push(key.to_vec());
+        }
+        self.alarmed.extend(tag.has_alarm.then(|| key.to_vec()));
+        Ok(())
+    }
+
+    pub fn key_count(&self) -> u64 {
+        self.counts.values().map(|counts| counts.0).sum()
+    }
+
+    /// Each database's slot. Where a database's record is lost, it takes its own number or else one that is left over.
+    fn assign_slots(&self) -> Vec<u16> {
+        let known = self.slots.iter().flat_map(|(&db, &slot)| [db, slot]).chain(self.counts.keys().copied());
+        let count = known.max().map_or(0, |most| most.min(catalog::MAX_DATABASES as u16 - 1) + 1);
+        let mut free: BTreeSet<_> = (0..count).collect();
+        let recorded: Vec<_> = (0..count).map(|db| free.take(self.slots.get(&db)?)).collect();
+        let own: Vec<_> = (0..count).zip(recorded).map(|(db, slot)| slot.or_else(|| free.take(&db))).collect();
+        own.into_iter().filter_map(|slot| slot.or_else(|| free.pop_first())).collect()
+    }
+
+    /// Writes the records that [`Salvage::take`] has held back.
+    pub fn keep_books(&self, keys: &mut Keyspace) -> Result<()> {
+        for (db, slot) in (0..).zip(self.assign_slots()).filter(|_| self.is_damaged) {
+            let (count, deadlines) = self.counts.get(&slot).copied().unwrap_or_default();
+            let database = Database { keys: count, deadlines, ..Database::fresh(Slot(slot)) };
+            keys.engine.put(&catalog::record_key(Db(db)), &database.encode(), 0, Deadline::NEVER)?;
+        }
+        for (written, (id, owners)) in self.bodies.iter().enumerate() {
+            if let Some((slot, _)) = layout::split_name_key(&owners[0]) {
+                keys.engine.put(&layout::owner_key(Database::fresh(slot).generation, *id), &[], 0, Deadline::NEVER)?;
+            }
+            if written % 10_000 == 0 {
+                keys.next_batch()?;
+            }
+        }
+        keys.next_batch()?;
+        keys.reload_databases()
+    }
+
+    /// With `doubts_all`, some records are gone and nobody knows whose they were.
+    pub fn into_harms(mut self, doubts_all: bool) -> BTreeMap<Victim, Harm> {
+        let doubted = self.bodies.values().filter(|owners| doubts_all || owners.len() > 1).flatten();
+        for key in doubted.chain(self.alarmed.iter().filter(|_| doubts_all)) {
+            self.harms.entry(key.clone()).or_insert(Harm { loss: Loss::Doubt, place: None });
+        }
+        let mut slots = self.assign_slots();
+        let victim = |(key, harm): (Vec<u8>, Harm)| match layout::split_name_key(&key) {
+            Some((slot, name)) => {
+                slots.extend(slots.len() as u16..=slot.0);
+                Some((Victim::Key(Db(slots.iter().position(|&other| other == slot.0)? as u16), name.to_vec()), harm))
+            }
+            None if key[0] == DATABASES => Some((Victim::Database(Db(u16::from_be_bytes(*key.last_chunk()?))), harm)),
+            None => Some((Victim::Library(key.get(2..)?.to_vec()), harm)),
+        };
+        self.harms.into_iter().filter_map(victim).collect()
+    }
+}

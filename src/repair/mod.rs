@@ -1,0 +1,63 @@
+//! Checks a data directory, and saves what can be saved of a damaged one. The directory itself is only read.
+
+mod remake;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+pub use self::remake::Saved;
+use crate::keyspace::records::Record;
+use crate::keyspace::salvage::{Harm, Loss, Salvage, Victim};
+use crate::keyspace::{Deadline, Key, MAX_DATABASES};
+use crate::rdb::{Error, Result, Staging, Target};
+use crate::store::{Findings, Inspection, Options};
+
+pub struct Report {
+    pub findings: Findings,
+    pub keys: u64,
+    pub harms: BTreeMap<Victim, Harm>,
+    /// What is left of each value that a repair has put together again.
+    pub saved: BTreeMap<Victim, Saved>,
+}
+
+/// `scratch` is a directory for a temporary file. `progress` hears of twice the inspection's size in all.
+pub fn check(inspection: Inspection, scratch: &Path, progress: &dyn Fn(u64)) -> Result<Report> {
+    let sorted = inspection.read_log(scratch, progress)?;
+    let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
+    let findings = sorted.judge(progress, |verdict, values| salvage.take(&verdict, values).map(drop))?;
+    Ok(Report { findings, keys: salvage.key_count(), harms: salvage.into_harms(false), saved: BTreeMap::new() })
+}
+
+/// Makes a new store in `dir`, which holds one only if this succeeds.
+pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Result<Report> {
+    let mut staging = Staging::begin(dir, Options::default(), MAX_DATABASES)?;
+    let sorted = inspection.read_log(dir, progress)?;
+    let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
+    // Nothing expires meanwhile: the server does that, and tells whoever listens.
+    staging.keys.set_timeless(true);
+    staging.keys.next_batch()?;
+    staging.keys.continue_from(sorted.findings().last);
+    let mut target = Target::in_batches(&mut staging.keys, Deadline(0));
+    let findings = sorted.judge::<Error>(progress, |verdict, values| {
+        let Some(entry) = salvage.take(&verdict, values)? else { return Ok(()) };
+        let value = values.get(verdict.key, &entry)?;
+        target.keys.put_record(verdict.key, Record { tag: entry.tag, deadline: entry.deadline, value: &value })?;
+        target.count(verdict.key.len() + value.len())
+    })?;
+    salvage.keep_books(target.keys)?;
+
+    let (mut harms, mut saved) = (salvage.into_harms(findings.has_unnamed_losses), BTreeMap::new());
+    let mut wreck = target.keys.snapshot();
+    for (victim, harm) in harms.iter_mut().filter(|(_, harm)| harm.loss != Loss::All) {
+        let Victim::Key(db, name) = victim else { continue };
+        let Some(left) = remake::remake(&mut wreck, &mut target, Key { db: *db, name })? else { continue };
+        harm.loss = match harm.loss {
+            _ if left.is_nothing => Loss::All,
+            Loss::Doubt if !left.is_all() => Loss::Parts,
+            loss => loss,
+        };
+        saved.insert(victim.clone(), left);
+    }
+    drop(wreck);
+    Ok(Report { findings, keys: staging.commit()?, harms, saved })
+}
