@@ -17,6 +17,8 @@ import sys
 import time
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
+
 import workload
 from compat.resp import Client, encode, words
 from compat.servers import ROOT, Server
@@ -52,7 +54,9 @@ def churn(server: Server, client: Client, lap: int, size: int) -> int:
     benchmark(server, size // 4, "RPOP", "queue")
     client.pipeline([words("DEL", f"batch:{lap - 2}"), words("LTRIM", "queue", 0, 1000)])
     numbers = range(lap * size // 100, (lap + 1) * size // 100)
-    workload.send(client, b"".join(workload.transaction(0, number) for number in numbers).replace(b"FLUSHDB", b"UNWATCH"))
+    workload.send(
+        client, b"".join(workload.transaction(0, number) for number in numbers).replace(b"FLUSHDB", b"UNWATCH")
+    )
     for number in numbers[::10]:
         visit(server, number)
     return 3 * size
@@ -91,7 +95,12 @@ def stays_flat(binary: str, minutes: float) -> bool:
 
 
 def leaks_nothing(binary: str) -> bool:
-    checks = ["--leak-check=full", "--errors-for-leak-kinds=definite,indirect", "--error-exitcode=9", "--fair-sched=yes"]
+    checks = [
+        "--leak-check=full",
+        "--errors-for-leak-kinds=definite,indirect",
+        "--error-exitcode=9",
+        "--fair-sched=yes",
+    ]
     with Server(binary, "--maxmemory", "8mb", launcher=["valgrind", *checks]) as server:
         with contextlib.closing(Client(server.port)) as client:
             for lap in range(10):

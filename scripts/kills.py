@@ -14,6 +14,9 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
 
 import workload
 from compat.resp import Client
@@ -79,7 +82,16 @@ def kill_under_load(server: Server, writers: list[Writer], chance: random.Random
 
 
 def kill_while_starting(server: Server, chance: random.Random) -> None:
-    command = [server.binary, "--bind", "127.0.0.1", "--port", str(server.port), "--dir", str(server.dir), *server.flags]
+    command = [
+        server.binary,
+        "--bind",
+        "127.0.0.1",
+        "--port",
+        str(server.port),
+        "--dir",
+        str(server.dir),
+        *server.flags,
+    ]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as starting:
         time.sleep(chance.random() / 30)
         starting.kill()

@@ -1,11 +1,7 @@
 """Numbered transactions over every type, which do the same on any server, and a way to read back all that they made."""
 
 import random
-import sys
 from collections.abc import Iterator
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
 
 from compat.resp import Client, Reply, encode, words
 
@@ -57,7 +53,11 @@ def expand(word: str, chance: random.Random) -> Iterator[bytes]:
             member, number = b"m%d" % chance.randrange(400), b"%d" % chance.randrange(1000)
             yield from {"*": [member], "*$": [member, number * 9], "#*": [number, member]}[word]
     else:
-        yield word.replace("@", f"{chance.randrange(500):03}".lstrip("0") or "1").replace("#", str(chance.randrange(2))).encode()
+        yield (
+            word.replace("@", f"{chance.randrange(500):03}".lstrip("0") or "1")
+            .replace("#", str(chance.randrange(2)))
+            .encode()
+        )
 
 
 def transaction(writer: int, number: int) -> bytes:
@@ -85,7 +85,9 @@ def contents(client: Client) -> dict[bytes, object]:
     assert int(client.call("DBSIZE").text) == len(keys), "DBSIZE is wrong"
     kinds = [reply.text for reply in client.pipeline([words("TYPE", key) for key in keys])]
     deadlines = client.pipeline([words("PEXPIRETIME", key) for key in keys])
-    values = client.pipeline([words(READS[kind][0], key, *READS[kind][1:]) for key, kind in zip(keys, kinds, strict=True)])
+    values = client.pipeline(
+        [words(READS[kind][0], key, *READS[kind][1:]) for key, kind in zip(keys, kinds, strict=True)]
+    )
 
     def in_order(kind: bytes, value: Reply) -> object:
         if kind == b"hash":

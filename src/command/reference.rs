@@ -10,15 +10,10 @@ const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
 const MARKER: &str = "<!-- The rest is generated: UPDATE_DOCS=1 cargo test reference -->\n";
 
 /// What Redis 7.4 has and this server does not. The compatibility suite checks the list against a real server.
-const MISSING: [(&str, &str); 8] = [
-    ("Snapshots and moving data", "bgrewriteaof bgsave dump lastsave migrate restore restore-asking save"),
-    ("Replication", "failover psync replconf replicaof role slaveof sync wait waitaof"),
-    ("Cluster", "asking cluster readonly readwrite"),
-    ("Access control", "acl"),
-    ("Clients", "client|no-evict client|no-touch client|pause client|unpause"),
-    ("Monitoring", "latency memory|doctor memory|malloc-stats memory|purge memory|stats monitor slowlog"),
-    ("Administration", "command|getkeysandflags config|rewrite module"),
-    ("Debugging and fun", "debug lolwut pfdebug pfselftest script|debug"),
+const MISSING: [(&str, &str); 3] = [
+    ("Replication", "failover psync replconf replicaof slaveof sync waitaof"),
+    ("Cluster", "restore-asking"),
+    ("Debugging", "debug pfdebug pfselftest script|debug"),
 ];
 
 fn title(name: &str) -> String {
@@ -41,19 +36,20 @@ fn generate() -> Result<String, std::fmt::Error> {
     }
     out.push_str("\n## Settings\n\nEach is a flag, such as `--port 7000`, and a name for `CONFIG GET`.\n\n");
     out.push_str("| setting | default | `CONFIG SET` | meaning |\n|---|---|---|---|\n");
-    let mut inert = Vec::new();
-    for setting in config::settings() {
-        let (name, default) = (setting.names[0], setting.get(&config::Config::default()));
-        match setting.help() {
-            Some(help) => writeln!(
-                out,
-                "| `{name}` | `{default:?}` | {} | {help} |",
-                if setting.is_mutable { "yes" } else { "no" }
-            )?,
-            None => inert.push(format!("`{name}`")),
-        }
+    for (setting, help) in config::settings().filter_map(|setting| Some((setting, setting.help()?))) {
+        let default = format!("`{:?}`", setting.get(&config::Config::default()));
+        let (default, is_mutable) = (if setting.is_directive() { "" } else { &default }, setting.is_mutable);
+        writeln!(
+            out,
+            "| `{}` | {default} | {} | {} |",
+            setting.names[0],
+            if is_mutable { "yes" } else { "no" },
+            cell(help)
+        )?;
     }
-    writeln!(out, "\nThese are accepted and read back, and have no effect: {}.\n\n## All commands", inert.join(", "))?;
+    out.push_str(
+        "\n[configuration.md](configuration.md) says what becomes of Redis's other settings.\n\n## All commands\n",
+    );
     let mut family = "";
     for command in registry::all().filter(|command| command.subcommands.is_empty() || command.arity == -1) {
         if std::mem::replace(&mut family, command.family) != family {

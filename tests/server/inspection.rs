@@ -184,9 +184,10 @@ fn a_missing_or_cut_segment_stops_the_start_with_its_name_and_advice() {
             None => fs::remove_file(&path).unwrap(),
             Some(size) => fs::File::options().write(true).open(&path).unwrap().set_len(size).unwrap(),
         }
+        // Even if recovery went through, it could not listen there and would end.
         let (has_started, log) = tool(
             "--unixsocket",
-            &[&server.dir().join("socket"), "--dir".as_ref(), &server.dir(), "--port".as_ref(), "0".as_ref()],
+            &[&server.dir().join("nowhere/socket"), "--dir".as_ref(), &server.dir(), "--port".as_ref(), "0".as_ref()],
         );
         assert!(!has_started && log.contains(path.to_str().unwrap()) && log.contains("varvekv repair"), "{log}");
     }

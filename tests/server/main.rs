@@ -7,6 +7,7 @@ mod caching;
 mod configuration;
 mod crashes;
 mod fixtures;
+mod fuzz;
 mod geo;
 mod harness;
 mod hashes;

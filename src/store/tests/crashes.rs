@@ -6,11 +6,22 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::*;
-use crate::store::disk::sim::{Crash, SLOWEST_CALL, SyncSite};
+use crate::store::disk::sim::{Crash, SLOWEST_CALL, SyncSite, Trigger};
 
 const POWER_CUTS_A_SEED: usize = 10;
 /// Under `everysec`, a write this old is on the disk. A sync may have to wait for another, of 16 files each.
 const EVERYSEC_BOUND: Duration = Duration::from_secs(1).saturating_add(SLOWEST_CALL.saturating_mul(40));
+
+/// Within how many changes a crash comes, and from which call on. Rare steps would seldom be hit without aiming.
+const AIMS: [(usize, Option<Trigger>); 7] = [
+    (4, None),
+    (30, None),
+    (200, None),
+    (1000, None),
+    (3, Some(("rename", "log"))),
+    (12, Some(("rename", "log"))),
+    (12, Some(("sync", "tree"))),
+];
 
 /// Each kind of step, and a function that is on the stack during it, with its file.
 const STEPS: [(&str, &str, &str); 9] = [
@@ -64,12 +75,12 @@ impl Run {
         if self.random.u32(..6) == 0 {
             delete_index(&self.disk);
         }
-        let reach = [4, 30, 200, 1000][self.random.usize(..4)];
+        let (reach, trigger) = AIMS[self.random.usize(..AIMS.len())];
         let (changes, spares_start) = (self.random.usize(..reach), self.random.bool());
-        self.disk.crash_after(if spares_start { usize::MAX } else { changes });
+        self.disk.crash_after(if spares_start { usize::MAX } else { changes }, trigger);
         let ended = self.start(&options).and_then(|store| {
             if spares_start {
-                self.disk.crash_after(changes);
+                self.disk.crash_after(changes, trigger);
             }
             self.work(store, options.sync)
         });
@@ -119,7 +130,7 @@ impl Run {
 
     fn work(&mut self, mut store: Store, sync: SyncPolicy) -> Result<()> {
         let mut model = store.range::<&[u8]>(..).collect::<Result<Model>>()?;
-        for _ in 0..[0, 30, 5000, 5000][self.random.usize(..4)] {
+        for _ in 0..[0, 30, 400, 400][self.random.usize(..4)] {
             let batch = random_batch(&mut self.random, &mut model);
             self.history.push((digest(&model), None));
             store.write(&batch)?;

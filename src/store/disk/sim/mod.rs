@@ -22,6 +22,9 @@ pub const SLOWEST_CALL: Duration = Duration::from_millis(5);
 /// Decides, from a call's name and its file, whether the call fails.
 type Fault = Box<dyn FnMut(&str, &Path) -> bool + Send>;
 
+/// A call, and the extension of its file.
+pub type Trigger = (&'static str, &'static str);
+
 /// The place in the source that asks for a sync.
 pub type SyncSite = &'static Location<'static>;
 
@@ -33,8 +36,8 @@ struct State {
     files: Files,
     capacity: Option<u64>,
     fault: Option<Fault>,
-    /// How many more changes are made before the crash.
-    countdown: Option<usize>,
+    /// How many more changes are made before the crash, and the call from which they are counted.
+    countdown: Option<(usize, Option<Trigger>)>,
     crash: Option<Crash>,
     syncs: Syncs,
     /// A hash of every change so far.
@@ -76,9 +79,9 @@ impl SimDisk {
         self.0.lock().fault = Some(Box::new(fault));
     }
 
-    /// After this many more changes, no call does anything but fail.
-    pub fn crash_after(&self, changes: usize) {
-        self.0.lock().countdown = Some(changes);
+    /// After this many more changes, counted from `trigger` on, no call does anything but fail.
+    pub fn crash_after(&self, changes: usize, trigger: Option<Trigger>) {
+        self.0.lock().countdown = Some((changes, trigger));
     }
 
     pub fn crash(&self) -> Option<Crash> {
@@ -140,8 +143,9 @@ impl SimDisk {
         let mut state = self.0.lock();
         let name = [call.as_bytes(), path.as_os_str().as_encoded_bytes()].concat();
         state.trace = xxhash_rust::xxh3::xxh3_64_with_seed(&name, state.trace);
-        if let Some(left) = state.countdown.take() {
-            state.countdown = left.checked_sub(1);
+        let is_met = |(name, extension): Trigger| name == call && path.extension() == Some(extension.as_ref());
+        if let Some((left, _)) = state.countdown.take_if(|countdown| countdown.1.is_none_or(is_met)) {
+            state.countdown = left.checked_sub(1).map(|left| (left, None));
             state.crash = (left == 0).then(|| Crash {
                 time: Instant::now(),
                 call: call.to_owned(),

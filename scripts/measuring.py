@@ -1,0 +1,122 @@
+"""The benchmark's instruments."""
+
+import concurrent.futures
+import contextlib
+import html
+import os
+import re
+import subprocess
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from compat.resp import Client
+from compat.servers import Server
+
+KEY, VALUE = "key:__rand_int__", "v" * 100
+
+
+class Result(NamedTuple):
+    rate: float
+    # Latencies are in milliseconds, and the server's CPU time for an operation in microseconds.
+    p50: float = 0
+    p99: float = 0
+    p999: float = 0
+    longest: float = 0
+    cpu: float = 0
+
+
+class Load(NamedTuple):
+    command: tuple[str, ...]
+    requests: int
+    depth: int = 16
+    connections: int = 50
+    keys: int = 1_000_000
+
+    def run(self, server: Server, patience: int = 300) -> Result:
+        numbers = {"-p": server.port, "-n": self.requests, "-P": self.depth, "-c": self.connections, "-r": self.keys}
+        command = ["redis-benchmark", "-h", "127.0.0.1", *(str(word) for flag in numbers.items() for word in flag)]
+        report = ["--precision", "3", *self.command]
+        return timed(server, self.requests, lambda: parse(subprocess.check_output(command + report, timeout=patience)))
+
+
+def parse(report: bytes) -> Result:
+    shares = [(float(share), float(ms)) for share, ms in re.findall(rb"([\d.]+)% <= ([\d.]+) milli", report)]
+    p999 = min(ms for share, ms in shares if share >= 99.9)
+    _, _, p50, _, p99, longest = map(float, report.split()[-6:])
+    return Result(float(re.findall(rb"throughput summary: ([\d.]+)", report)[0]), p50, p99, p999, longest)
+
+
+def running(name: str, fsync: str = "everysec") -> Server:
+    if "{port}" in name:
+        return Server(name.replace("{fsync}", fsync))
+    return Server(name, "--appendonly", "yes", "--appendfsync", fsync)
+
+
+def cpu_seconds(server: Server) -> float:
+    """Of all its threads, and of the children that have ended, such as those that rewrite Redis's log."""
+    return sum(map(int, server.proc("stat").rpartition(")")[2].split()[11:15])) / os.sysconf("SC_CLK_TCK")
+
+
+def memory(server: Server) -> int:
+    return int(re.findall(r"RssAnon:\s*(\d+)", server.proc("status"))[0]) << 10
+
+
+def settle(server: Server) -> None:
+    """Waits until the work that the server has put off is done, or for 30 s."""
+    assert server.process
+    for _ in range(100):
+        before = cpu_seconds(server)
+        time.sleep(0.3)
+        if cpu_seconds(server) - before < 0.03 and not server.proc(f"task/{server.process.pid}/children"):
+            return
+
+
+def timed(server: Server, operations: int, work: Callable[[], Result]) -> Result:
+    before = cpu_seconds(server)
+    result = work()
+    settle(server)
+    return result._replace(cpu=(cpu_seconds(server) - before) / operations * 1e6)
+
+
+def fill(server: Server, keys: int) -> None:
+    pair = b"$16\r\nkey:%%012d\r\n$%d\r\n%s\r\n" % (len(VALUE), VALUE.encode())
+    with contextlib.closing(Client(server.port)) as client:
+        for base in range(0, keys, 1000):
+            client.socket.sendall(b"*2001\r\n$4\r\nMSET\r\n" + b"".join([pair % n for n in range(base, base + 1000)]))
+            assert client.read().text == b"OK"
+    settle(server)
+
+
+def rates_while(server: Server, work: Callable[[], Result]) -> tuple[list[float], Result]:
+    """The commands of each whole second of `work`, as the server counts them."""
+    with concurrent.futures.ThreadPoolExecutor() as pool, contextlib.closing(Client(server.port)) as client:
+        job, marks = pool.submit(work), []
+        while not concurrent.futures.wait([job], timeout=1).done:
+            marks.append((int(client.info("total_commands_processed")), time.monotonic()))
+    # The last that has commands may have seen the load end.
+    busy = [mark for mark in marks if mark[0] < marks[-1][0] - 1000]
+    return [(b[0] - a[0]) / (b[1] - a[1]) for a, b in zip(busy, busy[1:], strict=False)], job.result()
+
+
+def chart(ratios: dict[str, float], peer: str) -> str:
+    left, top, row, width = 190, 44, 24, 720
+    unit, bottom = (width - left - 50) / max(*ratios.values(), 1), top + row * len(ratios)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {bottom + 28}" font-family="sans-serif"'
+        ' font-size="13">',
+        '<rect width="100%" height="100%" fill="white"/>',
+        f'<text x="{left}" y="24" font-weight="bold">Operations a second, as a multiple of {html.escape(peer)}</text>',
+    ]
+    for place, (title, ratio) in enumerate(sorted(ratios.items(), key=lambda item: -item[1])):
+        y, end, colour = top + row * place, left + ratio * unit, "#2a6f97" if ratio >= 1 else "#b5651d"
+        parts += [
+            f'<text x="{left - 8}" y="{y + 14}" text-anchor="end">{title}</text>',
+            f'<rect x="{left}" y="{y}" width="{end - left:.0f}" height="18" fill="{colour}"/>',
+            f'<text x="{max(end, left + unit) + 6:.0f}" y="{y + 14}">{ratio:.2f}</text>',
+        ]
+    parts += [
+        f'<path d="M{left + unit:.0f} {top - 6}V{bottom + 2}" stroke="black" stroke-dasharray="4 3"/>',
+        f'<text x="{left + unit:.0f}" y="{bottom + 18}" text-anchor="middle">equal</text>',
+    ]
+    return "\n".join([*parts, "</svg>\n"])
