@@ -105,6 +105,7 @@ pub fn checkpoint(input: &[u8]) {
 }
 
 pub fn sample_checkpoints() -> Vec<Vec<u8>> {
-    let file = include_bytes!("../../tests/fixtures/format-1/index/CHECKPOINT");
+    let file = std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1/index/CHECKPOINT"))
+        .expect("the fixture");
     vec![file[16..].to_vec()]
 }
