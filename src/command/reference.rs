@@ -9,13 +9,6 @@ const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
 /// The text above this line of the file is written by hand.
 const MARKER: &str = "<!-- The rest is generated: UPDATE_DOCS=1 cargo test reference -->\n";
 
-/// What Redis 7.4 has and this server does not. The compatibility suite checks the list against a real server.
-const MISSING: [(&str, &str); 3] = [
-    ("Replication", "failover psync replconf replicaof slaveof sync waitaof"),
-    ("Cluster", "restore-asking"),
-    ("Debugging", "debug pfdebug pfselftest script|debug"),
-];
-
 fn title(name: &str) -> String {
     name.to_ascii_uppercase().replace('|', " ")
 }
@@ -29,11 +22,8 @@ fn generate() -> Result<String, std::fmt::Error> {
     for command in registry::all().filter(|command| !command.difference.is_empty()) {
         writeln!(out, "| `{}` | {} |", title(command.name), cell(command.difference))?;
     }
-    out.push_str("\n## Missing commands\n\nThese answer with an error.\n\n| area | commands |\n|---|---|\n");
-    for (area, names) in MISSING {
-        let names: Vec<_> = names.split(' ').map(|name| format!("`{}`", title(name))).collect();
-        writeln!(out, "| {area} | {} |", names.join(", "))?;
-    }
+    let missing: Vec<_> = registry::ABSENT.split(' ').map(|name| format!("`{}`", title(name))).collect();
+    writeln!(out, "\n## Missing commands\n\nThese answer with an error: {}.", missing.join(", "))?;
     out.push_str("\n## Settings\n\nEach is a flag, such as `--port 7000`, and a name for `CONFIG GET`.\n\n");
     out.push_str("| setting | default | `CONFIG SET` | meaning |\n|---|---|---|---|\n");
     for (setting, help) in config::settings().filter_map(|setting| Some((setting, setting.help()?))) {
@@ -77,7 +67,7 @@ fn the_reference_is_up_to_date() {
 
 #[test]
 fn nothing_that_is_listed_as_missing_exists() {
-    for name in MISSING.iter().flat_map(|(_, names)| names.split(' ')) {
+    for name in registry::ABSENT.split(' ') {
         assert!(registry::by_full_name(name.as_bytes()).is_none(), "{name}");
     }
 }

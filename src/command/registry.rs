@@ -35,7 +35,7 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
 
 /// What Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
 /// existing configuration loads.
-const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof restore-asking slaveof sync waitaof \
+pub const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof restore-asking slaveof sync waitaof \
                       memory|purge module|load module|loadex module|unload script|debug";
 
 struct Registry {

@@ -229,10 +229,6 @@ impl Engine {
         snapshot
     }
 
-    pub fn is_snapshot(&self) -> bool {
-        self.is_snapshot
-    }
-
     /// What must stay alive for a snapshot's reads, in a form that threads can share.
     pub(super) fn into_frozen(mut self) -> Frozen {
         let tables = std::mem::take(&mut self.frozen);

@@ -166,10 +166,10 @@ impl Engine {
         self.last = self.last.next();
         let (appender, last) = (&self.shared.appender, self.last);
         let sent = self.forming.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced());
-        appender.submit(sent.batch.clone());
+        appender.submit(&self.shared, &sent.batch);
         self.in_flight = Some(sent);
         // A sync outlasts any spin, and the time is better spent on the next batch.
-        if self.shared.tunables.sync() != SyncPolicy::Always {
+        if appender.outcome(last) == Outcome::Waiting && self.shared.tunables.sync() != SyncPolicy::Always {
             let began = Instant::now();
             while appender.outcome(last) == Outcome::Waiting && began.elapsed() < SPIN_TIME {
                 runtime::yield_now();

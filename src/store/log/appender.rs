@@ -1,17 +1,28 @@
 //! The LogAppender: the thread that writes batches and acknowledges them by advancing a counter.
+//!
+//! Waking it costs more than copying a small batch into the page cache does. So while writes are quick, a batch that needs
+//! no sync is written by the thread that has made it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
+use parking_lot::Mutex;
 
 use super::batch::Batch;
 use crate::store::error::Result;
 use crate::store::options::SyncPolicy;
-use crate::store::runtime::Signal;
+use crate::store::runtime::{Instant, Signal};
 use crate::store::shared::Shared;
 use crate::store::types::Seq;
+
+/// Past this size, the next batch is better formed while this one is written.
+const MAX_DIRECT_BATCH: usize = 256 << 10;
+/// After a write that has taken this long, all are left to the appender until none has for a while.
+const SLOW_WRITE: Duration = Duration::from_millis(20);
+const SLOW_SPELL: Duration = Duration::from_secs(10);
 
 pub struct LogAppender {
     queue: ArrayQueue<Arc<Batch>>,
@@ -20,6 +31,7 @@ pub struct LogAppender {
     refused: AtomicBool,
     /// The batch for which the writer has stopped spinning, and wants to be woken.
     awaited: AtomicU64,
+    last_slow_write: Mutex<Option<Instant>>,
 }
 
 /// What became of a batch.
@@ -39,11 +51,19 @@ impl LogAppender {
             acknowledged: AtomicU64::new(acknowledged.0),
             refused: AtomicBool::new(false),
             awaited: AtomicU64::new(0),
+            last_slow_write: Mutex::default(),
         }
     }
 
-    pub fn submit(&self, batch: Arc<Batch>) {
-        assert!(self.queue.push(batch).is_ok(), "a batch was submitted before the last was answered");
+    /// The last batch must have been answered. This one may have been too by the time that the call returns.
+    pub fn submit(&self, shared: &Shared, batch: &Arc<Batch>) {
+        let is_light = batch.parts.len() == 1 && batch.bytes.len() <= MAX_DIRECT_BATCH;
+        let is_disk_quick = || self.last_slow_write.lock().is_none_or(|when| when.elapsed() > SLOW_SPELL);
+        if is_light && shared.tunables.sync() != SyncPolicy::Always && is_disk_quick() {
+            // Too many segments can be unsynced only once one has filled, and the appender has seen to that.
+            return self.answer(shared, batch.end.seq, self.write(shared, batch).map(drop));
+        }
+        assert!(self.queue.push(batch.clone()).is_ok(), "a batch was submitted before the last was answered");
         self.work.raise();
     }
 
@@ -69,16 +89,10 @@ impl LogAppender {
     pub fn run(&self, shared: &Shared) {
         loop {
             while let Some(batch) = self.queue.pop() {
-                let (last, written) = (batch.end.seq, append(shared, &batch));
+                let (last, written) = (batch.end.seq, self.append(shared, &batch));
                 // The writer takes the buffer back once it sees the answer.
                 drop(batch);
-                match written {
-                    Ok(()) => self.acknowledged.store(last.0, SeqCst),
-                    Err(error) => {
-                        shared.stop_writing(&error);
-                        self.refused.store(true, SeqCst);
-                    }
-                }
+                self.answer(shared, last, written);
                 if self.awaited.load(SeqCst) == last.0 {
                     shared.wake_writer();
                 }
@@ -89,14 +103,32 @@ impl LogAppender {
             self.work.wait();
         }
     }
-}
 
-fn append(shared: &Shared, batch: &Batch) -> Result<()> {
-    shared.check_writable()?;
-    batch.write()?;
-    let behind = shared.syncer.note_written(batch);
-    if behind || shared.tunables.sync() == SyncPolicy::Always {
-        shared.syncer.sync(shared)?;
+    fn answer(&self, shared: &Shared, last: Seq, written: Result<()>) {
+        match written {
+            Ok(()) => self.acknowledged.store(last.0, SeqCst),
+            Err(error) => {
+                shared.stop_writing(&error);
+                self.refused.store(true, SeqCst);
+            }
+        }
     }
-    Ok(())
+
+    /// Says whether a sync is overdue.
+    fn write(&self, shared: &Shared, batch: &Batch) -> Result<bool> {
+        shared.check_writable()?;
+        let began = Instant::now();
+        batch.write()?;
+        if batch.bytes.len() <= MAX_DIRECT_BATCH && began.elapsed() > SLOW_WRITE {
+            *self.last_slow_write.lock() = Some(Instant::now());
+        }
+        Ok(shared.syncer.note_written(batch))
+    }
+
+    fn append(&self, shared: &Shared, batch: &Batch) -> Result<()> {
+        if self.write(shared, batch)? || shared.tunables.sync() == SyncPolicy::Always {
+            shared.syncer.sync(shared)?;
+        }
+        Ok(())
+    }
 }

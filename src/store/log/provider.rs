@@ -256,8 +256,12 @@ impl Provider {
                 // A short file with a torn end would look as if it had been cut.
                 self.changed.store(true, Relaxed);
             } else if has_slack {
-                shared.log.file(segment)?.truncate(length.into()).context("truncate", &segment.path)?;
                 segment.set_capacity(length);
+                let cut = shared
+                    .log
+                    .file(segment)
+                    .and_then(|file| file.truncate(length.into()).context("truncate", &segment.path));
+                cut.inspect_err(|_| segment.set_capacity(capacity))?;
                 shared.meters.log_files.adjust(capacity.into(), length.into());
                 shared.tiers.raise();
             }

@@ -138,13 +138,18 @@ impl Tiers {
     }
 
     fn map(&mut self, shared: &Shared, segment: &Segment) -> Option<Arc<Mapping>> {
+        let capacity = segment.capacity();
         let map = || -> Result<Mapping> {
             let file = shared.log.disk.open(&segment.path).context("open", &segment.path)?;
-            let mapping = file.map(segment.capacity() as usize).context("map", &segment.path)?;
+            let mapping = file.map(capacity as usize).context("map", &segment.path)?;
             mapping.populate().context("read", &segment.path)?;
             Ok(mapping)
         };
         let mapping = map().inspect_err(|error| {
+            // Its unused end has been cut off meanwhile, and the next adjustment maps what is left.
+            if segment.capacity() != capacity {
+                return;
+            }
             log::log!(
                 if self.unmappable.is_empty() { log::Level::Warn } else { log::Level::Debug },
                 "Not pinned: {error}"

@@ -79,7 +79,7 @@ fn files_in(disk: &SimDisk, dir: &str) -> Vec<PathBuf> {
 }
 
 fn delete_index(disk: &SimDisk) {
-    files_in(disk, "index").iter().for_each(|path| disk.remove(path).unwrap());
+    disk.empty(&Path::new(DIR).join("index"));
 }
 
 /// A random batch, which is applied to `model`.

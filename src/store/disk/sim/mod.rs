@@ -127,6 +127,13 @@ impl SimDisk {
         files.inodes[inode].tamper(change);
     }
 
+    /// Deletes a directory's files behind the store's back, for good.
+    pub fn empty(&self, dir: &Path) {
+        let (paths, files) = (self.paths(), &mut self.0.lock().files);
+        paths.iter().filter(|path| path.starts_with(dir)).for_each(|path| files.rename(path, None).unwrap());
+        files.sync_dir(dir);
+    }
+
     fn file(&self, inode: usize, path: &Path) -> Arc<dyn File> {
         Arc::new(SimFile { disk: self.clone(), inode, path: path.to_owned() })
     }
