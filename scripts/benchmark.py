@@ -166,8 +166,9 @@ def main() -> None:
     if set(args.parts) & set(usual):
         print(HEADER)
     bench.commands([case for name, case in CASES.items() if name in args.parts])
-    others = {"sessions": bench.sessions, "scale": bench.scale, "idle": bench.idle}
-    for name, run in {**others, "steady": partial(bench.steady, args.seconds)}.items():
+    others: dict[str, Callable[[], None]] = {"sessions": bench.sessions, "scale": bench.scale, "idle": bench.idle}
+    others["steady"] = partial(bench.steady, args.seconds)
+    for name, run in others.items():
         if name in args.parts:
             run()
     if args.chart:

@@ -82,17 +82,7 @@ def kill_under_load(server: Server, writers: list[Writer], chance: random.Random
 
 
 def kill_while_starting(server: Server, chance: random.Random) -> None:
-    command = [
-        server.binary,
-        "--bind",
-        "127.0.0.1",
-        "--port",
-        str(server.port),
-        "--dir",
-        str(server.dir),
-        *server.flags,
-    ]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as starting:
+    with subprocess.Popen(server.command(), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as starting:
         time.sleep(chance.random() / 30)
         starting.kill()
 

@@ -1,5 +1,6 @@
 """Starts a server on loopback, in a directory of its own. The same flags start Redis and varvekv."""
 
+import shlex
 import shutil
 import signal
 import socket
@@ -30,7 +31,10 @@ class Server:
         launcher: Sequence[str] = (),
         config: Path | None = None,
     ) -> None:
-        """`launcher` goes in front of the command, as valgrind does."""
+        """`launcher` goes in front of the command, as valgrind does.
+
+        For a server with other flags, `binary` is a whole command, in which {port} and {dir} are filled in.
+        """
         self.binary, self.flags, self.before_exec, self.launcher = binary, flags, before_exec, launcher
         self.config = [str(config)] if config else []
         self.home = Path(tempfile.mkdtemp(prefix="varvekv-"))
@@ -39,25 +43,17 @@ class Server:
         self.port = free_port()
         self.process: subprocess.Popen[bytes] | None = None
 
+    def command(self) -> list[str]:
+        if "{port}" in self.binary:
+            return [word.format(port=self.port, dir=self.dir) for word in shlex.split(self.binary)]
+        place = ["--bind", "127.0.0.1", "--port", str(self.port), "--dir", str(self.dir), "--save", ""]
+        return [*self.launcher, self.binary, *self.config, *place, *self.flags]
+
     def start(self, patience: float = 600) -> float:
         """Returns the seconds until the server answered."""
-        command = [
-            self.binary,
-            *self.config,
-            "--bind",
-            "127.0.0.1",
-            "--port",
-            str(self.port),
-            "--dir",
-            str(self.dir),
-            "--save",
-            "",
-        ]
         began = time.monotonic()
         with (self.home / "log").open("ab") as log:
-            self.process = subprocess.Popen(
-                [*self.launcher, *command, *self.flags], stdout=log, stderr=log, preexec_fn=self.before_exec
-            )
+            self.process = subprocess.Popen(self.command(), stdout=log, stderr=log, preexec_fn=self.before_exec)
         while self.process.poll() is None and time.monotonic() - began < patience:
             try:
                 client = Client(self.port)
