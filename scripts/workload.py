@@ -9,7 +9,7 @@ from compat.resp import Client, Reply, encode, words
 # members, `*$` for many with values, and `#*` for many with scores.
 CHANGES = {
     "SET s@ $": 60,
-    "SET s@ $ PXAT 9999999999@": 8,
+    "SET s@ $ PXAT 999999999999@": 8,
     "MSET s@ $ s@ $": 8,
     "APPEND s@ $": 6,
     "DEL s@ s@": 16,

@@ -3,6 +3,7 @@
 use super::error::{NOT_FLOAT, NOT_INTEGER};
 use super::expiry::Unit;
 use super::prelude::*;
+use crate::keyspace::Wish;
 use crate::number::{Extended, parse_int};
 
 const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
@@ -174,7 +175,7 @@ fn getex(cx: &mut Context, args: Args) -> Result<()> {
 fn mget(cx: &mut Context, args: Args) -> Result<()> {
     cx.reply.array(args.len() - 1);
     for names in args[1..].chunks(16) {
-        cx.keys.warm(names.iter().map(|name| (cx.key(name), true)));
+        cx.keys.warm(names.iter().map(|name| Wish { key: cx.key(name), value: true, member: None }));
         for name in names {
             let key = cx.key(name);
             let found = cx.keys.lookup(key)?.filter(|found| found.kind() == Kind::String);
@@ -191,7 +192,7 @@ fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[&'a [u8]; 2]]> {
 
 fn store_all(cx: &mut Context, pairs: &[[&[u8]; 2]]) -> Result<()> {
     for pairs in pairs.chunks(16) {
-        cx.keys.warm(pairs.iter().map(|[name, _]| (cx.key(name), false)));
+        cx.keys.warm(pairs.iter().map(|[name, _]| Wish { key: cx.key(name), value: false, member: None }));
         for [name, value] in pairs {
             let key = cx.key(name);
             let old = cx.keys.lookup(key)?;

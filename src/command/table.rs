@@ -117,6 +117,8 @@ pub struct Command {
     pub arity: i32,
     pub flags: Flags,
     pub keys: Keys,
+    /// The argument that usually is a member or a field of the first key, for prefetching. -1 is the last.
+    pub member: Option<isize>,
     pub uses: Uses,
     pub channels: Channels,
     pub handler: Handler,
@@ -144,6 +146,7 @@ impl Command {
             arity,
             flags,
             keys,
+            member: None,
             uses: Uses::Fixed { first: Use::EXCHANGE, others: Use::EXCHANGE },
             channels: Channels::None,
             handler,
@@ -196,6 +199,10 @@ impl Command {
 
     pub const fn keys(self, keys: Keys) -> Command {
         Command { keys, ..self }
+    }
+
+    pub const fn member(self, at: isize) -> Command {
+        Command { member: Some(at), ..self }
     }
 
     /// Unless it says otherwise, a command that may write needs permission both to read and to write its keys.

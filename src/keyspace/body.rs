@@ -61,7 +61,13 @@ impl<'a> Part<'a> {
     }
 }
 
-impl Body<'_> {
+impl<'a> Body<'a> {
+    /// The body of a large value that has this record.
+    #[inline]
+    pub(super) fn named_by(key: Key<'a>, record: &[u8]) -> Option<Body<'a>> {
+        Some(Body { key, id: u64::from_le_bytes(*record.first_chunk()?) })
+    }
+
     /// A key's record: the id, then the type's own header.
     pub fn encode_with(&self, header: &[u8]) -> SmallVec<[u8; 128]> {
         let mut record = SmallVec::from_slice(&self.id.to_le_bytes());
@@ -69,7 +75,7 @@ impl Body<'_> {
         record
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn part_key(&self, name: &[u8]) -> StoreKey {
         layout::join(&[&[PARTS], &self.id.to_be_bytes(), name])
     }
@@ -109,12 +115,12 @@ impl Keyspace {
     #[inline]
     pub(super) fn open_body<'a>(&self, key: Key<'a>, found: &Found) -> Result<(Body<'a>, Cow<'_, [u8]>)> {
         let record = self.record(key, found)?;
-        let id = u64::from_le_bytes(*record.first_chunk().ok_or(Error::Malformed)?);
+        let Some(body) = Body::named_by(key, &record) else { return Err(Error::Malformed) };
         let header = match record {
             Cow::Borrowed(record) => Cow::Borrowed(&record[8..]),
             Cow::Owned(record) => Cow::Owned(record[8..].to_vec()),
         };
-        Ok((Body { key, id }, header))
+        Ok((body, header))
     }
 
     /// Deletes every part, in constant time.

@@ -74,18 +74,22 @@ impl Tag {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn join(pieces: &[&[u8]]) -> StoreKey {
     let len = pieces.iter().map(|piece| piece.len()).sum();
-    let mut key = if len <= 64 { StoreKey::from_buf_and_len([0; 64], len) } else { StoreKey::from_elem(0, len) };
-    pieces.iter().fold(0, |at, piece| {
-        key[at..at + piece.len()].copy_from_slice(piece);
-        at + piece.len()
-    });
-    key
+    let mut short = [0; 64];
+    if len > short.len() {
+        return StoreKey::from_vec(pieces.concat());
+    }
+    let mut at = 0;
+    for piece in pieces {
+        short[at..at + piece.len()].copy_from_slice(piece);
+        at += piece.len();
+    }
+    StoreKey::from_buf_and_len(short, len)
 }
 
-#[inline]
+#[inline(always)]
 pub fn name_key(slot: Slot, name: &[u8]) -> Result<StoreKey> {
     if name.len() > MAX_NAME_LEN { Err(Error::NameTooLong) } else { Ok(join(&[&slot.0.to_be_bytes(), name])) }
 }

@@ -30,6 +30,7 @@ mod string;
 #[cfg(test)]
 pub mod testing;
 mod upkeep;
+mod warm;
 
 use std::cell::Cell;
 use std::path::Path;
@@ -46,6 +47,7 @@ pub use self::layout::{Key, Kind};
 pub use self::members::Draw;
 pub use self::members::packed::{put_element, put_varint, take_element, take_varint};
 pub use self::upkeep::UPKEEP;
+pub use self::warm::Wish;
 use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
 pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Progress};
 
@@ -259,15 +261,6 @@ impl Keyspace {
         self.engine.set_may_wait(may_wait)
     }
 
-    /// Pulls these keys, and the values of those that say so, into the processor's cache.
-    pub fn warm<'a>(&self, keys: impl IntoIterator<Item = (Key<'a>, bool)>) {
-        let keys = keys.into_iter().filter_map(|(key, value)| Some((self.store_key(key).ok()?, value)));
-        let keys: smallvec::SmallVec<[(StoreKey, bool); 16]> = keys.collect();
-        if keys.len() > 1 {
-            self.engine.warm(keys.iter().map(|(key, value)| (&key[..], *value)));
-        }
-    }
-
     /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Says whether it did.
     pub fn want(&self, key: Key, value: bool) -> bool {
         self.store_key(key).is_ok_and(|key| self.engine.want(&key, value))
@@ -287,7 +280,7 @@ impl Keyspace {
         self.engine.use_fetched(fetched);
     }
 
-    #[inline]
+    #[inline(always)]
     fn store_key(&self, key: Key) -> Result<StoreKey> {
         layout::name_key(self.catalog.get(key.db).slot, key.name)
     }

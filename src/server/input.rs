@@ -21,6 +21,13 @@ pub struct Parsed {
     places: Range<usize>,
 }
 
+impl Parsed {
+    /// The number of arguments, the command's name included.
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+}
+
 #[derive(Default)]
 pub struct Input {
     buffer: Vec<u8>,

@@ -6,7 +6,7 @@ use super::hub::{Hub, Slot};
 use super::output::Dependency;
 use super::tls;
 use crate::command::{self, Command, Context, Flags, Host, Outcome, Session};
-use crate::keyspace::{Fetched, Key, Keyspace};
+use crate::keyspace::{Fetched, Key, Keyspace, Wish};
 use crate::resp::Limits;
 
 /// So that one long pipeline does not keep other clients waiting.
@@ -165,7 +165,10 @@ impl Hub {
         {
             keys.warm(input.window().filter_map(|request| {
                 let command = request.command.filter(|command| command.starts_with_key())?;
-                Some((Key { db: session.db, name: input.argument(request, 1)? }, !command.is(Flags::BLIND)))
+                let key = Key { db: session.db, name: input.argument(request, 1)? };
+                let place = |at| usize::try_from(at).ok().or_else(|| request.len().checked_add_signed(at));
+                let member = command.member.and_then(|at| input.argument(request, place(at)?));
+                Some(Wish { key, value: !command.is(Flags::BLIND), member })
             }));
             return true;
         }

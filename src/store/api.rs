@@ -6,7 +6,6 @@ use std::path::Path;
 
 use super::engine::{Engine, Frozen};
 use super::error::{Error, Result};
-use super::hash::KeyHash;
 use super::index::tree::Access;
 use super::log::space::Purpose;
 use super::options::Options;
@@ -157,7 +156,7 @@ impl Snapshot {
     /// The value that `key` had.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let (reader, key) = (self.reader(), key.as_ref());
-        let entry = reader.lookup(key, KeyHash::of(key), || ())?.entry;
+        let entry = reader.lookup(key)?;
         entry.map(|entry| Ok(reader.value(key, &entry)?.into_owned())).transpose()
     }
 

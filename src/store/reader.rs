@@ -13,6 +13,7 @@ use super::scan::Scan;
 use super::shared::{Shared, View};
 use super::table::{Recent, Table};
 use super::types::{Address, Direction, Entry, KeyRange, Seq};
+use crate::sys;
 
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
@@ -31,13 +32,22 @@ impl<'a> Reader<'a> {
         self.active.into_iter().chain(self.frozen.iter().rev().map(|table| &**table)).filter(|table| !table.is_empty())
     }
 
-    /// The sequence number in the answer is 0 if it comes from the tree. `on_miss` is called if a node must be read.
+    /// What the tables have to say about `key`, if anything.
     #[inline]
-    pub fn lookup(&self, key: &[u8], hash: KeyHash, on_miss: impl FnOnce()) -> Result<Recent> {
-        match self.tables().find_map(|table| table.get(key, hash)) {
-            Some(recent) => Ok(recent),
-            None => Ok(Recent { seq: Seq(0), entry: self.view.tree_for(key).get(key, hash, self.access, on_miss)? }),
-        }
+    pub fn recent(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
+        self.frozen.iter().for_each(|table| table.prefetch_slot(hash));
+        self.tables().find_map(|table| table.get(key, hash))
+    }
+
+    /// What the tree has to say, with 0 as the sequence number. `on_miss` is called if a node must be read.
+    #[inline]
+    pub fn indexed(&self, key: &[u8], hash: KeyHash, on_miss: impl FnOnce()) -> Result<Recent> {
+        Ok(Recent { seq: Seq(0), entry: self.view.tree_for(key).get(key, hash, self.access, on_miss)? })
+    }
+
+    pub fn lookup(&self, key: &[u8]) -> Result<Option<Entry>> {
+        let hash = KeyHash::of(key);
+        Ok(self.recent(key, hash).map_or_else(|| self.indexed(key, hash, || ()), Ok)?.entry)
     }
 
     pub fn scan(&self, range: KeyRange, direction: Direction) -> Result<Scan<'a>> {
@@ -61,6 +71,7 @@ impl<'a> Reader<'a> {
             return Err(Error::damaged(&segment.path, address.offset, "the index points past the end of the segment"));
         }
         if let Some(record) = readable.mapping.as_ref().and_then(|mapping| mapping.bytes().get(start..start + size)) {
+            sys::prefetch_bytes(record, 1024);
             return Ok(Cow::Borrowed(record));
         }
         let wait = self.access.wait;

@@ -109,6 +109,7 @@ const WRITES: &str = "
     XADD $stream * f v; XDEL $stream 1-1; XTRIM $stream MAXLEN 1; XSETID $stream 999999-1; XGROUP CREATE $stream h 0
     XGROUP SETID $stream g 0; XGROUP DESTROY $stream g; XGROUP CREATECONSUMER $stream g d; XGROUP DELCONSUMER $stream g c
     XREADGROUP GROUP g c STREAMS $stream >; XACK $stream g 1-1; XCLAIM $stream g d 0 1-1; XAUTOCLAIM $stream g d 0 0
+    RESTORE $string 0 <payload> REPLACE; MIGRATE 127.0.0.1 <port> $hash 0 5000 REPLACE
     EVAL redis.call('SET','new',1) 0 ~new";
 
 fn fill(client: &mut Client, size: usize) {
@@ -132,7 +133,7 @@ fn fill(client: &mut Client, size: usize) {
 #[test]
 fn every_write_command_changes_its_keys_paths() {
     let server = Server::start(&[]);
-    let (mut client, mut tried) = (server.client(), BTreeSet::new());
+    let (mut client, mut tried, other) = (server.client(), BTreeSet::new(), Server::start(&[]));
     for (size, line) in
         [3, 400].into_iter().flat_map(|size| WRITES.trim().split([';', '\n']).map(move |line| (size, line)))
     {
@@ -145,7 +146,15 @@ fn every_write_command_changes_its_keys_paths() {
             .filter(|word| !word.starts_with('~'))
             .map(|word| word.trim_start_matches('$'))
             .collect();
-        assert!(!client.call(&args).starts_with('-') && !before.is_empty(), "{line}");
+        let mut request = redis::Cmd::new();
+        for &word in &args {
+            match word {
+                "<payload>" => request.arg(redis::cmd("DUMP").arg("list").query::<Vec<u8>>(&mut client.0).unwrap()),
+                "<port>" => request.arg(other.port),
+                word => request.arg(word),
+            };
+        }
+        assert!(request.exec(&mut client.0).is_ok() && !before.is_empty(), "{line}");
         before
             .iter()
             .for_each(|(key, before)| assert!(all_differ(before, &values(&mut client, key)), "{line} at size {size}"));

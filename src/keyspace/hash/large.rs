@@ -16,11 +16,10 @@ use smallvec::SmallVec;
 use super::packed::Packed;
 use crate::keyspace::body::Body;
 use crate::keyspace::layout::{StoreKey, join};
-use crate::keyspace::members::{Member, Members};
+use crate::keyspace::members::{FIELDS, Member, Members};
 use crate::keyspace::{Deadline, Direction, Error, Key, Keyspace, Result};
 use crate::store::Fields;
 
-const FIELDS: u8 = b'f';
 const DEADLINES: u8 = b'd';
 const TIMERS: u8 = b't';
 

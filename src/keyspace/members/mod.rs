@@ -28,6 +28,10 @@ use super::error::{Error, Result};
 use super::layout::{StoreKey, join};
 use super::{Direction, Keyspace};
 
+/// The prefixes of a hash's fields, and of the members of a set or a sorted set.
+pub const FIELDS: u8 = b'f';
+pub const MEMBERS: u8 = b'm';
+
 const MAX_SHORT: usize = 64;
 const PLACE_LEN: usize = 6;
 /// Cursors stay under 10^14, past which Lua would print them with an exponent.
@@ -128,6 +132,12 @@ impl Members<'_> {
     #[inline]
     fn name(self, id: &[u8]) -> StoreKey {
         join(&[&[self.prefix], id])
+    }
+
+    /// A member's key in the store, unless it is so long that hashing it twice would cost more than a cache miss.
+    #[inline]
+    pub fn cheap_key(self, member: &[u8]) -> Option<StoreKey> {
+        (member.len() <= MAX_SHORT).then(|| self.body.part_key(&self.name(Member::new(member).id())))
     }
 
     /// Needs only the index.

@@ -15,11 +15,9 @@ use std::ops::{ControlFlow, Range};
 pub use self::algebra::{Operation, count_common};
 use self::packed::Packed;
 use super::layout::Tag;
-use super::members::{Member, Members};
+use super::members::{MEMBERS, Member, Members};
 use super::{Class, Deadline, Draw, Error, Found, Key, Keyspace, Kind, Result};
 use crate::store::Fields;
-
-const MEMBERS: u8 = b'm';
 
 /// An open set. A statement that changes it must [`save`](Set::save) it.
 pub struct Set<'a> {

@@ -20,7 +20,7 @@ use smallvec::SmallVec;
 pub use self::algebra::{Aggregate, Operand, count_common, difference, intersection, union};
 pub use self::ranges::{MemberEdge, ScoreEdge};
 use super::counted::{Sequence, Shape};
-use super::members::{Member, Members};
+use super::members::{MEMBERS, Member, Members};
 use super::{Class, Direction, Error, Found, Key, Keyspace, Kind, Result};
 
 /// Leaves are small because a write to a random place logs a whole one.
@@ -32,7 +32,6 @@ const SHAPE: Shape = Shape {
     max_leaf: 768,
     max_inline: 160,
 };
-const MEMBERS: u8 = b'm';
 const SIGN: u64 = 1 << 63;
 
 /// A member and its score.

@@ -8,7 +8,7 @@ use super::output::{Output, Stream};
 use crate::store::error::{Error, Result};
 use crate::store::hash::{KeyHash, route};
 use crate::store::index::queue::{Job, Moves};
-use crate::store::index::tree::Access;
+use crate::store::index::tree::{Access, Probe};
 use crate::store::log::record::{Header, Kind};
 use crate::store::log::scan::{Scanned, Scanner};
 use crate::store::log::segment::{Age, FIRST_OFFSET, Readable, Segment};
@@ -66,10 +66,12 @@ pub fn live_puts<'r>(shared: &Shared, records: &[Scanned<'r>]) -> Result<Vec<Sca
     for group in puts.chunks(LOOKUP_GROUP) {
         // A view that was held for long would keep every leaf that the updater replaces meanwhile.
         let view = shared.view();
-        let mut probes: Vec<_> = group.iter().map(|record| view.tree_for(record.key()).probe(record.key())).collect();
+        let probe = |key| view.tree_for(key).probe(key, Access::BACKGROUND);
+        let mut probes: Vec<_> = group.iter().map(|record| probe(record.key())).collect();
         for (probe, record) in probes.iter_mut().zip(group) {
             probe.iter_mut().for_each(|probe| probe.narrow(record.key()));
         }
+        probes.iter().flatten().for_each(Probe::prefetch_cells);
         for (probe, &record) in probes.iter().zip(group) {
             let key = record.key();
             let entry = match probe {

@@ -15,7 +15,7 @@ use crate::store::log::segment::FIRST_OFFSET;
 use crate::store::options::Eviction;
 use crate::store::runtime::Instant;
 use crate::store::shared::{Shared, View};
-use crate::store::types::{Address, SegmentId, SegmentSet, Seq};
+use crate::store::types::{Address, SegmentSet, Seq};
 
 /// The pause after a pass over the whole log has found nothing to evict.
 const PAUSE: Duration = Duration::from_secs(5);

@@ -2,7 +2,7 @@
 //!
 //! Records are staged with no address. They get one at the commit, by when it is known which of them a later record
 //! of the same batch has replaced. Those never reach the log, so a counter or a queue's tail that changes a thousand
-//! times in a turn is written once. Segments are reserved as records arrive, so that a commit cannot fail.
+//! times in a turn is written once; while its size stays, it is simply changed in place. Segments are reserved as records arrive, so that a commit cannot fail.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -20,6 +20,9 @@ const TRAILER: usize = 2 * MARKER_LEN;
 const MAX_WASTE: usize = 8 << 20;
 /// A buffer that has grown past this is not kept for the next batch.
 const MAX_IDLE_BUFFER: usize = 4 << 20;
+
+/// How many bytes one statement may change in place, since each is also kept for a rollback.
+const MAX_OVERWRITTEN: usize = 16 << 10;
 
 /// A staged record. In order, they are also the undo log of the active table.
 pub struct Staged {
@@ -53,6 +56,8 @@ pub struct Forming {
     records: Vec<Staged>,
     /// The first record of the current statement.
     mark: usize,
+    /// The records of earlier statements that the current one has changed in place, and the values that they had.
+    overwritten: (Vec<u32>, Vec<u8>),
     waste: usize,
     tail: Writable,
     offset: u32,
@@ -67,8 +72,9 @@ fn fits(target: &Writable, offset: u32, size: usize) -> bool {
 
 impl Forming {
     pub fn new(tail: Writable, offset: u32) -> Forming {
-        let (bytes, records, reserved, spare) = Default::default();
-        Forming { bytes, records, mark: 0, waste: 0, tail, offset, reserved, plan: Plan { segments: 0, offset }, spare }
+        let (bytes, records, overwritten, reserved, spare) = Default::default();
+        let plan = Plan { segments: 0, offset };
+        Forming { bytes, records, mark: 0, overwritten, waste: 0, tail, offset, reserved, plan, spare }
     }
 
     pub fn empty_twin(&self) -> Forming {
@@ -100,12 +106,32 @@ impl Forming {
         &mut self.bytes[start + header.head_len()..start + header.size()]
     }
 
+    /// Gives a staged put the value of `header`, if nothing else about it differs. Says whether it did.
+    #[inline]
+    pub fn overwrite(&mut self, index: usize, header: &Header, value: &[u8]) -> bool {
+        let (Staged { header: old, start, .. }, (indexes, values)) = (&self.records[index], &mut self.overwritten);
+        if (Header { seq: old.seq, ..*header }) != *old || indexes.len() + values.len() + value.len() >= MAX_OVERWRITTEN
+        {
+            return false;
+        }
+        let stored = &mut self.bytes[start + old.head_len()..start + old.size()];
+        if index < self.mark {
+            indexes.push(index as u32);
+            values.extend_from_slice(stored);
+        }
+        stored.copy_from_slice(value);
+        true
+    }
+
+    #[inline]
     pub fn begin_statement(&mut self) {
         self.mark = self.records.len();
+        self.overwritten.0.clear();
+        self.overwritten.1.clear();
     }
 
     pub fn statement_has_writes(&self) -> bool {
-        self.records.len() > self.mark
+        self.records.len() > self.mark || !self.overwritten.0.is_empty()
     }
 
     /// Where the plan would stand after `size` more bytes, or `None` if that takes another segment.
@@ -167,7 +193,14 @@ impl Forming {
 
     /// Takes back the current statement.
     pub fn roll_back(&mut self, table: &mut Table) {
-        while self.statement_has_writes()
+        let (mut indexes, mut values) = std::mem::take(&mut self.overwritten);
+        while let Some(index) = indexes.pop() {
+            let stored = self.value_mut(index as usize);
+            stored.copy_from_slice(&values[values.len() - stored.len()..]);
+            values.truncate(values.len() - stored.len());
+        }
+        self.overwritten = (indexes, values);
+        while self.records.len() > self.mark
             && let Some(record) = self.records.pop()
         {
             if let Some(replaced) = staged_predecessor(record.item) {
@@ -212,8 +245,8 @@ impl Forming {
             let address = Address { segment: part.target.segment.id, offset: part.end() };
             record.header.seal(&mut bytes[at..at + size], part.target.segment.salt, address.offset);
             record.address = Some(address);
-            if let Some(entry) = record.item.and_then(|(id, _)| table.recent_mut(id).entry.as_mut()) {
-                entry.address = address;
+            if let (Kind::Put, Some((id, _))) = (record.header.kind, record.item) {
+                table.set_address(id, address);
             }
             part.range.end += size;
         }
@@ -222,7 +255,8 @@ impl Forming {
         part.range.end = bytes.len();
 
         (self.tail, self.offset) = (part.target.clone(), part.end());
-        (self.plan, self.mark, self.waste) = (Plan { segments: 0, offset: self.offset }, 0, 0);
+        (self.plan, self.waste) = (Plan { segments: 0, offset: self.offset }, 0);
+        self.begin_statement();
         let logged = after.logged + (bytes.len() + parts.len() * MARKER_LEN) as u64;
         let end = Position { seq, end: Address { segment: self.tail.segment.id, offset: self.offset }, logged };
         parts.push(part);

@@ -10,6 +10,7 @@ mod read;
 mod report;
 #[cfg(test)]
 mod testing;
+mod warm;
 mod write;
 
 use std::cell::{Cell, RefCell};
@@ -42,6 +43,7 @@ pub struct Engine {
     shared: Arc<Shared>,
     view: Arc<View>,
     view_number: u64,
+    answers: RefCell<warm::Answers>,
     active: Table,
     /// The oldest first.
     frozen: Vec<Arc<Table>>,
@@ -132,6 +134,7 @@ impl Engine {
         Engine {
             view_number: shared.view_number(),
             view: shared.view(),
+            answers: RefCell::default(),
             active: Table::with_capacity(0),
             frozen: Vec::new(),
             forming,
@@ -273,6 +276,7 @@ impl Engine {
         let number = self.shared.view_number();
         if number != self.view_number && !self.is_snapshot {
             (self.view, self.view_number) = (self.shared.view(), number);
+            self.answers.get_mut().clear();
             let applied = self.view.applied();
             self.frozen.retain(|table| table.end.seq > applied);
         }

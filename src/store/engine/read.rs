@@ -9,28 +9,22 @@ use std::ops::ControlFlow;
 use super::Engine;
 use crate::store::error::{Error, Result};
 use crate::store::hash::{KeyHash, routes};
-use crate::store::index::tree::{Access, Caching, Probe};
+use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record;
 use crate::store::log::segment::{Readable, Segment};
 use crate::store::memory::fetch::{Fetched, Want};
 use crate::store::reader::{Reader, checked_value};
 use crate::store::types::{Address, Deadline, Direction, Entry, KeyRange, Seq};
-use crate::sys;
 
-/// How many lookups [`Engine::warm`] overlaps.
-const WARM_GROUP: usize = 16;
 /// The fewest entries that are fetched for a scan that has met cold data.
 const READ_AHEAD: usize = 32;
 /// A snapshot's reads that lie this close are in a row, and this much is then asked for at a time.
 const RUN_GAP: u32 = 8 << 10;
 const RUN_AHEAD: u32 = 128 << 10;
 
-/// A key, whether its value is wanted, its hash, and its lookup in the tree.
-type Warming<'a> = (&'a [u8], bool, KeyHash, Option<Probe<'a>>);
-
 impl Engine {
     #[inline]
-    fn reader(&self, caching: Caching) -> Reader<'_> {
+    pub(super) fn reader(&self, caching: Caching) -> Reader<'_> {
         let access = if self.is_snapshot { Access::UNCACHED } else { Access { wait: self.may_wait, caching } };
         Reader { shared: &self.shared, active: Some(&self.active), frozen: &self.frozen, view: &self.view, access }
     }
@@ -74,8 +68,14 @@ impl Engine {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
         self.counts.lookups.update(|n| n + 1);
-        let found = self.reader(Caching::Always).lookup(key, KeyHash::of(key), || self.counts.misses.update(|n| n + 1));
-        let recent = self.wanting(found, || Want::Key { key: key.to_vec(), value: false })?;
+        let (reader, hash) = (self.reader(Caching::Always), KeyHash::of(key));
+        let recent = match reader.recent(key, hash).or_else(|| self.answers.borrow().get(key, hash)) {
+            Some(recent) => recent,
+            None => {
+                let found = reader.indexed(key, hash, || self.counts.misses.update(|n| n + 1));
+                self.wanting(found, || Want::Key { key: key.to_vec(), value: false })?
+            }
+        };
         self.observed.set(self.observed.get().max(recent.seq));
         Ok(recent.entry)
     }
@@ -221,35 +221,6 @@ impl Engine {
         Ok(due)
     }
 
-    /// Pulls what lookups of these keys will touch into the processor's cache, and their values if they say so.
-    /// Doing many at once overlaps the cache misses, which otherwise take most of a lookup's time.
-    pub fn warm<'k>(&self, keys: impl IntoIterator<Item = (&'k [u8], bool)>) {
-        let (reader, mut keys) = (self.reader(Caching::Always), keys.into_iter().peekable());
-        while keys.peek().is_some() {
-            let mut group: [Option<Warming>; WARM_GROUP] = [const { None }; WARM_GROUP];
-            for (slot, (key, value)) in group.iter_mut().zip(keys.by_ref()) {
-                let hash = KeyHash::of(key);
-                self.active.prefetch_slot(hash);
-                self.frozen.iter().for_each(|table| table.prefetch_slot(hash));
-                *slot = Some((key, value, hash, self.view.tree_for(key).probe(key)));
-            }
-            for (key, _, hash, probe) in group.iter_mut().flatten() {
-                reader.tables().find_map(|table| table.prefetch_item(*hash));
-                probe.iter_mut().for_each(|probe| probe.narrow(key));
-            }
-            for (key, _, hash, probe) in group.iter().flatten().filter(|member| member.1) {
-                let recent = reader.tables().find_map(|table| table.get(key, *hash));
-                let Some(entry) = recent.map_or_else(|| probe.as_ref()?.finish(key), |recent| recent.entry) else {
-                    continue;
-                };
-                let mapping = self.view.segments.get(&entry.address.segment).and_then(|from| from.mapping.as_ref());
-                if let Some(record) = mapping.and_then(|mapping| mapping.bytes().get(entry.address.offset as usize..)) {
-                    sys::prefetch_bytes(record, record::size(key.len(), &entry).min(512));
-                }
-            }
-        }
-    }
-
     /// Adds `key` to the next fetch, unless a lookup, and a read of its value if `value` is set, would find all in
     /// memory. Says whether it was added.
     pub fn want(&self, key: &[u8], value: bool) -> bool {
@@ -261,7 +232,7 @@ impl Engine {
             from.is_some_and(|from| from.mapping.is_none() && is_written(&from.segment))
                 && self.fetched.get(entry.address).is_none()
         };
-        let want = match reader.lookup(key, KeyHash::of(key), || ()).map(|recent| recent.entry) {
+        let want = match reader.lookup(key) {
             Ok(Some(entry)) if value && is_cold(&entry) => {
                 let size = record::size(key.len(), &entry);
                 match reader.segment(entry.address).and_then(|from| self.read_cold(reader, from, entry.address, size)) {

@@ -107,6 +107,12 @@ impl Engine {
         }
         let seq = self.last.next();
         let header = Header { kind, seq, tag, deadline, key_len: key.len() as u16, value_len: value.len() as u32 };
+        let hash = KeyHash::of(key);
+        let staged = || self.active.get(key, hash)?.entry?.address.as_staged();
+        if kind == Kind::Put && staged().is_some_and(|index| self.forming.overwrite(index, &header, value)) {
+            self.observe_all();
+            return Ok(());
+        }
         let purpose = if kind == Kind::Put { self.purpose } else { Purpose::Deletion };
         self.forming.reserve(header.size(), |size| shared.provider.take(shared, size, purpose))?;
         let item = if kind == Kind::DeletePrefix {
@@ -114,7 +120,7 @@ impl Engine {
             None
         } else {
             let entry = (kind == Kind::Put).then(|| header.entry(self.forming.next_address()));
-            Some(self.active.set(key, KeyHash::of(key), Recent { seq, entry }))
+            Some(self.active.set(key, hash, Recent { seq, entry }))
         };
         self.forming.push(header, key, value, item);
         self.last = seq;

@@ -28,6 +28,8 @@ const UNIFORM: std::ops::RangeInclusive<usize> = 1024..=4080;
 pub struct Page {
     allocation: Arc<[u8]>,
     len: u32,
+    /// Known without touching the page, for prefetching.
+    heads_end: u32,
 }
 
 /// A page taken apart into its sections.
@@ -61,10 +63,11 @@ fn head(suffix: &[u8]) -> u32 {
 impl Page {
     fn copy_of(bytes: &mut Vec<u8>) -> Page {
         let len = bytes.len();
+        let heads_end = Cells::parse(bytes).map_or(0, |cells| PAGE_OVERHEAD + cells.prefix.len() + 4 * cells.len());
         if UNIFORM.contains(&len) {
             bytes.resize(*UNIFORM.end(), 0);
         }
-        Page { allocation: bytes[..].into(), len: len as u32 }
+        Page { allocation: bytes[..].into(), len: len as u32, heads_end: heads_end as u32 }
     }
 
     pub fn memory(&self) -> usize {
@@ -108,10 +111,9 @@ impl Page {
         Cells::parse(self.bytes()).expect("pages are checked when they are built or read")
     }
 
-    /// Prefetches the prefix and the heads, which in a typical page are a quarter of it.
     #[inline]
-    pub fn prefetch(&self) {
-        sys::prefetch_bytes(self.bytes(), (self.bytes().len() / 4 + 64).min(1024));
+    pub fn prefetch_heads(&self) {
+        sys::prefetch_bytes(self.bytes(), (self.heads_end as usize).min(1024));
     }
 
     /// A copy with some cells changed, made by copying the runs between them whole. `None` if it would pass `limit`.
@@ -220,6 +222,11 @@ impl<'a> Cells<'a> {
     /// The indexes of the keys in `range`.
     pub fn within(&self, range: &KeyRange) -> Range<usize> {
         self.rank(&range.start)..range.end.as_deref().map_or(self.len(), |end| self.rank(end))
+    }
+
+    #[inline]
+    pub fn prefetch_start(&self, index: usize) {
+        self.starts.get(index).into_iter().for_each(sys::prefetch);
     }
 
     #[inline]

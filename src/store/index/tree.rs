@@ -12,7 +12,7 @@ use super::allocator::Pin;
 use super::blocks::BlockFile;
 use super::bloom::Bloom;
 use super::node::{Child, Node, entry_of};
-use super::page::{Cells, Page};
+use super::page::Page;
 use super::queue::UpdateQueue;
 use crate::store::error::{Error, Result};
 use crate::store::hash::KeyHash;
@@ -138,7 +138,10 @@ impl Tree {
     #[inline]
     pub fn get(&self, key: &[u8], hash: KeyHash, access: Access, on_miss: impl FnOnce()) -> Result<Option<Entry>> {
         match descend(&self.root, key, access) {
-            Ok(leaf) => Ok(find(leaf, key)),
+            Ok(leaf) => {
+                leaf.prefetch_heads();
+                Ok(find(leaf, key))
+            }
             // The filter is asked only here: on a path that is in memory it would be one more cache miss.
             Err(_) if self.bloom.as_ref().is_some_and(|bloom| !bloom.may_contain(hash)) => Ok(None),
             Err(absent) => {
@@ -161,10 +164,10 @@ impl Tree {
     /// Starts a lookup that goes on in steps, so that the cache misses of many lookups overlap.
     /// `None` if the leaf is not in memory.
     #[inline]
-    pub fn probe(&self, key: &[u8]) -> Option<Probe<'_>> {
-        let page = descend(&self.root, key, Access::BACKGROUND).ok()?;
-        page.prefetch();
-        Some(Probe { page, candidates: None })
+    pub fn probe(&self, key: &[u8], access: Access) -> Option<Probe<'_>> {
+        let page = descend(&self.root, key, access).ok()?;
+        page.prefetch_heads();
+        Some(Probe { page, candidates: 0..0 })
     }
 
     /// Collects the keys from `from` on whose deadline is `now` or earlier, until it has added `limit` or more.
@@ -260,24 +263,28 @@ fn find(leaf: &Page, key: &[u8]) -> Option<Entry> {
     cells.search(key).ok().map(|index| entry_of(cells.get(index).1))
 }
 
-/// A lookup that has reached its leaf. Each step prefetches what the next one reads.
+/// A lookup that has reached its leaf. Its steps come in this order, and each prefetches what the next one reads.
 pub struct Probe<'a> {
     page: &'a Page,
-    candidates: Option<(Cells<'a>, Range<usize>)>,
+    candidates: Range<usize>,
 }
 
 impl Probe<'_> {
     #[inline]
     pub fn narrow(&mut self, key: &[u8]) {
         let cells = self.page.cells();
-        let candidates = cells.candidates(key);
-        cells.prefetch(candidates.clone());
-        self.candidates = Some((cells, candidates));
+        self.candidates = cells.candidates(key);
+        cells.prefetch_start(self.candidates.start);
+    }
+
+    #[inline]
+    pub fn prefetch_cells(&self) {
+        self.page.cells().prefetch(self.candidates.clone());
     }
 
     #[inline]
     pub fn finish(&self, key: &[u8]) -> Option<Entry> {
-        let Some((cells, candidates)) = &self.candidates else { return find(self.page, key) };
-        cells.search_among(key, candidates.clone()).ok().map(|index| entry_of(cells.get(index).1))
+        let cells = self.page.cells();
+        cells.search_among(key, self.candidates.clone()).ok().map(|index| entry_of(cells.get(index).1))
     }
 }

@@ -22,6 +22,7 @@ const SWEEP_NODES: usize = 1024;
 const FILTER_KEYS: usize = 128 << 10;
 /// How many more keys go into a new filter for each key that a job has written.
 const FILTER_PACE: usize = 8;
+const PREFETCH_DISTANCE: usize = 16;
 
 pub struct IndexUpdater<'a> {
     shared: &'a Shared,
@@ -115,7 +116,9 @@ impl<'a> IndexUpdater<'a> {
         }
         let (number, trees) = (self.number, self.shared.indexes.len());
         let (sorted, index) = (table.sorted(), self.writer.index.clone());
-        let changes = sorted.iter().filter(|&&id| route(table.key(id), trees) == number).map(|&id| {
+        let mut ahead = sorted.iter().skip(PREFETCH_DISTANCE);
+        let ids = sorted.iter().inspect(|_| ahead.next().into_iter().for_each(|&id| table.prefetch(id)));
+        let changes = ids.filter(|&&id| route(table.key(id), trees) == number).map(|&id| {
             let (entry, Recent { seq, entry: written }) = (table.visible_entry(id), table.recent(id));
             if let (None, Some(hidden)) = (entry, written) {
                 index.stats.lock().note_death(hidden.address.segment, seq);

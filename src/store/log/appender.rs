@@ -12,6 +12,7 @@ use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
 use super::batch::Batch;
+use super::segment::TREAD;
 use crate::store::error::Result;
 use crate::store::options::SyncPolicy;
 use crate::store::runtime::{Instant, Signal};
@@ -126,7 +127,11 @@ impl LogAppender {
     }
 
     fn append(&self, shared: &Shared, batch: &Batch) -> Result<()> {
-        if self.write(shared, batch)? || shared.tunables.sync() == SyncPolicy::Always {
+        let (is_overdue, is_always) = (self.write(shared, batch)?, shared.tunables.sync() == SyncPolicy::Always);
+        if let Some(last) = batch.parts.last().filter(|_| is_always && batch.bytes.len() < TREAD as usize / 8) {
+            last.target.tread_ahead(last.end())?;
+        }
+        if is_overdue || is_always {
             shared.syncer.sync(shared)?;
         }
         Ok(())

@@ -19,6 +19,9 @@ const MAGIC: Magic = *b"VARVELOG";
 /// Where the first record starts: after an envelope that holds the store's id, the segment's, and its size when made.
 pub const FIRST_OFFSET: u32 = ENVELOPE_LEN as u32 + 16;
 
+/// How far [`Writable::tread_ahead`] goes at a time.
+pub const TREAD: u32 = 1 << 20;
+
 pub const MISSING: &str = "the file is missing";
 pub const CUT_SHORT: &str = "the file ends before its records do";
 
@@ -37,6 +40,8 @@ pub struct Segment {
     pub salt: Salt,
     /// Sampled reads since the promotion policy last looked, or the greatest number if that is not known.
     pub reads: AtomicU32,
+    /// Up to here the file is known to have been written at some time, and not merely allocated.
+    trodden: AtomicU32,
     capacity: AtomicU32,
     length: AtomicU32,
     sealed_at: AtomicU64,
@@ -106,6 +111,23 @@ impl Writable {
         self.file.write_at(bytes, offset.into()).context("write", &self.segment.path)
     }
 
+    /// Writes zeros past `end`, where the records end, unless something has been written there before.
+    ///
+    /// A sync of space that was only allocated must also commit the file system's note that it now holds data, which
+    /// takes as long again. This way one sync does that for many later ones.
+    pub fn tread_ahead(&self, end: u32) -> Result<()> {
+        if end < self.segment.trodden.load(Relaxed) {
+            return Ok(());
+        }
+        let goal = self.segment.capacity().min(end.saturating_add(TREAD));
+        self.segment.trodden.store(goal, Relaxed);
+        // In small pieces, so that the page cache does not take large pages, which slow small writes down.
+        let zeros = vec![0; 64 << 10];
+        (end..goal)
+            .step_by(zeros.len())
+            .try_for_each(|at| self.write(&zeros[..zeros.len().min((goal - at) as usize)], at))
+    }
+
     #[track_caller]
     pub fn sync(&self) -> Result<()> {
         self.file.sync().context("sync", &self.segment.path)
@@ -167,6 +189,7 @@ impl LogDir {
             path: LogDir::path_of(&self.path, id),
             salt: Salt::new(self.store_id, id),
             reads: AtomicU32::new(u32::MAX),
+            trodden: AtomicU32::new(0),
             capacity: AtomicU32::new(capacity),
             length: AtomicU32::new(FIRST_OFFSET),
             sealed_at: AtomicU64::new(Seq::NEVER.0),
@@ -183,6 +206,7 @@ impl LogDir {
     /// Makes a durable, empty segment, out of the file of `recycled` if that is given.
     pub fn create(&self, id: SegmentId, capacity: u32, recycled: Option<&Segment>) -> Result<Writable> {
         let segment = self.segment(id, capacity);
+        segment.trodden.store(recycled.map_or(0, Segment::length), Relaxed);
         let path = &segment.path;
         let prepare = || {
             let file = match recycled {

@@ -7,7 +7,6 @@ use std::thread::JoinHandle;
 use parking_lot::{Condvar, Mutex};
 
 use crate::store::error::Result;
-use crate::store::hash::KeyHash;
 use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record;
 use crate::store::reader::Reader;
@@ -181,7 +180,7 @@ fn read(shared: &Shared, request: &Request, want: Want) -> Result<()> {
     };
     match want {
         Want::Record { key_len, entry } => read_record(key_len, entry),
-        Want::Key { key, value } => match reader.lookup(&key, KeyHash::of(&key), || ())?.entry {
+        Want::Key { key, value } => match reader.lookup(&key)? {
             Some(entry) if value => read_record(key.len(), entry),
             _ => Ok(()),
         },

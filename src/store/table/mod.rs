@@ -3,6 +3,7 @@
 //! It is a hash table, because point reads and writes are the hot path. Key order is worked out only when a range
 //! or the index asks for it.
 
+mod item;
 mod order;
 mod prefixes;
 
@@ -11,11 +12,12 @@ use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 
+pub use self::item::Item;
 pub use self::order::{Run, sort_by_key};
 pub use self::prefixes::DeletedPrefixes;
 use super::hash::KeyHash;
 use super::stats::FileStats;
-use super::types::{Deadline, Entry, Position, Seq};
+use super::types::{Address, Deadline, Entry, Position, Seq};
 use crate::sys;
 
 /// A key's newest record: a put, or with no entry a tombstone.
@@ -28,21 +30,14 @@ pub struct Recent {
 /// Numbers a table's keys in the order of their arrival.
 pub type ItemId = u32;
 
-struct Item {
-    key_start: usize,
-    key_len: u16,
-    hash: u32,
-    recent: Recent,
-}
-
-/// Roughly the memory that one key takes, beside its own bytes.
+/// Roughly the memory that one key takes, beside the bytes of a long one.
 pub const BYTES_PER_KEY: usize = size_of::<Item>() + 24;
 
 pub struct Table {
     /// Open addressing with linear probing. A slot is 0, or 32 bits of hash above an item's id plus one.
     slots: Vec<u64>,
     items: Vec<Item>,
-    keys: Vec<u8>,
+    long_keys: Vec<u8>,
     order: Mutex<order::Order>,
     pub prefixes: DeletedPrefixes,
     /// Tombstones, and the puts that were replaced while in this table.
@@ -60,7 +55,7 @@ impl Table {
         Table {
             slots: vec![0; (keys * 2).next_power_of_two().max(64)],
             items: Vec::with_capacity(keys),
-            keys: Vec::with_capacity(keys * 16),
+            long_keys: Vec::new(),
             order: Mutex::default(),
             prefixes: DeletedPrefixes::default(),
             stats: FileStats::default(),
@@ -79,20 +74,21 @@ impl Table {
     }
 
     pub fn memory(&self) -> usize {
-        self.items.len() * BYTES_PER_KEY + self.keys.len() + self.prefixes.memory()
+        self.items.len() * BYTES_PER_KEY + self.long_keys.len() + self.prefixes.memory()
     }
 
+    #[inline]
     pub fn key(&self, id: ItemId) -> &[u8] {
-        let item = &self.items[id as usize];
-        &self.keys[item.key_start..][..item.key_len.into()]
+        self.items[id as usize].key(&self.long_keys)
     }
 
+    #[inline]
     pub fn recent(&self, id: ItemId) -> Recent {
-        self.items[id as usize].recent
+        self.items[id as usize].recent()
     }
 
-    pub fn recent_mut(&mut self, id: ItemId) -> &mut Recent {
-        &mut self.items[id as usize].recent
+    pub fn set_address(&mut self, id: ItemId, address: Address) {
+        self.items[id as usize].address = address;
     }
 
     /// The item's entry, unless it is a tombstone or a later deletion of a prefix hides it.
@@ -108,11 +104,13 @@ impl Table {
 
     /// Prefetches the item that `hash` most likely names, and says whether there is one.
     #[inline]
-    pub fn prefetch_item(&self, hash: KeyHash) -> Option<ItemId> {
-        let id = self.probe(hash.0 as u32, |_| true).ok()?;
-        sys::prefetch(&self.items[id as usize].key_start);
-        sys::prefetch(&self.items[id as usize].recent.entry);
-        Some(id)
+    pub fn prefetch_item(&self, hash: KeyHash) -> bool {
+        self.probe(hash.0 as u32, |_| true).map(|id| self.prefetch(id)).is_ok()
+    }
+
+    #[inline]
+    pub fn prefetch(&self, id: ItemId) {
+        sys::prefetch(&self.items[id as usize]);
     }
 
     /// The item with this hash that `matches`, or else the free slot where it would go.
@@ -153,12 +151,15 @@ impl Table {
         }
         let hash = hash.0 as u32;
         match self.probe(hash, |id| self.key(id) == key) {
-            Ok(id) => (id, Some(std::mem::replace(self.recent_mut(id), recent))),
+            Ok(id) => {
+                let previous = self.recent(id);
+                self.items[id as usize].set(recent);
+                (id, Some(previous))
+            }
             Err(at) => {
                 let id = self.items.len() as ItemId;
                 self.slots[at] = slot(hash, id);
-                self.items.push(Item { key_start: self.keys.len(), key_len: key.len() as u16, hash, recent });
-                self.keys.extend_from_slice(key);
+                self.items.push(Item::new(key, recent, &mut self.long_keys));
                 (id, None)
             }
         }
@@ -176,16 +177,16 @@ impl Table {
     /// Takes back the latest [`Table::set`] that has not been taken back.
     pub fn undo(&mut self, id: ItemId, previous: Option<Recent>) {
         if let Some(previous) = previous {
-            *self.recent_mut(id) = previous;
-            return;
+            return self.items[id as usize].set(previous);
         }
+        let hash = KeyHash::of(self.key(id)).0 as u32;
         let item = self.items.pop().expect("an item to take back");
         debug_assert_eq!(self.items.len(), id as usize);
-        self.keys.truncate(item.key_start);
+        item.long_start().into_iter().for_each(|start| self.long_keys.truncate(start));
         // Clearing a slot breaks no probe sequence, because nothing was inserted after this item.
         let mask = self.slots.len() - 1;
-        let mut at = item.hash as usize & mask;
-        while self.slots[at] != slot(item.hash, id) {
+        let mut at = hash as usize & mask;
+        while self.slots[at] != slot(hash, id) {
             at = (at + 1) & mask;
         }
         self.slots[at] = 0;
@@ -195,9 +196,10 @@ impl Table {
     #[cold]
     fn grow(&mut self) {
         self.slots = vec![0; self.slots.len() * 2];
-        for (id, item) in self.items.iter().enumerate() {
-            if let Err(at) = self.probe(item.hash, |_| false) {
-                self.slots[at] = slot(item.hash, id as ItemId);
+        for id in 0..self.len() as ItemId {
+            let hash = KeyHash::of(self.key(id)).0 as u32;
+            if let Err(at) = self.probe(hash, |_| false) {
+                self.slots[at] = slot(hash, id);
             }
         }
     }
