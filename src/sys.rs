@@ -166,5 +166,12 @@ pub fn prefetch<T>(value: &T) {
 #[inline(always)]
 pub fn prefetch_bytes(bytes: &[u8], limit: usize) {
     let bytes = &bytes[..bytes.len().min(limit)];
-    bytes.iter().step_by(64).chain(bytes.last()).for_each(prefetch);
+    let mut at = 0;
+    while let Some(byte) = bytes.get(at) {
+        prefetch(byte);
+        at += 64;
+    }
+    if let Some(last) = bytes.last() {
+        prefetch(last);
+    }
 }

@@ -15,9 +15,10 @@ use crate::store::{Fields, PutFields};
 
 const WIDE: u8 = 254;
 const LONG: u8 = 255;
+const INLINE_STARTS: usize = 64;
 
 /// Where each entry of a node starts, and then where the last one ends.
-pub type Starts = SmallVec<[u16; 64]>;
+pub type Starts = SmallVec<[u16; INLINE_STARTS]>;
 
 #[derive(Clone, Copy)]
 pub struct Item<'a> {
@@ -125,7 +126,13 @@ pub fn starts(leaf: &[u8]) -> Result<Starts> {
 /// `skip` says where the entry after the one at some offset starts.
 #[inline]
 pub fn find_starts(node: &[u8], skip: impl Fn(&[u8], usize) -> Option<usize>) -> Result<Starts> {
-    let (mut starts, mut offset) = (Starts::new(), 0);
+    // Filling a plain array is much quicker than pushing, and nearly every node fits one.
+    let (mut first, mut count, mut offset) = ([0; INLINE_STARTS], 0, 0);
+    while offset < node.len() && count < INLINE_STARTS {
+        first[count] = offset as u16;
+        (count, offset) = (count + 1, skip(node, offset).unwrap_or(usize::MAX));
+    }
+    let mut starts = Starts::from_buf_and_len(first, count);
     while offset < node.len() {
         starts.push(offset as u16);
         offset = skip(node, offset).unwrap_or(usize::MAX);

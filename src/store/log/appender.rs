@@ -20,7 +20,7 @@ use crate::store::shared::Shared;
 use crate::store::types::Seq;
 
 /// Past this size, the next batch is better formed while this one is written.
-const MAX_DIRECT_BATCH: usize = 256 << 10;
+const MAX_DIRECT_BATCH: usize = 2 << 20;
 /// After a write that has taken this long, all are left to the appender until none has for a while.
 const SLOW_WRITE: Duration = Duration::from_millis(20);
 const SLOW_SPELL: Duration = Duration::from_secs(10);

@@ -76,8 +76,10 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
     let (log_path, index_dir) = (dir.join("log"), dir.join("index"));
     let mut recovery = Recovery::default();
     disk::ensure_dir(&*disk, &log_path)?;
-    let (mut manifest, checkpoint) = load_state(&*disk, &log_path, &index_dir)?;
     disk::ensure_dir(&*disk, &index_dir)?;
+    // A process that was killed may have renamed files that a power cut could still take back.
+    [&log_path, &index_dir].into_iter().try_for_each(|dir| disk.sync_dir(dir).context("sync", dir))?;
+    let (mut manifest, checkpoint) = load_state(&*disk, &log_path, &index_dir)?;
 
     let tunables = Tunables::default();
     tunables.set(&options);
