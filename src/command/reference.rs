@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::registry;
+use super::{Command, registry};
 use crate::config;
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
@@ -41,7 +41,11 @@ fn generate() -> Result<String, std::fmt::Error> {
         "\n[configuration.md](configuration.md) says what becomes of Redis's other settings.\n\n## All commands\n",
     );
     let mut family = "";
-    for command in registry::all().filter(|command| command.subcommands.is_empty() || command.arity == -1) {
+    let has_row = |command: &&Command| match command.name.split('|').next() {
+        Some("cluster") => command.name == "cluster",
+        _ => command.subcommands.is_empty() || command.arity == -1,
+    };
+    for command in registry::all().filter(has_row) {
         if std::mem::replace(&mut family, command.family) != family {
             writeln!(out, "\n### {family}\n\n| command | what it does |\n|---|---|")?;
         }

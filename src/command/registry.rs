@@ -5,6 +5,7 @@ use std::sync::{LazyLock, OnceLock};
 use super::args::Args;
 use super::table::{Command, Flags};
 use crate::acl::Categories;
+use crate::config::Declared;
 
 /// Each family's name, and the commands of each of its files.
 const FAMILIES: &[(&str, &[&[Command]])] = &[
@@ -139,10 +140,10 @@ fn pack(name: &[u8]) -> Option<Name> {
 }
 
 /// Applies `rename-command`, before any client has connected.
-pub fn rename(renames: &[[Vec<u8>; 2]]) -> Result<(), String> {
+pub fn rename(renames: &[Declared<[Vec<u8>; 2]>]) -> Result<(), String> {
     let mut names = REGISTRY.names.clone();
-    for [old, new] in renames.iter().filter(|[old, _]| !is_absent(old)) {
-        let fault = |why| format!("rename-command {}: {why}", old.escape_ascii());
+    for Declared { what: [old, new], place } in renames.iter().filter(|line| !is_absent(&line.what[0])) {
+        let fault = |why| format!("{place}: rename-command {}: {why}", old.escape_ascii());
         let command = names.get(old).ok_or_else(|| fault("No such command in rename-command"))?;
         names.remove(command);
         if names.get(new).is_some() {

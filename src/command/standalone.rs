@@ -35,7 +35,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("", "Says that this is a master with no replicas."),
     Command::new("wait", 3, wait).with(Flags::BLOCKING).within(Categories::CONNECTION)
         .doc("numreplicas milliseconds", "Waits for replicas. There are none, so it ends with 0."),
-    Command::group("cluster", CLUSTER).doc("", "Commands about a cluster, which this server is never part of."),
+    Command::group("cluster", CLUSTER).doc("", "Each subcommand answers that cluster support is disabled."),
     for_cluster("readonly"),
     for_cluster("readwrite"),
     for_cluster("asking"),

@@ -4,18 +4,25 @@ use super::Config;
 use super::settings::{Setting, directive};
 use super::values::{Parsed, choice, integer, size};
 
+/// A line that only the command layer can judge, and where it stood, for the error.
+#[derive(Clone, Debug)]
+pub struct Declared<T> {
+    pub what: T,
+    pub place: String,
+}
+
 #[derive(Clone, Debug)]
 pub struct AccessConfig {
     /// The default user's. If it is empty, none is needed.
     pub password: String,
     /// Each `user` line's name and rules.
-    pub users: Vec<(Vec<u8>, Vec<Vec<u8>>)>,
+    pub users: Vec<Declared<(Vec<u8>, Vec<Vec<u8>>)>>,
     /// Empty if there is none.
     pub aclfile: String,
     pubsub_default: &'static str,
     pub log_max_len: usize,
     /// A command's name and its new one, which is empty if the command is taken away.
-    pub renames: Vec<[Vec<u8>; 2]>,
+    pub renames: Vec<Declared<[Vec<u8>; 2]>>,
     pub is_protected: bool,
     /// 0 takes the default, which depends on the machine.
     pub max_reply_size: u64,
@@ -37,6 +44,13 @@ impl Default for AccessConfig {
 }
 
 impl AccessConfig {
+    /// Notes where the line that has just been read stood.
+    pub(super) fn locate(&mut self, place: &str) {
+        let latest =
+            [self.users.last_mut().map(|line| &mut line.place), self.renames.last_mut().map(|line| &mut line.place)];
+        latest.into_iter().flatten().filter(|known| known.is_empty()).for_each(|known| known.push_str(place));
+    }
+
     pub fn grants_channels(&self) -> bool {
         self.pubsub_default == "allchannels"
     }
@@ -66,12 +80,12 @@ fn reply_bound(text: &str) -> Parsed<u64> {
 
 fn add_user(config: &mut Config, words: &[Vec<u8>]) -> Parsed<()> {
     let (name, rules) = words.split_first().ok_or("a user's name is needed")?;
-    config.access.users.push((name.clone(), rules.to_vec()));
+    config.access.users.push(Declared { what: (name.clone(), rules.to_vec()), place: String::new() });
     Ok(())
 }
 
 fn add_rename(config: &mut Config, words: &[Vec<u8>]) -> Parsed<()> {
     let [old, new] = words else { return Err("a command's name and its new name are needed".into()) };
-    config.access.renames.push([old.clone(), new.clone()]);
+    config.access.renames.push(Declared { what: [old.clone(), new.clone()], place: String::new() });
     Ok(())
 }

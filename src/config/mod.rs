@@ -20,7 +20,7 @@ mod values;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-pub use self::access::AccessConfig;
+pub use self::access::{AccessConfig, Declared};
 pub use self::archive::ArchiveConfig;
 pub use self::monitoring::MonitoringConfig;
 pub use self::network::NetworkConfig;

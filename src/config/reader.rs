@@ -57,7 +57,13 @@ impl Reader {
     }
 
     pub fn read_flag(&mut self, name: &[u8], arguments: &[Vec<u8>]) -> Parsed<()> {
-        self.take(name, arguments, None).map_err(|why| format!("on the command line: {why}"))
+        self.at("on the command line", |reader| reader.take(name, arguments, None))
+    }
+
+    fn at(&mut self, place: &str, read: impl FnOnce(&mut Reader) -> Parsed<()>) -> Parsed<()> {
+        read(self).map_err(|why| format!("{place}: {why}"))?;
+        self.config.access.locate(place);
+        Ok(())
     }
 
     fn read_file(&mut self, path: &Path) -> Parsed<()> {
@@ -74,7 +80,7 @@ impl Reader {
         }
         self.open.push(identity);
         for (index, line) in lines.iter().enumerate() {
-            self.read_line(line, index).map_err(|why| format!("{}, line {}: {why}", path.display(), index + 1))?;
+            self.at(&format!("{}, line {}", path.display(), index + 1), |reader| reader.read_line(line, index))?;
         }
         self.open.pop();
         Ok(())

@@ -27,14 +27,14 @@ impl Keyspace {
         }
         let (mut group, runs) = (Group::new(), || wishes.chunk_by(|a, b| a.key == b.key));
         group.extend(runs().filter_map(|run| Some((self.store_key(run[0].key).ok()?, run[0].value))));
-        self.engine.warm(group.iter().map(|(key, value)| (&key[..], *value)));
+        self.engine.warm(&group);
         group.clear();
         for run in runs().filter(|run| run[0].member.is_some()) {
             let Some((members, kind)) = self.guess_members(run[0].key) else { continue };
             let keys = run.iter().filter_map(|wish| members.cheap_key(wish.member?));
             group.extend(keys.map(|key| (key, kind != Kind::Set)));
         }
-        self.engine.warm(group.iter().map(|(key, value)| (&key[..], *value)));
+        self.engine.warm(&group);
     }
 
     fn guess_members<'a>(&self, key: Key<'a>) -> Option<(Members<'a>, Kind)> {

@@ -146,13 +146,17 @@ fn stream(wreck: &mut Keyspace, target: &mut Target, key: Key) -> Result<Saved> 
     let old = Stream::open(wreck, key)?.ok_or(keyspace::Error::Malformed)?;
     // A walk forward needs the first block, and one backward does not.
     let mut next = None;
-    readable(old.range(wreck, Id::ZERO..=Id::MAX, Direction::Backward, usize::MAX, |entry| Ok(next = Some(entry.id))))?;
+    readable(old.range(wreck, Id::ZERO..=Id::MAX, Direction::Backward, usize::MAX, |entry| {
+        next = Some(entry.id);
+        Ok(())
+    }))?;
     let (mut new, mut left) = (Filler::<Stream>::new(target, key), 0);
     while let Some(start) = next.take() {
         let mut entries = Vec::new();
         readable(old.range(wreck, start..=Id::MAX, Direction::Forward, STEP, |entry| {
             next = entry.id.next();
-            Ok(entries.push((entry.id, entry.items()?.map(<[u8]>::to_vec).collect::<Vec<_>>())))
+            entries.push((entry.id, entry.items()?.map(<[u8]>::to_vec).collect::<Vec<_>>()));
+            Ok(())
         }))?;
         for (id, items) in &entries {
             let items: Vec<_> = items.iter().map(Vec::as_slice).collect();
@@ -163,7 +167,8 @@ fn stream(wreck: &mut Keyspace, target: &mut Target, key: Key) -> Result<Saved> 
         }
     }
     new.add(0, |new, _| {
-        Ok(new.set_history(old.last_id(), old.entries_added().max(left as u64), old.max_deleted_id()))
+        new.set_history(old.last_id(), old.entries_added().max(left as u64), old.max_deleted_id());
+        Ok(())
     })?;
     new.close()?;
     let mut lost_groups = old.group_count();

@@ -82,6 +82,8 @@ fn a_bad_line_stops_the_start_with_its_place_and_advice() {
         ("loadmodule search.so", "cannot load modules"),
         ("slaveof 127.0.0.1 1", "cannot be a replica"),
         ("min-replicas-to-write 1", "only one copy"),
+        ("user app on +nothing", "Error in user declaration 'app'"),
+        ("rename-command nothing x", "No such command"),
         ("include absent.conf", "absent.conf: No such file"),
         ("include other.conf", "cycle"),
     ] {

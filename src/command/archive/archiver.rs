@@ -133,7 +133,11 @@ impl Archiver {
             ("backup_last_success_time", last_backup_time.to_string()),
             ("backup_last_point", last_backup.point.to_string()),
             ("backup_last_bytes", last_backup.bytes.to_string()),
-            ("migrate_cached_sockets", self.links.len().to_string()),
         ]
+    }
+
+    /// The connections that MIGRATE has kept open.
+    pub fn link_count(&self) -> usize {
+        self.links.len()
     }
 }

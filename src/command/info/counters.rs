@@ -50,6 +50,7 @@ pub fn stats(cx: &mut Context, lines: &mut Lines) {
     for (what, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(cx.host.oversight().denials.counts) {
         lines.add(format_args!("acl_access_denied_{what}"), count);
     }
+    lines.add("migrate_cached_sockets", cx.host.archiver().link_count());
     NEVER.into_iter().for_each(|name| lines.add(name, 0));
 }
 

@@ -36,6 +36,15 @@ impl Child<'_> {
     }
 }
 
+/// The id of a branch's child, if it has just one.
+#[inline]
+pub fn only_child(branch: &[u8]) -> Result<Option<u64>> {
+    if branch.len() > PIVOT + PREFIX_LEN {
+        return Ok(None);
+    }
+    Branch::parse(branch).map(|branch| (branch.len() == 1).then(|| branch.child(0).id))
+}
+
 /// It has at least one child.
 pub struct Branch<B> {
     pub bytes: B,

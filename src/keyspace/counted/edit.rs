@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::branch::{Branch, Child, PREFIX_LEN};
+use super::branch::{self, Branch, Child, PREFIX_LEN};
 use super::leaf::{self, Item};
 use super::tree::Tree;
 use crate::keyspace::{Error, Keyspace, Result};
@@ -146,9 +146,7 @@ impl Tree<'_> {
             (self.root, self.height) = (0, 0);
         }
         while self.height > 0 {
-            let root = Branch::parse(self.node(keys, self.root)?)?;
-            let Some(only) = (root.len() == 1).then(|| root.child(0).id) else { break };
-            drop(root);
+            let Some(only) = branch::only_child(&self.node(keys, self.root)?)? else { break };
             self.free(keys, self.root)?;
             (self.root, self.height) = (only, self.height - 1);
         }

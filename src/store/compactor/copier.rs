@@ -7,8 +7,9 @@ use super::inbox::receive;
 use super::output::{Output, Stream};
 use crate::store::error::{Error, Result};
 use crate::store::hash::{KeyHash, route};
+use crate::store::index::probe::{PROBES, Probe};
 use crate::store::index::queue::{Job, Moves};
-use crate::store::index::tree::{Access, Probe};
+use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record::{Header, Kind};
 use crate::store::log::scan::{Scanned, Scanner};
 use crate::store::log::segment::{Age, FIRST_OFFSET, Readable, Segment};
@@ -17,9 +18,6 @@ use crate::store::memory::heat::Candidate;
 use crate::store::reader::Reader;
 use crate::store::shared::Shared;
 use crate::store::types::{SegmentId, Seq};
-
-/// How many lookups overlap their cache misses.
-const LOOKUP_GROUP: usize = 16;
 
 /// One segment on its way out.
 pub struct Compaction {
@@ -63,19 +61,16 @@ pub struct Copier<'a> {
 pub fn live_puts<'r>(shared: &Shared, records: &[Scanned<'r>]) -> Result<Vec<Scanned<'r>>> {
     let puts: Vec<_> = records.iter().filter(|record| record.header.kind == Kind::Put).collect();
     let mut live = Vec::new();
-    for group in puts.chunks(LOOKUP_GROUP) {
+    for group in puts.chunks(PROBES) {
         // A view that was held for long would keep every leaf that the updater replaces meanwhile.
         let view = shared.view();
-        let probe = |key| view.tree_for(key).probe(key, Access::BACKGROUND);
-        let mut probes: Vec<_> = group.iter().map(|record| probe(record.key())).collect();
-        for (probe, record) in probes.iter_mut().zip(group) {
-            probe.iter_mut().for_each(|probe| probe.narrow(record.key()));
-        }
-        probes.iter().flatten().for_each(Probe::prefetch_cells);
+        let mut probes: Vec<_> =
+            group.iter().map(|record| Probe::new(view.tree_for(record.key()), record.key())).collect();
+        Probe::advance_all(&mut probes, Caching::IfRoom);
         for (probe, &record) in probes.iter().zip(group) {
             let key = record.key();
-            let entry = match probe {
-                Some(probe) => probe.finish(key),
+            let entry = match probe.finish() {
+                Some(entry) => entry,
                 None => view.tree_for(key).get(key, KeyHash::of(key), Access::BACKGROUND, || ())?,
             };
             live.extend(entry.filter(|entry| entry.address == record.address).map(|_| *record));

@@ -1,15 +1,16 @@
 //! Looking many keys up ahead of need. That overlaps their cache misses, which otherwise take most of a lookup's time.
 
+use smallvec::SmallVec;
+
 use super::Engine;
 use crate::store::hash::KeyHash;
-use crate::store::index::tree::{Caching, Probe};
+use crate::store::index::probe::{PROBES, Probe};
+use crate::store::index::tree::Caching;
 use crate::store::log::record;
 use crate::store::table::{Item, Recent};
 use crate::store::types::{Entry, Seq};
 use crate::sys;
 
-/// How many lookups overlap.
-const GROUP: usize = 16;
 const ANSWERS: usize = 128;
 /// The processor follows a longer record by itself.
 const RECORD_PREFETCH: usize = 512;
@@ -58,51 +59,39 @@ struct Lookup<'a> {
     key: &'a [u8],
     hash: KeyHash,
     wants_value: bool,
-    /// `None` if a table seems to have the key, or its leaf is not in memory.
-    probe: Option<Probe<'a>>,
+    /// No table has the key.
+    is_probed: bool,
 }
 
 impl Engine {
     /// Pulls what lookups of these keys will touch into the processor's cache, and their values if they say so.
-    pub fn warm<'k>(&self, keys: impl IntoIterator<Item = (&'k [u8], bool)>) {
-        let mut keys = keys.into_iter().peekable();
-        while keys.peek().is_some() {
-            let mut group: [Option<Lookup>; GROUP] = [const { None }; GROUP];
-            for (slot, (key, wants_value)) in group.iter_mut().zip(keys.by_ref()) {
-                *slot = Some(Lookup { key, hash: KeyHash::of(key), wants_value, probe: None });
+    pub fn warm(&self, keys: &[(impl AsRef<[u8]>, bool)]) {
+        let (reader, answers) = (self.reader(Caching::Always), &mut *self.answers.borrow_mut());
+        let mut lookups = SmallVec::<[Lookup; PROBES]>::new();
+        let mut probes = SmallVec::<[Probe; PROBES]>::new();
+        for group in keys.chunks(PROBES) {
+            for (key, wants_value) in group {
+                let (key, hash) = (key.as_ref(), KeyHash::of(key.as_ref()));
+                reader.tables().for_each(|table| table.prefetch_slot(hash));
+                lookups.push(Lookup { key, hash, wants_value: *wants_value, is_probed: false });
             }
-            self.warm_group(&mut group);
-        }
-    }
-
-    /// Each pass prefetches what the next one reads.
-    fn warm_group<'a>(&'a self, group: &mut [Option<Lookup<'a>>]) {
-        let reader = self.reader(Caching::Always);
-        for table in reader.tables() {
-            group.iter().flatten().for_each(|lookup| table.prefetch_slot(lookup.hash));
-        }
-        for Lookup { key, hash, probe, .. } in group.iter_mut().flatten() {
-            if !reader.tables().any(|table| table.prefetch_item(*hash)) {
-                *probe = self.view.tree_for(key).probe(key, reader.access);
-            }
-        }
-        for Lookup { key, probe, .. } in group.iter_mut().flatten() {
-            probe.iter_mut().for_each(|probe| probe.narrow(key));
-        }
-        group.iter().flatten().flat_map(|lookup| &lookup.probe).for_each(Probe::prefetch_cells);
-        let answers = &mut *self.answers.borrow_mut();
-        for &Lookup { key, hash, wants_value, ref probe } in group.iter().flatten() {
-            let entry = match probe {
-                Some(probe) => {
-                    let entry = probe.finish(key);
-                    answers.keep(key, hash, entry);
-                    entry
+            for lookup in &mut lookups {
+                lookup.is_probed = !reader.tables().any(|table| table.prefetch_item(lookup.hash));
+                if lookup.is_probed {
+                    probes.push(Probe::new(self.view.tree_for(lookup.key), lookup.key));
                 }
-                None if wants_value => reader.recent(key, hash).and_then(|recent| recent.entry),
-                None => None,
-            };
-            if let Some(record) = entry.filter(|_| wants_value).and_then(|entry| self.mapped_record(key, &entry)) {
-                sys::prefetch_bytes(record, RECORD_PREFETCH);
+            }
+            Probe::advance_all(&mut probes, reader.access.caching);
+            let mut found = probes.drain(..).map(|probe| probe.finish());
+            for Lookup { key, hash, wants_value, is_probed } in lookups.drain(..) {
+                let entry = match (is_probed, wants_value) {
+                    (true, _) => found.next().flatten().inspect(|&entry| answers.keep(key, hash, entry)).flatten(),
+                    (false, true) => reader.recent(key, hash).and_then(|recent| recent.entry),
+                    (false, false) => None,
+                };
+                if let Some(record) = entry.filter(|_| wants_value).and_then(|entry| self.mapped_record(key, &entry)) {
+                    sys::prefetch_bytes(record, RECORD_PREFETCH);
+                }
             }
         }
     }

@@ -12,6 +12,7 @@ pub mod node;
 pub mod pack;
 pub mod page;
 pub mod persist;
+pub mod probe;
 pub mod queue;
 #[cfg(test)]
 mod tests;

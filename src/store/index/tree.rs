@@ -1,7 +1,6 @@
 //! One immutable version of a tree, and lookups in it.
 
 use std::borrow::Cow;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -161,15 +160,6 @@ impl Tree {
         }
     }
 
-    /// Starts a lookup that goes on in steps, so that the cache misses of many lookups overlap.
-    /// `None` if the leaf is not in memory.
-    #[inline]
-    pub fn probe(&self, key: &[u8], access: Access) -> Option<Probe<'_>> {
-        let page = descend(&self.root, key, access).ok()?;
-        page.prefetch_heads();
-        Some(Probe { page, candidates: 0..0 })
-    }
-
     /// Collects the keys from `from` on whose deadline is `now` or earlier, until it has added `limit` or more.
     pub fn due(&self, from: &[u8], now: Deadline, limit: usize, access: Access, due: &mut Vec<Vec<u8>>) -> Result<()> {
         self.due_under(&self.root, from, now, due.len() + limit, access, due)
@@ -261,30 +251,4 @@ fn descend<'a>(mut child: &'a Child, key: &[u8], access: Access) -> std::result:
 fn find(leaf: &Page, key: &[u8]) -> Option<Entry> {
     let cells = leaf.cells();
     cells.search(key).ok().map(|index| entry_of(cells.get(index).1))
-}
-
-/// A lookup that has reached its leaf. Its steps come in this order, and each prefetches what the next one reads.
-pub struct Probe<'a> {
-    page: &'a Page,
-    candidates: Range<usize>,
-}
-
-impl Probe<'_> {
-    #[inline]
-    pub fn narrow(&mut self, key: &[u8]) {
-        let cells = self.page.cells();
-        self.candidates = cells.candidates(key);
-        cells.prefetch_start(self.candidates.start);
-    }
-
-    #[inline]
-    pub fn prefetch_cells(&self) {
-        self.page.cells().prefetch(self.candidates.clone());
-    }
-
-    #[inline]
-    pub fn finish(&self, key: &[u8]) -> Option<Entry> {
-        let cells = self.page.cells();
-        cells.search_among(key, self.candidates.clone()).ok().map(|index| entry_of(cells.get(index).1))
-    }
 }

@@ -35,7 +35,9 @@ fn run_statements(seed: u64) {
                 ),
                 1..=6 => (engine.delete(&key), drop(next.remove(&key))),
                 _ => {
-                    let value = vec![random.u8(..); random.usize(..400)];
+                    // A value of the same size as the last is written in its place.
+                    let len = next.get(&key).filter(|_| random.bool()).map_or_else(|| random.usize(..400), Vec::len);
+                    let value = vec![random.u8(..); len];
                     (engine.put(&key, &value, 0, Deadline::NEVER), drop(next.insert(key.clone(), value)))
                 }
             }
@@ -44,6 +46,10 @@ fn run_statements(seed: u64) {
             assert_eq!(read(engine, &key).unwrap().as_ref(), next.get(&key));
         }
         assert!(read_all(engine).unwrap() == next);
+        // What a warming has found must not outlive the index that said it.
+        let key = [random.u8(..12)];
+        assert_eq!(read(engine, &key).unwrap().as_ref(), next.get(&key[..]));
+        engine.warm(&[([random.u8(..12)], true)]);
         if random.u32(..4) == 0 {
             engine.roll_back()
         } else {
@@ -71,8 +77,9 @@ fn a_record_that_is_replaced_within_its_batch_costs_no_log_and_little_memory() {
     engine.begin(Purpose::Growth);
     engine.put(b"key", b"before", 0, Deadline::NEVER).unwrap();
     engine.begin(Purpose::Growth);
-    (0..10_000u32).for_each(|n| engine.put(b"key", &n.to_le_bytes().repeat(1000), 0, Deadline::NEVER).unwrap());
-    assert_eq!(read(engine, b"key").unwrap(), Some(9999u32.to_le_bytes().repeat(1000)));
+    let value = |n: u32| n.to_le_bytes().repeat(1000 + n as usize / 2 % 2);
+    (0..10_000).for_each(|n| engine.put(b"key", &value(n), 0, Deadline::NEVER).unwrap());
+    assert_eq!(read(engine, b"key").unwrap(), Some(value(9999)));
     assert_eq!(engine.admission(), crate::store::Admission::Open, "40 MB would be more than a batch may hold");
     engine.roll_back();
     assert_eq!(read(engine, b"key").unwrap(), Some(b"before".to_vec()));
