@@ -1,8 +1,8 @@
 //! The settings about who may connect and what they may do.
 
-use super::Config;
 use super::settings::{Setting, directive};
 use super::values::{Parsed, choice, integer, size};
+use super::{Config, Words};
 
 /// A line that only the command layer can judge, and where it stood, for the error.
 #[derive(Clone, Debug)]
@@ -16,7 +16,7 @@ pub struct AccessConfig {
     /// The default user's. If it is empty, none is needed.
     pub password: String,
     /// Each `user` line's name and rules.
-    pub users: Vec<Declared<(Vec<u8>, Vec<Vec<u8>>)>>,
+    pub users: Vec<Declared<(Vec<u8>, Words)>>,
     /// Empty if there is none.
     pub aclfile: String,
     pubsub_default: &'static str,

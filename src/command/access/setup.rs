@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::acl::{Dialect, Named, NamedKind, Users};
 use crate::command::registry;
-use crate::config::{AccessConfig, Declared};
+use crate::config::{AccessConfig, Declared, Words};
 
 /// Rules know a command by the name that it was declared with, whatever `rename-command` says.
 fn resolve(name: &[u8]) -> Option<Named> {
@@ -18,7 +18,7 @@ fn resolve(name: &[u8]) -> Option<Named> {
 
 pub fn load_users(config: &AccessConfig) -> Result<Users, String> {
     let mut users = Users::new(Dialect { resolve, grants_channels: config.grants_channels() });
-    let declare = |Declared { what: (name, rules), place }: &Declared<(Vec<u8>, Vec<Vec<u8>>)>| {
+    let declare = |Declared { what: (name, rules), place }: &Declared<(Vec<u8>, Words)>| {
         users
             .declare(name, rules)
             .map_err(|why| format!("{place}: Error in user declaration '{}': {why}", name.escape_ascii()))
