@@ -24,7 +24,7 @@ pub fn describe(reply: &mut Reply, command: &Command) {
     let specs = specs(command);
     let (first, last, step) = match (command.keys, specs.first()) {
         (Keys::Range { first, last, step }, _) => (first as isize, last, step as isize),
-        (_, Some((Spec::Range { .. }, _))) => (1, 1, 1),
+        (_, Some(&(Spec::Range { first, .. }, _))) => (first as isize, first as isize, 1),
         _ => (0, 0, 0),
     };
     reply.array(10);
@@ -60,9 +60,12 @@ fn specs(command: &Command) -> Vec<(Spec, Use)> {
         Keys::Range { first, last, step } => vec![single(first), range(first + step, last, step)],
         Keys::Counted { at, destination: true } => vec![single(1), (Spec::Counted { at }, others)],
         Keys::Counted { at, destination: false } => vec![(Spec::Counted { at }, others)],
-        Keys::Custom(_) if command.syntax.starts_with("key ") => vec![single(1), (Spec::Unknown, others)],
         Keys::Custom(_) if command.syntax.contains("STREAMS key") => vec![(Spec::Streams, others)],
-        Keys::Custom(_) => vec![(Spec::Unknown, others)],
+        Keys::Custom(_) => {
+            let mut fixed = command.syntax.split(' ').take_while(|word| !word.starts_with(['[', '<']));
+            let named = fixed.position(|word| word == "key").map(|place| single(place + 1));
+            named.into_iter().chain([(Spec::Unknown, others)]).collect()
+        }
     }
 }
 
