@@ -24,10 +24,10 @@ pub struct Store {
 
 /// Changes that reach the store together or not at all, in the order in which they were added.
 #[derive(Clone, Debug, Default)]
-pub struct WriteBatch(Vec<Operation>);
+pub struct WriteBatch(pub(super) Vec<Operation>);
 
 #[derive(Clone, Debug)]
-enum Operation {
+pub(super) enum Operation {
     Put(Vec<u8>, Vec<u8>),
     Delete(Vec<u8>),
     DeletePrefix(Vec<u8>),

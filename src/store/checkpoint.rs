@@ -59,12 +59,12 @@ impl Checkpoint {
         Ok(payload.len() as u64 + self.manifest.save(&*log.disk, &log.path)?)
     }
 
-    /// Makes the next start rebuild the index.
+    /// Makes the next start rebuild the index. A rebuild syncs the directory before it writes a node.
     pub fn discard(disk: &dyn Disk, index_dir: &Path) -> Result<()> {
         let path = index_dir.join(FILE_NAME);
         match disk.remove(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
-            removed => removed.and_then(|()| disk.sync_dir(index_dir)).context("delete", &path),
+            removed => removed.context("delete", &path),
         }
     }
 }

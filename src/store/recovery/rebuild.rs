@@ -38,6 +38,7 @@ pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> 
         Ok(TreeWriter::empty(site.index_segment(file, options.index_segments), manifest.position))
     };
     let writers: Vec<_> = (0..options.index_segments).map(empty).collect::<Result<_>>()?;
+    disk.sync_dir(site.index_dir).context("sync", site.index_dir)?;
     let mut loader = Loader::new(writers, site.budget.scratch().min(4 << 20) as usize);
 
     let path = site.index_dir.join("rebuild.tmp");

@@ -13,7 +13,7 @@ const POWER_CUTS_A_SEED: usize = 10;
 const EVERYSEC_BOUND: Duration = Duration::from_secs(1).saturating_add(SLOWEST_CALL.saturating_mul(40));
 
 /// Within how many changes a crash comes, and from which call on. Rare steps would seldom be hit without aiming.
-const AIMS: [(usize, Option<Trigger>); 7] = [
+const AIMS: [(usize, Option<Trigger>); 9] = [
     (4, None),
     (30, None),
     (200, None),
@@ -21,7 +21,11 @@ const AIMS: [(usize, Option<Trigger>); 7] = [
     (3, Some(("rename", "log"))),
     (12, Some(("rename", "log"))),
     (12, Some(("sync", "tree"))),
+    (8, Some(("create", "tree"))),
+    (2, Some(REPLACEMENT)),
 ];
+/// A checkpoint or a manifest takes the place of the last.
+const REPLACEMENT: Trigger = ("rename", "new");
 
 /// Each kind of step, and a function that is on the stack during it, with its file.
 const STEPS: [(&str, &str, &str); 9] = [
@@ -72,11 +76,14 @@ impl Run {
     /// Says whether the power was cut.
     fn live_and_crash(&mut self) -> bool {
         let options = tiny_options(&mut self.random);
+        let (reach, mut trigger) = AIMS[self.random.usize(..AIMS.len())];
+        let (mut changes, mut spares_start) = (self.random.usize(..reach), self.random.bool());
         if self.random.u32(..6) == 0 {
             delete_index(&self.disk);
+            if self.random.bool() {
+                (changes, trigger, spares_start) = (1, Some(REPLACEMENT), false);
+            }
         }
-        let (reach, trigger) = AIMS[self.random.usize(..AIMS.len())];
-        let (changes, spares_start) = (self.random.usize(..reach), self.random.bool());
         self.disk.crash_after(if spares_start { usize::MAX } else { changes }, trigger);
         let ended = self.start(&options).and_then(|store| {
             if spares_start {
@@ -190,9 +197,8 @@ fn without_any_one_sync_some_seed_fails() {
     assert!(sites.len() >= 17, "{sites:#?}");
     for site in sites {
         let failing = (0..400).find(|&seed| std::panic::catch_unwind(|| Run::go(seed, Some(site))).is_err());
-        println!(
-            "without the sync at {site}, seed {} fails",
-            failing.unwrap_or_else(|| panic!("{site} is not missed"))
-        );
+        let failing = failing.unwrap_or_else(|| panic!("{site} is not missed"));
+        Run::go(failing, None);
+        println!("without the sync at {site}, seed {failing} fails");
     }
 }

@@ -1,15 +1,18 @@
 //! What an inspection makes of damage.
 
 use super::*;
+use crate::store::api::Operation;
 use crate::store::checkpoint::Checkpoint;
 use crate::store::log::segment::LogDir;
 
-/// A store with dead records, tombstones and perhaps a tail, and each value that its keys have had.
-fn worn(random: &mut Rng, is_killed: bool) -> (SimDisk, Model, Vec<Model>) {
-    let (disk, mut model, mut states) = (SimDisk::default(), Model::new(), Vec::new());
+/// A store with dead records, tombstones and perhaps a tail, each state that it has had, and all that was done.
+fn worn(random: &mut Rng, is_killed: bool) -> (SimDisk, Vec<Model>, Vec<Operation>) {
+    let (disk, mut model, mut states, mut done) = (SimDisk::default(), Model::new(), Vec::new(), Vec::new());
     let mut store = open(&disk, &Options { sync: SyncPolicy::Always, ..tiny_options(random) }).unwrap();
     for round in 0..120 {
-        store.write(&random_batch(random, &mut model)).unwrap();
+        let batch = random_batch(random, &mut model);
+        store.write(&batch).unwrap();
+        done.extend(batch.0);
         states.push(model.clone());
         if round == 80 {
             store.engine.checkpoint().unwrap();
@@ -18,7 +21,7 @@ fn worn(random: &mut Rng, is_killed: bool) -> (SimDisk, Model, Vec<Model>) {
     if !is_killed {
         store.engine.close().unwrap();
     }
-    (disk.after_kill(), model, states)
+    (disk.after_kill(), states, done)
 }
 
 fn harm(disk: &SimDisk, path: &Path, random: &mut Rng) {
@@ -36,7 +39,7 @@ fn harm(disk: &SimDisk, path: &Path, random: &mut Rng) {
 fn run_damage(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let is_killed = random.bool();
-    let (original, model, states) = worn(&mut random, is_killed);
+    let (original, states, done) = worn(&mut random, is_killed);
     for _ in 0..12 {
         let disk = original.after_kill();
         for _ in 0..random.usize(1..4) {
@@ -46,7 +49,9 @@ fn run_damage(seed: u64) {
         let trace = disk.trace();
         let (findings, kept, harmed) = inspect(&disk);
         assert_eq!(disk.trace(), trace, "an inspection changes nothing");
-        assert!(kept.iter().all(|(key, value)| states.iter().any(|state| state.get(key) == Some(value))));
+        // With a deleted prefix's tombstone lost, a value can show that its own batch had hidden.
+        let was_put = |pair| done.iter().any(|step| matches!(step, Operation::Put(key, value) if (key, value) == pair));
+        assert!(kept.iter().all(was_put));
         // After a kill, damage that reaches the last commit looks like a torn write. It can span several batches.
         let truths = &states[states.len() - if is_killed { 8 } else { 1 }..];
         let is_named = |truth: &Model| {
@@ -68,7 +73,7 @@ fn run_damage(seed: u64) {
         assert!(
             !store.engine.is_index_damaged()
                 || store.engine.rebuild_index().is_err()
-                || is_served(&store, &model)
+                || is_served(&store, &truths[0])
                 || is_killed
         );
     }
@@ -86,7 +91,7 @@ fn an_index_that_is_whole_but_wrong_is_found_out() {
         |checkpoint| checkpoint.trees[0].stats = Default::default(),
         |checkpoint| checkpoint.trees[0].blocks.fill(0),
     ];
-    let (original, model, _) = sim::run(1, || worn(&mut Rng::with_seed(1), false));
+    let (original, states, _) = sim::run(1, || worn(&mut Rng::with_seed(1), false));
     for tamper in tamperings {
         let (disk, index_dir) = (original.after_kill(), Path::new("/db/index"));
         let mut checkpoint = Checkpoint::load(&disk, index_dir).unwrap().unwrap();
@@ -94,7 +99,7 @@ fn an_index_that_is_whole_but_wrong_is_found_out() {
         let log = LogDir::new(Arc::new(disk.clone()), "/db/log".into(), checkpoint.manifest.store_id, 1);
         checkpoint.save(&log, index_dir, []).unwrap();
         let (findings, kept, _) = inspect(&disk);
-        assert!(findings.log_damage.is_empty() && !findings.index_faults.is_empty() && kept == model);
+        assert!(findings.log_damage.is_empty() && !findings.index_faults.is_empty() && Some(&kept) == states.last());
     }
 }
 
