@@ -77,7 +77,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         log::warn!("A script was still running. Its writes are dropped; every acknowledged write is kept");
         keys.abandon();
     }
-    hub.archiver.stop(&mut keys, &hub.config);
+    hub.archiver.stop();
     let closed = keys.close();
     if let (Ok(()), Some(tree)) = (&closed, &mut hub.segment_tree)
         && let Err(error) = keys.engine().hand_over(&tree.encode())

@@ -53,7 +53,7 @@ impl Archiver {
     }
 
     /// Ends what is under way. The keyspace is closed next.
-    pub fn stop(&mut self, _keys: &mut Keyspace, _config: &Config) {
+    pub fn stop(&mut self) {
         for lane in [&mut self.saves, &mut self.backups] {
             lane.cancel();
             lane.wait();
