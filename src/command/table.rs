@@ -117,8 +117,9 @@ pub struct Command {
     pub arity: i32,
     pub flags: Flags,
     pub keys: Keys,
-    /// The argument that usually is a member or a field of the first key, for prefetching. -1 is the last.
-    pub member: Option<isize>,
+    /// The argument that usually is a member or a field of the first key, for prefetching, and whether its value is
+    /// read. -1 is the last.
+    pub member: Option<(isize, bool)>,
     pub uses: Uses,
     pub channels: Channels,
     pub handler: Handler,
@@ -202,7 +203,11 @@ impl Command {
     }
 
     pub const fn member(self, at: isize) -> Command {
-        Command { member: Some(at), ..self }
+        Command { member: Some((at, true)), ..self }
+    }
+
+    pub const fn blind_member(self, at: isize) -> Command {
+        Command { member: Some((at, false)), ..self }
     }
 
     /// Unless it says otherwise, a command that may write needs permission both to read and to write its keys.

@@ -13,8 +13,8 @@ pub struct Wish<'a> {
     pub key: Key<'a>,
     /// The key's record is needed, and not just its index entry.
     pub value: bool,
-    /// A field of a hash, or a member of a set or a sorted set.
-    pub member: Option<&'a [u8]>,
+    /// A field of a hash, or a member of a set or a sorted set, and whether its value is needed.
+    pub member: Option<(&'a [u8], bool)>,
 }
 
 type Group = SmallVec<[(StoreKey, bool); 16]>;
@@ -30,18 +30,17 @@ impl Keyspace {
         self.engine.warm(&group);
         group.clear();
         for run in runs().filter(|run| run[0].member.is_some()) {
-            let Some((members, kind)) = self.guess_members(run[0].key) else { continue };
-            let keys = run.iter().filter_map(|wish| members.cheap_key(wish.member?));
-            group.extend(keys.map(|key| (key, kind != Kind::Set)));
+            let Some(members) = self.guess_members(run[0].key) else { continue };
+            let named = run.iter().filter_map(|wish| wish.member);
+            group.extend(named.filter_map(|(member, value)| Some((members.cheap_key(member)?, value))));
         }
         self.engine.warm(&group);
     }
 
-    fn guess_members<'a>(&self, key: Key<'a>) -> Option<(Members<'a>, Kind)> {
+    fn guess_members<'a>(&self, key: Key<'a>) -> Option<Members<'a>> {
         let is_large = |tag| Tag::decode(tag).is_ok_and(|tag| tag.is_large);
         let (tag, header) = self.engine.glance(&self.store_key(key).ok()?, is_large)?;
-        let kind = Tag::decode(tag).ok()?.kind;
-        let prefix = if kind == Kind::Hash { FIELDS } else { MEMBERS };
-        Some((Members { body: Body::named_by(key, header)?, prefix }, kind))
+        let prefix = if Tag::decode(tag).ok()?.kind == Kind::Hash { FIELDS } else { MEMBERS };
+        Some(Members { body: Body::named_by(key, header)?, prefix })
     }
 }

@@ -167,7 +167,7 @@ impl Hub {
                 let command = request.command.filter(|command| command.starts_with_key())?;
                 let key = Key { db: session.db, name: input.argument(request, 1)? };
                 let place = |at| usize::try_from(at).ok().or_else(|| request.len().checked_add_signed(at));
-                let member = command.member.and_then(|at| input.argument(request, place(at)?));
+                let member = command.member.and_then(|(at, value)| Some((input.argument(request, place(at)?)?, value)));
                 Some(Wish { key, value: !command.is(Flags::BLIND), member })
             }));
             return true;

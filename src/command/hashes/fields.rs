@@ -6,22 +6,22 @@ use crate::number::{Extended, parse_int};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("hset", -4, hset).fast().member(2).uses(Use::CHANGE)
+    Command::grow("hset", -4, hset).fast().blind_member(2).uses(Use::CHANGE)
         .doc("key field value [field value ...]", "Sets fields, and returns how many are new."),
-    Command::grow("hmset", -4, hmset).fast().member(2).uses(Use::CHANGE)
+    Command::grow("hmset", -4, hmset).fast().blind_member(2).uses(Use::CHANGE)
         .doc("key field value [field value ...]", "Sets fields, and returns OK."),
-    Command::grow("hsetnx", 4, hsetnx).fast().member(2).uses(Use::ADD)
+    Command::grow("hsetnx", 4, hsetnx).fast().blind_member(2).uses(Use::ADD)
         .doc("key field value", "Sets a field unless it exists."),
     Command::grow("hincrby", 4, hincrby).fast().member(2).doc("key field increment", "Adds to the integer in a field."),
     Command::grow("hincrbyfloat", 4, hincrbyfloat).fast().member(2)
         .doc("key field increment", "Adds to the number in a field."),
-    Command::write("hdel", -3, hdel).fast().member(2).uses(Use::TRIM)
+    Command::write("hdel", -3, hdel).fast().blind_member(2).uses(Use::TRIM)
         .doc("key field [field ...]", "Removes fields, and returns how many were there."),
     Command::read("hget", 3, hget).fast().member(2).doc("key field", "Returns a field's value."),
     Command::read("hmget", -3, hmget).fast().member(2).doc("key field [field ...]", "Returns the value of each field."),
-    Command::read("hexists", 3, hexists).fast().member(2).uses(Use::PEEK)
+    Command::read("hexists", 3, hexists).fast().blind_member(2).uses(Use::PEEK)
         .doc("key field", "Says whether a hash has a field."),
-    Command::read("hstrlen", 3, hstrlen).fast().member(2).uses(Use::PEEK)
+    Command::read("hstrlen", 3, hstrlen).fast().blind_member(2).uses(Use::PEEK)
         .doc("key field", "Returns how many bytes a field's value has."),
 ];
 

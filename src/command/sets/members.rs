@@ -9,18 +9,18 @@ use crate::keyspace::{Draw, Keyspace};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("sadd", -3, sadd).fast().member(2).uses(Use::ADD)
+    Command::grow("sadd", -3, sadd).fast().blind_member(2).uses(Use::ADD)
         .doc("key member [member ...]", "Adds members, and returns how many are new."),
-    Command::write("srem", -3, srem).fast().member(2).uses(Use::TRIM)
+    Command::write("srem", -3, srem).fast().blind_member(2).uses(Use::TRIM)
         .doc("key member [member ...]", "Removes members, and returns how many were there."),
     Command::write("smove", 4, smove).fast().keys(Keys::range(1, 2)).uses_first(Use::POP, Use::ADD)
         .doc("source destination member", "Takes a member out of one set and puts it in another."),
     Command::write("spop", -2, spop).fast().uses(Use::POP)
         .doc("key [count]", "Removes and returns members picked at random."),
     Command::read("scard", 2, scard).fast().uses(Use::PEEK).doc("key", "Returns how many members a set has."),
-    Command::read("sismember", 3, sismember).fast().member(2).uses(Use::PEEK)
+    Command::read("sismember", 3, sismember).fast().blind_member(2).uses(Use::PEEK)
         .doc("key member", "Says whether a set has a member."),
-    Command::read("smismember", -3, smismember).fast().member(2)
+    Command::read("smismember", -3, smismember).fast().blind_member(2)
         .doc("key member [member ...]", "Says for each member whether a set has it."),
     Command::read("smembers", 2, smembers).doc("key", "Returns the whole of a set."),
     Command::read("srandmember", -2, srandmember)
