@@ -45,6 +45,41 @@ pub fn only_child(branch: &[u8]) -> Result<Option<u64>> {
     Branch::parse(branch).map(|branch| (branch.len() == 1).then(|| branch.child(0).id))
 }
 
+/// The entry of the child under which `element` is or belongs, found without parsing the rest of the branch. `None` if
+/// a pivot that may have been cut short would decide that.
+#[inline]
+pub fn find_entry(branch: &[u8], element: &[u8]) -> Option<Range<usize>> {
+    let end_of = |start: usize| Some(start + PIVOT + usize::from(*branch.get(start + COUNT.end)?));
+    let word = |bytes: &[u8]| bytes.first_chunk().map(|word| u64::from_be_bytes(*word));
+    let (mut entry, lead) = (0..end_of(0)?, word(element)?);
+    while entry.end < branch.len() {
+        let next = entry.end..end_of(entry.end)?;
+        let pivot = branch.get(next.start + PIVOT..next.end)?;
+        // The word runs on past a short pivot, which can only make it larger.
+        if word(&branch[next.start + PIVOT..]).is_none_or(|other| other >= lead) {
+            if pivot.len() >= PREFIX_LEN && element.starts_with(pivot) {
+                return None;
+            } else if pivot > element {
+                break;
+            }
+        }
+        entry = next;
+    }
+    (entry.end <= branch.len()).then_some(entry)
+}
+
+/// Adds to an entry's count, and returns its child's id.
+#[inline]
+pub fn recount(entry: &mut [u8], by: i64) -> Result<u64> {
+    let mut count = [0; 8];
+    count[..COUNT.len()].copy_from_slice(&entry[COUNT]);
+    let (Some(&id), Some(count)) = (entry.first_chunk(), u64::from_le_bytes(count).checked_add_signed(by)) else {
+        return Err(Error::Malformed);
+    };
+    entry[COUNT].copy_from_slice(&count.to_le_bytes()[..COUNT.len()]);
+    Ok(u64::from_le_bytes(id))
+}
+
 /// It has at least one child.
 pub struct Branch<B> {
     pub bytes: B,
@@ -75,8 +110,13 @@ impl<B: AsRef<[u8]>> Branch<B> {
     }
 
     #[inline]
+    pub fn entry(&self, index: usize) -> Range<usize> {
+        self.starts[index].into()..self.starts[index + 1].into()
+    }
+
+    #[inline]
     pub fn child(&self, index: usize) -> Child<'_> {
-        let (start, end) = (usize::from(self.starts[index]), usize::from(self.starts[index + 1]));
+        let Range { start, end } = self.entry(index);
         Child { id: self.word(start), count: self.count(index), pivot: &self.bytes.as_ref()[start + PIVOT..end] }
     }
 

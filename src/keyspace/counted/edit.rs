@@ -58,6 +58,10 @@ impl Tree<'_> {
         if height == 0 { self.shape.max_leaf } else { MAX_BRANCH }
     }
 
+    fn is_underfull(&self, node: &[u8], height: u8) -> bool {
+        node.len() < self.max_size(height) / 4
+    }
+
     pub fn insert(&mut self, keys: &Keyspace, addition: Addition) -> Result<()> {
         if self.len == 0 {
             self.root = self.new_number();
@@ -88,22 +92,33 @@ impl Tree<'_> {
             }
             return self.put_splitting(id, height, node);
         }
-        let mut branch = Branch::parse(node)?;
-        let index = match &mut addition {
+        let entry = match &mut addition {
             Addition::Run { rank, .. } => {
-                let index;
-                (index, *rank) = branch.locate(*rank);
-                index
+                let branch = Branch::parse(&node[..])?;
+                let (index, within) = branch.locate(*rank);
+                *rank = within;
+                branch.entry(index)
             }
-            Addition::Sorted(element, _) => self.route(keys, &branch, height - 1, element)?,
+            Addition::Sorted(element, _) => self.entry_for(keys, &node, height - 1, element)?,
         };
-        let count = branch.count(index) + addition.count();
-        let half = self.insert_under(keys, branch.child(index).id, height - 1, addition)?;
-        branch.set_count(index, less(count, half.as_ref().map_or(0, |half| half.count))?);
-        if let Some(half) = half {
-            branch = branch.replace(index + 1..index + 1, Some(half.as_child()))?;
+        let child = branch::recount(&mut node[entry.clone()], addition.count() as i64)?;
+        if let Some(half) = self.insert_under(keys, child, height - 1, addition)? {
+            branch::recount(&mut node[entry.clone()], -(half.count as i64))?;
+            let rest = node.split_off(entry.end);
+            half.as_child().write(&mut node);
+            node.extend_from_slice(&rest);
         }
-        self.put_splitting(id, height, branch.bytes)
+        self.put_splitting(id, height, node)
+    }
+
+    /// The entry of the child under which `element` is or belongs. The branch's children are at `height`.
+    #[inline]
+    fn entry_for(&self, keys: &Keyspace, node: &[u8], height: u8, element: &[u8]) -> Result<Range<usize>> {
+        if let Some(entry) = branch::find_entry(node, element) {
+            return Ok(entry);
+        }
+        let branch = Branch::parse(node)?;
+        Ok(branch.entry(self.route(keys, &branch, height, element)?))
     }
 
     #[inline]
@@ -164,7 +179,19 @@ impl Tree<'_> {
     ) -> Result<()> {
         let mut node = self.take(keys, id)?;
         match removal {
-            _ if height > 0 => node = self.remove_in_branch(keys, Branch::parse(node)?, height - 1, removal, parts)?,
+            Removal::Ranks(ranks) if height > 0 => {
+                node = self.remove_ranks_in(keys, Branch::parse(node)?, height - 1, ranks, parts)?;
+            }
+            Removal::Sorted(element) if height > 0 => {
+                let entry = self.entry_for(keys, &node, height - 1, element)?;
+                let child = branch::recount(&mut node[entry.clone()], -1)?;
+                self.remove_under(keys, child, height - 1, removal, parts)?;
+                if self.changed.get(&child).is_none_or(|child| self.is_underfull(child, height - 1)) {
+                    let branch = Branch::parse(node)?;
+                    let index = branch.starts.partition_point(|&start| usize::from(start) < entry.start);
+                    node = self.rebalance(keys, branch, height - 1, index..index + 1)?;
+                }
+            }
             Removal::Ranks(ranks) => leaf::span(&node, ranks).and_then(|span| leaf::remove(&mut node, span, parts))?,
             Removal::Sorted(element) => self.source(keys).remove(&mut node, element, parts)?,
         }
@@ -176,35 +203,35 @@ impl Tree<'_> {
     }
 
     /// Returns what is left of a branch whose children are at `height`.
-    fn remove_in_branch(
+    fn remove_ranks_in(
         &mut self,
         keys: &mut Keyspace,
         mut branch: Branch<Vec<u8>>,
         height: u8,
-        removal: Removal,
+        ranks: Range<usize>,
         parts: &mut Vec<u64>,
     ) -> Result<Vec<u8>> {
-        let touched = match removal {
-            Removal::Sorted(element) => {
-                let index = self.route(keys, &branch, height, element)?;
-                self.remove_under(keys, branch.child(index).id, height, removal, parts)?;
-                branch.set_count(index, less(branch.count(index), 1)?);
-                index..index + 1
-            }
-            Removal::Ranks(ranks) => {
-                let shares = branch.shares(ranks);
-                for index in shares.children.clone() {
-                    let Child { id, count, .. } = branch.child(index);
-                    let share = shares.of(index, count);
-                    branch.set_count(index, less(count, share.len())?);
-                    self.remove_under(keys, id, height, Removal::Ranks(share), parts).map_err(|error| {
-                        let rest = index + 1..shares.children.end;
-                        self.source(keys).want_too(error, rest.map(|index| branch.child(index).id))
-                    })?;
-                }
-                shares.children
-            }
-        };
+        let shares = branch.shares(ranks);
+        for index in shares.children.clone() {
+            let Child { id, count, .. } = branch.child(index);
+            let share = shares.of(index, count);
+            branch.set_count(index, less(count, share.len())?);
+            self.remove_under(keys, id, height, Removal::Ranks(share), parts).map_err(|error| {
+                let rest = index + 1..shares.children.end;
+                self.source(keys).want_too(error, rest.map(|index| branch.child(index).id))
+            })?;
+        }
+        self.rebalance(keys, branch, height, shares.children)
+    }
+
+    /// Drops the `touched` children that are empty now, and joins those that are small to a neighbour.
+    fn rebalance(
+        &mut self,
+        keys: &mut Keyspace,
+        mut branch: Branch<Vec<u8>>,
+        height: u8,
+        touched: Range<usize>,
+    ) -> Result<Vec<u8>> {
         let survives = |index: usize| usize::from(branch.count(index) > 0);
         let emptied = touched.start + survives(touched.start)..touched.end - survives(touched.end - 1);
         if emptied.len() == branch.len() {
@@ -215,7 +242,7 @@ impl Tree<'_> {
             branch = branch.replace(emptied, None)?;
         }
         for index in survivors.rev() {
-            let is_underfull = |node: &Vec<u8>| node.len() < self.max_size(height) / 4;
+            let is_underfull = |node: &Vec<u8>| self.is_underfull(node, height);
             if branch.len() > 1 && self.changed.get(&branch.child(index).id).is_some_and(is_underfull) {
                 let lower = index.min(branch.len() - 2);
                 branch = self.join(keys, branch, lower, height)?;
