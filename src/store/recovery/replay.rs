@@ -4,48 +4,76 @@ use super::Site;
 use super::tail::Tail;
 use crate::store::error::Result;
 use crate::store::hash::KeyHash;
-use crate::store::log::record::Kind;
-use crate::store::log::scan::Scanner;
+use crate::store::index::probe::PROBES;
+use crate::store::log::record::{HEADER_LEN, Kind};
+use crate::store::log::scan::{Scanned, Scanner};
 use crate::store::log::segment::FIRST_OFFSET;
-use crate::store::table::{Recent, Table};
+use crate::store::table::{BYTES_PER_KEY, Recent, Table};
 use crate::store::types::{Address, Position};
 
 /// Returns the tables, the oldest first, and the number of records in them.
 pub(super) fn replay(site: &Site, tail: &Tail) -> Result<(Vec<Table>, u64)> {
-    let (mut tables, mut table) = (Vec::new(), Table::with_capacity(0));
-    let (mut logged, mut count) = (tail.start.logged, 0);
-    let mut sealed = 0;
+    // Growing a table step by step would take as long as filling it.
+    let (seqs, bytes) = (tail.end.seq.0.saturating_sub(tail.start.seq.0), tail.end.logged - tail.start.logged);
+    let keys = seqs.min(bytes / HEADER_LEN as u64).min(site.budget.table() / BYTES_PER_KEY as u64);
+    let (tables, table, logged) = (Vec::new(), Table::with_capacity(keys as usize), tail.start.logged);
+    let mut replay = Replay { tail, table_limit: site.budget.table(), tables, table, logged, count: 0, sealed: 0 };
     for (place, segment) in tail.chain.iter().enumerate() {
         let from = if place == 0 { tail.start.end.offset } else { FIRST_OFFSET };
-        Scanner::new(&site.log, segment, from, segment.length())?.for_each(|record| {
-            let (header, key, size) = (record.header, record.key(), record.bytes.len());
-            logged += size as u64;
-            match header.kind {
-                Kind::Put | Kind::Delete => {
-                    let entry = (header.kind == Kind::Put).then(|| header.entry(record.address));
-                    let (_, previous) = table.set(key, KeyHash::of(key), Recent { seq: header.seq, entry });
-                    table.note_replaced(previous, header.seq);
-                }
-                Kind::DeletePrefix => table.prefixes.insert(key, header.seq),
-                Kind::Commit => {
-                    let end = Address { offset: record.address.offset + size as u32, ..record.address };
-                    table.end = Position { seq: header.seq, end, logged };
-                    tail.chain[sealed..place].iter().for_each(|earlier| earlier.seal(header.seq));
-                    sealed = place;
-                    if table.memory() as u64 >= site.budget.table() {
-                        tables.push(std::mem::replace(&mut table, Table::with_capacity(0)));
-                    }
-                    return Ok(());
-                }
-                Kind::Link => return Ok(()),
+        let mut scanner = Scanner::new(&site.log, segment, from, segment.length())?;
+        while let Some(records) = Some(scanner.next_records()?).filter(|records| !records.is_empty()) {
+            for group in records.chunks(PROBES) {
+                let hashes = || group.iter().map(|record| KeyHash::of(record.key()));
+                hashes().for_each(|hash| replay.table.prefetch_slot(hash));
+                hashes().for_each(|hash| _ = replay.table.prefetch_item(hash));
+                group.iter().for_each(|record| replay.accept(record, place));
             }
-            if header.kind != Kind::Put {
-                table.stats.note_tombstone(segment.id, size, header.seq);
-            }
-            count += 1;
-            Ok(())
-        })?;
+        }
+        scanner.expect_end()?;
     }
+    let Replay { mut tables, table, count, .. } = replay;
     tables.extend((!table.is_empty()).then_some(table));
     Ok((tables, count))
+}
+
+struct Replay<'a> {
+    tail: &'a Tail,
+    table_limit: u64,
+    tables: Vec<Table>,
+    table: Table,
+    logged: u64,
+    count: u64,
+    /// How many segments of the chain have been sealed.
+    sealed: usize,
+}
+
+impl Replay<'_> {
+    /// `place` is that of the record's segment in the chain.
+    fn accept(&mut self, record: &Scanned, place: usize) {
+        let (header, key, size, table) = (record.header, record.key(), record.bytes.len(), &mut self.table);
+        self.logged += size as u64;
+        match header.kind {
+            Kind::Put | Kind::Delete => {
+                let entry = (header.kind == Kind::Put).then(|| header.entry(record.address));
+                let (_, previous) = table.set(key, KeyHash::of(key), Recent { seq: header.seq, entry });
+                table.note_replaced(previous, header.seq);
+            }
+            Kind::DeletePrefix => table.prefixes.insert(key, header.seq),
+            Kind::Commit => {
+                let end = Address { offset: record.address.offset + size as u32, ..record.address };
+                table.end = Position { seq: header.seq, end, logged: self.logged };
+                self.tail.chain[self.sealed..place].iter().for_each(|earlier| earlier.seal(header.seq));
+                self.sealed = place;
+                if table.memory() as u64 >= self.table_limit {
+                    self.tables.push(std::mem::replace(table, Table::with_capacity(0)));
+                }
+                return;
+            }
+            Kind::Link => return,
+        }
+        if header.kind != Kind::Put {
+            table.stats.note_tombstone(record.address.segment, size, header.seq);
+        }
+        self.count += 1;
+    }
 }
