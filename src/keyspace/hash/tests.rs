@@ -111,6 +111,7 @@ fn upkeep_removes_expired_fields_a_few_at_a_time() {
     let keys = fixture.keys();
     while keys.size(key("").db).0 > 0 {
         let before = keys.counters.expired_fields;
+        assert_eq!(keys.poll(), Progress::Fine);
         keys.tick();
         keys.run_upkeep();
         keys.take_fetched().into_iter().for_each(|(_, fetched)| keys.resume_upkeep(fetched));

@@ -21,8 +21,11 @@ impl DeletedPrefixes {
         self.memory
     }
 
+    /// In key order, so that the same history always gives the same tree.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Seq)> {
-        self.newest.iter().map(|(prefix, &seq)| (&**prefix, seq))
+        let mut all: Vec<_> = self.newest.iter().map(|(prefix, &seq)| (&**prefix, seq)).collect();
+        all.sort_unstable();
+        all.into_iter()
     }
 
     /// The length and sequence number of the latest deleted prefix that `key` starts with.
