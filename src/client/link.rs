@@ -38,28 +38,40 @@ impl Link {
         Ok(connection)
     }
 
-    /// The reply must have `count` items. A connection that has failed is never used again, since a late reply would
-    /// pass for the next.
-    fn ask<T: FromRedisValue>(&self, request: &redis::Cmd, count: usize) -> Result<Vec<T>, Error> {
+    /// Asks on `held`, or if there is none on any connection, which it then holds. The reply must have `count` items. A
+    /// connection that has failed is never used again, since a late reply would pass for the next.
+    fn ask<T: FromRedisValue>(
+        &self,
+        held: &mut Option<Connection>,
+        request: &redis::Cmd,
+        count: usize,
+    ) -> Result<Vec<T>, Error> {
         let on = |mut connection: Connection| request.query::<Vec<T>>(&mut connection).map(|reply| (reply, connection));
-        let kept = self.idle.lock().pop();
-        // A kept connection may have been closed long ago, which says nothing about the server now.
-        let first = kept
-            .map(on)
-            .filter(|answer| !answer.as_ref().is_err_and(|error| error.is_io_error() && !error.is_timeout()));
-        let (reply, connection) = first.unwrap_or_else(|| self.connect().and_then(on)).map_err(wrap)?;
-        let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE {
-            idle.push(connection);
-        }
+        let on_any = || {
+            let kept = self.idle.lock().pop();
+            // A kept connection may have been closed long ago, which says nothing about the server now.
+            let is_news = |error: &RedisError| !error.is_io_error() || error.is_timeout();
+            let first = kept.map(on).filter(|answer| answer.as_ref().err().is_none_or(is_news));
+            first.unwrap_or_else(|| self.connect().and_then(on))
+        };
+        let (reply, connection) = held.take().map_or_else(on_any, on).map_err(wrap)?;
+        *held = Some(connection);
         if reply.len() == count { Ok(reply) } else { Err(unexpected()) }
     }
 
-    pub fn values(&self, ranges: &[HashRange]) -> Result<Vec<u64>, Error> {
+    pub fn release(&self, held: Option<Connection>) {
+        let mut idle = self.idle.lock();
+        let has_room = idle.len() < MAX_IDLE;
+        idle.extend(held.filter(|_| has_room));
+    }
+
+    /// All requests of one refresh must pass the same `held`. Another connection may lead to another server, and if one
+    /// server's word that nothing below has changed vouched for another's parent, a key could stay stale for good.
+    pub fn values(&self, held: &mut Option<Connection>, ranges: &[HashRange]) -> Result<Vec<u64>, Error> {
         let mut request = redis::cmd("SEGTREE");
         request.arg("VALUES");
         ranges.iter().for_each(|range| _ = request.arg(range.number()));
-        self.ask(&request, ranges.len())
+        self.ask(held, &request, ranges.len())
     }
 
     pub fn get(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Loaded>, Error> {
@@ -72,6 +84,9 @@ impl Link {
             let lifetime = u64::try_from(pttl).ok().map(Duration::from_millis);
             Ok(Loaded { value: value.map(Arc::from), lifetime, path: path.try_into().map_err(|_| unexpected())? })
         };
-        self.ask(&request, keys.len())?.into_iter().map(decode).collect()
+        let mut held = None;
+        let items = self.ask(&mut held, &request, keys.len())?;
+        self.release(held);
+        items.into_iter().map(decode).collect()
     }
 }

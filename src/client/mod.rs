@@ -204,9 +204,10 @@ impl Inner {
     fn refresh(&self) -> Result<Vec<Box<[u8]>>, Error> {
         let _one_at_a_time = self.refreshing.lock();
         let mut descent = Descent::begin(&mut self.state.write(), &self.options, Instant::now());
+        let mut connection = None;
         while !descent.question().is_empty() {
             self.refresh_requests.fetch_add(1, Relaxed);
-            match self.link.values(descent.question()) {
+            match self.link.values(&mut connection, descent.question()) {
                 Ok(values) => descent.answer(&mut self.state.write(), &values),
                 Err(error) => {
                     descent.abandon(&mut self.state.write());
@@ -214,6 +215,7 @@ impl Inner {
                 }
             }
         }
+        self.link.release(connection);
         Ok(descent.finish(&mut self.state.write()))
     }
 
