@@ -29,7 +29,11 @@ fn scan(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<ProtocolError>)
             match scanner.next(
                 &mut buffer,
                 &mut places,
-                Limits { max_len: 1 << 20, is_authenticated: !input.len().is_multiple_of(4) },
+                Limits {
+                    max_len: 1 << 20,
+                    is_authenticated: !input.len().is_multiple_of(4),
+                    takes_inline: !input.len().is_multiple_of(5),
+                },
             ) {
                 Ok(true) => requests.push(places.drain(..).map(|place: Range<usize>| buffer[place].to_vec()).collect()),
                 Ok(false) => break,

@@ -21,6 +21,7 @@ mod keyspace;
 mod number;
 mod rdb;
 mod repair;
+mod replication;
 mod resp;
 mod script;
 mod segtree;

@@ -38,6 +38,11 @@ impl User {
         User { name: name.to_vec(), ..User::default() }
     }
 
+    /// For a replica's primary, whose commands have been allowed there. No rule can reach it.
+    pub fn superuser() -> User {
+        User { is_unrestricted: Cell::new(true), ..User::named(b"(superuser)") }
+    }
+
     pub fn rules(&self) -> Ref<'_, Rules> {
         self.rules.borrow()
     }

@@ -17,7 +17,7 @@ const ADVICE: &str = "Move it away, or set another backup-dir";
 /// Adds a snapshot to the backup in `dir`, which it creates if need be. `watch` is told of records, and first called
 /// when the directory has been accepted.
 pub fn take(snapshot: &mut Keyspace, dir: &Path, watch: Watch) -> Result<Point> {
-    let (store_id, last) = (snapshot.engine().store_id(), snapshot.engine().acknowledged());
+    let (store_id, last) = (snapshot.lineage()?, snapshot.engine().acknowledged());
     if holds_store(dir)? {
         return Err(refused(dir, "is a data directory. A backup needs a directory of its own"));
     }

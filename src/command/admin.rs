@@ -9,7 +9,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("time", 1, time).fast().with(Flags::DATALESS).doc("", "Returns the server's clock."),
     Command::new("shutdown", -1, shutdown).with(Flags::ADMIN).with(Flags::NOSCRIPT).with(Flags::NO_MULTI)
         .with(Flags::ALLOW_BUSY).doc("[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Syncs the log and stops the server.")
-        .differs("NOSAVE discards nothing: every acknowledged write is kept."),
+        .differs("NOSAVE discards nothing: every acknowledged write is kept. No client is served while it waits for \
+            replicas, so there is never anything to ABORT."),
 ];
 
 fn time(cx: &mut Context, _: Args) -> Result<()> {
@@ -33,7 +34,7 @@ fn shutdown(cx: &mut Context, args: Args) -> Result<()> {
             return Err(err("Errors trying to SHUTDOWN. Check logs."));
         }
     }
-    cx.host.shut_down();
+    cx.host.shut_down(now);
     cx.session.is_quitting = true;
     Ok(())
 }

@@ -5,13 +5,27 @@ use std::time::{Duration, Instant};
 
 use super::error::TOO_LARGE;
 use super::prelude::*;
+use super::session::Link;
 use super::{monitoring, tracking};
 use crate::keyspace::Intent;
 use crate::store;
 
 /// Runs a checked command that cannot be put off.
 pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
-    attempt(cx, command, args, command.intent()).conclude(cx, command, args)
+    call_with(cx, command, args, cx.session.link == Link::Primary)
+}
+
+/// With `may_use_reserve`, a command that finds the disk full tries again with the room that is kept for deletions. That is
+/// for where refusing it would leave work half done.
+pub fn call_with(cx: &mut Context, command: &'static Command, args: Args, may_use_reserve: bool) -> Result<()> {
+    let mut last = attempt(cx, command, args, command.intent());
+    if matches!(last.store_error(), Some(store::Error::Full)) {
+        cx.keys.note_full();
+        if may_use_reserve && command.is(Flags::DENYOOM) {
+            last = attempt(cx, command, args, Intent::Shrink);
+        }
+    }
+    last.conclude(cx, command, args)
 }
 
 /// One run of a handler. It is counted and shown only when it is concluded, so one that is repeated is simply dropped.
@@ -35,7 +49,7 @@ pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: 
     cx.reply.ceiling = usize::MAX;
     match &result {
         Ok(()) => {
-            cx.finish_statement();
+            cx.finish_command(command, args);
             tracking::note_read(cx, command, args);
         }
         Err(_) => {

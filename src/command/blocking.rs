@@ -51,6 +51,7 @@ pub fn block<'c>(cx: &'c mut Context, args: Args, names: Args, kind: Kind, timeo
             minds_deletion: false,
             timeout,
             retry: own(args),
+            awaited: None,
         }))
     })
 }

@@ -77,7 +77,7 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
         ));
     }
     name.into_iter().for_each(|name| cx.session.name = name);
-    let reply = &mut *cx.reply;
+    let (role, reply) = (if cx.host.replication().upstream.is_some() { "replica" } else { "master" }, &mut *cx.reply);
     reply.protocol = protocol;
     reply.map(7);
     // Clients decide what they may use by these two, so they are Redis's.
@@ -85,7 +85,7 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
     reply.int(2 + u8::from(reply.is_resp3()));
     reply.bulk("id");
     reply.int(cx.session.id.0);
-    ["mode", "standalone", "role", "master", "modules"].into_iter().for_each(|word| reply.bulk(word));
+    ["mode", "standalone", "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
     reply.array(0);
     Ok(())
 }

@@ -15,8 +15,10 @@ pub const COMMANDS: &[Command] = &[
         .doc("index1 index2", "Swaps two databases."),
 ];
 
+pub const NO_SUCH_DATABASE: Error = Error::fixed("ERR DB index is out of range");
+
 fn find_db(cx: &Context, number: i64) -> Result<Db> {
-    cx.keys.db(number).ok_or_else(|| err("DB index is out of range"))
+    cx.keys.db(number).ok_or(NO_SUCH_DATABASE)
 }
 
 pub fn parse_db(cx: &Context, text: &[u8]) -> Result<Db> {

@@ -7,9 +7,11 @@ use super::attempt::{Attempt, attempt, call};
 use super::context::Context;
 use super::error::{Error, Result, err};
 use super::oversight::Oversight;
-use super::session::{Block, ReplyMode, Request};
+use super::session::{Block, Link, ReplyMode, Request};
 use super::table::{Command, Flags};
-use super::{access, client, introspection, monitoring, registry, scripting, tracking, transactions};
+use super::{
+    Barrier, access, client, introspection, monitoring, registry, replication, scripting, tracking, transactions,
+};
 use crate::keyspace::{self, Admission, Key};
 use crate::store;
 
@@ -29,9 +31,13 @@ pub enum Outcome {
 #[inline]
 pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
     let start = cx.reply.bytes.len();
-    let Oversight { pause, max_reply_size, .. } = *cx.host.oversight();
+    let Oversight { pause, max_reply_size, barrier, .. } = *cx.host.oversight();
     (cx.session.last_command, cx.session.is_paused, cx.session.reply_room) = (command, false, max_reply_size);
-    let outcome = match check(cx, command, args) {
+    let checked = check(cx, command, args).and_then(|command| match cx.session.link {
+        Link::Client if !barrier.is_up() => Ok(command),
+        _ => check_role(cx, command).map(|()| command),
+    });
+    let outcome = match checked {
         Ok(command) if pause.is_some() && client::is_held(cx, command, args) => {
             cx.session.is_paused = true;
             Outcome::Stalled
@@ -56,7 +62,8 @@ pub fn execute_while_busy(cx: &mut Context, command: Option<&'static Command>, a
     let is_allowed = |command: &Command| {
         command.is(Flags::ALLOW_BUSY) && (command.name != "shutdown" || args.iter().any(|arg| arg.is("NOSAVE")))
     };
-    match check(cx, command, args) {
+    let is_peer = cx.session.link != Link::Client;
+    match check(cx, command, args).and_then(|it| if is_peer { check_role(cx, it).map(|()| it) } else { Ok(it) }) {
         Ok(command) if !is_allowed(command) => {
             let error = scripting::busy_error(cx);
             reject(cx, Some(command), error);
@@ -73,7 +80,8 @@ pub fn execute_while_busy(cx: &mut Context, command: Option<&'static Command>, a
 /// Drops the reply that begins at `start`, for a client that has asked for none.
 fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
     // Confirmations of subscriptions are pushes, not replies.
-    if !command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBED)) {
+    let is_push = command.is_some_and(|command| command.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBED));
+    if !is_push || cx.session.link != Link::Client {
         cx.reply.bytes.truncate(start);
     }
     if let ReplyMode::Skip(left) = cx.session.reply_mode {
@@ -85,7 +93,7 @@ fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
 pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
     cx.keys.advance_clock();
     let (command, args) = (request.command, request.args());
-    if let Err(error) = access::check_request(cx, command, &args) {
+    if let Err(error) = access::check_request(cx, command, &args).and(Barrier::for_client(cx).check_again(command)) {
         reject(cx, Some(command), error);
         return None;
     }
@@ -143,6 +151,15 @@ fn check_mode(cx: &Context, command: &'static Command) -> Result<&'static Comman
     Ok(command)
 }
 
+fn check_role(cx: &mut Context, command: &Command) -> Result<()> {
+    match cx.session.link {
+        Link::Client => {
+            cx.host.oversight().barrier.check(command, command.flags | transactions::queued_flags(cx.session, command))
+        }
+        _ => replication::check_peer(cx, command),
+    }
+}
+
 fn queue(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     if command.is(Flags::NO_MULTI) {
         return reject(cx, Some(command), err("Command not allowed inside a transaction"));
@@ -183,8 +200,13 @@ fn admit(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
 fn refuse_if_full(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
     let is_full = cx.keys.engine().is_refusing();
     is_full.then(|| {
-        if cx.keys.note_full() { Outcome::Stalled } else { reject(cx, Some(command), store::Error::Full.into()) }
+        if must_wait_for_room(cx) { Outcome::Stalled } else { reject(cx, Some(command), store::Error::Full.into()) }
     })
+}
+
+/// A primary's write cannot be refused, so it waits however long it takes.
+fn must_wait_for_room(cx: &mut Context) -> bool {
+    cx.keys.note_full() || cx.session.link == Link::Primary
 }
 
 /// Answers a request that is not going to run.
@@ -193,6 +215,9 @@ fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error)
     command.into_iter().for_each(|command| cx.host.stats().of(command).rejected += 1);
     if command.is_some_and(transactions::is_exec) {
         transactions::end(cx);
+    }
+    // What has gone wrong with a primary's transaction is judged by its cause.
+    if command.is_some_and(transactions::is_exec) && cx.session.link != Link::Primary {
         let cause = error.to_string();
         let cause = cause.strip_prefix("ERR ").unwrap_or(&cause);
         error = Error::Reply(format!("EXECABORT Transaction discarded because of: {cause}").into());
@@ -211,7 +236,7 @@ fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     match attempt.store_error() {
         Some(store::Error::Cold) => return Outcome::Cold,
         Some(store::Error::IndexDamaged { .. }) if is_repeatable => return Outcome::IndexDamaged,
-        Some(store::Error::Full) if is_repeatable && cx.keys.note_full() => return Outcome::Stalled,
+        Some(store::Error::Full) if is_repeatable && must_wait_for_room(cx) => return Outcome::Stalled,
         _ if matches!(attempt.result, Err(Error::Later)) => return Outcome::Stalled,
         _ => {}
     }
@@ -242,6 +267,9 @@ pub fn fetch_ahead<'k>(cx: &mut Context, keys: impl IntoIterator<Item = (Key<'k>
 }
 
 pub fn reply_error(cx: &mut Context, error: &Error) {
+    if cx.session.link == Link::Primary {
+        replication::note_failure(cx, error);
+    }
     let text = error.to_string();
     cx.host.stats().count_error(&text);
     cx.reply.error(text);

@@ -9,8 +9,9 @@ use super::session::{ClientId, Session, Topic, Watch};
 use super::stats::Stats;
 use super::table::Command;
 use super::tracking::Tracking;
-use crate::config::Config;
+use crate::config::{Address, Config};
 use crate::keyspace::{Changes, Keyspace};
+use crate::replication::Replication;
 use crate::resp::Protocol;
 use crate::segtree::SegmentTree;
 
@@ -49,9 +50,15 @@ pub trait Host {
     fn record(&mut self, command: &Command, took: Duration, has_failed: bool) -> bool;
     fn tell_monitors(&mut self, line: &[u8]);
     fn overview(&self) -> Overview<'_>;
-    fn shut_down(&mut self);
+    /// Unless it is `hasty`, replicas are given some time to catch up.
+    fn shut_down(&mut self, hasty: bool);
     fn oversight(&mut self) -> &mut Oversight;
     fn archiver(&mut self) -> &mut Archiver;
+
+    fn replication(&mut self) -> &mut Replication;
+    /// Makes the server a replica of `primary`, or with `None` a primary.
+    fn set_primary(&mut self, keys: &mut Keyspace, primary: Option<Address>);
+    fn abort_failover(&mut self, keys: &mut Keyspace, reason: &str);
 
     fn scripts(&mut self) -> &mut Scripts;
     /// Gives other clients a turn in the middle of a script. Their requests go to `execute_while_busy`.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::client::Pause;
 use super::monitoring::{SlowLog, Spikes, Traffic};
 use super::session::{ClientId, Session};
-use super::{access, registry};
+use super::{Barrier, access, registry};
 use crate::acl::{Denials, Users};
 use crate::config::Config;
 use crate::store::default_memory_budget;
@@ -21,6 +21,7 @@ pub struct Oversight {
     pub users: Users,
     pub denials: Denials,
     pub pause: Option<Pause>,
+    pub barrier: Barrier,
     pub monitors: Vec<ClientId>,
     pub slow_log: SlowLog,
     pub spikes: Spikes,
@@ -49,6 +50,7 @@ impl Oversight {
             has_aclfile: !config.access.aclfile.is_empty(),
             max_reply_size: max_reply_size(config),
             pause: None,
+            barrier: Barrier::default(),
             monitors: Vec::new(),
             slow_log: SlowLog::default(),
             spikes: Spikes::default(),
@@ -89,7 +91,7 @@ impl Oversight {
         self.users.default.rules().are_open()
     }
 
-    /// Whether CLIENT PAUSE holds writes back, expiry and eviction included.
+    /// Whether CLIENT PAUSE or a failover holds writes back, expiry and eviction included.
     pub fn are_writes_paused(&self) -> bool {
         self.pause.is_some_and(Pause::is_on)
     }

@@ -86,6 +86,9 @@ pub fn leave_all(cx: &mut Context) {
 
 fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result<()> {
     cx.reply.int(cx.host.publish(topic, args[1], args[2]));
+    if cx.wants_effects() {
+        cx.host.replication().feed.add_message(cx.session.db, args);
+    }
     Ok(())
 }
 

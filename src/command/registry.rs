@@ -31,13 +31,14 @@ const FAMILIES: &[(&str, &[&[Command]])] = &[
     ("server", super::archive::SERVER_FILES),
     ("server", &[super::info::COMMANDS, super::introspection::COMMANDS, super::memory::COMMANDS]),
     ("server", super::monitoring::FILES),
+    ("server", super::replication::FILES),
     ("server", &[super::standalone::COMMANDS]),
 ];
 
 /// What Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
 /// existing configuration loads.
-pub const ABSENT: &str = "debug failover pfdebug pfselftest psync replconf replicaof restore-asking slaveof sync waitaof \
-                      memory|purge module|load module|loadex module|unload script|debug";
+pub const ABSENT: &str =
+    "debug pfdebug pfselftest restore-asking memory|purge module|load module|loadex module|unload script|debug";
 
 struct Registry {
     /// A group's subcommands have the ids just before its own.

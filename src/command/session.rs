@@ -9,7 +9,10 @@ use super::endpoint::Endpoint;
 use super::table::Command;
 use super::tracking::Tracking;
 use crate::acl::User;
+use crate::config::Config;
 use crate::keyspace::{Db, Kind};
+use crate::replication::{Awaited, Wishes};
+use crate::store::Seq;
 
 /// Never used twice. The first is 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -57,6 +60,8 @@ pub struct Block {
     pub timeout: Option<Instant>,
     /// The arguments for the next try.
     pub retry: Vec<Vec<u8>>,
+    /// What it waits for if it has no keys.
+    pub awaited: Option<Awaited>,
 }
 
 /// The three kinds of subscription.
@@ -80,6 +85,14 @@ pub enum ReplyMode {
     Skip(u8),
 }
 
+/// Who is at the other end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    Client,
+    Primary,
+    Replica,
+}
+
 pub struct Session {
     pub id: ClientId,
     pub db: Db,
@@ -88,6 +101,15 @@ pub struct Session {
     /// It is the default user until the client logs in.
     pub user: Rc<User>,
     pub is_authenticated: bool,
+    pub link: Link,
+    /// Its commands have been accepted by another server already, so this one's limits do not apply to them.
+    pub is_obeyed: bool,
+    pub wishes: Option<Box<Wishes>>,
+    /// Where its last write is in the log, and where it ends in the replication stream.
+    pub last_write: Seq,
+    pub written_offset: u64,
+    /// The running script has asked that replicas do not hear of its writes.
+    pub hides_effects: bool,
     /// How long the next command's reply may be.
     pub reply_room: usize,
     pub is_monitor: bool,
@@ -128,6 +150,12 @@ impl Session {
             local,
             user: Rc::default(),
             is_authenticated: false,
+            link: Link::Client,
+            is_obeyed: false,
+            wishes: None,
+            last_write: Seq(0),
+            written_offset: 0,
+            hides_effects: false,
             reply_room: 0,
             is_monitor: false,
             is_paused: false,
@@ -148,6 +176,19 @@ impl Session {
             block: None,
             is_quitting: false,
         }
+    }
+
+    /// Makes it the session of a replica's primary.
+    pub fn obey(&mut self, db: Db) {
+        (self.link, self.is_obeyed, self.db) = (Link::Primary, true, db);
+        (self.user, self.is_authenticated) = (Rc::new(User::superuser()), true);
+        (self.reply_mode, self.may_block) = (ReplyMode::Off, false);
+    }
+
+    /// The longest string that its commands may hold or make.
+    pub fn max_len(&self, config: &Config) -> u64 {
+        // Chunks of a string are numbered with 32 bits.
+        if self.is_obeyed { 1 << 40 } else { config.proto_max_bulk_len.min(1 << 40) }
     }
 
     #[inline]

@@ -1,6 +1,5 @@
-//! What a server with no replicas, no cluster and no modules answers when it is asked about them.
+//! What a server with no cluster and no modules answers when it is asked about them.
 
-use super::blocking::{Timeout, block};
 use super::info::REDIS_VERSION;
 use super::prelude::*;
 
@@ -31,10 +30,6 @@ const CLUSTER: &[Command] = cluster_subcommands![
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::new("role", 1, role).fast().with(Flags::NOSCRIPT).within(Categories::ADMIN).dangerous()
-        .doc("", "Says that this is a master with no replicas."),
-    Command::new("wait", 3, wait).with(Flags::BLOCKING).within(Categories::CONNECTION)
-        .doc("numreplicas milliseconds", "Waits for replicas. There are none, so it ends with 0."),
     Command::group("cluster", CLUSTER).doc("", "Each subcommand answers that cluster support is disabled."),
     for_cluster("readonly"),
     for_cluster("readwrite"),
@@ -47,23 +42,6 @@ pub const COMMANDS: &[Command] = &[
     Command::read("lolwut", -1, lolwut).fast().keys(Keys::None)
         .doc("[VERSION version]", "Draws layers of sediment, and names the server's version."),
 ];
-
-fn role(cx: &mut Context, _: Args) -> Result<()> {
-    cx.reply.array(3);
-    cx.reply.bulk("master");
-    cx.reply.int(0);
-    cx.reply.array(0);
-    Ok(())
-}
-
-fn wait(cx: &mut Context, args: Args) -> Result<()> {
-    let (replicas, timeout) = (args[1].int()?, Timeout::in_milliseconds(cx, args[2])?);
-    // With no keys to wait for, only the timeout or CLIENT UNBLOCK ends the wait.
-    if replicas <= 0 || block(cx, args, &[], Kind::String, timeout).is_none() {
-        cx.reply.int(0);
-    }
-    Ok(())
-}
 
 fn no_cluster(_: &mut Context, _: Args) -> Result<()> {
     Err(err("This instance has cluster support disabled"))

@@ -49,6 +49,13 @@ pub struct Stats {
     pub output_limit_closes: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
+    pub stream_bytes_in: u64,
+    pub stream_bytes_out: u64,
+    pub full_syncs: u64,
+    pub partial_syncs: u64,
+    pub refused_partial_syncs: u64,
+    /// Commands of the primary's that have failed here.
+    pub unexpected_errors: u64,
     pub evicted_scripts: u64,
     pub error_replies: u64,
     pub errors: BTreeMap<String, u64>,

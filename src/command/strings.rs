@@ -117,9 +117,19 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
     if is_allowed {
         let kept = old.filter(|_| lifetime == Lifetime::Keyword).map(|old| old.deadline());
         store(cx, key, old, args[2], deadline.or(kept).unwrap_or(Deadline::NEVER))?;
-        deadline.iter().for_each(|_| cx.notify(Class::GENERIC, "expire", key));
+        match deadline {
+            Some(deadline) => report_deadline(cx, key, args[2], deadline),
+            None if returns_old => cx.effect(&[&"SET", &key, &args[2], &kept.map(|_| "KEEPTTL")]),
+            None => {}
+        }
     }
     Ok(())
+}
+
+#[inline]
+fn report_deadline(cx: &mut Context, key: Key, value: &[u8], deadline: Deadline) {
+    cx.notify(Class::GENERIC, "expire", key);
+    cx.effect(&[&"SET", &key, &value, &"PXAT", &deadline]);
 }
 
 fn setnx(cx: &mut Context, args: Args) -> Result<()> {
@@ -136,7 +146,7 @@ fn set_expiring(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Resu
     let (key, deadline) = (cx.key(args[1]), unit.deadline(cx, args[2].int()?, 1, command)?);
     let old = cx.keys.lookup(key)?;
     store(cx, key, old, args[3], deadline)?;
-    cx.notify(Class::GENERIC, "expire", key);
+    report_deadline(cx, key, args[3], deadline);
     cx.reply.ok();
     Ok(())
 }
@@ -145,6 +155,7 @@ fn getset(cx: &mut Context, args: Args) -> Result<()> {
     let key = cx.key(args[1]);
     let old = cx.keys.lookup(key)?;
     reply_old(cx, key, old)?;
+    cx.effect(&[&"SET", &key, &args[2]]);
     store(cx, key, old, args[2], Deadline::NEVER)
 }
 
@@ -152,8 +163,7 @@ fn getdel(cx: &mut Context, args: Args) -> Result<()> {
     let key = cx.key(args[1]);
     let old = cx.keys.lookup(key)?;
     reply_old(cx, key, old)?;
-    cx.keys.delete(key)?;
-    Ok(())
+    cx.delete_in_effect(key)
 }
 
 fn getex(cx: &mut Context, args: Args) -> Result<()> {
@@ -222,8 +232,7 @@ fn msetnx(cx: &mut Context, args: Args) -> Result<()> {
 
 /// Refuses a string that would reach `len` bytes if that is too long.
 pub fn check_len(cx: &Context, len: u64) -> Result<()> {
-    // Chunks are numbered with 32 bits.
-    let limit = cx.host.config().proto_max_bulk_len.min(1 << 40);
+    let limit = cx.session.max_len(cx.host.config());
     if len > limit { Err(err("string exceeds maximum allowed size (proto-max-bulk-len)")) } else { Ok(()) }
 }
 
@@ -309,6 +318,8 @@ fn incrbyfloat(cx: &mut Context, args: Args) -> Result<()> {
     let sum = sum.ok_or_else(|| err("increment would produce NaN or Infinity"))?;
     cx.keys.set_string(key, old, sum.as_bytes(), old.map_or(Deadline::NEVER, |old| old.deadline()))?;
     cx.notify(Class::STRING, "incrbyfloat", key);
+    // Another machine may round otherwise.
+    cx.effect(&[&"SET", &key, &sum.as_str(), &"KEEPTTL"]);
     cx.reply.bulk(sum);
     Ok(())
 }

@@ -47,6 +47,8 @@ bitflags::bitflags! {
         const DATALESS = 1 << 20;
         /// It is no write, but has effects that a pause holds back and a read-only script must not have.
         const EFFECTS = 1 << 21;
+        /// Replicas get only the effects that it states, and nothing if it states none.
+        const RESTATED = 1 << 22;
     }
 }
 
@@ -269,6 +271,17 @@ impl Command {
     #[inline]
     pub fn reveals_only_what_it_reads(&self) -> bool {
         self.is(Flags::READONLY | Flags::DATALESS)
+    }
+
+    #[inline]
+    pub fn is_sent_as_it_came(&self) -> bool {
+        self.is(Flags::WRITE | Flags::EFFECTS) && !self.is(Flags::RESTATED | Flags::BLOCKING)
+    }
+
+    /// Whether a primary may send it, or Redis may log it, to say what has become of the data.
+    pub fn is_about_data(&self) -> bool {
+        let has_effect = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::EFFECTS);
+        has_effect && self.name != "migrate" || ["select", "script|load", "script|flush"].contains(&self.name)
     }
 
     #[inline]

@@ -71,18 +71,10 @@ fn shutdown_options(text: &str) -> Parsed<String> {
     Ok(if options.is_empty() { OPTIONS[0].to_owned() } else { options.join(" ") })
 }
 
-fn master(text: &str) -> Parsed<String> {
-    Ok(if text.eq_ignore_ascii_case("no one") { String::new() } else { text.to_owned() })
-}
-
 #[rustfmt::skip]
 pub static REFUSED: &[Setting] = &[
     refused(&["cluster-enabled"], "no", Switch,
         "varvekv has no cluster mode. Set it to no, and shard with a proxy such as twemproxy").fixed(),
-    refused(&["replicaof", "slaveof"], "", Other(master),
-        "varvekv cannot be a replica, and would take writes as a master. Remove this setting").fixed().list(),
-    refused(&["min-replicas-to-write", "min-slaves-to-write"], "0", INT,
-        "varvekv has no replicas, so each write would have only one copy. Set it to 0, and see appendfsync"),
     refused(&["socket-mark-id"], "0", Integer(0, u32::MAX as i64),
         "varvekv does not mark its sockets. Set it to 0, and let the firewall match the port or the user").fixed(),
 ];
@@ -109,7 +101,6 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["sanitize-dump-payload"], "no", Choice(&["no", "yes", "clients"])),
     inert(&["shutdown-on-sigint"], "default", Other(shutdown_options)).list(),
     inert(&["shutdown-on-sigterm"], "default", Other(shutdown_options)).list(),
-    inert(&["shutdown-timeout"], "10", INT),
     inert(&["stop-writes-on-bgsave-error"], "yes", Switch),
     // These tune how Redis lays values out in memory.
     inert(&["hash-max-listpack-entries", "hash-max-ziplist-entries"], "512", LONG),
@@ -175,39 +166,20 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["enable-debug-command"], "no", WHO).fixed(),
     inert(&["enable-module-command"], "no", WHO).fixed(),
     inert(&["enable-protected-configs"], "no", WHO).fixed(),
-    // Keys are never encrypted, key exchange is always on elliptic curves, and the server dials nobody.
-    inert(&["tls-client-cert-file"], "", Text).reloadable(),
-    inert(&["tls-client-key-file"], "", Text).reloadable(),
+    // Keys are never encrypted, and key exchange is always on elliptic curves.
     inert(&["tls-client-key-file-pass"], "", Text),
     inert(&["tls-cluster"], "no", Switch),
     inert(&["tls-dh-params-file"], "", Text).reloadable(),
     inert(&["tls-key-file-pass"], "", Text),
-    inert(&["tls-replication"], "no", Switch),
     inert(&["tls-session-cache-timeout"], "300", INT),
-    // These matter only with replicas.
-    inert(&["bind-source-addr"], "", Text),
-    inert(&["masterauth"], "", Text),
-    inert(&["masteruser"], "", Text),
-    inert(&["min-replicas-max-lag", "min-slaves-max-lag"], "10", INT),
-    inert(&["propagation-error-behavior"], "ignore", Choice(&["ignore", "panic", "panic-on-replicas"])),
-    inert(&["repl-backlog-size"], "1048576", Size(1)),
-    inert(&["repl-backlog-ttl"], "3600", LONG),
+    // Each replica gets a snapshot of its own at once, loads it beside its old data, and never evicts.
     inert(&["repl-disable-tcp-nodelay"], "no", Switch),
     inert(&["repl-diskless-load"], "disabled", Choice(&["disabled", "on-empty-db", "swapdb"])),
-    inert(&["repl-diskless-sync"], "yes", Switch),
     inert(&["repl-diskless-sync-delay"], "5", INT),
     inert(&["repl-diskless-sync-max-replicas"], "0", INT),
-    inert(&["repl-ping-replica-period", "repl-ping-slave-period"], "10", Integer(1, INT_MAX)),
-    inert(&["repl-timeout"], "60", Integer(1, INT_MAX)),
-    inert(&["replica-announce-ip", "slave-announce-ip"], "", Text),
-    inert(&["replica-announce-port", "slave-announce-port"], "0", PORT),
-    inert(&["replica-announced"], "yes", Switch),
     inert(&["replica-ignore-disk-write-errors"], "no", Switch),
     inert(&["replica-ignore-maxmemory", "slave-ignore-maxmemory"], "yes", Switch),
     inert(&["replica-lazy-flush", "slave-lazy-flush"], "no", Switch),
-    inert(&["replica-priority", "slave-priority"], "100", INT),
-    inert(&["replica-read-only", "slave-read-only"], "yes", Switch),
-    inert(&["replica-serve-stale-data", "slave-serve-stale-data"], "yes", Switch),
     // These matter only in cluster mode.
     inert(&["cluster-allow-pubsubshard-when-down"], "yes", Switch),
     inert(&["cluster-allow-reads-when-down"], "no", Switch),

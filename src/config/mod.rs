@@ -12,6 +12,7 @@ mod monitoring;
 mod network;
 mod process;
 mod reader;
+mod replication;
 mod rewrite;
 mod text;
 mod tls;
@@ -26,12 +27,13 @@ pub use self::monitoring::MonitoringConfig;
 pub use self::network::NetworkConfig;
 pub use self::process::{ProcessConfig, Supervisor};
 pub use self::reader::{Reader, Words};
+pub use self::replication::{Address, ReplicationConfig};
 pub use self::rewrite::rewrite;
 pub use self::settings::{Setting, find, settings};
 pub use self::text::{read_text, replace_file};
 pub use self::tls::TlsConfig;
 pub use self::values::{Notifications, OutputLimit};
-use crate::store::{Eviction, Options, SyncPolicy};
+use crate::store::{Eviction, Options, SyncPolicy, default_memory_budget};
 
 /// Descriptors kept for the listeners, the index, and the segments that are being written.
 const OWN_FILES: usize = 64;
@@ -68,6 +70,7 @@ pub struct Config {
     pub access: AccessConfig,
     pub archive: ArchiveConfig,
     pub monitoring: MonitoringConfig,
+    pub replication: ReplicationConfig,
     /// The values that were given to settings which have no effect.
     inert: BTreeMap<&'static str, String>,
     /// The process's limit on open files. It is found out, not set.
@@ -106,6 +109,7 @@ impl Default for Config {
             access: AccessConfig::default(),
             archive: ArchiveConfig::default(),
             monitoring: MonitoringConfig::default(),
+            replication: ReplicationConfig::default(),
             inert: BTreeMap::new(),
             file_limit: 1024,
             file: None,
@@ -141,12 +145,21 @@ impl Config {
             segment_size: self.segment_size as u32,
             max_open_files: self.segment_files(),
             eviction: match self.maxmemory_policy.split('-').next() {
+                // What a replica holds is up to its primary.
+                _ if self.replication.primary.is_some() => Eviction::Off,
                 Some("allkeys") => Eviction::AnyKey,
                 Some("volatile") => Eviction::WithDeadline,
                 _ => Eviction::Off,
             },
             ..Options::default()
         }
+    }
+
+    /// For each of the two stores that are open during a full sync.
+    pub fn shared_store_options(&self) -> Options {
+        let options = self.store_options();
+        let budget = options.memory_budget.unwrap_or_else(|| default_memory_budget().bytes);
+        Options { memory_budget: Some(budget.div_ceil(2)), ..options }
     }
 
     pub fn log_filter(&self) -> log::LevelFilter {

@@ -60,8 +60,11 @@ impl Edits {
         let (name, mentions) = (setting.names[0], of(setting.names[0], mentions));
         let words = if setting.is_list { value.split(' ').collect() } else { vec![value] };
         let mut lines = vec![format!("{name} {}", join_words(&words))];
-        if name == "save" && !value.is_empty() && mentions.iter().any(|mention| mention.line.is_none()) {
-            lines.insert(0, "save \"\"".into());
+        let is_included = mentions.iter().any(|mention| mention.line.is_none());
+        match (name, value) {
+            ("replicaof", "") => lines = Vec::from_iter(is_included.then(|| "replicaof no one".into())),
+            ("save", _) if !value.is_empty() && is_included => lines.insert(0, "save \"\"".into()),
+            _ => {}
         }
         self.replace(&mentions, lines);
     }

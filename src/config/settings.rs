@@ -2,7 +2,7 @@
 
 use super::inert::Form;
 use super::values::Parsed;
-use super::{Config, access, archive, data, inert, monitoring, network, process, tls};
+use super::{Config, access, archive, data, inert, monitoring, network, process, replication, tls};
 
 pub struct Setting {
     /// The first is its name, and the others are older names for it.
@@ -118,6 +118,7 @@ pub fn settings() -> impl Iterator<Item = &'static Setting> {
         tls::SETTINGS,
         monitoring::SETTINGS,
         archive::SETTINGS,
+        replication::SETTINGS,
         inert::REFUSED,
         inert::SETTINGS,
     ]
@@ -170,9 +171,9 @@ macro_rules! field {
 
 /// A setting that is a `bool` field of [`Config`], shown as `yes` or `no`.
 macro_rules! switch {
-    ($name:literal, $($field:ident).+, $help:literal) => {
+    ($($name:literal)|+, $($field:ident).+, $help:literal) => {
         $crate::config::settings::setting(
-            &[$name],
+            &[$($name),+],
             $help,
             |config| if config.$($field).+ { "yes" } else { "no" }.to_owned(),
             |config, text| $crate::config::values::yes_or_no(text).map(|value| config.$($field).+ = value == "yes"),

@@ -1,7 +1,7 @@
 //! The settings about TLS. The server checks the files and the names of ciphers when it opens the port.
 
 use super::settings::Setting;
-use super::values::{Parsed, choice, integer, path};
+use super::values::{Parsed, choice, integer, path, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TlsConfig {
@@ -9,6 +9,9 @@ pub struct TlsConfig {
     pub port: u16,
     pub cert_file: String,
     pub key_file: String,
+    pub is_for_replication: bool,
+    pub client_cert_file: String,
+    pub client_key_file: String,
     pub ca_cert_file: String,
     pub ca_cert_dir: String,
     pub auth_clients: &'static str,
@@ -28,6 +31,9 @@ impl Default for TlsConfig {
             port: 0,
             cert_file: String::new(),
             key_file: String::new(),
+            is_for_replication: false,
+            client_cert_file: String::new(),
+            client_key_file: String::new(),
             ca_cert_file: String::new(),
             ca_cert_dir: String::new(),
             auth_clients: "yes",
@@ -47,7 +53,12 @@ pub static SETTINGS: &[Setting] = &[
     field!("tls-port", tls.port, |text| integer(text, 0..=65535), "the TLS port; 0 opens none"),
     field!("tls-cert-file", tls.cert_file, path, "the server's certificate and its chain, in PEM").reloadable(),
     field!("tls-key-file", tls.key_file, path, "its private key, in PEM and not encrypted").reloadable(),
-    field!("tls-ca-cert-file", tls.ca_cert_file, path, "the authorities that sign clients' certificates").reloadable(),
+    switch!("tls-replication", tls.is_for_replication, "whether a replica reaches its primary over TLS"),
+    field!("tls-client-cert-file", tls.client_cert_file, path, "the certificate that it shows, if not the server's")
+        .reloadable(),
+    field!("tls-client-key-file", tls.client_key_file, path, "that certificate's private key").reloadable(),
+    field!("tls-ca-cert-file", tls.ca_cert_file, path, "the authorities that sign clients' and primaries' certificates")
+        .reloadable(),
     field!("tls-ca-cert-dir", tls.ca_cert_dir, path, "a directory of more such authorities").reloadable(),
     field!("tls-auth-clients", tls.auth_clients, |text| choice(text, &["no", "yes", "optional"]),
         "whether a client must show a certificate: yes, no or optional"),
@@ -59,10 +70,6 @@ pub static SETTINGS: &[Setting] = &[
     field!("tls-session-cache-size", tls.session_cache_size, |text| integer(text, 0..=i32::MAX.into()),
         "how many sessions are kept for that"),
 ];
-
-fn text(text: &str) -> Parsed<String> {
-    Ok(text.to_owned())
-}
 
 fn protocols(text: &str) -> Parsed<String> {
     let known = |word| choice(word, &["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"]);

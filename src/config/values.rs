@@ -42,6 +42,10 @@ pub fn yes_or_no(text: &str) -> Parsed<&'static str> {
     choice(text, &["yes", "no"]).map_err(|_| "argument must be 'yes' or 'no'".to_owned())
 }
 
+pub fn text(text: &str) -> Parsed<String> {
+    Ok(text.to_owned())
+}
+
 /// Text that can be handed to the operating system.
 pub fn path(text: &str) -> Parsed<String> {
     if text.contains('\0') { Err("a path cannot hold a NUL byte".into()) } else { Ok(text.to_owned()) }

@@ -1,7 +1,5 @@
-//! The one place that every change passes. WATCH, blocked clients, notifications, tracking and the segment tree are
-//! fed from it.
-
-use std::ops::Range;
+//! The one place that every change passes. WATCH, blocked clients, notifications, tracking, the segment tree and replicas
+//! are fed from it.
 
 use super::catalog::Db;
 use super::layout::Key;
@@ -38,6 +36,12 @@ pub enum Change<'a> {
     /// `None` is every database.
     Flushed(Option<Db>),
     Swapped(Db, Db),
+    /// The key has been removed, though no command has asked for that: it has expired, or has been evicted.
+    Dropped(Key<'a>),
+    /// The same for a field of a hash.
+    FieldDropped(Key<'a>, &'a [u8]),
+    /// What a command has done, in a form of its own choosing that comes out the same on any server at any time.
+    Effect(Db, &'a [u8]),
 }
 
 /// Nothing about keys is kept unless somebody listens.
@@ -45,19 +49,50 @@ pub enum Change<'a> {
 pub struct Changes {
     pub wants_touches: bool,
     pub wanted_events: Class,
+    /// Whether to record what only replicas need: the last three kinds of [`Change`].
+    pub wants_effects: bool,
     /// Writes count as [`Change::Adjusted`].
     pub(super) is_quiet: bool,
+    /// The statement has changed something, beyond dropping what had expired.
+    pub(super) has_own_writes: bool,
+    has_effects: bool,
     /// The id of the client whose command has made the changes, if one has.
     pub author: Option<u64>,
-    names: Vec<u8>,
-    /// Each with its key's name taken out, and the place of that in `names`.
-    list: Vec<(Change<'static>, Range<usize>)>,
+    bytes: Vec<u8>,
+    list: Vec<Stored>,
     mark: usize,
+}
+
+/// A change without its bytes. Those are the key's name from `start` to `middle`, and any others from there to `end`.
+struct Stored {
+    change: Change<'static>,
+    start: usize,
+    middle: usize,
+    end: usize,
+}
+
+impl Change<'_> {
+    /// The same change with other bytes.
+    fn with<'b>(self, name: &'b [u8], other: &'b [u8]) -> Change<'b> {
+        let named = |key: Key| Key { db: key.db, name };
+        match self {
+            Change::Touched(key) => Change::Touched(named(key)),
+            Change::Adjusted(key) => Change::Adjusted(named(key)),
+            Change::Expiring(key) => Change::Expiring(named(key)),
+            Change::Event(key, event) => Change::Event(named(key), event),
+            Change::Flushed(db) => Change::Flushed(db),
+            Change::Swapped(first, second) => Change::Swapped(first, second),
+            Change::Dropped(key) => Change::Dropped(named(key)),
+            Change::FieldDropped(key, _) => Change::FieldDropped(named(key), other),
+            Change::Effect(db, _) => Change::Effect(db, other),
+        }
+    }
 }
 
 impl Changes {
     #[inline]
     pub fn touch(&mut self, key: Key) {
+        self.has_own_writes = true;
         let change = if self.is_quiet { Change::Adjusted(key) } else { Change::Touched(key) };
         if self.wants_touches && self.list[self.mark..].last().is_none_or(|last| self.restore(last) != change) {
             self.record(change);
@@ -71,32 +106,53 @@ impl Changes {
         }
     }
 
-    pub(super) fn record(&mut self, change: Change) {
-        let start = self.names.len();
-        let mut strip = |key: Key| {
-            self.names.extend_from_slice(key.name);
-            Key { db: key.db, name: &[] }
-        };
-        let stripped = match change {
-            Change::Touched(key) => Change::Touched(strip(key)),
-            Change::Adjusted(key) => Change::Adjusted(strip(key)),
-            Change::Expiring(key) => Change::Expiring(strip(key)),
-            Change::Event(key, event) => Change::Event(strip(key), event),
-            Change::Flushed(db) => Change::Flushed(db),
-            Change::Swapped(first, second) => Change::Swapped(first, second),
-        };
-        self.list.push((stripped, start..self.names.len()));
+    /// Records a [`Change::Effect`] whose bytes `write` appends.
+    pub fn add_effect(&mut self, db: Db, write: impl FnOnce(&mut Vec<u8>)) {
+        self.has_effects = true;
+        self.push(Change::Effect(db, &[]), &[], write);
     }
 
-    fn restore(&self, (change, name): &(Change<'static>, Range<usize>)) -> Change<'_> {
-        let name = &self.names[name.clone()];
-        match *change {
-            Change::Touched(key) => Change::Touched(Key { name, ..key }),
-            Change::Adjusted(key) => Change::Adjusted(Key { name, ..key }),
-            Change::Expiring(key) => Change::Expiring(Key { name, ..key }),
-            Change::Event(key, event) => Change::Event(Key { name, ..key }, event),
-            other => other,
+    #[inline]
+    pub fn has_own_writes(&self) -> bool {
+        self.has_own_writes
+    }
+
+    /// Whether replicas need to hear of the statement, and it has not told them itself.
+    #[inline]
+    pub fn lacks_effects(&self) -> bool {
+        self.wants_effects && self.has_own_writes && !self.has_effects
+    }
+
+    /// `field` is `None` for the whole key.
+    pub(super) fn note_dropped(&mut self, key: Key, field: Option<&[u8]>) {
+        if self.wants_effects {
+            self.record(field.map_or(Change::Dropped(key), |field| Change::FieldDropped(key, field)));
         }
+    }
+
+    pub(super) fn record(&mut self, change: Change) {
+        let (name, other): (&[u8], &[u8]) = match change {
+            Change::Touched(key) | Change::Adjusted(key) | Change::Expiring(key) => (key.name, &[]),
+            Change::Event(key, _) | Change::Dropped(key) => (key.name, &[]),
+            Change::FieldDropped(key, field) => (key.name, field),
+            Change::Effect(_, effect) => (&[], effect),
+            Change::Flushed(_) | Change::Swapped(..) => {
+                self.has_own_writes = true;
+                (&[], &[])
+            }
+        };
+        self.push(change.with(&[], &[]), name, |bytes| bytes.extend_from_slice(other));
+    }
+
+    fn push(&mut self, change: Change<'static>, name: &[u8], write_other: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(name);
+        write_other(&mut self.bytes);
+        self.list.push(Stored { change, start, middle: start + name.len(), end: self.bytes.len() });
+    }
+
+    fn restore(&self, stored: &Stored) -> Change<'_> {
+        stored.change.with(&self.bytes[stored.start..stored.middle], &self.bytes[stored.middle..stored.end])
     }
 
     #[inline]
@@ -111,18 +167,19 @@ impl Changes {
     pub fn clear(&mut self) {
         self.list.clear();
         self.list.shrink_to(1 << 12);
-        self.names.clear();
-        self.names.shrink_to(1 << 16);
+        self.bytes.clear();
+        self.bytes.shrink_to(1 << 16);
         (self.mark, self.author) = (0, None);
     }
 
     #[inline]
     pub(super) fn begin(&mut self) {
-        (self.mark, self.is_quiet) = (self.list.len(), false);
+        (self.mark, self.is_quiet, self.has_own_writes, self.has_effects) = (self.list.len(), false, false, false);
     }
 
     pub(super) fn roll_back(&mut self) {
         self.list.truncate(self.mark);
-        self.names.truncate(self.list.last().map_or(0, |last| last.1.end));
+        self.bytes.truncate(self.list.last().map_or(0, |last| last.end));
+        (self.has_own_writes, self.has_effects) = (false, false);
     }
 }

@@ -10,7 +10,7 @@ use super::layout::{SERVER, join};
 use super::{Deadline, Direction, Error, Keyspace, Result};
 use crate::store::KeyRange;
 
-const PREFIX: &[u8] = &[SERVER, b'f'];
+pub(super) const PREFIX: &[u8] = &[SERVER, b'f'];
 
 impl Keyspace {
     pub fn library_sources(&self) -> Result<Vec<Vec<u8>>> {
@@ -23,14 +23,17 @@ impl Keyspace {
     }
 
     pub fn save_library(&mut self, name: &str, source: &[u8]) -> Result<()> {
+        self.changes.has_own_writes = true;
         Ok(self.engine.put(&join(&[PREFIX, name.as_bytes()]), source, 0, Deadline::NEVER)?)
     }
 
     pub fn delete_library(&mut self, name: &str) -> Result<()> {
+        self.changes.has_own_writes = true;
         Ok(self.engine.delete(&join(&[PREFIX, name.as_bytes()]))?)
     }
 
     pub fn delete_libraries(&mut self) -> Result<()> {
+        self.changes.has_own_writes = true;
         Ok(self.engine.delete_prefix(PREFIX)?)
     }
 }

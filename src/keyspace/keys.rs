@@ -94,7 +94,7 @@ impl Keyspace {
         if self.changes.wants_touches {
             self.changes.record(Change::Expiring(key));
         }
-        match self.remove(key, found) {
+        match self.drop_key(key, found) {
             Err(error) if self.may_read_on(&error) => self.roll_back(),
             removed => {
                 removed?;
@@ -105,8 +105,23 @@ impl Keyspace {
         Ok(())
     }
 
+    /// Removes a key that no command has asked to have removed.
+    pub(super) fn drop_key(&mut self, key: Key, found: Found) -> Result<()> {
+        self.unasked(|keys| keys.remove(key, found))?;
+        self.changes.note_dropped(key, None);
+        Ok(())
+    }
+
+    /// Runs writes that are not the statement's own doing, and so are no reason to send its command to replicas.
+    pub(super) fn unasked<T>(&mut self, write: impl FnOnce(&mut Keyspace) -> T) -> T {
+        let had_own_writes = self.changes.has_own_writes;
+        let result = write(self);
+        self.changes.has_own_writes = had_own_writes;
+        result
+    }
+
     pub(super) fn must_keep_expired(&self) -> bool {
-        self.intent == Intent::Read && self.now() < self.keeps_expired_until
+        self.intent == Intent::Read && (self.is_following || self.now() < self.keeps_expired_until)
     }
 
     /// Reads go on when nothing can be written. Such a statement may be rolled back, since all that it has done is to
@@ -139,6 +154,9 @@ impl Keyspace {
                 database.deadlines =
                     (database.deadlines + u64::from(deadline.is_set())).saturating_sub(had_deadline.into());
             })?;
+        }
+        if self.is_following {
+            self.move_own_deadline(key, old.map_or(Deadline::NEVER, |old| old.deadline()), deadline);
         }
         self.changes.touch(key);
         if old.is_none() {
@@ -220,6 +238,9 @@ impl Keyspace {
     pub(super) fn set_alarm(&mut self, key: Key, found: Found, alarm: Deadline) -> Result<Found> {
         let alarm_key = self.alarm_key(key);
         if alarm.is_set() { self.engine.put(&alarm_key, &[], 0, alarm) } else { self.engine.delete(&alarm_key) }?;
+        if self.is_following {
+            self.move_own_deadline(key, Deadline::NEVER, alarm);
+        }
         Ok(Found { tag: Tag { has_alarm: alarm.is_set(), ..found.tag }, ..found })
     }
 

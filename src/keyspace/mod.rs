@@ -6,6 +6,7 @@
 
 pub mod bits;
 mod body;
+mod bookmark;
 mod bulk;
 mod catalog;
 mod changes;
@@ -36,6 +37,7 @@ use std::cell::Cell;
 use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub use self::bookmark::Bookmark;
 use self::catalog::Catalog;
 pub use self::catalog::{Db, MAX_DATABASES};
 pub use self::changes::{Change, Changes, Class};
@@ -81,6 +83,9 @@ pub struct Keyspace {
     is_timeless: bool,
     /// Until then, reads hide what has expired but do not remove it.
     pub keeps_expired_until: Deadline,
+    /// Another server says when keys go. Reads hide what has expired, and upkeep leaves it.
+    pub is_following: bool,
+    has_bookmark: bool,
     /// A batch was lost in a flush whose caller could not act on that.
     has_unreported_loss: bool,
     /// What the finished statements have changed. The caller empties it.
@@ -119,6 +124,8 @@ impl Keyspace {
             now: Cell::new(None),
             is_timeless: false,
             keeps_expired_until: Deadline(0),
+            is_following: false,
+            has_bookmark: false,
             has_unreported_loss: false,
             changes: Changes::default(),
             counters: Counters::default(),
@@ -151,6 +158,12 @@ impl Keyspace {
     /// Whether setting this deadline should delete at once.
     pub fn has_come(&self, deadline: Deadline) -> bool {
         deadline <= self.now() && !self.is_timeless
+    }
+
+    /// The time before which the fields of a value that arrives whole may be left out. There is none if two servers have to
+    /// end up with the same value, since their clocks differ.
+    pub fn cutoff(&self) -> Deadline {
+        if self.is_timeless || self.changes.wants_effects { Deadline(0) } else { self.now() }
     }
 
     #[inline]

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::{self, Database};
 use super::layout::{self, ALARMS, DATABASES, OWNERS, PARTS, SERVER, Slot, Tag};
-use super::{Db, Deadline, Keyspace, Result};
+use super::{Db, Deadline, Keyspace, Result, functions};
 use crate::store::{Entry, Fields, Values, Verdict};
 
 /// What a harm was done to.
@@ -81,7 +81,9 @@ impl Salvage {
                 let id = rest.first_chunk().map(|id| u64::from_be_bytes(*id));
                 (id.and_then(|id| self.bodies.get(&id)).map_or(&[][..], Vec::as_slice), Loss::Parts)
             }
-            [SERVER, ..] => (&[key.to_vec()][..], whole_loss),
+            _ if key.starts_with(functions::PREFIX) => (&[key.to_vec()][..], whole_loss),
+            // What is left is no longer what any replication stream has led to.
+            [SERVER, ..] => return Ok(None),
             _ => {
                 kept.iter().try_for_each(|entry| self.note_key(key, entry, values))?;
                 (&[key.to_vec()][..], whole_loss)

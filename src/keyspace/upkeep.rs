@@ -1,5 +1,6 @@
 //! Work that no client asks for: removing expired keys and fields, evicting, and freeing what a FLUSHDB has left behind.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use super::changes::Class;
@@ -17,6 +18,8 @@ const STEP: usize = 1024;
 pub struct Upkeep {
     /// Where the search for due keys goes on. `None` between two passes.
     due_from: Option<Vec<u8>>,
+    /// While another server is followed: the deadlines that local clients have set, which it knows nothing of.
+    own_deadlines: BTreeSet<(Deadline, Vec<u8>)>,
     pub has_no_orphans: bool,
     is_fetching: bool,
     fetched: Fetched,
@@ -63,7 +66,26 @@ impl Keyspace {
     }
 
     fn step(&mut self) -> Result<bool> {
-        Ok(self.evict_some()? | self.expire_some()? | self.free_some_orphans()?)
+        let has_more = if self.is_following { self.expire_own()? } else { self.evict_some()? | self.expire_some()? };
+        Ok(has_more | self.free_some_orphans()?)
+    }
+
+    #[cold]
+    pub(super) fn move_own_deadline(&mut self, key: Key, old: Deadline, new: Deadline) {
+        if let (false, true, Ok(store_key)) = (self.is_timeless, old != new && new.is_set(), self.store_key(key)) {
+            self.upkeep.own_deadlines.remove(&(old, store_key.to_vec()));
+            self.upkeep.own_deadlines.insert((new, store_key.to_vec()));
+        }
+    }
+
+    fn expire_own(&mut self) -> Result<bool> {
+        for _ in 0..STEP {
+            let due = self.upkeep.own_deadlines.first().filter(|first| self.has_passed(first.0)).cloned();
+            let Some(due) = due else { return Ok(false) };
+            self.on_key(&due.1, |keys, key| keys.expire_fields(key, usize::MAX).map(drop))?;
+            self.upkeep.own_deadlines.remove(&due);
+        }
+        Ok(true)
     }
 
     fn complain(&mut self, error: &Error) {
@@ -88,6 +110,7 @@ impl Keyspace {
     }
 
     fn expire_some(&mut self) -> Result<bool> {
+        self.upkeep.own_deadlines.clear();
         let Some(from) = &self.upkeep.due_from else { return Ok(false) };
         let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), STEP)?;
         let mut fields_left = STEP;
@@ -119,7 +142,7 @@ impl Keyspace {
             self.on_key(&store_key, |keys, key| {
                 // A key that has been written or promoted since is cold no longer.
                 if let Some(found) = keys.lookup_quietly(key)?.filter(|found| found.entry.address == address) {
-                    keys.remove(key, found)?;
+                    keys.drop_key(key, found)?;
                     keys.counters.evicted += 1;
                     keys.changes.notify(Class::EVICTED, "evicted", key);
                 }

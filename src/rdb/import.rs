@@ -132,7 +132,7 @@ fn is_own_export(path: &Path) -> bool {
 /// Imports what Redis has left in a new data directory.
 pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<(), String> {
     if staging::clear_leftovers(&config.dir).map_err(|error| error.to_string())? {
-        log::warn!("Deleted what an import or a restore that was cut short had left");
+        log::warn!("Deleted what an import, a restore or a full sync that was cut short had left");
     }
     if holds_store(&config.dir).map_err(|error| error.to_string())? {
         if let Some(path) = find(config).ok().flatten().filter(|path| !is_own_export(path)) {

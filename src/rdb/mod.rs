@@ -9,6 +9,7 @@ mod import;
 mod lzf;
 pub mod payload;
 mod read;
+mod replacement;
 mod staging;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ pub use self::error::{Error, Result, quoted};
 pub use self::import::{Input, adopt};
 pub use self::read::file::{Expired, load};
 pub use self::read::target::{Filler, Target};
+pub use self::replacement::Replacement;
 pub use self::staging::{Staging, holds_store};
 pub use self::write::file::Export;
 pub use self::write::value::Value;

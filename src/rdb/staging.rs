@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::error::{Error, Result};
 use super::files::{self, Lock, Naming};
+use super::replacement;
 use crate::keyspace::Keyspace;
 use crate::store::{self, Eviction, Options, SyncPolicy};
 
@@ -46,12 +47,13 @@ fn lock(dir: &Path) -> Result<Lock> {
     Ok(Lock::take(&dir.join("LOCK"))?.ok_or_else(|| store::Error::Locked(dir.to_owned()))?)
 }
 
-/// Deletes what a killed import or restore has left, and says whether there was anything.
+/// Deletes what a killed import, restore or full sync has left, and says whether there was anything.
 pub fn clear_leftovers(dir: &Path) -> Result<bool> {
-    if !dir.join(STAGING).exists() {
+    if !dir.join(STAGING).exists() && replacement::leftovers(dir)?.is_empty() {
         return Ok(false);
     }
     let _lock = lock(dir)?;
+    replacement::clear_leftovers(dir)?;
     Ok(clear(dir).map(|()| true)?)
 }
 
@@ -59,6 +61,7 @@ impl Staging {
     pub fn begin(dir: &Path, options: Options, databases: usize) -> Result<Staging> {
         files::create_dir(dir)?;
         let site = Site { _lock: lock(dir)?, dir: dir.to_owned() };
+        replacement::clear_leftovers(dir)?;
         if holds_store(dir)? {
             return Err(Error::Refused(format!("{} already holds a store; name a new directory", dir.display())));
         }

@@ -214,7 +214,9 @@ fn fill(keys: &mut Keyspace, count: u64) -> crate::keyspace::Result<()> {
 
 fn export(fixture: &mut Fixture, aux: &[(&str, &str)]) -> Vec<u8> {
     let mut file = Vec::new();
-    Export { compresses: true, aux }.write(&mut fixture.keys().snapshot(), &mut file, &mut |_, _| Ok(())).unwrap();
+    Export { compresses: true, aux, ..Export::default() }
+        .write(&mut fixture.keys().snapshot(), &mut file, &mut |_, _| Ok(()))
+        .unwrap();
     file
 }
 

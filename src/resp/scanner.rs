@@ -21,6 +21,8 @@ pub struct Limits {
     pub max_len: u64,
     /// If not, only small requests are taken.
     pub is_authenticated: bool,
+    /// If not, the buffer is never changed. Empty lines are passed over either way.
+    pub takes_inline: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -43,6 +45,8 @@ pub enum ProtocolError {
     LongLength,
     #[error("unbalanced quotes in request")]
     Quotes,
+    #[error("expected '*', got '{}'", .0.escape_ascii())]
+    NotArray(u8),
 }
 
 #[derive(Default)]
@@ -73,7 +77,7 @@ impl Scanner {
         &mut self,
         buffer: &mut [u8],
         arguments: &mut Vec<Range<usize>>,
-        Limits { max_len, is_authenticated }: Limits,
+        Limits { max_len, is_authenticated, takes_inline }: Limits,
     ) -> Result<bool, ProtocolError> {
         while self.missing == 0 {
             match buffer.get(self.position) {
@@ -86,6 +90,8 @@ impl Scanner {
                     }
                     (self.missing, self.position) = (count.max(0) as usize, end);
                 }
+                Some(b'\r' | b'\n') if !takes_inline => self.position += 1,
+                Some(&other) if !takes_inline => return Err(ProtocolError::NotArray(other)),
                 Some(_) => match self.inline(buffer, arguments)? {
                     Some(0) => {}
                     words => return Ok(words.is_some()),
@@ -163,7 +169,11 @@ mod tests {
         while buffer.len() < stream.len() {
             buffer.extend(stream[buffer.len()..].iter().take(random.usize(1..=piece)));
             loop {
-                match scanner.next(&mut buffer, &mut arguments, Limits { max_len: 1 << 20, is_authenticated: true }) {
+                match scanner.next(
+                    &mut buffer,
+                    &mut arguments,
+                    Limits { max_len: 1 << 20, is_authenticated: true, takes_inline: true },
+                ) {
                     Ok(true) => requests.push(arguments.drain(..).map(|place| buffer[place].to_vec()).collect()),
                     Ok(false) => break,
                     Err(error) => return (requests, Some(error)),

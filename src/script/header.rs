@@ -4,7 +4,7 @@ use super::Result;
 use crate::resp::split_words;
 
 bitflags::bitflags! {
-    /// The last three concern replicas and clusters, so they have no effect.
+    /// The last two concern clusters, so they have no effect.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct ScriptFlags: u8 {
         const NO_WRITES = 1;

@@ -3,15 +3,14 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use mio::Token;
 use socket2::{SockRef, TcpKeepalive};
 
 use super::connection::Connection;
-use super::hub::{Hub, INTEREST, LISTENERS};
+use super::hub::{Hub, LISTENERS};
 use super::listener::Accepted;
 use super::stream::{Socket, Stream};
 use super::tls;
-use crate::command::{ClientId, Endpoint, Session};
+use crate::command::{Endpoint, Session};
 use crate::config::Config;
 
 /// So that a flood of connections does not keep the connected waiting.
@@ -82,7 +81,7 @@ impl Hub {
             }
             false => None,
         };
-        let id = ClientId(self.next_id);
+        let id = self.next_client_id();
         let mut connection = Box::new(Connection::new(Stream::new(socket, tls), Session::new(id, peer, local)));
         match self.greet(&mut connection.session) {
             Ok(()) => self.stats.connections += 1,
@@ -96,17 +95,16 @@ impl Hub {
                 connection.session.is_quitting = true;
             }
         }
-        let place = self.connections.vacant_entry();
-        self.poll.registry().register(connection.stream.source(), Token(place.key()), INTEREST)?;
-        self.slots.insert(id, place.key());
-        place.insert(Some(connection));
-        self.next_id += 1;
-        Ok(())
+        self.enlist(connection).map(drop)
     }
 
     /// Listens as `config` says, and reads the TLS files again if it has been asked to. Connections that exist stay as
     /// they are. The error names a setting and says why; nothing has changed then.
     pub fn relisten(&mut self, config: &Config) -> Result<(), (&'static str, String)> {
+        if config.tls.is_for_replication && config.tls != self.config.tls {
+            let refused = |why| ("tls-replication", format!("Unable to update TLS configuration: {why}"));
+            tls::client_config(&config.tls).map_err(refused)?;
+        }
         let tls = match config.tls.port {
             0 => None,
             _ if config.tls == self.config.tls => self.listeners.tls.clone(),

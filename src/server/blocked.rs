@@ -18,6 +18,9 @@ pub struct Blocking {
     all: KeyWaiters,
     minding_deletion: KeyWaiters,
     clients: usize,
+    /// Those that wait for replicas or for the disk, and whether any has begun to since replicas were last asked.
+    pub awaiting: BTreeSet<ClientId>,
+    pub wants_acknowledgements: bool,
     timeouts: BTreeSet<(Instant, ClientId)>,
     changed: VecDeque<(Db, Vec<u8>)>,
     is_changed: foldhash::HashSet<(Db, Vec<u8>)>,
@@ -58,6 +61,8 @@ impl Blocking {
             }
         }
         self.timeouts.extend(block.timeout.map(|timeout| (timeout, id)));
+        self.awaiting.extend(block.awaited.map(|_| id));
+        self.wants_acknowledgements |= block.awaited.is_some_and(|awaited| awaited.replicas > 0);
         self.clients += 1;
         let request = Request { command, args: std::mem::take(&mut block.retry) };
         connection.wait = Wait::Keys(Box::new(Blocked { request, block }));
@@ -72,6 +77,7 @@ impl Blocking {
             self.minding_deletion.remove(Key { db, name }, id);
         }
         blocked.block.timeout.iter().for_each(|&timeout| _ = self.timeouts.remove(&(timeout, id)));
+        self.awaiting.remove(&id);
         self.clients -= 1;
         connection.wait = Wait::Nothing;
         Some(command)
@@ -97,16 +103,17 @@ impl Hub {
     /// Answers a blocked client with `error`, or as a timeout does. Says whether it was blocked.
     pub fn cancel_block(&mut self, id: ClientId, error: Option<&str>) -> bool {
         let Some(&slot) = self.slots.get(&id) else { return false };
+        let tally = self.awaited_by(id).map(|awaited| self.replication.tally(awaited, self.synced));
         let Some(command) = self.end_block(slot) else { return false };
         let stats = self.stats.of(command);
         (stats.calls, stats.failed) = (stats.calls + 1, stats.failed + u64::from(error.is_some()));
         error.iter().for_each(|error| self.stats.count_error(error));
         if let Some(connection) = self.get(slot) {
             let (start, output) = (connection.output.end(), &mut connection.output);
-            match error {
-                Some(error) => output.reply.error(error),
-                None if command.name == "wait" => output.reply.int(0),
-                None => output.reply.null_array(),
+            match (error, tally) {
+                (Some(error), _) => output.reply.error(error),
+                (None, Some(tally)) => command::reply_tally(&mut output.reply, tally),
+                (None, None) => output.reply.null_array(),
             }
             output.seal(start, true, Default::default());
         }
@@ -119,7 +126,7 @@ impl Hub {
 impl Server {
     /// Tries the clients of every key that has changed, and of those that they change in turn.
     pub fn wake_blocked(&mut self) {
-        let may_wait = self.keys.set_may_wait(true);
+        let (may_wait, was_timeless) = (self.keys.set_may_wait(true), self.keys.set_timeless(false));
         while let Some(changed) = self.hub.blocking.changed.pop_front() {
             self.hub.blocking.is_changed.remove(&changed);
             let (key, mut from) = (Key { db: changed.0, name: &changed.1 }, 0);
@@ -135,6 +142,7 @@ impl Server {
             }
         }
         self.keys.set_may_wait(may_wait);
+        self.keys.set_timeless(was_timeless);
     }
 
     fn kind_of(&mut self, key: Key) -> Option<Kind> {
@@ -157,7 +165,9 @@ impl Server {
         } else if is_due && let Connection { wait: Wait::Keys(blocked), session, output, .. } = &mut *connection {
             let before = self.hub.blocking.changed.len();
             let mut cx = Context { keys: &mut self.keys, session, reply: &mut output.reply, host: &mut self.hub };
-            if command::resume(&mut cx, &blocked.request).is_none() {
+            let is_served = command::resume(&mut cx, &blocked.request).is_none();
+            self.hub.conclude_effects(&mut self.keys, session);
+            if is_served {
                 self.hub.blocking.end(&mut connection);
                 let on = self.dependency(true);
                 connection.output.seal(start, true, on);

@@ -9,7 +9,7 @@ use super::connection::Connection;
 use super::hub::Hub;
 use super::output::Dependency;
 use super::serve::{REQUESTS_PER_TURN, refuse_http};
-use crate::command::{self, Context};
+use crate::command::{self, Context, Link};
 use crate::keyspace::Keyspace;
 
 impl Hub {
@@ -21,10 +21,12 @@ impl Hub {
         // If polling is broken, the event loop will find that out.
         let _ = self.poll(Duration::ZERO);
         // The interrupted turn has taken the list of ready connections, so go by their marks, and leave those set.
-        let ready = self.connections.iter().filter(|(_, held)| held.as_ref().is_some_and(|held| held.is_ready));
+        // A primary's commands can be neither refused nor run, so they wait.
+        let is_due = |held: &Connection| held.is_ready && held.session.link != Link::Primary;
+        let ready = self.connections.iter().filter(|(_, held)| held.as_deref().is_some_and(is_due));
         for slot in ready.map(|(slot, _)| slot).collect::<Vec<_>>() {
             let Some(mut connection) = self.take(slot) else { continue };
-            let is_open = self.receive(&mut connection);
+            let is_open = self.receive(keys, &mut connection);
             if is_open {
                 self.answer_while_busy(keys, &mut connection);
             }

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::input::Input;
 use super::output::Output;
 use super::stream::Stream;
-use crate::command::{Block, ClientView, Request, Session};
+use crate::command::{Block, ClientView, Link, Request, Session};
 use crate::config::OutputLimit;
 use crate::keyspace::Fetched;
 use crate::sys;
@@ -22,7 +22,7 @@ const UNAUTHENTICATED_INPUT: u64 = 1 << 20;
 const ALWAYS_ALLOWED: usize = 16 << 10;
 /// How much is read ahead for a client that is waiting for the server.
 const READ_AHEAD: usize = 64 << 10;
-/// How many reads one client gets in a turn while a large request is arriving.
+/// How many reads one client gets in a turn while a large request is arriving. A primary always does.
 const READS_PER_TURN: usize = 16;
 
 /// Why a connection's next request is not being run.
@@ -101,7 +101,7 @@ impl Connection {
     /// Reads a fair share of what has arrived, and returns its size.
     pub fn receive(&mut self, scratch: &mut [u8]) -> io::Result<usize> {
         let (mut total, is_mid_request) = (0, self.input.is_starved && self.input.pending() > READ_AHEAD);
-        for _ in 0..if is_mid_request { READS_PER_TURN } else { 1 } {
+        for _ in 0..if is_mid_request || self.session.link == Link::Primary { READS_PER_TURN } else { 1 } {
             match self.stream.read(scratch) {
                 Ok(0) => (self.is_readable, self.is_drained) = (false, true),
                 Ok(count) => {
@@ -134,7 +134,7 @@ impl Connection {
 
     /// A client that waits for the server, or for messages, is not idle.
     pub fn may_time_out(&self) -> bool {
-        let is_listening = self.session.is_subscribed() || self.session.is_monitor;
+        let is_listening = self.session.is_subscribed() || self.session.is_monitor || self.session.link != Link::Client;
         matches!(self.wait, Wait::Nothing) && !self.output.is_held() && !self.is_ready && !is_listening
     }
 
@@ -145,7 +145,10 @@ impl Connection {
     }
 
     fn output_limit(&self, [normal, replica, subscriber]: &[OutputLimit; 3]) -> OutputLimit {
-        if self.session.is_subscribed() {
+        if self.session.link != Link::Client {
+            // What a replica has yet to read is in the backlog, and is judged there.
+            OutputLimit { hard: 0, soft: 0, seconds: 0 }
+        } else if self.session.is_subscribed() {
             *subscriber
         } else if self.session.is_monitor && normal.hard == 0 && normal.soft == 0 {
             // Its output does not wait for it to read, so it must have some limit.

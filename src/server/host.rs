@@ -5,10 +5,12 @@ use std::time::Duration;
 use super::hub::Hub;
 use super::waiters::KeyWaiters;
 use crate::command::{
-    Archiver, ClientId, ClientView, Command, Host, Oversight, Overview, Scripts, Session, Stats, Topic, Tracking, Watch,
+    Archiver, ClientId, ClientView, Command, Host, Link, Oversight, Overview, Scripts, Session, Stats, Topic, Tracking,
+    Watch,
 };
-use crate::config::Config;
+use crate::config::{Address, Config};
 use crate::keyspace::{Change, Changes, Class, Db, Key, Keyspace};
+use crate::replication::Replication;
 use crate::segtree::SegmentTree;
 
 #[derive(Default)]
@@ -47,6 +49,9 @@ impl Hub {
 
     /// Drops every trace of a client that has gone.
     pub fn forget(&mut self, session: &Session) {
+        if session.link != Link::Client {
+            self.forget_peer(session);
+        }
         self.unwatch(session.id, &session.watches);
         self.tracker.stop(session.id);
         self.oversight.monitors.retain(|&monitor| monitor != session.id);
@@ -57,6 +62,14 @@ impl Hub {
 
     fn has_listeners_for_keys(&self) -> bool {
         !self.watches.is_empty() || !self.blocking.is_empty() || !self.tracker.is_empty()
+    }
+
+    fn report_dropped(&mut self, db: Db, words: &[&[u8]], changes: &Changes) {
+        self.replication.feed.add(db, words);
+        // What upkeep removes need not be shown together.
+        if changes.author.is_none() {
+            self.replication.feed.end_unit();
+        }
     }
 
     fn replace_databases(&mut self, is_affected: impl Fn(Db) -> bool + Copy) {
@@ -80,6 +93,9 @@ impl Host for Hub {
         log::set_max_level(config.log_filter());
         self.oversight.reconfigure(&self.config, &config);
         self.config = config;
+        // The store has been given the whole budget with the new settings.
+        self.links.is_budget_shared = false;
+        self.refresh_barrier();
     }
 
     fn stats(&mut self) -> &mut Stats {
@@ -112,8 +128,8 @@ impl Host for Hub {
         }
     }
 
-    fn shut_down(&mut self) {
-        self.is_stopping = true;
+    fn shut_down(&mut self, hasty: bool) {
+        (self.is_stopping, self.is_hasty) = (true, hasty);
     }
 
     fn oversight(&mut self) -> &mut Oversight {
@@ -122,6 +138,18 @@ impl Host for Hub {
 
     fn archiver(&mut self) -> &mut Archiver {
         &mut self.archiver
+    }
+
+    fn replication(&mut self) -> &mut Replication {
+        &mut self.replication
+    }
+
+    fn set_primary(&mut self, keys: &mut Keyspace, primary: Option<Address>) {
+        self.change_role(keys, primary);
+    }
+
+    fn abort_failover(&mut self, keys: &mut Keyspace, reason: &str) {
+        self.give_up_failover(keys, reason);
     }
 
     fn scripts(&mut self) -> &mut Scripts {
@@ -155,12 +183,16 @@ impl Host for Hub {
                 Change::Event(key, event) => self.notify(key, event),
                 Change::Flushed(flushed) => self.replace_databases(|db| flushed.is_none_or(|flushed| flushed == db)),
                 Change::Swapped(first, second) => self.replace_databases(|db| db == first || db == second),
+                Change::Dropped(key) => self.report_dropped(key.db, &[b"DEL", key.name], changes),
+                Change::FieldDropped(key, field) => self.report_dropped(key.db, &[b"HDEL", key.name, field], changes),
+                Change::Effect(db, request) => self.replication.feed.add_encoded(db, request),
             }
         }
         changes.clear();
         let wanted = self.config.notifications;
         changes.wanted_events = if wanted.keyspace || wanted.keyevent { wanted.classes } else { Class::empty() };
         changes.wants_touches = self.has_listeners_for_keys() || self.segment_tree.is_some();
+        changes.wants_effects = self.replication.is_feeding();
     }
 
     fn watch(&mut self, client: ClientId, watch: &Watch) -> bool {

@@ -15,10 +15,12 @@ use super::connection::{Connection, Wait};
 use super::host::Watches;
 use super::listener::Listeners;
 use super::messages::Messages;
+use super::replication::Links;
 use super::tracking::Tracker;
-use crate::command::{Archiver, ClientId, Oversight, Scripts, Stats};
+use crate::command::{Archiver, ClientId, Link, Oversight, Scripts, Stats};
 use crate::config::Config;
-use crate::keyspace::Fetched;
+use crate::keyspace::{Bookmark, Fetched};
+use crate::replication::{Id, Replication};
 use crate::segtree::SegmentTree;
 use crate::store::{Seq, Waker};
 
@@ -38,6 +40,8 @@ pub struct Hub {
     pub started: Instant,
     pub run_id: String,
     pub is_stopping: bool,
+    /// The stop does not wait for replicas.
+    pub is_hasty: bool,
     /// A script was cut short by the stop, so the batch being formed must not be committed.
     pub is_abandoning: bool,
     is_signalled: Arc<AtomicBool>,
@@ -62,17 +66,22 @@ pub struct Hub {
     pub scripts: Scripts,
     pub oversight: Oversight,
     pub archiver: Archiver,
+    pub replication: Replication,
+    pub links: Links,
+    /// How far the log was synced at the last look.
+    pub synced: Seq,
     /// What sockets are read into.
     pub scratch: Vec<u8>,
 
     pub poll: Poll,
+    pub waker: Waker,
     events: Events,
     pub listeners: Listeners,
     /// Accepting has failed, and no event will say when to try again.
     pub must_retry_accept: bool,
     /// A connection that had an event while it was out of its place, running a slow script.
     missed: Option<Slot>,
-    pub next_id: u64,
+    next_id: u64,
     last_sweep: Instant,
 }
 
@@ -80,17 +89,24 @@ impl Hub {
     pub fn new(
         config: Config,
         oversight: Oversight,
+        bookmark: Option<Bookmark>,
         mut listeners: Listeners,
         is_signalled: Arc<AtomicBool>,
     ) -> io::Result<Hub> {
         let (poll, now) = (Poll::new()?, Instant::now());
         listeners.register(poll.registry(), LISTENERS)?;
+        let waker = mio::Waker::new(poll.registry(), WAKER)?;
         Ok(Hub {
+            replication: Replication::new(bookmark, &config.replication),
+            links: Links::default(),
+            synced: Seq(0),
+            waker: Arc::new(move || _ = waker.wake()),
             config,
             stats: Stats::default(),
             started: now,
-            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            run_id: Id::random().to_string(),
             is_stopping: false,
+            is_hasty: false,
             is_abandoning: false,
             is_signalled,
             now,
@@ -123,9 +139,19 @@ impl Hub {
         self.is_stopping || self.is_signalled.load(Relaxed)
     }
 
-    pub fn waker(&self) -> io::Result<Waker> {
-        let waker = mio::Waker::new(self.poll.registry(), WAKER)?;
-        Ok(Arc::new(move || _ = waker.wake()))
+    pub fn next_client_id(&mut self) -> ClientId {
+        self.next_id += 1;
+        ClientId(self.next_id - 1)
+    }
+
+    /// Gives a new connection its place.
+    pub fn enlist(&mut self, mut connection: Box<Connection>) -> io::Result<Slot> {
+        let place = self.connections.vacant_entry();
+        let slot = place.key();
+        self.poll.registry().register(connection.stream.source(), Token(slot), INTEREST)?;
+        self.slots.insert(connection.session.id, slot);
+        place.insert(Some(connection));
+        Ok(slot)
     }
 
     pub fn get(&mut self, slot: Slot) -> Option<&mut Connection> {
@@ -162,7 +188,7 @@ impl Hub {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() || self.links.has_more
     }
 
     pub fn poll(&mut self, timeout: Duration) -> io::Result<()> {
@@ -213,6 +239,7 @@ impl Hub {
         let sent = connection.output.send(&mut connection.stream);
         if let Ok(count @ 1..) = sent {
             self.stats.bytes_out += count as u64;
+            self.stats.stream_bytes_out += if connection.session.link == Link::Replica { count as u64 } else { 0 };
             connection.session.last_active = self.now;
         }
         connection.is_sending = connection.output.is_held();
@@ -268,7 +295,8 @@ impl Hub {
     }
 
     pub fn abandon_fetches(&mut self) {
-        for id in self.slots.keys().copied().collect::<Vec<_>>() {
+        for (id, slot) in self.slots.clone() {
+            self.get(slot).into_iter().for_each(|connection| connection.fetched = None);
             self.resume_fetching(id, Fetched::default());
         }
     }

@@ -19,6 +19,8 @@ pub struct Parsed {
     pub command: Option<&'static Command>,
     /// Its part of [`Input::places`].
     places: Range<usize>,
+    /// Where it ends in the buffer.
+    pub end: usize,
 }
 
 impl Parsed {
@@ -37,6 +39,8 @@ pub struct Input {
     /// How many of `places` belong to complete requests.
     complete: usize,
     window: VecDeque<Parsed>,
+    /// Bytes from here on are kept as they came, until they are taken.
+    kept_from: Option<usize>,
     /// The last look found no complete request.
     pub is_starved: bool,
     /// What is wrong with the bytes that follow the window.
@@ -46,6 +50,16 @@ pub struct Input {
 impl Input {
     pub fn append(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
+    }
+
+    /// For a primary's stream, which is passed on byte for byte.
+    pub fn keep_bytes(&mut self) {
+        self.kept_from = Some(0);
+    }
+
+    /// The bytes since the last call, up to the end of a request that has been run since the last refill.
+    pub fn take_bytes(&mut self, end: usize) -> &[u8] {
+        &self.buffer[self.kept_from.replace(end).unwrap_or(end)..end]
     }
 
     /// The bytes that have not been scanned.
@@ -63,7 +77,7 @@ impl Input {
     }
 
     fn first_needed(&self) -> usize {
-        self.places.first().map_or(self.scanner.position(), |place| place.start)
+        self.kept_from.or(self.places.first().map(|place| place.start)).unwrap_or(self.scanner.position())
     }
 
     pub fn window(&self) -> impl Iterator<Item = &Parsed> {
@@ -99,7 +113,8 @@ impl Input {
         while self.window.len() < ahead && self.error.is_none() {
             match self.scanner.next(&mut self.buffer, &mut self.places, limits) {
                 Ok(true) => {
-                    let mut request = Parsed { command: None, places: self.complete..self.places.len() };
+                    let (places, end) = (self.complete..self.places.len(), self.scanner.position());
+                    let mut request = Parsed { command: None, places, end };
                     request.command = match [0, 1].map(|index| self.argument(&request, index)) {
                         [Some(name), Some(next)] => command::lookup(&[name, next]),
                         [name, _] => command::lookup(name.as_slice()),
@@ -122,6 +137,7 @@ impl Input {
         if done > 0 && done >= self.buffer.len() / 2 {
             self.buffer.drain(..done);
             self.scanner.shift(done);
+            self.kept_from = self.kept_from.map(|from| from - done);
             self.places.iter_mut().for_each(|place| *place = place.start - done..place.end - done);
         }
         if self.memory() > MAX_IDLE {

@@ -4,7 +4,7 @@ use super::connection::Connection;
 use super::hub::{Hub, Slot};
 use super::output::Dependency;
 use super::waiters::Waiters;
-use crate::command::{ClientId, Topic};
+use crate::command::{ClientId, Link, Topic};
 use crate::glob;
 use crate::keyspace::Key;
 use crate::resp::{Protocol, Reply};
@@ -21,7 +21,8 @@ pub struct Messages {
 
 /// Any other client would take a message for the reply to its next request.
 fn takes_messages(connection: &Connection) -> bool {
-    connection.output.reply.is_resp3() || connection.session.is_subscribed() || connection.session.is_monitor
+    let session = &connection.session;
+    connection.output.reply.is_resp3() && session.link == Link::Client || session.is_subscribed() || session.is_monitor
 }
 
 impl Hub {

@@ -14,6 +14,7 @@ mod listener;
 mod messages;
 mod output;
 mod replay;
+mod replication;
 mod serve;
 mod start;
 mod stream;
@@ -75,27 +76,42 @@ impl Server {
             if self.hub.is_abandoning {
                 return Ok(());
             }
-            self.run_upkeep();
+            let is_tick = self.run_upkeep();
             if !self.hub.tracker.is_empty() {
                 self.hub.end_tracking_turn(self.keys.engine().memory_budget() as usize / 4);
                 self.follow_up();
             }
+            if self.hub.replication.is_in_use() {
+                self.replicate(is_tick)?;
+            }
             let progress = self.keys.commit();
             self.follow(progress);
-            self.hub.send(self.keys.engine().acknowledged());
+            self.send();
             if self.keys.engine().is_index_damaged() {
                 self.rebuild_index()?;
             }
         }
         self.flush();
+        self.stop_replicating();
         Ok(())
+    }
+
+    /// Sends all that depends on nothing unacknowledged.
+    fn send(&mut self) {
+        if self.hub.replication.is_in_use() {
+            self.pass_on();
+        }
+        if !self.hub.blocking.awaiting.is_empty() {
+            self.answer_waiting();
+        }
+        self.hub.send(self.keys.engine().acknowledged());
     }
 
     /// Waits until all writes are acknowledged, and sends their replies.
     fn flush(&mut self) {
         let progress = self.keys.flush();
         self.follow(progress);
-        self.hub.send(self.keys.engine().acknowledged());
+        self.send();
     }
 
     fn timeout(&self) -> Duration {
@@ -112,8 +128,9 @@ impl Server {
         let (before, progress) = (self.keys.engine().acknowledged(), self.keys.poll());
         self.follow(progress);
         if self.keys.engine().acknowledged() > before {
-            self.hub.send(self.keys.engine().acknowledged());
+            self.send();
         }
+        self.hub.synced = self.keys.engine().synced();
         for (requester, fetched) in self.keys.take_fetched() {
             match requester {
                 UPKEEP => {
@@ -133,13 +150,16 @@ impl Server {
             let cause = self.keys.engine().failure().unwrap_or_default().to_owned();
             let error = crate::command::Error::from(crate::store::Error::Stopped(cause));
             self.hub.scripts.forget_libraries();
+            self.take_back_stream();
             self.hub.fail_held_replies(self.keys.engine().acknowledged(), &error.to_string());
         }
     }
 
-    fn run_upkeep(&mut self) {
+    /// Says whether it was time for what is done a few times a second.
+    fn run_upkeep(&mut self) -> bool {
         let (then, calls_then) = self.last_tick;
-        if then.elapsed() >= TICK {
+        let is_tick = then.elapsed() >= TICK;
+        if is_tick {
             let calls = self.hub.stats().total_calls();
             self.hub.stats().ops_per_second =
                 (calls.saturating_sub(calls_then) as f64 / then.elapsed().as_secs_f64()) as u64;
@@ -155,11 +175,14 @@ impl Server {
         } else if self.has_upkeep || self.keys.engine().has_victims() {
             self.has_upkeep = self.keys.run_upkeep();
             self.hub.absorb(&mut self.keys.changes);
+            self.hub.note_position(&mut self.keys);
             self.follow_up();
         }
+        is_tick
     }
 
     fn rebuild_index(&mut self) -> Result<(), Error> {
+        self.hub.replication.drop_syncing_replicas("the index is being rebuilt");
         self.flush();
         self.keys.rebuild_index()?;
         log::warn!("The index has been rebuilt from the log");

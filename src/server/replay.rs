@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::hub::Hub;
 use super::listener::Listeners;
-use crate::command::{self, ClientId, Command, Context, Endpoint, Flags, Outcome, Oversight, Session};
+use crate::command::{self, ClientId, Context, Endpoint, Outcome, Oversight, Session};
 use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::rdb::Replay;
@@ -17,21 +17,15 @@ pub struct Replayer(Option<(Hub, Session)>);
 fn start(keys: &Keyspace) -> Result<(Hub, Session), String> {
     // Redis has accepted every one of these commands, so no user's rules and no limit apply to them.
     let mut config = Config::default();
-    (config.databases, config.proto_max_bulk_len) = (keys.databases(), 1 << 40);
+    config.databases = keys.databases();
     let oversight = Oversight::new(&config)?;
     let mut hub =
-        Hub::new(config, oversight, Listeners::default(), Default::default()).map_err(|why| why.to_string())?;
+        Hub::new(config, oversight, None, Listeners::default(), Default::default()).map_err(|why| why.to_string())?;
     let nowhere = Endpoint::Tcp(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     let mut session = Session::new(ClientId(1), nowhere.clone(), nowhere);
     hub.greet(&mut session)?;
-    session.may_block = false;
+    (session.may_block, session.is_obeyed) = (false, true);
     Ok((hub, session))
-}
-
-/// Redis logs no others.
-fn is_about_data(command: &Command) -> bool {
-    let has_effect = command.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY);
-    has_effect && command.name != "migrate" || ["select", "script|load", "script|flush"].contains(&command.name)
 }
 
 impl Replay for Replayer {
@@ -43,7 +37,7 @@ impl Replay for Replayer {
         // The file has the names that clients used, and may be older than a `rename-command`.
         let command = command::lookup(args).or_else(|| command::lookup_declared(args));
         let mut reply = Reply::new(Protocol::Resp2);
-        if command.is_some_and(|command| !is_about_data(command)) {
+        if command.is_some_and(|command| !command.is_about_data()) {
             return Err("it has no place in an append-only file".into());
         }
         loop {

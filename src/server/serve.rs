@@ -1,16 +1,23 @@
 //! Runs one connection's share of a turn.
 
+use std::sync::LazyLock;
+
 use super::Server;
 use super::connection::{Connection, Wait};
 use super::hub::{Hub, Slot};
 use super::output::Dependency;
 use super::tls;
-use crate::command::{self, Command, Context, Flags, Host, Outcome, Session};
+use crate::command::{self, Command, Context, Flags, Host, Link, Outcome, Session};
 use crate::keyspace::{Fetched, Key, Keyspace, Wish};
 use crate::resp::Limits;
+use crate::store::default_memory_budget;
 
 /// So that one long pipeline does not keep other clients waiting.
 pub const REQUESTS_PER_TURN: usize = 512;
+/// A primary's one connection carries the writes of all its clients.
+const PRIMARY_SHARES: usize = 16;
+/// The longest request or transaction that a replica takes. It is in memory several times until it is logged.
+static MAX_UNIT: LazyLock<u64> = LazyLock::new(|| default_memory_budget().bytes / 2);
 /// After this many fetches a request waits for the disk, since it evidently needs more than can be held for it.
 const MAX_FETCHES: u32 = 48;
 
@@ -20,7 +27,7 @@ impl Server {
         for slot in ready.drain(..) {
             let Some(mut connection) = self.hub.take(slot) else { continue };
             connection.is_ready = false;
-            let is_open = self.hub.receive(&mut connection);
+            let is_open = self.hub.receive(&mut self.keys, &mut connection);
             let has_more = is_open && self.run_requests(slot, &mut connection);
             let is_ready = has_more || connection.wants_input();
             self.hub.put_back(slot, connection);
@@ -43,10 +50,15 @@ impl Server {
             self.keys.set_may_wait(fetched.gave_up || connection.fetches >= MAX_FETCHES);
             self.keys.use_fetched(fetched);
         }
-        let mut left = REQUESTS_PER_TURN;
+        let is_primary = connection.session.link == Link::Primary;
+        let mut left = REQUESTS_PER_TURN * if is_primary { PRIMARY_SHARES } else { 1 };
         while left > 0 && connection.can_run() && !self.hub.is_stopping && self.hub.next_request(&self.keys, connection)
         {
-            self.run_request(slot, connection);
+            if is_primary {
+                self.apply_request(slot, connection)
+            } else {
+                self.run_request(slot, connection)
+            }
             self.keys.set_may_wait(false);
             left -= 1;
         }
@@ -60,17 +72,21 @@ impl Server {
         left == 0
     }
 
-    #[inline]
-    fn run_request(&mut self, slot: Slot, connection: &mut Connection) {
+    #[inline(always)]
+    pub fn run_request(&mut self, slot: Slot, connection: &mut Connection) {
         let Connection { input, session, output, .. } = connection;
         let Some(request) = input.front() else { return };
-        let (command, args, start) = (request.command, input.arguments(request), output.end());
-        if command.is_none() && refuse_http(args[0], session) {
+        let (mut command, args, start) = (request.command, input.arguments(request), output.end());
+        if command.is_none() && session.is_obeyed {
+            // The primary may not have this server's `rename-command` lines.
+            command = command::lookup_declared(&args);
+        } else if command.is_none() && refuse_http(args[0], session) {
             return;
         }
         let mut cx = Context { keys: &mut self.keys, session, reply: &mut output.reply, host: &mut self.hub };
         let outcome = command::execute(&mut cx, command, &args);
         drop(args);
+        self.hub.conclude_effects(&mut self.keys, session);
         match (outcome, command) {
             (Outcome::Cold, _) => return self.fetch_for(connection),
             (Outcome::IndexDamaged, _) => return connection.wait = Wait::Fetch,
@@ -133,7 +149,7 @@ impl Server {
 
 impl Hub {
     /// Says whether the connection is to stay open.
-    pub fn receive(&mut self, connection: &mut Connection) -> bool {
+    pub fn receive(&mut self, keys: &mut Keyspace, connection: &mut Connection) -> bool {
         if !connection.wants_input() {
             return true;
         }
@@ -146,6 +162,16 @@ impl Hub {
         };
         self.stats.bytes_in += count as u64;
         connection.session.last_active = self.now;
+        if connection.session.link != Link::Client && count > 0 {
+            self.hear_from(&connection.session, count);
+        }
+        if connection.session.link == Link::Primary {
+            let fits = connection.input.pending() as u64 <= *MAX_UNIT;
+            if !fits {
+                self.start_over(keys, "it has sent a request or a transaction that does not fit in memory".into());
+            }
+            return fits;
+        }
         let is_within_limit = !connection.breaks_input_limit(self.config.query_buffer_limit);
         if !is_within_limit {
             log::warn!("Closing the client at {}, which has passed client-query-buffer-limit", connection.session.peer);
@@ -161,8 +187,8 @@ impl Hub {
         if input.front().is_some() {
             return true;
         }
-        if input.refill(Limits { max_len: self.config.proto_max_bulk_len, is_authenticated: session.is_authenticated })
-        {
+        let (max_len, takes_inline) = (session.max_len(&self.config), !session.is_obeyed);
+        if input.refill(Limits { max_len, is_authenticated: session.is_authenticated, takes_inline }) {
             keys.warm(input.window().filter_map(|request| {
                 let command = request.command.filter(|command| command.starts_with_key())?;
                 let key = Key { db: session.db, name: input.argument(request, 1)? };
@@ -172,10 +198,14 @@ impl Hub {
             }));
             return true;
         }
-        if let Some(error) = input.error {
-            let text = format!("ERR Protocol error: {error}");
-            self.stats.count_error(&text);
-            output.reply.error(text);
+        match (input.error, session.link) {
+            (Some(error), Link::Client) => {
+                let text = format!("ERR Protocol error: {error}");
+                self.stats.count_error(&text);
+                output.reply.error(text);
+            }
+            (Some(error), Link::Primary) => self.blame_primary(format!("its stream is malformed: {error}")),
+            _ => {}
         }
         session.is_quitting = input.error.is_some() || connection.is_drained;
         false

@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use super::hub::Hub;
 use super::listener::Listeners;
 use super::{Error, Server, tls};
-use crate::command::{Host, Oversight};
+use crate::command::Oversight;
 use crate::config::{self, Config};
 use crate::keyspace::{self, Db, Keyspace};
 use crate::number::format_size;
@@ -45,6 +45,9 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         sys::keep_memory_tight();
     }
     let tls = (config.tls.port != 0).then(|| tls::server_config(&config.tls)).transpose().map_err(Error::Start)?;
+    if config.tls.is_for_replication {
+        tls::client_config(&config.tls).map_err(Error::Start)?;
+    }
     let oversight = Oversight::new(&config).map_err(Error::Start)?;
     crate::rdb::adopt(&config, &mut super::Replayer::default()).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
@@ -57,12 +60,13 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         signal_hook::flag::register(signal, is_signalled.clone())?;
     }
     let listeners = Listeners::open(&config, tls).map_err(Error::Start)?;
-    let mut hub = Hub::new(config, oversight, listeners, is_signalled)?;
+    let mut hub = Hub::new(config, oversight, keys.take_up_bookmark(), listeners, is_signalled)?;
     hub.segment_tree =
         keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
-    keys.set_waker(hub.waker()?);
+    keys.set_waker(hub.waker.clone());
     keys.set_may_wait(false);
-    hub.absorb(&mut keys.changes);
+    hub.take_role(&mut keys);
+    hub.config.replication.primary.iter().for_each(|primary| log::info!("This server is a replica of {primary}"));
     announce(Stage::Ready);
     hub.report_listeners();
 

@@ -80,8 +80,8 @@ fn a_bad_line_stops_the_start_with_its_place_and_advice() {
         ("dir /a b", "in quotes"),
         ("cluster-enabled yes", "no cluster mode"),
         ("loadmodule search.so", "cannot load modules"),
-        ("slaveof 127.0.0.1 1", "cannot be a replica"),
-        ("min-replicas-to-write 1", "only one copy"),
+        ("slaveof 127.0.0.1:6379", "a host and a port"),
+        ("socket-mark-id 1", "does not mark"),
         ("user app on +nothing", "Error in user declaration 'app'"),
         ("rename-command nothing x", "No such command"),
         ("include absent.conf", "absent.conf: No such file"),
@@ -131,7 +131,7 @@ fn config_set_takes_back_all_that_config_get_shows() {
         r#"CONFIG GET key-load-delay => ["key-load-delay", "0"]
            CONFIG SET segment-size 33554432 => OK
            CONFIG SET segment-size 1mb => -ERR CONFIG SET failed...
-           CONFIG SET min-replicas-to-write 1 => -ERR CONFIG SET failed...
+           CONFIG SET replicaof x => -ERR CONFIG SET failed...
            CONFIG SET maxclients 4000000000 => -ERR CONFIG SET failed (possibly related to argument 'maxclients') - The operating...
            CONFIG REWRITE => -ERR The server is running without a config file"#,
     );

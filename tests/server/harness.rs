@@ -74,6 +74,14 @@ impl Server {
         assert!(self.process.is_some(), "the server has ended:\n{}", self.log());
     }
 
+    /// Starts it again where other servers expect it.
+    pub fn relaunch(&mut self) {
+        let mut command = binary();
+        command.arg("--dir").arg(self.dir()).args(["--port", &self.port.to_string()]).args(&self.flags);
+        // Another test may have the port for a moment.
+        eventually("the start", || self.spawn(&mut command));
+    }
+
     /// Runs `command` as it is, and says whether the server became ready.
     pub fn spawn(&mut self, command: &mut Command) -> bool {
         self.process = Some(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
@@ -293,9 +301,15 @@ impl Client {
     }
 
     /// A number from INFO.
-    pub fn info(&mut self, field: &str) -> u64 {
+    #[track_caller]
+    pub fn info(&mut self, name: &str) -> u64 {
+        self.field(name).parse().unwrap()
+    }
+
+    /// A field of INFO. It is empty if there is none.
+    pub fn field(&mut self, name: &str) -> String {
         let info = self.run("INFO");
-        info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.parse().ok()).unwrap()
+        info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap_or_default().to_owned()
     }
 }
 

@@ -19,6 +19,7 @@ mod monitoring;
 mod protocol;
 mod pubsub;
 mod rdb;
+mod replication;
 mod scripting;
 mod segtree;
 mod sets;

@@ -7,12 +7,12 @@ use redis::Value;
 use crate::harness::{Client, Server, eventually};
 
 /// The root's value, and those on the key's path.
-fn values(client: &mut Client, key: &str) -> Vec<u64> {
+pub fn values(client: &mut Client, key: &str) -> Vec<u64> {
     let path: Vec<u32> = redis::cmd("SEGTREE").arg("PATH").arg(key).query(&mut client.0).unwrap();
     redis::cmd("SEGTREE").arg("VALUES").arg(1).arg(path).query(&mut client.0).unwrap()
 }
 
-fn all_differ(before: &[u64], after: &[u64]) -> bool {
+pub fn all_differ(before: &[u64], after: &[u64]) -> bool {
     before.iter().zip(after).all(|(old, new)| old != new)
 }
 
@@ -83,7 +83,7 @@ fn expiry_and_eviction_change_a_path() {
 }
 
 /// For each command that writes, a request that changes all of its `$keys`. A key's name says what it holds.
-const WRITES: &str = "
+pub const WRITES: &str = "
     DEL $string; UNLINK $hash; RENAME $list $new; RENAMENX $set $new; MOVE $zset 1; COPY stream $new
     EXPIRE $hash 50; PEXPIRE $list 50000; EXPIREAT $set 1; PEXPIREAT $string 99999999999999; PERSIST $expiring
     SORT list ALPHA STORE $new; FLUSHDB ~string ~hash; FLUSHALL ~string ~stream; SWAPDB 0 1 ~string ~new
@@ -112,7 +112,7 @@ const WRITES: &str = "
     RESTORE $string 0 <payload> REPLACE; MIGRATE 127.0.0.1 <port> $hash 0 5000 REPLACE
     EVAL redis.call('SET','new',1) 0 ~new";
 
-fn fill(client: &mut Client, size: usize) {
+pub fn fill(client: &mut Client, size: usize) {
     let members: Vec<_> = (1..=size).map(|n| format!("m{n}")).collect();
     let mut pipe = redis::pipe();
     pipe.cmd("FLUSHALL").set("string", 1).set_ex("expiring", 1, 99).setrange("bits", 50 * size as isize, "x");
@@ -130,6 +130,19 @@ fn fill(client: &mut Client, size: usize) {
     pipe.exec(&mut client.0).unwrap();
 }
 
+/// The request that a line of [`WRITES`] stands for. `other` is the target of MIGRATE.
+pub fn request_for(line: &str, client: &mut Client, other: &Server) -> redis::Cmd {
+    let mut request = redis::Cmd::new();
+    for word in line.split_whitespace().filter(|word| !word.starts_with('~')) {
+        match word.trim_start_matches('$') {
+            "<payload>" => request.arg(redis::cmd("DUMP").arg("list").query::<Vec<u8>>(&mut client.0).unwrap()),
+            "<port>" => request.arg(other.port),
+            word => request.arg(word),
+        };
+    }
+    request
+}
+
 #[test]
 fn every_write_command_changes_its_keys_paths() {
     let server = Server::start(&[]);
@@ -141,19 +154,7 @@ fn every_write_command_changes_its_keys_paths() {
         // A key after `~` changes without being named.
         let keys = line.split_whitespace().filter_map(|word| word.strip_prefix(['$', '~']));
         let before: BTreeMap<_, _> = keys.map(|key| (key, values(&mut client, key))).collect();
-        let args: Vec<_> = line
-            .split_whitespace()
-            .filter(|word| !word.starts_with('~'))
-            .map(|word| word.trim_start_matches('$'))
-            .collect();
-        let mut request = redis::Cmd::new();
-        for &word in &args {
-            match word {
-                "<payload>" => request.arg(redis::cmd("DUMP").arg("list").query::<Vec<u8>>(&mut client.0).unwrap()),
-                "<port>" => request.arg(other.port),
-                word => request.arg(word),
-            };
-        }
+        let (request, args) = (request_for(line, &mut client, &other), line.split_whitespace().collect::<Vec<_>>());
         assert!(request.exec(&mut client.0).is_ok() && !before.is_empty(), "{line}");
         before
             .iter()

@@ -13,6 +13,7 @@ use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion};
 
 use crate::harness::{PATIENCE, Raw, Server, binary, eventually, free_port};
+use crate::replication::settle;
 
 fn failed_start(server: &Server, flags: &[&str]) -> String {
     let output = binary().arg("--dir").arg(server.path("second")).args(["--port", "0"]).args(flags).output().unwrap();
@@ -210,7 +211,7 @@ fn bad_tls_settings_stop_the_start() {
     Authority::new().install(&server);
     fs::write(server.path("other"), KeyPair::generate().unwrap().serialize_pem()).unwrap();
     for (flag, value, said) in [
-        ("--tls-cert-file", "", "tls-port needs tls-cert-file"),
+        ("--tls-cert-file", "", "TLS needs tls-cert-file"),
         ("--tls-cert-file", "../key", "holds no PEM certificate"),
         ("--tls-key-file", "../absent", "cannot read tls-key-file"),
         ("--tls-key-file", "../other", "cannot be used together"),
@@ -221,4 +222,36 @@ fn bad_tls_settings_stop_the_start() {
             failed_start(&server, &[&FILES[..], &["--tls-port", &free_port().to_string(), flag, value]].concat());
         assert!(error.contains(said), "{error}");
     }
+}
+
+#[test]
+fn a_replica_follows_over_tls_only_a_primary_that_its_authority_has_signed() {
+    let (authority, stranger) = (Authority::new(), Authority::new());
+    let (primary, port) = authority.serve(&[]);
+    primary.client().check("SET key 1 => OK");
+    let flags = ["--tls-replication", "yes", "--replicaof", "127.0.0.1", &port.to_string()];
+    let ((replica, own_port), (misled, _)) = (authority.serve(&flags), stranger.serve(&flags));
+    settle(&primary, &replica);
+    primary.client().check("SET key 2 => OK\nWAIT 1 0 => 1");
+    replica.client().check(r#"GET key => "2""#);
+    assert!(primary.client().field("slave0").contains(&format!("port={own_port},")));
+    eventually("the refusal", || misled.client().field("master_link_error").contains("invalid peer certificate"));
+    assert!(failed_start(&primary, &flags).contains("tls-replication needs an authority"));
+}
+
+#[test]
+fn a_self_signed_certificate_may_be_its_own_authority_for_a_replica() {
+    let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    let (certificate, port) = (params.self_signed(&key).unwrap().pem(), free_port().to_string());
+    let start = |flags: &[&str]| {
+        let mut server = Server::prepare(&[&FILES, flags].concat());
+        for (name, pem) in [("ca", &certificate), ("cert", &certificate), ("key", &key.serialize_pem())] {
+            fs::write(server.path(name), pem).unwrap();
+        }
+        server.launch();
+        server
+    };
+    let primary = start(&["--tls-port", &port, "--tls-auth-clients", "no"]);
+    settle(&primary, &start(&["--tls-replication", "yes", "--replicaof", "localhost", &port]));
 }

@@ -117,7 +117,7 @@ fn export(file: &Path, config: &Config) -> Outcome {
         }
         keys => keys?,
     };
-    let (mut snapshot, export) = (keys.snapshot(), Export { compresses: true, aux: &[] });
+    let (mut snapshot, export) = (keys.snapshot(), Export { compresses: true, ..Export::default() });
     let mut write =
         |output: &mut dyn Write| showing(counting_bar(), |watch| export.write(&mut snapshot, output, watch));
     if file == Path::new("-") {

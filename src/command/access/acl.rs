@@ -47,7 +47,7 @@ fn close_unentitled(cx: &mut Context) {
             names.iter().any(|name| !session.user.rules().allow_channel(name, topic == Topic::Pattern))
         })
     };
-    let sessions = all_views(cx, &[]).into_iter().map(|view| view.session);
+    let sessions = all_views(cx, &[]).into_iter().map(|view| view.session).filter(|session| !session.is_obeyed);
     let clients: Vec<_> = sessions.map(|session| (session.id, session.user.clone(), hears_too_much(session))).collect();
     for (id, user, hears_too_much) in clients {
         if hears_too_much || !cx.host.oversight().users.contains(&user) {

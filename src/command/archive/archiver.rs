@@ -85,7 +85,7 @@ impl Archiver {
 
     pub(super) fn start_save(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
         let (mut snapshot, path) = (keys.snapshot(), config.dir.join(&config.archive.dbfilename));
-        let export = Export { compresses: config.archive.compresses, aux: &[] };
+        let export = Export { compresses: config.archive.compresses, ..Export::default() };
         (self.is_save_scheduled, self.is_save_awaited, self.changes_at.0) = (false, false, keys.changing_statements);
         let mut save = move |watch: Watch| -> rdb::Result<Written> {
             let mut draft = Draft::create(&path)?;

@@ -89,15 +89,18 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         time => unit.deadline(cx, time, 0, "restore")?,
     };
     let contents = payload::contents(args[3]).ok_or_else(|| err("DUMP payload version or checksum are wrong"))?;
-    let (is_expired, max_len) = (cx.keys.has_come(deadline), cx.host.config().proto_max_bulk_len);
+    let (is_expired, max_len) = (cx.keys.has_come(deadline), cx.session.max_len(cx.host.config()));
     old.into_iter().try_for_each(|old| cx.keys.remove(key, old))?;
     payload::restore(cx.keys, key, contents, if is_expired { Deadline::NEVER } else { deadline }, max_len)
         .map_err(reply_for)?;
     if is_expired || cx.keys.lookup_quietly(key)?.is_none() {
         // The payload has been checked, and nobody is to see that it was ever there.
         cx.keys.roll_back();
-        cx.keys.delete(key)?;
+        cx.delete_in_effect(key)?;
     } else {
+        if deadline.is_set() && unit == Unit::Milliseconds {
+            cx.effect(&[&"RESTORE", &key, &deadline, &Each(&args[3..]), &"ABSTTL"]);
+        }
         cx.notify(Class::GENERIC, "restore", key);
     }
     cx.reply.ok();

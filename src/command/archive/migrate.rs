@@ -19,6 +19,7 @@ const CANNOT_READ: Error = Error::fixed("IOERR error or timeout reading to targe
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::write("migrate", -6, migrate).keys(Keys::Custom(positions)).dangerous().uses(Use::POP)
+        .with(Flags::RESTATED)
         .doc("host port key db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key [key ...]]",
             "Moves or copies keys to another server. Other clients wait meanwhile."),
 ];
@@ -96,10 +97,14 @@ fn migrate(cx: &mut Context, args: Args) -> Result<()> {
     }
     // The keys have been sent, so the command cannot be put off and run again.
     let may_wait = cx.keys.set_may_wait(true);
-    let mut moved = keys.iter().zip(&replies).filter(|(_, reply)| reply.is_ok() && !options.copies);
-    let deleted = moved.try_for_each(|(key, _)| cx.keys.delete(*key).map(drop));
+    let moved = keys.iter().zip(&replies).filter(|(_, reply)| reply.is_ok() && !options.copies);
+    let moved: Vec<_> = moved.map(|(key, _)| *key).collect();
+    let deleted = moved.iter().try_for_each(|&key| cx.keys.delete(key).map(drop));
     cx.keys.set_may_wait(may_wait);
     deleted?;
+    if !moved.is_empty() {
+        cx.effect(&[&"DEL", &Each(&moved)]);
+    }
     // Returning the error would take back the deletion of the keys that did arrive.
     match failure {
         Some(error) => reply_error(cx, &error),

@@ -3,7 +3,7 @@
 use super::view::{all_views, describe, describe_own};
 use crate::command::host::ClientView;
 use crate::command::prelude::*;
-use crate::command::session::ClientId;
+use crate::command::session::{ClientId, Link};
 
 pub fn info(cx: &mut Context, args: Args) -> Result<()> {
     let line = describe_own(cx, args) + "\n";
@@ -15,9 +15,10 @@ type Filter<'a> = Box<dyn Fn(&ClientView) -> bool + 'a>;
 
 fn of_type(name: &[u8]) -> Result<Filter<'static>> {
     match &*name.keyword() {
-        b"NORMAL" => Ok(Box::new(|view| !view.session.is_subscribed())),
+        b"NORMAL" => Ok(Box::new(|view| view.session.link == Link::Client && !view.session.is_subscribed())),
         b"PUBSUB" => Ok(Box::new(|view| view.session.is_subscribed())),
-        b"MASTER" | b"REPLICA" | b"SLAVE" => Ok(Box::new(|_| false)),
+        b"MASTER" => Ok(Box::new(|view| view.session.link == Link::Primary)),
+        b"REPLICA" | b"SLAVE" => Ok(Box::new(|view| view.session.link == Link::Replica)),
         _ => Err(err(format_args!("Unknown client type '{}'", name.text()))),
     }
 }

@@ -3,6 +3,7 @@
 use crate::command::endpoint::Endpoint;
 use crate::command::host::ClientView;
 use crate::command::prelude::*;
+use crate::command::session::Link;
 use crate::command::tracking::{self, Mode};
 use crate::resp::Protocol;
 
@@ -30,6 +31,8 @@ fn flags(cx: &Context, view: &ClientView) -> String {
     let session = view.session;
     let marks = [
         (session.is_monitor, 'O'),
+        (session.link == Link::Replica, 'S'),
+        (session.link == Link::Primary, 'M'),
         (session.is_subscribed(), 'P'),
         (session.transaction.is_some(), 'x'),
         (view.is_blocked || session.is_paused, 'b'),

@@ -82,6 +82,8 @@ fn search(cx: &mut Context, args: Args, form: Form) -> Result<()> {
     let scored: Vec<_> = scored.collect();
     let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
     cx.keys.store_sorted_set(cx.key(destination), &scored, event)?;
+    // Redis may find other places, and another machine other distances.
+    cx.effect_of_storing(cx.key(destination), "ZADD", &scored);
     cx.reply.int(scored.len());
     Ok(())
 }

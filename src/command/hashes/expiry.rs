@@ -2,20 +2,20 @@
 
 use crate::command::expiry::Unit;
 use crate::command::prelude::*;
+use crate::command::table::Handler;
 use crate::keyspace::hash::Retime;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("hexpire", -6, |cx, args| expire(cx, args, Unit::Seconds, "hexpire")).fast().uses(Use::CHANGE)
+    setter("hexpire", |cx, args| expire(cx, args, Unit::Seconds, "hexpire"))
         .doc("key seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]", "Makes fields expire after some seconds."),
-    Command::grow("hpexpire", -6, |cx, args| expire(cx, args, Unit::Milliseconds, "hpexpire")).fast().uses(Use::CHANGE)
+    setter("hpexpire", |cx, args| expire(cx, args, Unit::Milliseconds, "hpexpire"))
         .doc("key milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]",
              "Makes fields expire after some milliseconds."),
-    Command::grow("hexpireat", -6, |cx, args| expire(cx, args, Unit::UnixSeconds, "hexpireat")).fast().uses(Use::CHANGE)
+    setter("hexpireat", |cx, args| expire(cx, args, Unit::UnixSeconds, "hexpireat"))
         .doc("key unix-seconds [NX|XX|GT|LT] FIELDS numfields field [field ...]",
              "Makes fields expire at a time in seconds."),
-    Command::grow("hpexpireat", -6, |cx, args| expire(cx, args, Unit::UnixMilliseconds, "hpexpireat")).fast()
-        .uses(Use::CHANGE)
+    setter("hpexpireat", |cx, args| expire(cx, args, Unit::UnixMilliseconds, "hpexpireat"))
         .doc("key unix-milliseconds [NX|XX|GT|LT] FIELDS numfields field [field ...]",
              "Makes fields expire at a time in milliseconds."),
     Command::read("httl", -5, |cx, args| show(cx, args, Unit::Seconds)).fast()
@@ -28,6 +28,10 @@ pub const COMMANDS: &[Command] = &[
         .doc(FIELDS, "Returns each field's deadline in milliseconds."),
     Command::write("hpersist", -5, persist).fast().uses(Use::CHANGE).doc(FIELDS, "Removes the deadlines of fields."),
 ];
+
+const fn setter(name: &'static str, handler: Handler) -> Command {
+    Command::grow(name, -6, handler).fast().with(Flags::RESTATED).uses(Use::CHANGE)
+}
 
 const FIELDS: &str = "key FIELDS numfields field [field ...]";
 const NOT_POSITIVE: &str = "Number of fields must be a positive integer";
@@ -72,7 +76,7 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
     } else {
         ((CHANGED, Retime::To(new)), "hexpire")
     };
-    let mut is_changed = false;
+    let (mut is_changed, mut removed, mut names) = (false, Vec::new(), fields.iter().copied());
     cx.reply.array(fields.len());
     hash.retime(cx.keys, fields, |old| {
         let (code, action) = match old {
@@ -81,9 +85,15 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
             Some(_) => allowed,
         };
         is_changed |= action != Retime::Keep;
+        removed.extend(names.next().filter(|_| action == Retime::Remove));
         cx.reply.int(code);
         action
     })?;
+    if !removed.is_empty() {
+        cx.effect(&[&"HDEL", &args[1], &Each(&removed)]);
+    } else if is_changed {
+        cx.effect(&[&"HPEXPIREAT", &args[1], &new, &Each(&args[3..])]);
+    }
     Ok(hash.save(cx.keys, is_changed.then_some(event))?)
 }
 

@@ -8,16 +8,7 @@ use crate::command::stats::CommandStats;
 use crate::keyspace::Db;
 
 /// These count things that this server never does. Dashboards draw them all the same.
-const NEVER: [&str; 8] = [
-    "total_net_repl_input_bytes",
-    "total_net_repl_output_bytes",
-    "sync_full",
-    "sync_partial_ok",
-    "sync_partial_err",
-    "evicted_clients",
-    "latest_fork_usec",
-    "total_forks",
-];
+const NEVER: [&str; 3] = ["evicted_clients", "latest_fork_usec", "total_forks"];
 
 pub fn stats(cx: &mut Context, lines: &mut Lines) {
     let [channels, patterns, shards] = Topic::ALL.map(|topic| cx.host.topics(topic).len());
@@ -29,9 +20,14 @@ pub fn stats(cx: &mut Context, lines: &mut Lines) {
     lines.add("instantaneous_ops_per_sec", stats.ops_per_second);
     lines.add("total_net_input_bytes", stats.bytes_in);
     lines.add("total_net_output_bytes", stats.bytes_out);
+    lines.add("total_net_repl_input_bytes", stats.stream_bytes_in);
+    lines.add("total_net_repl_output_bytes", stats.stream_bytes_out);
     lines.add("instantaneous_input_kbps", format_args!("{input_rate:.2}"));
     lines.add("instantaneous_output_kbps", format_args!("{output_rate:.2}"));
     lines.add("rejected_connections", stats.rejected_connections);
+    lines.add("sync_full", stats.full_syncs);
+    lines.add("sync_partial_ok", stats.partial_syncs);
+    lines.add("sync_partial_err", stats.refused_partial_syncs);
     lines.add("expired_subkeys", counters.expired_fields);
     lines.add("expired_keys", counters.expired);
     lines.add("evicted_keys", counters.evicted);
@@ -44,6 +40,7 @@ pub fn stats(cx: &mut Context, lines: &mut Lines) {
     lines.add("tracking_total_keys", tracked_keys);
     lines.add("tracking_total_items", tracked_items);
     lines.add("tracking_total_prefixes", tracked_prefixes);
+    lines.add("unexpected_error_replies", stats.unexpected_errors);
     lines.add("total_error_replies", stats.error_replies);
     lines.add("client_query_buffer_limit_disconnections", stats.input_limit_closes);
     lines.add("client_output_buffer_limit_disconnections", stats.output_limit_closes);

@@ -2,6 +2,7 @@
 
 mod counters;
 mod memory;
+mod replication;
 mod server;
 
 use std::fmt::{Display, Write};
@@ -42,7 +43,7 @@ const SECTIONS: [Section; 14] = [
     ("Persistence", true, server::persistence),
     ("Storage", true, server::storage),
     ("Stats", true, counters::stats),
-    ("Replication", true, server::replication),
+    ("Replication", true, replication::replication),
     ("CPU", true, server::cpu),
     ("Modules", true, |_, _| {}),
     ("Commandstats", false, counters::commandstats),

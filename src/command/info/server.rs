@@ -6,6 +6,7 @@ use super::{Lines, REDIS_VERSION};
 use crate::command::client::all_views;
 use crate::command::host::ClientView;
 use crate::command::prelude::*;
+use crate::command::session::Link;
 use crate::config::Supervisor;
 use crate::sys;
 
@@ -36,7 +37,7 @@ pub fn clients(cx: &mut Context, lines: &mut Lines) {
     let is_paused = cx.host.oversight().are_writes_paused();
     let (overview, views) = (cx.host.overview(), all_views(cx, &[]));
     let count = |is_counted: &dyn Fn(&ClientView) -> bool| views.iter().filter(|view| is_counted(view)).count();
-    lines.add("connected_clients", overview.clients);
+    lines.add("connected_clients", overview.clients - count(&|view| view.session.link == Link::Replica));
     lines.add("cluster_connections", 0);
     lines.add("maxclients", cx.host.config().maxclients);
     lines.add("client_recent_max_input_buffer", views.iter().map(|view| view.unread).max().unwrap_or(0));
@@ -69,19 +70,6 @@ pub fn storage(cx: &mut Context, lines: &mut Lines) {
     lines.add("maxdisk", cx.host.config().maxdisk);
     report.figures.iter().for_each(|(name, value)| lines.add(name, value));
     lines.add("write_amplification", format_args!("{:.2}", report.write_amplification));
-}
-
-pub fn replication(cx: &mut Context, lines: &mut Lines) {
-    lines.add("role", "master");
-    lines.add("connected_slaves", 0);
-    lines.add("master_failover_state", "no-failover");
-    lines.add("master_replid", cx.host.overview().run_id);
-    lines.add("master_replid2", "0".repeat(40));
-    lines.add("master_repl_offset", 0);
-    lines.add("second_repl_offset", -1);
-    for name in ["active", "size", "first_byte_offset", "histlen"] {
-        lines.add(format_args!("repl_backlog_{name}"), 0);
-    }
 }
 
 pub fn cpu(_: &mut Context, lines: &mut Lines) {

@@ -4,12 +4,11 @@ use std::time::{Duration, Instant};
 
 use super::busy::Busy;
 use super::memory_limit;
-use crate::command::attempt::attempt;
+use crate::command::attempt::call_with;
 use crate::command::dispatch::{atomically, fetch_ahead, reply_error};
 use crate::command::prelude::*;
 use crate::command::registry::{find, lookup};
-use crate::command::{access, monitoring};
-use crate::keyspace::Intent;
+use crate::command::{Barrier, access, monitoring};
 use crate::resp::Reply;
 use crate::script::{self, Script, ScriptFlags};
 use crate::store;
@@ -44,6 +43,7 @@ impl<'a> Operands<'a> {
 pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access) -> Result<()> {
     let flags = script.flags.unwrap_or_default();
     let declares_writes = script.flags.is_some() && !flags.contains(ScriptFlags::NO_WRITES);
+    Barrier::for_client(cx).check_script(script.flags)?;
     if declares_writes {
         admit(cx, flags, access)?;
     }
@@ -72,7 +72,8 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         script.run(operands.keys, operands.args, &mut invocation, limit, &mut reply);
         let counted_error = invocation.counted_error;
         reply.ceiling = ceiling;
-        (*cx.reply, cx.session.db, cx.session.is_in_script) = (reply, db, false);
+        (*cx.reply, cx.session.db) = (reply, db);
+        (cx.session.is_in_script, cx.session.hides_effects) = (false, false);
         counted_error
     });
     if cx.host.scripts().busy.take().is_some() {
@@ -136,6 +137,8 @@ impl Invocation<'_, '_> {
             Err(error)
         } else if self.is_read_only && command.is(Flags::WRITE | Flags::EFFECTS) {
             Err(err("Write commands are not allowed from read-only scripts."))
+        } else if let Err(error) = Barrier::for_client(self.cx).check_from_script(command) {
+            Err(error)
         } else if command.is(Flags::DENYOOM) && !self.may_use_reserve() && is_full(self.cx) {
             Err(store::Error::Full.into())
         } else {
@@ -146,20 +149,13 @@ impl Invocation<'_, '_> {
     fn run_command(&mut self, args: Args, reply: &mut Reply) -> Result<()> {
         let command = find(args).ok_or_else(|| err("Unknown Redis command called from script"))?;
         self.check(command, args).inspect_err(|_| self.cx.host.stats().of(command).rejected += 1)?;
-        let may_use_reserve = command.is(Flags::DENYOOM) && self.may_use_reserve();
+        let may_use_reserve = self.may_use_reserve();
         self.has_written |= command.is(Flags::WRITE);
         let cx = &mut Context { keys: self.cx.keys, session: self.cx.session, reply, host: self.cx.host };
         if !command.reveals_only_what_it_reads() {
             cx.keys.engine().observe_all();
         }
-        let mut last = attempt(cx, command, args, command.intent());
-        if matches!(last.store_error(), Some(store::Error::Full)) {
-            cx.keys.note_full();
-            if may_use_reserve {
-                last = attempt(cx, command, args, Intent::Shrink);
-            }
-        }
-        last.conclude(cx, command, args)
+        call_with(cx, command, args, may_use_reserve)
     }
 
     fn become_busy(&mut self) {
@@ -190,6 +186,10 @@ impl script::Host for Invocation<'_, '_> {
     fn permits(&self, args: Args) -> Option<bool> {
         find(args)
             .map(|command| command.accepts(args.len()) && access::is_allowed(&self.cx.session.user, command, args))
+    }
+
+    fn set_replicating(&mut self, is_on: bool) {
+        self.cx.session.hides_effects = !is_on;
     }
 
     fn check_in(&mut self) -> std::result::Result<(), &'static str> {

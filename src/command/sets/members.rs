@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use crate::command::effects;
 use crate::command::prelude::*;
 use crate::command::sampling::{self, Drawn};
 use crate::command::scan::scan_collection;
@@ -84,7 +85,16 @@ fn spop(cx: &mut Context, args: Args) -> Result<()> {
         None => {}
     }
     if popped > 0 {
-        set.pop(cx.keys, popped, |member| cx.reply.bulk(member))?;
+        let is_emptied = count.is_some() && popped == set.len();
+        let (lists_members, mut members) = (cx.wants_effects() && !is_emptied, Vec::new());
+        set.pop(cx.keys, popped, |member| {
+            members.extend(lists_members.then(|| member.to_vec()));
+            cx.reply.bulk(member);
+        })?;
+        members.chunks(effects::BATCH).for_each(|batch| cx.effect(&[&"SREM", &args[1], &Each(batch)]));
+        if is_emptied {
+            cx.effect(&[&"DEL", &args[1]]);
+        }
         set.save(cx.keys, "spop")?;
     }
     Ok(())

@@ -103,7 +103,14 @@ fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
         patterns => look_up(cx, &elements, patterns)?,
     };
     match options.destination {
-        Some(destination) => store(cx, cx.key(destination), &values)?,
+        Some(destination) => {
+            let values: Vec<_> = values.into_iter().map(Option::unwrap_or_default).collect();
+            store(cx, cx.key(destination), &values)?;
+            // Equal weights may come in any order, and a field that has expired here may not have there.
+            if matches!(options.by, By::Pattern(_)) || !options.gets.is_empty() {
+                cx.effect_of_storing(cx.key(destination), "RPUSH", &values);
+            }
+        }
         None => {
             cx.reply.array(values.len());
             values.into_iter().for_each(|value| cx.reply.optional_bulk(value));
@@ -112,12 +119,12 @@ fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
     Ok(())
 }
 
-fn store(cx: &mut Context, key: Key, values: &[Option<Vec<u8>>]) -> Result<()> {
+fn store(cx: &mut Context, key: Key, values: &[Vec<u8>]) -> Result<()> {
     if values.is_empty() {
         cx.keys.delete(key)?;
     } else {
         let mut list = List::new(key, cx.keys.lookup_quietly(key)?);
-        values.iter().try_for_each(|value| list.push(cx.keys, End::Right, value.as_deref().unwrap_or_default()))?;
+        values.iter().try_for_each(|value| list.push(cx.keys, End::Right, value))?;
         list.save(cx.keys, "sortstore")?;
     }
     cx.reply.int(values.len());

@@ -38,13 +38,17 @@ fn parse_end(word: &[u8]) -> Result<Direction> {
     }
 }
 
+fn pop_name(end: Direction) -> &'static str {
+    if end == MIN { "zpopmin" } else { "zpopmax" }
+}
+
 /// Pops up to `count` members, and adds them to an array that has been begun.
 fn take(cx: &mut Context, mut set: SortedSet, end: Direction, count: usize, layout: Layout) -> Result<()> {
     let (len, count) = (set.len(), count.min(set.len()));
     if count > 0 {
-        let (ranks, event) = if end == MIN { (0..count, "zpopmin") } else { (len - count..len, "zpopmax") };
+        let ranks = if end == MIN { 0..count } else { len - count..len };
         set.take(cx.keys, ranks, end, |member, score| layout.write(cx.reply, member, score))?;
-        set.save(cx.keys, event)?;
+        set.save(cx.keys, pop_name(end))?;
     }
     Ok(())
 }
@@ -77,6 +81,7 @@ fn blocking_pop(cx: &mut Context, args: Args, end: Direction) -> Result<()> {
     };
     cx.reply.array(3);
     cx.reply.bulk(name);
+    cx.effect(&[&pop_name(end), &name]);
     take(cx, set, end, 1, Layout::Flat)
 }
 
@@ -86,6 +91,7 @@ fn take_from_first(cx: &mut Context, pop: &MultiPop<Direction>) -> Result<bool> 
     cx.reply.array(2);
     cx.reply.bulk(name);
     Layout::Nested.begin(cx.reply, pop.count.min(set.len()));
+    cx.effect(&[&pop_name(pop.end), &name, &pop.count.min(set.len())]);
     take(cx, set, pop.end, pop.count, Layout::Nested).map(|()| true)
 }
 

@@ -2,19 +2,20 @@
 
 use std::ops::ControlFlow;
 
-use super::{find_group, ids, meet_consumer, no_key_or_group, reply_entry, reply_id};
+use super::member::Member;
+use super::{find_group, ids, no_key_or_group, reply_entry, reply_id};
 use crate::command::prelude::*;
 use crate::keyspace;
-use crate::keyspace::stream::{ConsumerId, Delivery, Group, Id, Stream};
+use crate::keyspace::stream::{Delivery, Group, Id, Stream};
 use crate::number::parse_int;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::write("xclaim", -6, xclaim).fast().uses(Use::CHANGE).doc(
+    Command::write("xclaim", -6, xclaim).fast().with(Flags::RESTATED).uses(Use::CHANGE).doc(
         "key group consumer min-idle-time id [id ...] [IDLE milliseconds] [TIME unix-milliseconds] \
          [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]",
         "Hands a consumer those of some pending entries that have been idle for long enough."),
-    Command::write("xautoclaim", -6, xautoclaim).fast().uses(Use::TRIM).doc(
+    Command::write("xautoclaim", -6, xautoclaim).fast().with(Flags::RESTATED).uses(Use::TRIM).doc(
         "key group consumer min-idle-time start [COUNT count] [JUSTID]",
         "Goes through a pending list, and hands a consumer the entries that have been idle for long enough."),
 ];
@@ -54,10 +55,10 @@ impl Terms {
         })
     }
 
-    fn hand_over(&self, cx: &mut Context, group: &mut Group, to: ConsumerId, id: Id, deliveries: u64) -> Result<()> {
+    fn hand_over(&self, cx: &mut Context, group: &mut Group, to: Member, id: Id, deliveries: u64) -> Result<()> {
         let count = self.count.unwrap_or(deliveries.saturating_add((!self.is_just_id).into()));
-        group.consumer_mut(cx.keys, to)?.active = Some(self.now);
-        Ok(group.assign(cx.keys, id, Delivery { consumer: to, time: self.time, count })?)
+        group.consumer_mut(cx.keys, to.consumer)?.active = Some(self.now);
+        to.assign(cx, group, id, self.time, count)
     }
 }
 
@@ -86,8 +87,11 @@ fn xclaim(cx: &mut Context, args: Args) -> Result<()> {
             _ => return Err(unknown()),
         }
     }
-    group.set_position(group.last_delivered().max(last_id), group.entries_read());
-    let consumer = meet_consumer(cx, cx.key(args[1]), &mut group, args[3])?;
+    let member = Member::meet(cx, &mut group, [args[1], args[2], args[3]])?;
+    if last_id > group.last_delivered() {
+        group.set_position(last_id, group.entries_read());
+        member.report_position(cx, &group);
+    }
     let (place, mut claimed) = (cx.reply.defer(), 0);
     for id in wanted {
         let deliveries = match group.delivery(cx.keys, id)? {
@@ -100,9 +104,9 @@ fn xclaim(cx: &mut Context, args: Args) -> Result<()> {
             None => stream.contains(cx.keys, id)?,
         };
         if !exists {
-            group.acknowledge(cx.keys, id)?;
+            member.forget(cx, &mut group, id)?;
         } else if let Some(deliveries) = deliveries {
-            terms.hand_over(cx, &mut group, consumer, id, deliveries)?;
+            terms.hand_over(cx, &mut group, member, id, deliveries)?;
             claimed += 1;
         }
     }
@@ -121,7 +125,7 @@ fn xautoclaim(cx: &mut Context, args: Args) -> Result<()> {
         }
     }
     let (stream, mut group) = find_group(cx, args[1], args[2])?.ok_or_else(|| no_key_or_group(args[1], args[2], ""))?;
-    let consumer = meet_consumer(cx, cx.key(args[1]), &mut group, args[3])?;
+    let member = Member::meet(cx, &mut group, [args[1], args[2], args[3]])?;
     let (mut due, mut deleted, mut looks, mut cursor) = (Vec::new(), Vec::new(), 0, Id::ZERO);
     group.walk_pending(cx.keys, None, start..=Id::MAX, |id, earlier| {
         if due.len() + deleted.len() == limit || looks == limit * LOOKS_PER_CLAIM {
@@ -140,12 +144,12 @@ fn xautoclaim(cx: &mut Context, args: Args) -> Result<()> {
     cx.reply.array(due.len());
     for (id, deliveries) in due {
         terms.reply(cx, &stream, id)?;
-        terms.hand_over(cx, &mut group, consumer, id, deliveries)?;
+        terms.hand_over(cx, &mut group, member, id, deliveries)?;
     }
     cx.reply.array(deleted.len());
     for id in deleted {
         reply_id(cx.reply, id);
-        group.acknowledge(cx.keys, id)?;
+        member.forget(cx, &mut group, id)?;
     }
     Ok(group.save(cx.keys)?)
 }

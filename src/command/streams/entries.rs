@@ -73,11 +73,14 @@ impl Options {
         }
     }
 
-    fn check(&self, needs_threshold: bool) -> Result<()> {
+    fn check(&self, cx: &Context, needs_threshold: bool) -> Result<()> {
         let complaint = match (self.threshold, self.limit) {
             (None, Some(1..)) => "LIMIT cannot be used without specifying a trimming strategy",
             (None, _) if needs_threshold => "XTRIM must be called with a trimming strategy",
-            (_, Some(_)) if !self.is_approximate => "LIMIT cannot be used without the special ~ option",
+            // Redis leaves the limit in when it makes a trim exact for its replicas and its log.
+            (_, Some(_)) if !self.is_approximate && !cx.session.is_obeyed => {
+                "LIMIT cannot be used without the special ~ option"
+            }
             _ => return Ok(()),
         };
         Err(err(format_args!("syntax error, {complaint}")))
@@ -99,7 +102,7 @@ impl Options {
 fn xadd(cx: &mut Context, args: Args) -> Result<()> {
     let (options, rest) = Options::parse(&args[2..])?;
     let id = rest.first().map(|id| NewId::parse(id)).transpose()?;
-    options.check(false)?;
+    options.check(cx, false)?;
     let id = id.filter(|_| rest.len() >= 3 && rest.len() % 2 == 1).ok_or_else(|| Error::arity("xadd"))?;
     if id == NewId::Exactly(Id::ZERO) {
         return Err(err("The ID specified in XADD must be greater than 0-0"));
@@ -110,9 +113,15 @@ fn xadd(cx: &mut Context, args: Args) -> Result<()> {
         cx.reply.null();
         return Ok(());
     };
+    let is_exact = matches!(id, NewId::Exactly(_)) && !options.is_approximate;
     let id = id.resolve(stream.last_id(), cx.keys.now())?;
     stream.append(cx.keys, id, &rest[1..])?;
     let removed = options.trim(cx, &mut stream)?;
+    match removed {
+        _ if is_exact => {}
+        0 => cx.effect(&[&"XADD", &key, &id, &Each(&rest[1..])]),
+        _ => cx.effect(&[&"XADD", &key, &"MAXLEN", &stream.length(), &id, &Each(&rest[1..])]),
+    }
     stream.save(cx.keys)?;
     cx.notify(Class::STREAM, "xadd", key);
     if removed > 0 {
@@ -173,8 +182,14 @@ fn xdel(cx: &mut Context, args: Args) -> Result<()> {
 
 fn xtrim(cx: &mut Context, args: Args) -> Result<()> {
     let (options @ Options { must_exist: false, .. }, []) = Options::parse(&args[2..])? else { return Err(SYNTAX) };
-    options.check(true)?;
-    remove_with(cx, args[1], "xtrim", |cx, stream| options.trim(cx, stream))
+    options.check(cx, true)?;
+    remove_with(cx, args[1], "xtrim", |cx, stream| {
+        let removed = options.trim(cx, stream)?;
+        if removed > 0 && options.is_approximate {
+            cx.effect(&[&"XTRIM", &args[1], &"MAXLEN", &stream.length()]);
+        }
+        Ok(removed)
+    })
 }
 
 fn xsetid(cx: &mut Context, args: Args) -> Result<()> {

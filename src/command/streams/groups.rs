@@ -1,6 +1,7 @@
 //! XGROUP.
 
-use super::{SECOND, create_consumer, ids, no_group};
+use super::member::Member;
+use super::{SECOND, ids, no_group};
 use crate::command::prelude::*;
 use crate::keyspace::stream::{Group, Stream};
 
@@ -103,7 +104,7 @@ fn createconsumer(cx: &mut Context, args: Args) -> Result<()> {
     let (_, mut group) = open_group(cx, args)?;
     let is_new = group.find_consumer(cx.keys, args[4])?.is_none();
     if is_new {
-        create_consumer(cx, cx.key(args[2]), &mut group, args[4])?;
+        Member::meet(cx, &mut group, [args[2], args[3], args[4]])?;
         group.save(cx.keys)?;
     }
     cx.reply.flag(is_new);

@@ -5,12 +5,13 @@ mod entries;
 mod groups;
 mod ids;
 mod info;
+mod member;
 mod pending;
 mod reading;
 
 use super::prelude::*;
 use crate::keyspace;
-use crate::keyspace::stream::{ConsumerId, Entry, Group, Id, Stream};
+use crate::keyspace::stream::{Entry, Group, Id, Stream};
 use crate::resp::Reply;
 
 pub const FILES: &[&[Command]] =
@@ -64,16 +65,4 @@ fn no_key_or_group(key: &[u8], group: &[u8], circumstance: &str) -> Error {
 fn no_group(key: &[u8], group: &[u8]) -> Error {
     let (key, group) = (String::from_utf8_lossy(key), String::from_utf8_lossy(group));
     Error::Reply(format!("NOGROUP No such consumer group '{group}' for key name '{key}'").into())
-}
-
-fn create_consumer(cx: &mut Context, key: Key, group: &mut Group, name: &[u8]) -> Result<ConsumerId> {
-    cx.notify(Class::STREAM, "xgroup-createconsumer", key);
-    Ok(group.create_consumer(cx.keys, name)?)
-}
-
-/// Notes that a consumer has been seen, and creates it if it is new.
-fn meet_consumer(cx: &mut Context, key: Key, group: &mut Group, name: &[u8]) -> Result<ConsumerId> {
-    let Some(consumer) = group.find_consumer(cx.keys, name)? else { return create_consumer(cx, key, group, name) };
-    group.consumer_mut(cx.keys, consumer)?.seen = cx.keys.now().0;
-    Ok(consumer)
 }

@@ -2,12 +2,13 @@
 
 use smallvec::SmallVec;
 
-use super::{find_group, ids, meet_consumer, no_key_or_group, parse_count, reply_counted, reply_entry, reply_id};
+use super::member::Member;
+use super::{find_group, ids, no_key_or_group, parse_count, reply_counted, reply_entry, reply_id};
 use crate::command::blocking::{Timeout, block};
 use crate::command::prelude::*;
 use crate::command::table::Positions;
 use crate::keyspace::Direction;
-use crate::keyspace::stream::{ConsumerId, Delivery, Group, Id, Stream};
+use crate::keyspace::stream::{Group, Id, Stream};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -175,13 +176,13 @@ fn xreadgroup(cx: &mut Context, args: Args) -> Result<()> {
     let is_served = reply_streams(cx, request.names, |cx, at| {
         let name = request.names[at];
         let (stream, mut group) = open(cx, name)?;
-        let consumer = meet_consumer(cx, cx.key(name), &mut group, consumer_name)?;
+        let member = Member::meet(cx, &mut group, [name, group_name, consumer_name])?;
         let history = positions[at].next();
         let from = if history.is_some() { history } else { unread(&stream, group.last_delivered())? };
         if let Some(from) = from {
             start_pair(cx, name);
             let deliver = if history.is_some() { deliver_again } else { deliver_new };
-            deliver(cx, &request, &stream, &mut group, consumer, from)?;
+            deliver(cx, &request, &stream, &mut group, member, from)?;
         }
         group.save(cx.keys)?;
         Ok(from.is_some())
@@ -209,7 +210,7 @@ fn deliver_new(
     request: &Request,
     stream: &Stream,
     group: &mut Group,
-    consumer: ConsumerId,
+    member: Member,
     from: Id,
 ) -> Result<()> {
     let (time, mut delivered) = (cx.keys.now().0, SmallVec::<[Id; 16]>::new());
@@ -221,9 +222,11 @@ fn deliver_new(
         })
     })?;
     if request.needs_ack {
-        group.consumer_mut(cx.keys, consumer)?.active = Some(time);
+        group.consumer_mut(cx.keys, member.consumer)?.active = Some(time);
     }
-    Ok(delivered.into_iter().try_for_each(|id| group.assign(cx.keys, id, Delivery { consumer, time, count: 1 }))?)
+    delivered.into_iter().try_for_each(|id| member.assign(cx, group, id, time, 1))?;
+    member.report_position(cx, group);
+    Ok(())
 }
 
 fn deliver_again(
@@ -231,14 +234,15 @@ fn deliver_again(
     request: &Request,
     stream: &Stream,
     group: &mut Group,
-    consumer: ConsumerId,
+    member: Member,
     from: Id,
 ) -> Result<()> {
-    let (time, pending) = (cx.keys.now().0, group.pending(cx.keys, Some(consumer), from..=Id::MAX, request.limit)?);
+    let (time, pending) =
+        (cx.keys.now().0, group.pending(cx.keys, Some(member.consumer), from..=Id::MAX, request.limit)?);
     cx.reply.array(pending.len());
     for (id, earlier) in pending {
         if stream.get(cx.keys, id, |entry| reply_entry(cx.reply, entry))? {
-            group.assign(cx.keys, id, Delivery { consumer, time, count: earlier.count.saturating_add(1) })?;
+            member.assign(cx, group, id, time, earlier.count.saturating_add(1))?;
         } else {
             cx.reply.array(2);
             reply_id(cx.reply, id);

@@ -41,7 +41,7 @@ impl Hash<'_> {
             self.hide_expired(keys);
             return Ok(());
         }
-        match self.expire(keys, limit) {
+        match keys.unasked(|keys| self.expire(keys, limit)) {
             Err(error) if keys.may_read_on(&error) => {
                 keys.roll_back();
                 *self =
@@ -77,7 +77,12 @@ impl Hash<'_> {
     fn expire(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
         let before = self.len();
         match &mut self.form {
-            Form::Packed(packed) => packed.expire(keys.now()),
+            Form::Packed(packed) => {
+                let now = keys.now();
+                let due = packed.entries().filter(|entry| entry.deadline < now);
+                due.for_each(|entry| keys.changes.note_dropped(self.key, Some(entry.field)));
+                packed.expire(now);
+            }
             Form::Large(large) => large.expire(keys, limit)?,
         }
         if self.len() == before {

@@ -115,6 +115,7 @@ impl<'a> Large<'a> {
         let deadline = self.deadline(keys, field.id())?;
         if keys.has_passed(deadline) {
             self.remove(keys, field.id(), deadline)?;
+            keys.changes.note_dropped(self.fields.body.key, Some(field.bytes));
             keys.report_expired_fields(self.fields.body.key, 1);
             return Ok(None);
         }
@@ -176,6 +177,11 @@ impl<'a> Large<'a> {
             Ok(ControlFlow::Continue(()))
         })?;
         self.floor = next;
+        if keys.changes.wants_effects {
+            for field in self.fields.members_of(keys, due.iter().map(|timer| &timer.id[..]))? {
+                keys.changes.note_dropped(self.fields.body.key, Some(&field));
+            }
+        }
         due.iter().try_for_each(|timer| self.remove(keys, &timer.id, timer.deadline))
     }
 }

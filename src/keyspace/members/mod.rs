@@ -59,6 +59,10 @@ fn encode_place(place: u64, is_long: bool) -> [u8; PLACE_LEN] {
     bytes
 }
 
+fn is_long(id: &[u8]) -> bool {
+    id.get(PLACE_LEN - 1).is_some_and(|last| last & 1 == 1)
+}
+
 fn slice(bytes: Cow<'_, [u8]>, range: Range<usize>) -> Cow<'_, [u8]> {
     match bytes {
         Cow::Borrowed(bytes) => Cow::Borrowed(&bytes[range]),
@@ -111,7 +115,7 @@ impl<'a> Item<'a> {
     }
 
     fn is_long(&self) -> bool {
-        self.id()[PLACE_LEN - 1] & 1 == 1
+        is_long(self.id())
     }
 
     pub fn member(&self) -> Result<Cow<'a, [u8]>> {
@@ -189,6 +193,22 @@ impl Members<'_> {
         packed::put_element(&mut record, member.bytes);
         record.extend_from_slice(value);
         keys.put_part(self.body, &self.name(member.id()), &record)
+    }
+
+    /// The members that have these ids, which must all be there.
+    pub fn members_of<'i>(self, keys: &Keyspace, ids: impl Iterator<Item = &'i [u8]> + Clone) -> Result<Vec<Vec<u8>>> {
+        let member_of = |id: &[u8]| {
+            if !is_long(id) {
+                return Ok(id.get(PLACE_LEN..).ok_or(Error::Malformed)?.to_vec());
+            }
+            let record = keys.part(self.body, &self.name(id))?.ok_or(Error::Malformed)?;
+            Ok(record[member_range(&record)?].to_vec())
+        };
+        let members: Result<_> = ids.clone().map(member_of).collect();
+        if members.as_ref().is_err_and(Error::is_cold) {
+            ids.filter(|id| is_long(id)).for_each(|id| _ = keys.want_part(self.body, &self.name(id), true));
+        }
+        members
     }
 
     /// Removes the member that has this id, without looking.

@@ -23,7 +23,7 @@ pub struct Target<'a> {
 
 impl<'a> Target<'a> {
     pub fn in_one_statement(keys: &'a mut Keyspace) -> Target<'a> {
-        Target { cutoff: keys.now(), keys, weight: None }
+        Target { cutoff: keys.cutoff(), keys, weight: None }
     }
 
     pub fn in_batches(keys: &'a mut Keyspace, cutoff: Deadline) -> Target<'a> {

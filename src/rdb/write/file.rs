@@ -15,13 +15,17 @@ pub struct Export<'a> {
     pub compresses: bool,
     /// More auxiliary fields, as names and values.
     pub aux: &'a [(&'a str, &'a str)],
+    pub omits_keys: bool,
+    pub omits_libraries: bool,
 }
 
 impl Export<'_> {
     /// Writes a snapshot in the oldest version that can hold it, which it returns. `watch` is told of keys.
     pub fn write(self, snapshot: &mut Keyspace, output: &mut dyn Write, watch: Watch) -> Result<u16> {
-        let libraries = snapshot.library_sources()?;
+        let libraries = if self.omits_libraries { Vec::new() } else { snapshot.library_sources()? };
+        let databases = if self.omits_keys { Vec::new() } else { snapshot.used_databases() };
         let version = match () {
+            () if self.omits_keys => version::REDIS_7,
             () if snapshot.has_expiring_fields()? => version::NEWEST,
             () if !libraries.is_empty() || snapshot.has_kind(Kind::Stream)? => version::REDIS_7,
             () => version::PLAIN,
@@ -35,7 +39,7 @@ impl Export<'_> {
             writer.sink.byte(opcode::AUX).string(name.as_bytes()).string(value.as_bytes());
         }
         libraries.iter().for_each(|source| _ = writer.sink.byte(opcode::LIBRARY).string(source));
-        snapshot.used_databases().into_iter().try_for_each(|db| writer.database(snapshot, db))?;
+        databases.into_iter().try_for_each(|db| writer.database(snapshot, db))?;
         writer.sink.byte(opcode::END);
         Ok(writer.sink.finish().map(|()| version)?)
     }

@@ -153,12 +153,17 @@ fn setresp(call: &Call) -> Outcome<()> {
     Ok(())
 }
 
-/// Every write is logged whatever the script asks for, since the log is the data.
+/// Only the flag for replicas counts. Every write is logged, since the log is the data.
 fn set_repl(call: &Call) -> Outcome<()> {
     match sole_integer(call, "set_repl")? {
-        0..=3 => Ok(()),
-        _ => Err(Fault::reply("ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")),
+        flags @ 0..=3 => HOST.with(|host| host.set_replicating(flags & 2 != 0)),
+        _ => {
+            return Err(Fault::reply(
+                "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.",
+            ));
+        }
     }
+    Ok(())
 }
 
 fn log(call: &Call) -> Outcome<()> {

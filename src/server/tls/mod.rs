@@ -1,5 +1,7 @@
 //! Turns the `tls-*` settings into rustls's terms.
 
+mod client;
+
 use std::fmt::Display;
 use std::path::Path;
 use std::sync::Arc;
@@ -13,14 +15,17 @@ use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
 use rustls::{RootCertStore, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion};
 
+pub use self::client::client_config;
 use crate::config::{TlsConfig, read_text};
+
+/// What the error says about an authority's certificate that is shown as a peer's own.
+const IS_AUTHORITY: &str = "CaUsedAsEndEntity";
 
 /// The error names the setting that is at fault.
 pub fn server_config(config: &TlsConfig) -> Result<Arc<ServerConfig>, String> {
     let versions = versions(&config.protocols)?;
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is much lighter to build than AWS-LC")]
-    let provider = Arc::new(CryptoProvider { cipher_suites: suites(config, &versions)?, ..ring::default_provider() });
-    let identity = identity(config, &provider)?;
+    let provider = provider(config, &versions)?;
+    let identity = identity("tls", [&config.cert_file, &config.key_file], &provider)?;
     let mut server = ServerConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&versions)
         .map_err(|error| format!("tls-protocols: {error}"))?
@@ -36,16 +41,23 @@ pub fn server_config(config: &TlsConfig) -> Result<Arc<ServerConfig>, String> {
     Ok(Arc::new(server))
 }
 
-fn identity(config: &TlsConfig, provider: &CryptoProvider) -> Result<CertifiedKey, String> {
-    let chain = certificates("tls-cert-file", config.cert_file.as_ref())?;
-    let key = provider.key_provider.load_private_key(private_key(config.key_file.as_ref())?);
-    let key =
-        key.map_err(|_| "tls-key-file must hold an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key")?;
+fn provider(config: &TlsConfig, versions: &[&SupportedProtocolVersion]) -> Result<Arc<CryptoProvider>, String> {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is much lighter to build than AWS-LC")]
+    Ok(Arc::new(CryptoProvider { cipher_suites: suites(config, versions)?, ..ring::default_provider() }))
+}
+
+/// `files` are the values of the two settings whose names start with `prefix`: a certificate's and its key's.
+fn identity(prefix: &str, files: [&str; 2], provider: &CryptoProvider) -> Result<CertifiedKey, String> {
+    let (chain_setting, key_setting) = (format!("{prefix}-cert-file"), format!("{prefix}-key-file"));
+    let chain = certificates(&chain_setting, files[0].as_ref())?;
+    let key = provider.key_provider.load_private_key(private_key(&key_setting, files[1].as_ref())?).map_err(|_| {
+        format!("{key_setting} must hold an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key")
+    })?;
     // rustls's own comparison cannot read version 1 certificates, which OpenSSL's clients accept.
     if key.public_key().is_some_and(|public| memchr::memmem::find(&chain[0], &public).is_none()) {
-        return Err(
-            "tls-cert-file and tls-key-file cannot be used together: the first certificate is for another key".into()
-        );
+        return Err(format!(
+            "{chain_setting} and {key_setting} cannot be used together: the first certificate is for another key"
+        ));
     }
     Ok(CertifiedKey::new(chain, key))
 }
@@ -56,7 +68,7 @@ pub fn explain(error: &impl Display) -> String {
     if text.contains("UnsupportedCertVersion") {
         "its certificate is X.509 version 1. Issue it again with an extension, such as extendedKeyUsage=clientAuth"
             .into()
-    } else if text.contains("CaUsedAsEndEntity") {
+    } else if text.contains(IS_AUTHORITY) {
         "its certificate is an authority's. Issue it one with basicConstraints=CA:FALSE".into()
     } else {
         text
@@ -65,7 +77,7 @@ pub fn explain(error: &impl Display) -> String {
 
 fn read(setting: &str, path: &Path) -> Result<Vec<u8>, String> {
     if path.as_os_str().is_empty() {
-        return Err(format!("tls-port needs {setting}"));
+        return Err(format!("TLS needs {setting}"));
     }
     let shown = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     read_text(path).map_err(|error| format!("cannot read {setting} {}: {error}", shown.display()))
@@ -78,13 +90,29 @@ fn certificates(setting: &str, path: &Path) -> Result<Vec<CertificateDer<'static
         .ok_or_else(|| format!("{setting} {} holds no PEM certificate", path.display()))
 }
 
-fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, String> {
-    let text = read("tls-key-file", path)?;
+fn private_key(setting: &str, path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    let text = read(setting, path)?;
     // The parser's own errors quote the file.
     PrivateKeyDer::from_pem_slice(&text).map_err(|_| match memchr::memmem::find(&text, b"ENCRYPTED") {
-        Some(_) => format!("tls-key-file {} is encrypted. Decrypt it with `openssl pkey`", path.display()),
-        None => format!("tls-key-file {} holds no PEM private key", path.display()),
+        Some(_) => format!("{setting} {} is encrypted. Decrypt it with `openssl pkey`", path.display()),
+        None => format!("{setting} {} holds no PEM private key", path.display()),
     })
+}
+
+fn authorities(config: &TlsConfig) -> Result<Vec<CertificateDer<'static>>, String> {
+    let mut found = Vec::new();
+    if !config.ca_cert_file.is_empty() {
+        found.extend(certificates("tls-ca-cert-file", config.ca_cert_file.as_ref())?);
+    }
+    if !config.ca_cert_dir.is_empty() {
+        let entries = std::fs::read_dir(&config.ca_cert_dir);
+        let entries =
+            entries.map_err(|error| format!("cannot list tls-ca-cert-dir {}: {error}", config.ca_cert_dir))?;
+        for path in entries.flatten().map(|entry| entry.path()).filter(|path| is_hashed_name(path) && path.is_file()) {
+            found.extend(certificates("tls-ca-cert-dir", &path)?);
+        }
+    }
+    Ok(found)
 }
 
 fn verifier(config: &TlsConfig, provider: Arc<CryptoProvider>) -> Result<Arc<dyn ClientCertVerifier>, String> {
@@ -92,17 +120,7 @@ fn verifier(config: &TlsConfig, provider: Arc<CryptoProvider>) -> Result<Arc<dyn
         return Ok(WebPkiClientVerifier::no_client_auth());
     }
     let mut roots = RootCertStore::empty();
-    if !config.ca_cert_file.is_empty() {
-        roots.add_parsable_certificates(certificates("tls-ca-cert-file", config.ca_cert_file.as_ref())?);
-    }
-    if !config.ca_cert_dir.is_empty() {
-        let entries = std::fs::read_dir(&config.ca_cert_dir);
-        let entries =
-            entries.map_err(|error| format!("cannot list tls-ca-cert-dir {}: {error}", config.ca_cert_dir))?;
-        for path in entries.flatten().map(|entry| entry.path()).filter(|path| is_hashed_name(path) && path.is_file()) {
-            roots.add_parsable_certificates(certificates("tls-ca-cert-dir", &path)?);
-        }
-    }
+    roots.add_parsable_certificates(authorities(config)?);
     if roots.is_empty() {
         return Err(
             "tls-auth-clients needs an authority in tls-ca-cert-file, or in tls-ca-cert-dir under the name that \

@@ -8,6 +8,7 @@ mod forming;
 mod handover;
 mod read;
 mod report;
+mod stamp;
 #[cfg(test)]
 mod testing;
 mod warm;
@@ -49,6 +50,7 @@ pub struct Engine {
     frozen: Vec<Arc<Table>>,
     forming: Forming,
     in_flight: Option<InFlight>,
+    stamp: Option<stamp::Stamp>,
     /// The end of the last acknowledged batch.
     acknowledged: Position,
     /// The last sequence number given out.
@@ -139,6 +141,7 @@ impl Engine {
             frozen: Vec::new(),
             forming,
             in_flight: None,
+            stamp: None,
             acknowledged: position,
             last: position.seq,
             purpose: Purpose::Growth,
@@ -210,14 +213,25 @@ impl Engine {
     /// Closes the store and opens it again with a new index. After an error it can no longer be used.
     pub fn rebuild_index(&mut self) -> Result<()> {
         let _ = self.close();
-        let (disk, waker) = (self.shared.log.disk.clone(), self.shared.waker());
         // A new index is no cure for a write or a sync that has failed.
         let failure = self.shared.disk_failure().map(|cause| Error::Stopped(cause.to_owned()));
-        Checkpoint::discard(&*disk, &self.shared.index_dir)?;
-        *self = Engine::start(disk, &self.dir, self.options.clone(), self.lock.clone())?;
+        let stamp = self.stamp.take();
+        Checkpoint::discard(&*self.shared.log.disk, &self.shared.index_dir)?;
+        self.reopen_after(|| Ok(()))?;
         failure.iter().for_each(|failure| self.shared.stop_writing(failure));
-        waker.into_iter().for_each(|waker| self.set_waker(waker));
+        self.stamp = stamp;
         Ok(())
+    }
+
+    /// Closes the store, runs `work`, and opens the store that is in the directory then, which stays locked throughout.
+    /// After an error it can no longer be used.
+    pub fn reopen_after<T>(&mut self, work: impl FnOnce() -> std::io::Result<T>) -> Result<T> {
+        let _ = self.close();
+        let (disk, waker) = (self.shared.log.disk.clone(), self.shared.waker());
+        let done = work().context("replace the store in", &self.dir)?;
+        *self = Engine::start(disk, &self.dir, self.options.clone(), self.lock.clone())?;
+        waker.into_iter().for_each(|waker| self.set_waker(waker));
+        Ok(done)
     }
 
     /// Captures what has been acknowledged, for reading on any thread. No write may be waiting. Until the snapshot is

@@ -36,6 +36,11 @@ impl Engine {
         other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
     }
 
+    /// How many more bytes of new data the disk has room for.
+    pub fn disk_available(&self) -> u64 {
+        self.shared.provider.room().available()
+    }
+
     pub fn report(&self) -> Report {
         let (shared, meters, counts) = (&*self.shared, &self.shared.meters, &self.counts);
         let (stats, room) = (shared.file_stats(), shared.provider.room());

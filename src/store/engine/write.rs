@@ -97,6 +97,10 @@ impl Engine {
 
     #[inline]
     fn stage(&mut self, kind: Kind, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
+        let purpose = if kind == Kind::Put { self.purpose } else { Purpose::Deletion };
+        if self.forming.is_empty() && self.stamp.is_some() {
+            self.stage_stamp(purpose)?;
+        }
         let shared = &*self.shared;
         shared.check_writable()?;
         assert!(!self.is_snapshot, "a snapshot is only read");
@@ -113,7 +117,6 @@ impl Engine {
             self.observe_all();
             return Ok(());
         }
-        let purpose = if kind == Kind::Put { self.purpose } else { Purpose::Deletion };
         self.forming.reserve(header.size(), |size| shared.provider.take(shared, size, purpose))?;
         let item = if kind == Kind::DeletePrefix {
             self.active.prefixes.insert(key, seq);
@@ -145,6 +148,18 @@ impl Engine {
         self.acknowledged.seq
     }
 
+    /// Everything up to this would survive a power cut.
+    pub fn synced(&self) -> Seq {
+        self.shared.syncer.synced()
+    }
+
+    /// Has what is acknowledged synced now, whatever the policy, and the waker called when it is.
+    pub fn request_sync(&self) {
+        if self.synced() < self.acknowledged() {
+            self.shared.syncer.request();
+        }
+    }
+
     /// Records after this are in the batch being formed.
     #[inline]
     pub fn submitted(&self) -> Seq {
@@ -169,6 +184,7 @@ impl Engine {
         if self.in_flight.is_some() || self.forming.is_empty() {
             return Progress::Fine;
         }
+        self.settle_stamp();
         self.last = self.last.next();
         let (appender, last) = (&self.shared.appender, self.last);
         let sent = self.forming.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced());

@@ -1,7 +1,7 @@
 //! Syncs what the appender has written, on a thread of its own unless the policy is `Always`.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -23,6 +23,8 @@ pub struct Syncer {
     /// Held across a sync, so that no caller returns while another is still syncing its data.
     syncing: Mutex<()>,
     synced: AtomicU64,
+    /// The writer is to be woken after the next sync.
+    is_awaited: AtomicBool,
     work: Signal,
 }
 
@@ -32,6 +34,7 @@ impl Syncer {
             unsynced: Mutex::new((Vec::new(), synced)),
             syncing: Mutex::new(()),
             synced: AtomicU64::new(synced.0),
+            is_awaited: AtomicBool::new(false),
             work: Signal::default(),
         }
     }
@@ -76,14 +79,22 @@ impl Syncer {
         self.work.raise();
     }
 
+    pub fn request(&self) {
+        self.is_awaited.store(true, Release);
+        self.wake();
+    }
+
     pub fn run(&self, shared: &Shared) {
         let mut last = Instant::now();
         while !shared.is_closing() {
-            let segment_filled = self.work.wait_for(PERIOD.saturating_sub(last.elapsed()));
+            let is_woken = self.work.wait_for(PERIOD.saturating_sub(last.elapsed()));
             last = Instant::now();
-            let due = segment_filled || shared.tunables.sync() != SyncPolicy::Never;
+            let is_awaited = self.is_awaited.swap(false, AcqRel);
+            let due = is_woken || is_awaited || shared.tunables.sync() != SyncPolicy::Never;
             if due && !shared.is_closing() && self.sync(shared).is_err() {
                 return;
+            } else if is_awaited {
+                shared.wake_writer();
             }
         }
     }

@@ -1,0 +1,128 @@
+//! What replicas are told of a command.
+//!
+//! One that has changed something is sent as it came. If it would not come out the same on another server or at another
+//! time, its handler states its effects instead, as commands that would. They are sent only if the statement stands.
+
+use super::prelude::*;
+use crate::keyspace::stream::Id;
+use crate::number::format_double;
+use crate::resp::Reply;
+
+/// How many elements go into one effect, so that a replica needs no more memory than that.
+pub const BATCH: usize = 1024;
+
+/// One or more arguments of an effect. Nothing is formatted unless there are replicas.
+pub trait Words {
+    fn count(&self) -> usize {
+        1
+    }
+
+    fn write(&self, request: &mut Reply);
+}
+
+macro_rules! words {
+    ($($kind:ty),+ => |$value:ident| $text:expr) => {
+        $(impl Words for $kind {
+            fn write(&self, request: &mut Reply) {
+                let $value = self;
+                request.bulk($text);
+            }
+        })+
+    };
+}
+
+words!(&str, &[u8], Vec<u8> => |text| text);
+words!(u64, i64, usize => |number| itoa::Buffer::new().format(*number));
+words!(Deadline => |deadline| itoa::Buffer::new().format(deadline.0));
+words!(Key<'_> => |key| key.name);
+words!(Id => |id| format!("{}-{}", id.ms, id.seq));
+
+/// A member and its score, in the order that ZADD takes them.
+impl Words for (Vec<u8>, f64) {
+    fn count(&self) -> usize {
+        2
+    }
+
+    fn write(&self, request: &mut Reply) {
+        request.bulk(format_double(self.1));
+        request.bulk(&self.0);
+    }
+}
+
+/// Any number of arguments.
+pub struct Each<'a, T>(pub &'a [T]);
+
+impl<T: Words> Words for Each<'_, T> {
+    fn count(&self) -> usize {
+        self.0.iter().map(T::count).sum()
+    }
+
+    fn write(&self, request: &mut Reply) {
+        self.0.iter().for_each(|words| words.write(request));
+    }
+}
+
+impl<T: Words> Words for Option<T> {
+    fn count(&self) -> usize {
+        Each(self.as_slice()).count()
+    }
+
+    fn write(&self, request: &mut Reply) {
+        Each(self.as_slice()).write(request);
+    }
+}
+
+impl Context<'_> {
+    #[inline]
+    pub fn wants_effects(&self) -> bool {
+        self.keys.changes.wants_effects && !self.session.hides_effects
+    }
+
+    /// Has replicas run this in the session's database, in place of the request.
+    #[inline]
+    pub fn effect(&mut self, words: &[&dyn Words]) {
+        if self.wants_effects() {
+            self.encode_effect(words);
+        }
+    }
+
+    /// Deletes a key if it exists, which is all that replicas need to hear.
+    pub fn delete_in_effect(&mut self, key: Key) -> Result<()> {
+        if self.keys.delete(key)? {
+            self.effect(&[&"DEL", &key]);
+        }
+        Ok(())
+    }
+
+    /// For a command that has filled `key` anew with elements that another server might pick or order otherwise.
+    pub fn effect_of_storing<T: Words>(&mut self, key: Key, adder: &str, elements: &[T]) {
+        if self.keys.changes.has_own_writes() {
+            self.effect(&[&"DEL", &key]);
+            elements.chunks(BATCH).for_each(|batch| self.effect(&[&adder, &key, &Each(batch)]));
+        }
+    }
+
+    #[inline(never)]
+    fn encode_effect(&mut self, words: &[&dyn Words]) {
+        self.keys.changes.add_effect(self.session.db, |bytes| {
+            let mut request = Reply { bytes: std::mem::take(bytes), ..Reply::default() };
+            request.array(words.iter().map(|words| words.count()).sum());
+            words.iter().for_each(|words| words.write(&mut request));
+            *bytes = request.bytes;
+        });
+    }
+
+    /// Keeps a command's statement, and sends the request to replicas if that is what they need.
+    #[inline]
+    pub fn finish_command(&mut self, command: &Command, args: Args) {
+        if !self.keys.changes.has_own_writes() {
+            return self.finish_statement();
+        }
+        let is_sent = self.keys.changes.lacks_effects() && self.wants_effects() && command.is_sent_as_it_came();
+        self.session.last_write = self.keys.engine().last();
+        self.finish_statement();
+        if is_sent {
+            self.host.replication().feed.add(self.session.db, args);
+        }
+    }
+}

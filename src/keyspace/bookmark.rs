@@ -1,0 +1,150 @@
+//! Where the data stands in a replication stream, and the exchange of all data for another server's.
+//!
+//! ```text
+//! 0xfb | 'r'    ->    stream id, 40 bytes | offset u64 | selected database u16      all zeros for none
+//! 0xfb | 'l'    ->    this store's id u64 | the id of the first store that this directory held u64
+//! ```
+
+use super::catalog::Catalog;
+use super::layout::SERVER;
+use super::{Change, Db, Deadline, Intent, Keyspace, Result};
+use crate::store::Fields;
+
+const BOOKMARK: &[u8] = &[SERVER, b'r'];
+const LINEAGE: &[u8] = &[SERVER, b'l'];
+const LEN: usize = 50;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bookmark {
+    pub id: [u8; 40],
+    pub offset: u64,
+    pub db: Db,
+}
+
+impl Bookmark {
+    fn encode(self) -> [u8; LEN] {
+        let mut record = [0; LEN];
+        record[..40].copy_from_slice(&self.id);
+        record[40..48].copy_from_slice(&self.offset.to_le_bytes());
+        record[48..].copy_from_slice(&self.db.0.to_le_bytes());
+        record
+    }
+
+    fn decode(record: &[u8]) -> Option<Bookmark> {
+        let (id, rest) = record.split_first_chunk().filter(|(id, _)| id.iter().all(u8::is_ascii_alphanumeric))?;
+        let mut fields = Fields(rest);
+        let offset = fields.u64().filter(|&offset| i64::try_from(offset).is_ok())?;
+        Some(Bookmark { id: *id, offset, db: Db(fields.u16()?) })
+    }
+}
+
+impl Keyspace {
+    fn own_record(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let value = self.engine.get(key)?.map(|entry| self.engine.value(key, &entry)).transpose()?;
+        Ok(value.map(|value| value.into_owned()))
+    }
+
+    /// The stored bookmark, which is kept from then on. It must be asked for before the first write.
+    pub fn take_up_bookmark(&mut self) -> Option<Bookmark> {
+        let record =
+            self.own_record(BOOKMARK).inspect_err(|error| log::warn!("The replication offset is lost: {error}"));
+        // One that cannot be used now must not outlive the next write, and be used later.
+        self.has_bookmark = !record.as_ref().is_ok_and(|record| record.as_ref().is_none_or(|bytes| *bytes == [0; LEN]));
+        let bookmark = record.ok().flatten().and_then(|record| Bookmark::decode(&record));
+        let bookmark = bookmark.filter(|bookmark| self.db(bookmark.db.0.into()).is_some());
+        self.set_bookmark(bookmark);
+        bookmark
+    }
+
+    /// Says what the finished statements amount to. It is committed with them, so it must be right at every commit.
+    /// One that follows `None` may be set only when everything is committed.
+    #[inline]
+    pub fn set_bookmark(&mut self, bookmark: Option<Bookmark>) {
+        if std::mem::replace(&mut self.has_bookmark, bookmark.is_some()) || bookmark.is_some() {
+            self.engine.set_stamp(BOOKMARK, &bookmark.map_or([0; LEN], Bookmark::encode), bookmark.is_none());
+        }
+    }
+
+    /// Has the next commit store the bookmark even if no data has changed.
+    pub fn save_bookmark(&mut self) -> Result<()> {
+        Ok(self.engine.stage_changed_stamp()?)
+    }
+
+    /// Tells this directory's data from any other's, and stays when [`Keyspace::exchange`] replaces the store.
+    pub fn lineage(&self) -> Result<u64> {
+        let (own, record) = (self.engine.store_id(), self.own_record(LINEAGE)?.unwrap_or_default());
+        let mut fields = Fields(&record);
+        // A restored backup has the record too, but is another store.
+        Ok(fields.u64().filter(|&id| id == own).and_then(|_| fields.u64()).unwrap_or(own))
+    }
+
+    /// Closes the store, has `swap` put another's files in their place, and opens what is there then. Everything must have
+    /// been flushed, and no snapshot may be alive. It returns the new bookmark too. After an error the keyspace can no
+    /// longer be used.
+    pub fn exchange<T>(&mut self, swap: impl FnOnce() -> std::io::Result<T>) -> Result<(T, Option<Bookmark>)> {
+        let may_wait = self.set_may_wait(true);
+        let (lineage, last) = (self.lineage().unwrap_or(self.engine.store_id()), self.engine.last());
+        let swapped = self.engine.reopen_after(swap)?;
+        (self.upkeep, self.cursors) = Default::default();
+        self.catalog = Catalog::load(&self.engine, self.databases())?;
+        let bookmark = self.take_up_bookmark();
+        // Backups go on where they were, so they must see neither another store nor an earlier one.
+        self.begin(Intent::Shrink);
+        self.engine.skip_to(last);
+        let record = [self.engine.store_id(), lineage].map(u64::to_le_bytes);
+        if let Err(error) = self.engine.put(LINEAGE, record.as_flattened(), 0, Deadline::NEVER) {
+            log::warn!("Further backups will need a new directory: {error}");
+            self.roll_back();
+        }
+        self.changes.record(Change::Flushed(None));
+        self.finish();
+        self.set_may_wait(may_wait);
+        Ok((swapped, bookmark))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keyspace::testing::{Fixture, key};
+
+    fn at(offset: u64) -> Option<Bookmark> {
+        Some(Bookmark { id: [b'a'; 40], offset, db: Db(3) })
+    }
+
+    fn write(keys: &mut Keyspace, name: &'static str) {
+        keys.begin(Intent::Grow);
+        keys.set_string(key(name), None, b"value", Deadline::NEVER).unwrap();
+    }
+
+    #[test]
+    fn the_bookmark_is_committed_with_the_writes_and_with_nothing_else() {
+        let mut fixture = Fixture::new();
+        let keys = fixture.keys();
+        assert_eq!(keys.take_up_bookmark(), None);
+        keys.set_bookmark(at(1));
+        write(keys, "taken back");
+        keys.roll_back();
+        assert!(!keys.engine().has_unacknowledged());
+        write(keys, "kept");
+        keys.finish();
+        keys.set_bookmark(at(2));
+        let _ = keys.flush();
+        keys.set_bookmark(at(3));
+        write(keys, "abandoned");
+        keys.abandon();
+        fixture.reopen();
+        assert_eq!((fixture.keys().take_up_bookmark(), fixture.keys().key_count()), (at(2), 1));
+
+        fixture.keys().set_bookmark(at(4));
+        fixture.keys().save_bookmark().unwrap();
+        fixture.reopen();
+        assert_eq!(fixture.keys().take_up_bookmark(), at(4));
+
+        fixture.keys().set_bookmark(None);
+        write(fixture.keys(), "unmarked");
+        fixture.keys().finish();
+        fixture.reopen();
+        assert_eq!(fixture.keys().take_up_bookmark(), None);
+    }
+}

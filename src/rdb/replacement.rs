@@ -1,0 +1,135 @@
+//! A store that is built beside the one in use, and takes its place only when it is whole.
+//!
+//! It is built in a directory `varvekv-sync-*`, and four renames then exchange the two:
+//!
+//! | after | `log/` is | a crash leaves |
+//! |---|---|---|
+//! | `index` to `old-index` | the old one | the old data, whose index is rebuilt |
+//! | `log` to `old-log` | missing | the same, once `old-log` has been moved back |
+//! | the new `log` in | the new one | the new data, whose index is rebuilt |
+//! | the new `index` in | the new one | the new data |
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use super::error::Result;
+use super::files::{self, Naming};
+use crate::keyspace::Keyspace;
+use crate::store::{Eviction, Options, SyncPolicy};
+
+const PREFIX: &str = "varvekv-sync-";
+
+/// Dropping it deletes whichever store is not in use, which may take long.
+pub struct Replacement {
+    dir: PathBuf,
+    site: PathBuf,
+}
+
+impl Replacement {
+    /// The caller has the store in `dir` open.
+    pub fn build(
+        dir: &Path,
+        options: Options,
+        databases: usize,
+        fill: impl FnOnce(&mut Keyspace) -> Result<()>,
+    ) -> Result<Replacement> {
+        let site = dir.join(format!("{PREFIX}{:016x}", fastrand::u64(..)));
+        let replacement = Replacement { dir: dir.to_owned(), site };
+        // Closing syncs it all, and nothing may be dropped to make room.
+        let options = Options { sync: SyncPolicy::Never, eviction: Eviction::Off, max_open_files: 16, ..options };
+        let mut keys = Keyspace::open(&replacement.site, options, databases)?;
+        fill(&mut keys)?;
+        keys.close()?;
+        Ok(replacement)
+    }
+
+    fn moves(&self) -> [[PathBuf; 2]; 4] {
+        let (here, there) = (|name| self.dir.join(name), |name| self.site.join(name));
+        [
+            [here("index"), there("old-index")],
+            [here("log"), there("old-log")],
+            [there("log"), here("log")],
+            [there("index"), here("index")],
+        ]
+    }
+
+    /// The store in use must have been closed. Unless the outer result is an error, one of the two is whole and in place
+    /// afterwards, and the inner result says whether that is the new one.
+    pub fn put_in_place(&self) -> io::Result<io::Result<()>> {
+        let [essential @ .., [from, to]] = self.moves();
+        let moved = essential.iter().try_for_each(|[from, to]| rename(from, to));
+        if self.site.join("log").exists() {
+            return undo(&self.dir, &self.site).map(|()| moved);
+        }
+        moved?;
+        rename(&from, &to).unwrap_or_else(|error| log::warn!("The new index will be rebuilt: {error}"));
+        Ok(Ok(()))
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        discard(&self.dir, &self.site).unwrap_or_else(|error| log::warn!("A full sync has left files behind: {error}"));
+    }
+}
+
+fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    files::rename(from, to)?;
+    from.parent().map_or(Ok(()), files::sync_dir)
+}
+
+/// Brings the old log back, if it has gone and the new one has not come.
+fn undo(dir: &Path, site: &Path) -> io::Result<()> {
+    let (old, new) = (site.join("old-log"), site.join("log"));
+    if old.try_exists()? && new.try_exists()? { rename(&old, &dir.join("log")) } else { Ok(()) }
+}
+
+fn discard(dir: &Path, site: &Path) -> io::Result<()> {
+    undo(dir, site)?;
+    match fs::remove_dir_all(site) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.naming("delete", site),
+    }
+}
+
+/// What full syncs that were cut short have left.
+pub fn leftovers(dir: &Path) -> io::Result<Vec<PathBuf>> {
+    Ok(files::names_in(dir)?.into_iter().filter(|name| name.starts_with(PREFIX)).map(|name| dir.join(name)).collect())
+}
+
+/// The caller holds the directory's lock.
+pub fn clear_leftovers(dir: &Path) -> io::Result<()> {
+    leftovers(dir)?.iter().try_for_each(|site| discard(dir, site))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::keyspace::testing::key;
+    use crate::keyspace::{Deadline, Intent};
+
+    fn write(keys: &mut Keyspace, value: &str) -> Result<()> {
+        keys.begin(Intent::Grow);
+        Ok(keys.set_string(key("key"), None, value.as_bytes(), Deadline::NEVER)?)
+    }
+
+    #[test]
+    fn a_crash_after_any_rename_leaves_one_store_whole() {
+        let options = || Options { segment_size: 1 << 20, ..Options::default() };
+        for (done, expected) in ["old", "old", "old", "new", "new"].into_iter().enumerate() {
+            let dir = tempfile::tempdir().unwrap();
+            let open = || Keyspace::open(dir.path(), options(), 1).unwrap();
+            let mut keys = open();
+            write(&mut keys, "old").unwrap();
+            let replacement = Replacement::build(dir.path(), options(), 1, |keys| write(keys, "new")).unwrap();
+            keys.close().unwrap();
+            drop(keys);
+            replacement.moves()[..done].iter().for_each(|[from, to]| rename(from, to).unwrap());
+            std::mem::forget(replacement);
+
+            assert!(crate::rdb::staging::clear_leftovers(dir.path()).unwrap());
+            assert_eq!(open().get_string(key("key")).unwrap().as_deref(), Some(expected.as_bytes()), "{done}");
+            assert_eq!(leftovers(dir.path()).unwrap(), Vec::<PathBuf>::new());
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! The recent end of the stream. All replicas read this one copy, each at its own pace.
+//!
+//! ```text
+//!   dropped  |  in the spool  |  in memory, in chunks  |
+//!          start           resident                   end
+//! ```
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::mpsc::TryRecvError;
+
+use super::spool::{Reading, Spool};
+use crate::store::Waker;
+
+const CHUNK: usize = 64 << 10;
+const SPOOL_READ: u64 = 192 << 10;
+
+pub const LOST: &str = "the disk has no room for what it has yet to read";
+
+pub struct Backlog {
+    start: u64,
+    resident: u64,
+    end: u64,
+    /// All but the last are full.
+    chunks: VecDeque<Vec<u8>>,
+    spool: Option<Spool>,
+}
+
+/// Where a backlog may be kept, and how many bytes of it.
+pub struct Storage<'a> {
+    pub memory: u64,
+    pub disk: u64,
+    pub dir: &'a Path,
+    /// It is called when a read from the disk is done.
+    pub waker: &'a Waker,
+}
+
+/// A reader's place.
+pub struct Cursor {
+    pub offset: u64,
+    reading: Option<Reading>,
+}
+
+impl Cursor {
+    pub fn at(offset: u64) -> Cursor {
+        Cursor { offset, reading: None }
+    }
+}
+
+impl Backlog {
+    pub fn at(offset: u64) -> Backlog {
+        Backlog { start: offset, resident: offset, end: offset, chunks: VecDeque::new(), spool: None }
+    }
+
+    pub fn start(&self) -> u64 {
+        self.start
+    }
+
+    #[inline]
+    pub fn end(&self) -> u64 {
+        self.end
+    }
+
+    pub fn memory(&self) -> u64 {
+        (self.chunks.len() * CHUNK) as u64
+    }
+
+    pub fn on_disk(&self) -> u64 {
+        self.resident.saturating_sub(self.start)
+    }
+
+    #[inline]
+    pub fn append(&mut self, mut bytes: &[u8]) {
+        self.end += bytes.len() as u64;
+        loop {
+            if let Some(last) = self.chunks.back_mut() {
+                let (fitting, rest) = bytes.split_at(bytes.len().min(CHUNK - last.len()));
+                last.extend_from_slice(fitting);
+                bytes = rest;
+            }
+            if bytes.is_empty() {
+                return;
+            }
+            self.chunks.push_back(Vec::with_capacity(CHUNK));
+        }
+    }
+
+    /// The bytes from `offset` to the end of their chunk. They must be in memory.
+    fn resident_from(&self, offset: u64) -> &[u8] {
+        let at = (offset - self.resident) as usize;
+        &self.chunks[at / CHUNK][at % CHUNK..]
+    }
+
+    /// Puts `bytes` in front of what has been appended from `offset` on, since the last [`Backlog::settle`].
+    pub fn insert(&mut self, offset: u64, bytes: &[u8]) {
+        let mut later = Vec::with_capacity((self.end - offset) as usize);
+        while offset + (later.len() as u64) < self.end {
+            later.extend_from_slice(self.resident_from(offset + later.len() as u64));
+        }
+        self.truncate(offset);
+        self.append(bytes);
+        self.append(&later);
+    }
+
+    pub fn truncate(&mut self, end: u64) {
+        if end < self.resident.max(self.start) {
+            return *self = Backlog::at(end);
+        }
+        let len = (end - self.resident) as usize;
+        self.chunks.truncate(len.div_ceil(CHUNK));
+        self.chunks.get_mut(len / CHUNK).into_iter().for_each(|last| last.truncate(len % CHUNK));
+        self.end = end;
+    }
+
+    /// Drops what lies before `needed`, and moves to the disk what does not fit in memory. What does not fit there either
+    /// is dropped too.
+    pub fn settle(&mut self, needed: u64, storage: &Storage) {
+        self.start = self.start.max(needed.min(self.end));
+        while let Some(chunk) = self.chunks.pop_front_if(|chunk| {
+            let is_unwanted = self.resident + CHUNK as u64 <= self.start;
+            chunk.len() == CHUNK && (is_unwanted || self.end - self.resident > storage.memory)
+        }) {
+            if self.resident + CHUNK as u64 > self.start && self.spool.is_none() {
+                let started = Spool::start(storage.dir, storage.waker.clone());
+                self.spool = started.inspect_err(|error| log::warn!("Cannot start the backlog's thread: {error}")).ok();
+            }
+            let offset = self.resident;
+            self.resident += CHUNK as u64;
+            match &self.spool {
+                Some(spool) if self.resident > self.start => spool.write(offset, chunk),
+                _ => self.start = self.start.max(self.resident),
+            }
+        }
+        let room = if self.spool.take_if(|spool| spool.has_failed()).is_some() { 0 } else { storage.disk };
+        self.start = self.start.max(self.resident.saturating_sub(room));
+        self.spool.iter_mut().for_each(|spool| spool.drop_before(self.start));
+    }
+
+    /// Appends some of the bytes between `cursor` and `until` to `output`, and says whether it could. Those on the disk
+    /// take a while. The error says why they will never come.
+    pub fn read(&self, cursor: &mut Cursor, until: u64, output: &mut Vec<u8>) -> Result<bool, String> {
+        let before = output.len();
+        match cursor.reading.as_ref().map(Reading::try_recv) {
+            _ if cursor.offset < self.start => return Err(LOST.into()),
+            Some(Err(TryRecvError::Empty)) => return Ok(false),
+            Some(Err(TryRecvError::Disconnected)) => return Err("the backlog's thread has ended".into()),
+            Some(Ok(read)) => output.extend(read.map_err(|error| format!("the backlog cannot be read: {error}"))?),
+            None if (self.resident..until).contains(&cursor.offset) => {
+                let bytes = self.resident_from(cursor.offset);
+                output.extend_from_slice(&bytes[..(until - cursor.offset).min(bytes.len() as u64) as usize]);
+            }
+            None => {}
+        }
+        cursor.offset += (output.len() - before) as u64;
+        let spooled = self.resident.min(until).saturating_sub(cursor.offset).min(SPOOL_READ) as usize;
+        cursor.reading = self.spool.as_ref().filter(|_| spooled > 0).map(|spool| spool.read(cursor.offset, spooled));
+        Ok(output.len() > before)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    const BASE: u64 = 1000;
+
+    fn read_to(backlog: &Backlog, cursor: &mut Cursor, until: u64) -> Result<Vec<u8>, String> {
+        let mut bytes = Vec::new();
+        while cursor.offset < until {
+            if !backlog.read(cursor, until, &mut bytes)? {
+                std::thread::yield_now();
+            }
+        }
+        Ok(bytes)
+    }
+
+    #[test]
+    fn a_reader_gets_every_byte_once_wherever_it_is_kept() {
+        let (dir, waker) = (tempfile::tempdir().unwrap(), Arc::new(|| ()) as Waker);
+        let storage = Storage { memory: 3 * CHUNK as u64, disk: u64::MAX, dir: dir.path(), waker: &waker };
+        let (mut random, mut backlog, mut model) = (fastrand::Rng::with_seed(1), Backlog::at(BASE), Vec::new());
+        let (mut cursor, mut most_on_disk) = (Cursor::at(BASE), 0);
+        for round in 0..1500 {
+            let (before, longest) = (model.len(), 1 << random.u32(..19));
+            let mut bytes = vec![0; random.usize(..=longest)];
+            random.fill(&mut bytes);
+            backlog.append(&bytes);
+            model.extend(bytes);
+            if random.bool() {
+                backlog.insert(BASE + before as u64, b"inserted");
+                model.splice(before..before, *b"inserted");
+            }
+            backlog.settle(cursor.offset, &storage);
+            assert!(backlog.memory() <= storage.memory + CHUNK as u64);
+            most_on_disk = most_on_disk.max(backlog.on_disk());
+            if round > 1000 && random.u32(..20) == 0 {
+                let (from, until) = (cursor.offset, backlog.end());
+                assert!(read_to(&backlog, &mut cursor, until).unwrap() == model[(from - BASE) as usize..]);
+            }
+        }
+        assert!(most_on_disk > 10 << 20 && cursor.offset > most_on_disk);
+        assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+    }
+
+    #[test]
+    fn a_reader_is_told_when_the_disk_cannot_hold_its_part() {
+        let (dir, waker) = (tempfile::tempdir().unwrap(), Arc::new(|| ()) as Waker);
+        for (dir, disk) in [(dir.path(), CHUNK as u64), (&dir.path().join("missing"), u64::MAX)] {
+            let mut backlog = Backlog::at(BASE);
+            backlog.append(&[7; 8 * CHUNK]);
+            backlog.settle(BASE, &Storage { memory: CHUNK as u64, disk, dir, waker: &waker });
+            assert!(read_to(&backlog, &mut Cursor::at(BASE), backlog.end()).is_err());
+        }
+    }
+}

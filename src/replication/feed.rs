@@ -1,0 +1,217 @@
+//! The stream: its name, and the requests that go into it.
+//!
+//! A *unit* is all that one request of a client has led to. One of several requests goes between MULTI and EXEC, so that
+//! no replica ever shows, or stops at, half of it.
+
+use super::Id;
+use super::backlog::Backlog;
+use super::ledger::Ledger;
+use crate::keyspace::{Bookmark, Db};
+
+const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
+const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
+
+pub struct Feed {
+    id: Id,
+    /// An earlier name, and the offset up to which it is the same stream.
+    previous: Option<(Id, u64)>,
+    /// If not, the id and the offset say nothing about the data, and nobody has been told them for good.
+    is_kept: bool,
+    /// The id is from an earlier run, which may have sent more under it than it has stored. It is changed only when that is
+    /// needed, so that a server which is restarted and then made a replica goes on where it was.
+    is_inherited: bool,
+    pub backlog: Backlog,
+    pub ledger: Ledger,
+    /// The database that the stream has selected at its end.
+    db: Db,
+    must_select: bool,
+    unit: Unit,
+}
+
+#[derive(Clone, Copy)]
+enum Unit {
+    Empty,
+    /// One request, from this offset on.
+    Single(u64),
+    Several,
+}
+
+impl Feed {
+    pub fn new(bookmark: Option<Bookmark>) -> Feed {
+        let Bookmark { id, offset, db } = bookmark.unwrap_or(Bookmark { id: Id::random().0, offset: 0, db: Db(0) });
+        Feed {
+            id: Id(id),
+            previous: None,
+            is_kept: bookmark.is_some(),
+            is_inherited: bookmark.is_some(),
+            backlog: Backlog::at(offset),
+            ledger: Ledger::at(offset),
+            db,
+            must_select: true,
+            unit: Unit::Empty,
+        }
+    }
+
+    pub fn id(&self) -> Id {
+        self.id
+    }
+
+    pub fn previous(&self) -> Option<(Id, u64)> {
+        self.previous
+    }
+
+    #[inline]
+    pub fn is_kept(&self) -> bool {
+        self.is_kept
+    }
+
+    #[inline]
+    pub fn offset(&self) -> u64 {
+        self.backlog.end()
+    }
+
+    pub fn db(&self) -> Db {
+        self.db
+    }
+
+    #[inline]
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        self.is_kept.then(|| Bookmark { id: self.id.0, offset: self.offset(), db: self.db })
+    }
+
+    /// Goes on under another id. Readers that know the present one may still join.
+    pub fn rename(&mut self, id: Id) {
+        self.previous = self.is_kept.then_some((self.id, self.offset()));
+        (self.id, self.is_inherited, self.must_select) = (id, false, true);
+    }
+
+    /// Makes the stream this run's own, if it is not. It goes before anything is added, or promised to a reader.
+    #[inline]
+    pub fn claim(&mut self) {
+        if self.is_inherited || !self.is_kept {
+            self.rename(Id::random());
+            self.is_kept = true;
+        }
+    }
+
+    /// Ends the stream for good. No reader can go on from any part of it.
+    pub fn abandon(&mut self) {
+        let offset = self.offset();
+        *self = Feed { backlog: Backlog::at(offset), ledger: Ledger::at(offset), ..Feed::new(None) };
+    }
+
+    /// Takes back what stands for writes that have been lost.
+    pub fn cut_to_logged(&mut self) {
+        self.ledger.cut();
+        self.backlog.truncate(self.ledger.logged);
+        // What comes next must not pass for what the log may hold after all.
+        self.is_inherited = self.is_kept;
+    }
+
+    /// Whether a reader that has this much of the stream `id` can be given the rest.
+    pub fn can_continue(&self, id: Id, offset: u64) -> bool {
+        let is_same = id == self.id || self.previous.is_some_and(|previous| previous.0 == id && offset <= previous.1);
+        self.is_kept && is_same && (self.backlog.start()..=self.offset()).contains(&offset)
+    }
+
+    /// For when a reader starts here, and so has selected nothing.
+    pub fn select_again(&mut self) {
+        self.must_select = true;
+    }
+
+    /// Adds a request to the unit.
+    #[inline]
+    pub fn add(&mut self, db: Db, words: &[&[u8]]) {
+        self.prepare(db);
+        self.write(words);
+    }
+
+    pub fn add_encoded(&mut self, db: Db, request: &[u8]) {
+        self.prepare(db);
+        self.backlog.append(request);
+    }
+
+    /// Adds a request that changes no data. That is no reason to give up an inherited id, under which nobody reads.
+    pub fn add_message(&mut self, db: Db, words: &[&[u8]]) {
+        if !self.is_inherited {
+            self.add(db, words);
+        }
+    }
+
+    /// Adds a request about the link itself. No unit may be open.
+    pub fn add_signal(&mut self, words: &[&[u8]]) {
+        self.claim();
+        self.write(words);
+    }
+
+    /// Says whether the unit had anything in it.
+    #[inline]
+    pub fn end_unit(&mut self) -> bool {
+        match std::mem::replace(&mut self.unit, Unit::Empty) {
+            Unit::Empty => return false,
+            Unit::Single(_) => {}
+            Unit::Several => self.backlog.append(EXEC),
+        }
+        true
+    }
+
+    /// Adds a whole unit of the primary's, byte for byte. `db` is selected after it.
+    pub fn relay(&mut self, unit: &[u8], db: Db) {
+        self.backlog.append(unit);
+        self.db = db;
+    }
+
+    #[inline]
+    fn prepare(&mut self, db: Db) {
+        self.claim();
+        self.unit = match self.unit {
+            Unit::Empty => Unit::Single(self.offset()),
+            Unit::Single(start) => {
+                self.backlog.insert(start, MULTI);
+                Unit::Several
+            }
+            Unit::Several => Unit::Several,
+        };
+        if self.must_select || self.db != db {
+            (self.db, self.must_select) = (db, false);
+            self.write(&[b"SELECT", itoa::Buffer::new().format(db.0).as_bytes()]);
+        }
+    }
+
+    fn write(&mut self, words: &[&[u8]]) {
+        self.write_header(b"*", words.len());
+        for word in words {
+            self.write_header(b"\r\n$", word.len());
+            self.backlog.append(b"\r\n");
+            self.backlog.append(word);
+        }
+        self.backlog.append(b"\r\n");
+    }
+
+    #[inline]
+    fn write_header(&mut self, kind: &[u8], number: usize) {
+        self.backlog.append(kind);
+        self.backlog.append(itoa::Buffer::new().format(number).as_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stream_from_an_earlier_run_is_renamed_before_it_grows() {
+        let old = Id([b'a'; 40]);
+        let mut feed = Feed::new(Some(Bookmark { id: old.0, offset: 50, db: Db(0) }));
+        feed.add_message(Db(0), &[b"PUBLISH", b"news", b"hello"]);
+        assert_eq!((feed.id(), feed.offset(), feed.end_unit()), (old, 50, false));
+        feed.add(Db(0), &[b"DEL", b"key"]);
+        assert_eq!(feed.previous(), Some((old, 50)));
+        let (new, end) = (feed.id(), feed.offset());
+        let asked = [(old, 49), (old, 50), (old, 51), (new, 51), (new, end), (new, end + 1), (Id::NONE, 50)];
+        assert_eq!(asked.map(|(id, at)| feed.can_continue(id, at)), [false, true, false, true, true, false, false]);
+        feed.abandon();
+        feed.claim();
+        assert!(!feed.can_continue(new, end));
+    }
+}

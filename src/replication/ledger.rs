@@ -1,0 +1,65 @@
+//! How much of the stream stands for writes that are logged, and for writes that are synced.
+
+use std::collections::VecDeque;
+
+use crate::store::Seq;
+
+#[derive(Default)]
+pub struct Ledger {
+    /// Offsets, each with the last write before it. Both only grow.
+    marks: VecDeque<(Seq, u64)>,
+    pub logged: u64,
+    pub synced: u64,
+}
+
+impl Ledger {
+    /// For a stream that begins where all is synced.
+    pub fn at(offset: u64) -> Ledger {
+        Ledger { marks: VecDeque::new(), logged: offset, synced: offset }
+    }
+
+    /// Says that the stream up to `offset` stands for the writes up to `last`. Those after `submitted` share a batch.
+    #[inline]
+    pub fn note(&mut self, offset: u64, last: Seq, submitted: Seq) {
+        match self.marks.back_mut() {
+            Some(mark) if mark.1 == offset => {}
+            Some(mark) if mark.0 > submitted || mark.0 >= last => *mark = (mark.0.max(last), offset),
+            None if offset == self.synced => {}
+            _ => self.marks.push_back((last, offset)),
+        }
+    }
+
+    pub fn advance(&mut self, acknowledged: Seq, synced: Seq) {
+        let logged = self.marks.iter().rfind(|mark| mark.0 <= acknowledged);
+        self.logged = logged.map_or(self.logged, |mark| mark.1);
+        while let Some((_, offset)) = self.marks.pop_front_if(|mark| mark.0 <= synced.min(acknowledged)) {
+            self.synced = offset;
+        }
+    }
+
+    /// Forgets what has not been logged.
+    pub fn cut(&mut self) {
+        self.marks.retain(|mark| mark.1 <= self.logged);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_offset_counts_only_once_its_batch_does() {
+        let mut ledger = Ledger::at(100);
+        for (offset, last, submitted) in [(110, 1, 0), (120, 2, 0), (130, 4, 3), (140, 4, 3)] {
+            ledger.note(offset, Seq(last), Seq(submitted));
+        }
+        let mut advance = |acknowledged, synced| {
+            ledger.advance(Seq(acknowledged), Seq(synced));
+            (ledger.logged, ledger.synced)
+        };
+        assert_eq!(
+            [advance(0, 0), advance(3, 0), advance(5, 3), advance(5, 5)],
+            [(100, 100), (120, 100), (140, 120), (140, 140)]
+        );
+    }
+}

@@ -1,0 +1,125 @@
+//! The old end of a backlog that has outgrown its share of memory.
+//!
+//! It lies in files that have no names, so nothing is left after a crash. One thread writes and reads them in the order in
+//! which it is asked, so a read finds all that was handed over before it, and the loop does not wait for the disk.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
+
+use crate::store::Waker;
+use crate::sys;
+
+/// Only when so many chunks wait for the disk does the loop wait too.
+const QUEUE: usize = 256;
+/// Files grow with the spool, so that a large one needs few descriptors.
+const LEAST_FILE: u64 = 8 << 20;
+/// After this many bytes the kernel is asked to write them out and forget them, since the store needs the page cache more.
+const FLUSH_BYTES: u64 = 8 << 20;
+
+pub type Reading = Receiver<io::Result<Vec<u8>>>;
+
+enum Job {
+    Write(u64, Vec<u8>),
+    Read(u64, usize, Sender<io::Result<Vec<u8>>>),
+    DropBefore(u64),
+}
+
+pub struct Spool {
+    jobs: SyncSender<Job>,
+    has_failed: Arc<AtomicBool>,
+    dropped_before: u64,
+}
+
+impl Spool {
+    pub fn start(dir: &Path, waker: Waker) -> io::Result<Spool> {
+        let ((jobs, queue), has_failed) = (mpsc::sync_channel(QUEUE), Arc::new(AtomicBool::new(false)));
+        let (mut files, failure) = (Files { dir: dir.to_owned(), parts: VecDeque::new() }, has_failed.clone());
+        let serve = move |job| match job {
+            Job::Write(..) if failure.load(Relaxed) => {}
+            Job::Write(offset, bytes) => files.write(offset, &bytes).unwrap_or_else(|error| {
+                log::warn!("The replication backlog cannot be kept in {}: {error}", files.dir.display());
+                failure.store(true, Relaxed);
+            }),
+            Job::Read(offset, len, reply) => reply.send(files.read(offset, len)).into_iter().for_each(|()| waker()),
+            Job::DropBefore(offset) => files.parts.retain(|part| part.end > offset),
+        };
+        std::thread::Builder::new().name("spool".into()).spawn(move || queue.into_iter().for_each(serve))?;
+        Ok(Spool { jobs, has_failed, dropped_before: 0 })
+    }
+
+    fn ask(&self, job: Job) {
+        self.has_failed.fetch_or(self.jobs.send(job).is_err(), Relaxed);
+    }
+
+    /// If so, nothing in it can be relied on.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Relaxed)
+    }
+
+    pub fn write(&self, offset: u64, bytes: Vec<u8>) {
+        self.ask(Job::Write(offset, bytes));
+    }
+
+    /// The answer has from 1 to `len` bytes.
+    pub fn read(&self, offset: u64, len: usize) -> Reading {
+        let (reply, reading) = mpsc::channel();
+        self.ask(Job::Read(offset, len, reply));
+        reading
+    }
+
+    /// Space comes back a file at a time.
+    pub fn drop_before(&mut self, offset: u64) {
+        if offset >= self.dropped_before + LEAST_FILE / 8 {
+            self.dropped_before = offset;
+            self.ask(Job::DropBefore(offset));
+        }
+    }
+}
+
+struct Part {
+    start: u64,
+    end: u64,
+    file: File,
+}
+
+struct Files {
+    dir: PathBuf,
+    parts: VecDeque<Part>,
+}
+
+impl Files {
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let room = self.parts.front().map_or(0, |first| (offset - first.start) / 8).max(LEAST_FILE);
+        let mut part = match self.parts.pop_back_if(|last| last.end == offset && last.end - last.start < room) {
+            Some(last) => last,
+            None => Part { start: offset, end: offset, file: tempfile::tempfile_in(&self.dir)? },
+        };
+        let before = part.end - part.start;
+        part.file.write_all_at(bytes, before)?;
+        part.end += bytes.len() as u64;
+        if (part.end - part.start) / FLUSH_BYTES > before / FLUSH_BYTES {
+            // The first call only starts the writing, and the next drops what has been written since.
+            self.parts
+                .back()
+                .into_iter()
+                .chain([&part])
+                .for_each(|it| sys::advise(&it.file, libc::POSIX_FADV_DONTNEED, 0, 0));
+        }
+        self.parts.push_back(part);
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let part = self.parts.iter().find(|part| (part.start..part.end).contains(&offset));
+        let part = part.ok_or_else(|| io::Error::other("that part of it was not written"))?;
+        let mut bytes = vec![0; (part.end - offset).min(len as u64) as usize];
+        part.file.read_exact_at(&mut bytes, offset - part.start).map(|()| bytes)
+    }
+}

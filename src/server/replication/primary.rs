@@ -1,0 +1,200 @@
+//! A replica's link to its primary: making it, applying what comes over it, and saying how far that has come.
+//!
+//! Once it is up, it is a connection like any other, whose commands are not answered.
+
+use std::time::{Duration, Instant};
+
+use super::dial::{Arrival, Dial};
+use crate::command::{ClientId, Session};
+use crate::keyspace::Keyspace;
+use crate::rdb::Replacement;
+use crate::replication::handshake::{Agreement, Plan};
+use crate::replication::{Feed, Phase};
+use crate::server::connection::{Connection, Wait};
+use crate::server::hub::{Hub, Slot};
+use crate::server::output::Dependency;
+use crate::server::{Error, Server};
+
+/// A failed try is followed by a pause as long as it took, within these bounds. So a full sync that can never succeed
+/// keeps the primary busy only half of the time, or less.
+const RETRY_PAUSE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
+const ACK_PERIOD: Duration = Duration::from_secs(1);
+
+impl Server {
+    /// Starts a try to reach the primary if one is due, and takes up what the last has led to.
+    pub(super) fn reach_primary(&mut self) -> Result<(), Error> {
+        let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
+        let Some(upstream) = replication.upstream.as_mut().filter(|it| it.link.is_none()) else { return Ok(()) };
+        let failure = self.keys.engine().failure().map(|cause| format!("nothing can be written here: {cause}"));
+        let Some(dial) = &links.dial else {
+            if let Some(failure) = failure.filter(|_| replication.failover.is_none()) {
+                upstream.error.ne(&failure).then(|| upstream.report(failure));
+            } else if *now >= upstream.next_try {
+                let (bookmark, asks_promotion) = (replication.feed.bookmark(), replication.failover.is_some());
+                let plan = Plan { config: config.clone(), bookmark, asks_promotion };
+                links.dial = Some(Dial::start(upstream, plan, waker.clone()));
+            }
+            return Ok(());
+        };
+        let (outcome, is_loading) = (dial.outcome(), upstream.phase() == Phase::Loading);
+        // Only a primary sends a snapshot, so the other server has taken the role.
+        if is_loading {
+            self.hub.end_failover(&mut self.keys);
+        }
+        let Some((outcome, took)) = outcome else { return Ok(()) };
+        self.hub.links.dial = None;
+        self.hub.share_budget(&mut self.keys, false);
+        let linked = match outcome {
+            Ok(arrival) => failure.map_or_else(|| self.link_up(arrival), |failure| Ok(Err(failure)))?,
+            Err(error) => Err(error),
+        };
+        let Some(upstream) = &mut self.hub.replication.upstream else { return Ok(()) };
+        upstream.progress = Default::default();
+        upstream.next_try =
+            Instant::now() + if is_loading { took.clamp(RETRY_PAUSE[0], RETRY_PAUSE[1]) } else { RETRY_PAUSE[0] };
+        match linked {
+            Err(error) if self.hub.replication.failover.is_some() => self.hub.give_up_failover(&mut self.keys, &error),
+            Err(error) => upstream.report(error),
+            Ok(()) => self.hub.end_failover(&mut self.keys),
+        }
+        Ok(())
+    }
+
+    /// The inner error leaves the server as it was.
+    fn link_up(
+        &mut self,
+        Arrival { stream, rest, ends: [peer, local], agreement }: Arrival,
+    ) -> Result<Result<(), String>, Error> {
+        match agreement {
+            Agreement::Continue(id) => {
+                let replication = &mut self.hub.replication;
+                log::info!("The primary's stream goes on from offset {}", replication.feed.offset());
+                if let Some(id) = id.filter(|&id| id != replication.feed.id()) {
+                    replication.feed.rename(id);
+                    replication.drop_replicas("the stream has a new id");
+                }
+            }
+            Agreement::Replace(replacement) => {
+                if let Err(error) = self.replace_data(replacement)? {
+                    return Ok(Err(format!("the full sync has failed, and has changed nothing: {error}")));
+                }
+                log::info!("The full sync is done: there are {} keys", self.keys.key_count());
+            }
+        }
+        let id = self.hub.next_client_id();
+        let mut connection = Box::new(Connection::new(stream, Session::new(id, peer, local)));
+        connection.session.obey(self.hub.replication.feed.db());
+        connection.input.keep_bytes();
+        connection.input.append(&rest);
+        // TLS may hold bytes that no event will announce.
+        connection.is_readable = true;
+        self.hub.replication.acknowledge(&mut connection.output.reply);
+        let slot = match self.hub.enlist(connection) {
+            Ok(slot) => slot,
+            Err(error) => return Ok(Err(error.to_string())),
+        };
+        if let Some(upstream) = &mut self.hub.replication.upstream {
+            (upstream.link, upstream.last_heard, upstream.error) = (Some(id.0), Instant::now(), String::new());
+        }
+        self.hub.mark_ready(slot);
+        self.hub.take_role(&mut self.keys);
+        Ok(Ok(()))
+    }
+
+    fn replace_data(&mut self, replacement: Replacement) -> Result<std::io::Result<()>, Error> {
+        // Whatever reads the old files by their names must end first.
+        self.hub.replication.drop_replicas("this server's data is being replaced");
+        self.hub.note_position(&mut self.keys);
+        let _ = self.keys.save_bookmark();
+        self.flush();
+        self.hub.replication.transfers.wait();
+        self.hub.archiver.stop();
+        // After an error nothing is deleted, and the next start sorts it out.
+        let replacement = std::mem::ManuallyDrop::new(replacement);
+        let (placed, bookmark) = self.keys.exchange(|| replacement.put_in_place())?;
+        let replacement = std::mem::ManuallyDrop::into_inner(replacement);
+        let _ = std::thread::Builder::new().name("sweeper".into()).spawn(move || drop(replacement));
+        self.hub.replication.feed = Feed::new(bookmark);
+        self.hub.scripts.forget_libraries();
+        self.hub.abandon_fetches();
+        self.hub.take_role(&mut self.keys);
+        self.follow_up();
+        Ok(placed)
+    }
+
+    /// Runs the primary's next request. Expiry is the primary's business, so no deadline passes meanwhile.
+    pub fn apply_request(&mut self, slot: Slot, connection: &mut Connection) {
+        let Some(end) = connection.input.front().map(|request| request.end) else { return };
+        self.keys.set_timeless(true);
+        self.run_request(slot, connection);
+        self.keys.set_timeless(false);
+        let is_done = matches!(connection.wait, Wait::Nothing) && !connection.session.is_quitting;
+        let Some(upstream) = &mut self.hub.replication.upstream else { return };
+        if let Some(fault) = upstream.fault.take() {
+            connection.session.is_quitting = true;
+            self.hub.start_over(&mut self.keys, fault);
+        } else if is_done && connection.session.transaction.is_none() {
+            if std::mem::take(&mut upstream.is_ack_wanted) {
+                let on = self.dependency(true);
+                self.hub.acknowledge(connection, on);
+            }
+            self.hub.replication.feed.relay(connection.input.take_bytes(end), connection.session.db);
+            self.hub.note_position(&mut self.keys);
+        }
+    }
+
+    /// For a few times a second.
+    pub(super) fn watch_primary(&mut self) {
+        let on = self.dependency(true);
+        let Hub { replication, slots, config, links, .. } = &mut self.hub;
+        let Some(upstream) = &mut replication.upstream else { return };
+        if upstream.phase() == Phase::Loading && !links.is_budget_shared {
+            return self.hub.share_budget(&mut self.keys, true);
+        }
+        let Some(&slot) = upstream.link.and_then(|id| slots.get(&ClientId(id))) else { return };
+        let is_silent = upstream.last_heard.elapsed().as_secs() >= config.replication.timeout;
+        let (told, offsets) = (upstream.last_ack, [replication.feed.offset(), replication.feed.ledger.synced]);
+        let Some(mut connection) = self.hub.take(slot) else { return };
+        if (told.1 != offsets || told.0.elapsed() >= ACK_PERIOD) && connection.output.unsent() == 0 {
+            self.hub.acknowledge(&mut connection, on);
+        }
+        // What this server is not ready to read says nothing about the primary.
+        let is_lost = is_silent && matches!(connection.wait, Wait::Nothing) && !connection.is_ready;
+        self.hub.put_back(slot, connection);
+        if is_lost {
+            self.hub.blame_primary("it has been silent for longer than repl-timeout".into());
+            self.hub.close(slot);
+        }
+    }
+}
+
+impl Hub {
+    /// The acknowledgement leaves when the writes that it speaks of are logged.
+    fn acknowledge(&mut self, connection: &mut Connection, on: Dependency) {
+        let start = connection.output.end();
+        self.replication.acknowledge(&mut connection.output.reply);
+        connection.output.seal(start, false, on);
+    }
+
+    /// Says why the link is about to be closed.
+    pub fn blame_primary(&mut self, reason: String) {
+        self.replication.upstream.iter_mut().for_each(|upstream| upstream.report(reason.clone()));
+    }
+
+    /// For when the data no longer matches the stream. The link must be closed.
+    pub fn start_over(&mut self, keys: &mut Keyspace, reason: String) {
+        self.blame_primary(format!("{reason}. A full sync is needed"));
+        self.replication.feed.abandon();
+        self.replication.drop_replicas("this server needs a full sync");
+        self.note_position(keys);
+    }
+
+    pub(super) fn lose_primary(&mut self, session: &Session) {
+        let Some(upstream) = &mut self.replication.upstream else { return };
+        (upstream.link, upstream.down_since, upstream.is_ack_wanted) = (None, Some(Instant::now()), false);
+        upstream.next_try = session.created + RETRY_PAUSE[0];
+        if upstream.error.is_empty() {
+            upstream.report("the connection has been closed".into());
+        }
+    }
+}

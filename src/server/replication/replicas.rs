@@ -1,0 +1,163 @@
+//! Sends replicas their snapshots and the stream, as fast as each takes them, and drops those that do not.
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use crate::command::ClientId;
+use crate::keyspace::{Bookmark, Keyspace};
+use crate::replication::{Stage, Storage};
+use crate::server::Server;
+use crate::server::hub::{Hub, Slot};
+
+/// How much is copied into a replica's own output ahead of its socket.
+const AHEAD: usize = 64 << 10;
+/// The most that one replica is sent in a turn.
+const SHARE: usize = 8 << 20;
+/// The backlog may take an eighth of the memory budget beside it, within these bounds.
+const BACKLOG_MEMORY: [u64; 2] = [4 << 20, 256 << 20];
+const KEEPALIVE_PERIOD: Duration = Duration::from_secs(1);
+
+impl Server {
+    pub(super) fn start_transfers(&mut self) {
+        let is_waiting = |stage: &Stage| matches!(stage, Stage::Waiting);
+        while self.hub.replication.replicas.iter().any(|it| is_waiting(&it.stage))
+            && self.hub.replication.transfers.has_room()
+        {
+            self.hub.note_position(&mut self.keys);
+            self.flush();
+            if let Some(at) = self.hub.replication.replicas.iter().position(|replica| is_waiting(&replica.stage)) {
+                self.hub.replication.replicas[at].stage = self.start_transfer(at).unwrap_or_else(Stage::Dropped);
+            }
+        }
+    }
+
+    /// Everything must have been flushed.
+    fn start_transfer(&mut self, at: usize) -> Result<Stage, String> {
+        let replication = &mut self.hub.replication;
+        if replication.is_cut_off() {
+            return Err("this server has lost its own primary".into());
+        } else if replication.upstream.is_none() && !replication.replicas[at].wishes.wants_only_snapshot {
+            replication.feed.claim();
+            replication.last_in_company = Instant::now();
+            replication.feed.select_again();
+            self.hub.take_role(&mut self.keys);
+        }
+        let Hub { replication, connections, slots, config, waker, .. } = &mut self.hub;
+        let (feed, replica) = (&replication.feed, &mut replication.replicas[at]);
+        let place = Bookmark { id: feed.id().0, offset: feed.offset(), db: feed.db() };
+        let connection = slots.get(&ClientId(replica.client)).and_then(|&slot| connections[slot].as_mut());
+        if let Some(connection) = connection.filter(|_| !replica.wishes.is_legacy) {
+            let _ = write!(connection.output.reply.bytes, "+FULLRESYNC {} {}\r\n", feed.id(), place.offset);
+        }
+        replica.start_at(place.offset);
+        let transfer = replication.transfers.start(self.keys.snapshot(), place, &replica.wishes, config, waker.clone());
+        transfer.map(Stage::Copying).map_err(|error| format!("cannot start a thread: {error}"))
+    }
+}
+
+impl Hub {
+    fn replica_slots(&self) -> Vec<(u64, Slot)> {
+        let slot_of = |client| Some((client, *self.slots.get(&ClientId(client))?));
+        self.replication.replicas.iter().filter_map(|replica| slot_of(replica.client)).collect()
+    }
+
+    pub(super) fn serve_replicas(&mut self) {
+        self.links.has_more = false;
+        for (client, slot) in self.replica_slots() {
+            if let Err(reason) = self.serve_replica(client, slot) {
+                let name = self.replication.replica(client).map(|replica| replica.name()).unwrap_or_default();
+                log::warn!("Dropping the replica {name}: {reason}");
+                self.close(slot);
+            }
+        }
+    }
+
+    /// The error says why it is to be dropped.
+    fn serve_replica(&mut self, client: u64, slot: Slot) -> Result<(), String> {
+        let Hub { replication, connections, stats, links, now, .. } = self;
+        let replica = replication.replicas.iter_mut().find(|replica| replica.client == client);
+        let Some((replica, connection)) = replica.zip(connections[slot].as_mut()) else { return Ok(()) };
+        let (output, session, mut sent) = (&mut connection.output, &mut connection.session, 0);
+        loop {
+            replica.check(&replication.feed)?;
+            while output.unsent() < AHEAD
+                && !session.is_quitting
+                && replica.write_next(&replication.feed, &mut output.reply.bytes)?
+            {}
+            session.is_quitting |= matches!(replica.stage, Stage::Done);
+            let has_more = output.unsent() >= AHEAD;
+            if output.unsent() > 0 {
+                sent += output.send(&mut connection.stream).map_err(|error| error.to_string())?;
+            }
+            links.has_more |= sent >= SHARE;
+            if !has_more || output.unsent() > 0 || sent >= SHARE {
+                break;
+            }
+        }
+        if sent > 0 {
+            session.last_active = *now;
+            (stats.bytes_out, stats.stream_bytes_out) =
+                (stats.bytes_out + sent as u64, stats.stream_bytes_out + sent as u64);
+        }
+        if session.is_quitting {
+            self.mark_sending(slot);
+        }
+        Ok(())
+    }
+
+    /// Keeps what replicas have yet to read, and `repl-backlog-size` for those that come back.
+    pub(super) fn settle_backlog(&mut self, keys: &Keyspace) {
+        let Hub { replication, config, waker, .. } = self;
+        let kept = replication.feed.offset().saturating_sub(config.replication.backlog_size);
+        let needed = replication.replicas.iter().filter_map(|replica| replica.needs()).fold(kept, u64::min);
+        let memory = (keys.engine().memory_budget() / 8).clamp(BACKLOG_MEMORY[0], BACKLOG_MEMORY[1]);
+        let storage = Storage { memory, disk: keys.engine().disk_available(), dir: &config.dir, waker };
+        replication.feed.backlog.settle(needed.min(replication.feed.ledger.logged), &storage);
+    }
+
+    /// For a few times a second.
+    pub(super) fn watch_replicas(&mut self, keys: &mut Keyspace) {
+        self.replica_slots().into_iter().for_each(|(client, slot)| self.watch_replica(client, slot));
+        let (replication, config, now) = (&mut self.replication, &self.config.replication, Instant::now());
+        let has_readers = replication.replicas.iter().any(|replica| replica.needs().is_some());
+        if has_readers || replication.upstream.is_some() {
+            replication.last_in_company = now;
+        }
+        let alone = (now - replication.last_in_company).as_secs();
+        if !has_readers || !replication.is_feeding() {
+            replication.last_ping = now;
+        } else if (now - replication.last_ping).as_secs() >= config.ping_period && !self.oversight.are_writes_paused() {
+            replication.last_ping = now;
+            replication.feed.add_signal(&[b"PING"]);
+        }
+        if replication.is_feeding() && (1..=alone).contains(&config.backlog_ttl) {
+            log::info!("No replica has come for {alone} s, so the backlog is given up");
+            replication.feed.abandon();
+            self.take_role(keys);
+        }
+    }
+
+    fn watch_replica(&mut self, client: u64, slot: Slot) {
+        let end = self.replication.feed.ledger.logged;
+        let Some((replica, connection)) = self.replication.replica(client).zip(self.connections[slot].as_mut()) else {
+            return;
+        };
+        let (idle, unsent) = (connection.session.last_active.elapsed(), connection.output.unsent());
+        let is_snapshot_due = matches!(replica.stage, Stage::Waiting | Stage::Copying(_));
+        if replica.awaits_first_byte() && unsent == 0 && idle >= KEEPALIVE_PERIOD {
+            connection.output.reply.bytes.push(b'\n');
+        }
+        // It is not to blame while this server has nothing for it.
+        let stalled = if is_snapshot_due && unsent == 0 { Duration::ZERO } else { idle };
+        let timeout = Duration::from_secs(self.config.replication.timeout);
+        let must_speak = !is_snapshot_due && (!replica.wishes.is_legacy || matches!(replica.stage, Stage::Loading));
+        if must_speak && replica.last_heard.elapsed() > timeout && !connection.is_readable
+            || unsent > 0 && idle > timeout
+        {
+            replica.stage = Stage::Dropped("it has been silent for longer than repl-timeout".into());
+        } else if replica.breaks(self.config.output_limits[1], end, self.config.replication.backlog_size, stalled) {
+            replica.stage = Stage::Dropped("it has fallen behind by more than client-output-buffer-limit".into());
+            self.stats.output_limit_closes += 1;
+        }
+    }
+}
