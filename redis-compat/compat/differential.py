@@ -42,7 +42,7 @@ class Pair:
     def __init__(self, ours: Server, peer: Server, protocol: int) -> None:
         self.servers, self.protocol = (ours, peer), protocol
         self.connect()
-        self.is_peer_old = tuple(map(int, self.clients[1].info("redis_version").split(".")[:2])) < (7, 4)
+        self.is_peer_old = self.clients[1].is_old_redis()
 
     def connect(self) -> None:
         self.clients = [Client(server.port, self.protocol) for server in self.servers]

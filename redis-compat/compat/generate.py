@@ -9,11 +9,11 @@ KEY_TYPES = ("string", "hll", "hash", "list", "set", "zset", "lex", "geo", "stre
 FAR_FUTURE = 4_000_000_000_000
 
 
-def load_templates(is_peer_old: bool) -> dict[str, list[str]]:
+def load_templates(is_peer_old: bool, file: str = "templates.txt") -> dict[str, list[str]]:
     """The templates of each family."""
     families: dict[str, list[str]] = {}
     family: list[str] = []
-    for line in (Path(__file__).parent / "templates.txt").read_text().splitlines():
+    for line in (Path(__file__).parent / file).read_text().splitlines():
         if line.startswith("== "):
             family = families.setdefault(line[3:], [])
         elif line and not line.startswith("#") and not (is_peer_old and line.startswith("7.4 ")):

@@ -64,6 +64,10 @@ class Client:
         lines = self.call("INFO").text.decode().splitlines()
         return next(line.partition(":")[2] for line in lines if line.startswith(field + ":"))
 
+    def is_old_redis(self) -> bool:
+        """Whether the server lacks some of what 7.4 has."""
+        return tuple(map(int, self.info("redis_version").split(".")[:2])) < (7, 4)
+
     def close(self) -> None:
         self.input.close()
         self.socket.close()

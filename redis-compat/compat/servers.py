@@ -1,5 +1,6 @@
 """Starts a server on loopback, in a directory of its own. The same flags start Redis and varvekv."""
 
+import contextlib
 import shlex
 import shutil
 import signal
@@ -11,7 +12,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Self
 
-from .resp import Client
+from .resp import Client, Reply
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -60,9 +61,9 @@ class Server:
             except OSError:
                 time.sleep(0.005)
                 continue
-            reply = client.call("DBSIZE")
+            reply = client.call("PING")
             client.close()
-            if reply.kind == ":" or reply.text.startswith(b"NOAUTH"):
+            if reply.kind == "+" or reply.text.startswith(b"NOAUTH"):
                 return time.monotonic() - began
         self.stop()
         raise RuntimeError(f"{self.binary} did not start:\n{self.log()}")
@@ -71,6 +72,14 @@ class Server:
         if self.process and self.process.poll() is None:
             self.process.send_signal(how)
             self.process.wait()
+
+    def call(self, *args: bytes | str | int) -> Reply:
+        """Runs one command on a connection of its own."""
+        with contextlib.closing(Client(self.port)) as client:
+            return client.call(*args)
+
+    def info(self) -> dict[str, str]:
+        return dict(line.split(":", 1) for line in self.call("INFO").text.decode().splitlines() if ":" in line)
 
     def log(self) -> str:
         return (self.home / "log").read_text(errors="replace")

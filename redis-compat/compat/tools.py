@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tempfile
 
 from .access import Access
 from .checks import PATIENCE, eventually, main, running
@@ -41,5 +42,23 @@ def check_stat(access: Access) -> None:
         assert len(re.findall(row, output(), re.M)) >= 2
 
 
+def check_syncs(access: Access) -> None:
+    def run(*line: str) -> str:
+        return subprocess.run(line, check=True, capture_output=True, text=True, timeout=PATIENCE).stdout
+
+    def cli(*flags: str) -> str:
+        return run(*command("redis-cli", access, *flags))
+
+    cli("SET", "greeting", "hello")
+    with tempfile.TemporaryDirectory() as folder:
+        for flag, keys in ("--rdb", int(cli("DBSIZE"))), ("--functions-rdb", 0):
+            cli(flag, f"{folder}/dump.rdb")
+            assert f"] {keys} keys read" in run("redis-check-rdb", f"{folder}/dump.rdb")
+    with running(["stdbuf", "-oL", *command("redis-cli", access, "--replica")]) as output:
+        eventually("the sync", lambda: "Logging commands" in output())
+        cli("INCRBYFLOAT", "price", "1.5")
+        eventually("the write", lambda: '"SET","price","1.5","KEEPTTL"' in output())
+
+
 if __name__ == "__main__":
-    sys.exit(main(__doc__, {"runs": check_runs, "stat": check_stat}))
+    sys.exit(main(__doc__, {"runs": check_runs, "stat": check_stat, "syncs": check_syncs}))
