@@ -14,6 +14,7 @@ import shutil
 import subprocess
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def memory_cap(limit: int) -> Iterator[Callable[[], None]]:
     """Yields a function that puts the calling process under the cap."""
     groups = Path("/proc/self/cgroup").read_text().splitlines()
     own = next(line.split(":", 2)[2] for line in groups if ":memory:" in line)
-    group = Path(f"/sys/fs/cgroup/memory{own}/varvekv-{os.getpid()}")
+    group = Path(f"/sys/fs/cgroup/memory{own}/varvekv-{uuid.uuid4().hex}")
 
     def enter() -> None:
         (group / "cgroup.procs").write_text(str(os.getpid()))

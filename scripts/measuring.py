@@ -33,11 +33,13 @@ class Load(NamedTuple):
     connections: int = 50
     keys: int = 1_000_000
 
-    def run(self, server: Server, patience: int = 300) -> Result:
+    def report(self, server: Server, patience: int = 300) -> bytes:
         numbers = {"-p": server.port, "-n": self.requests, "-P": self.depth, "-c": self.connections, "-r": self.keys}
         command = ["redis-benchmark", "-h", "127.0.0.1", *(str(word) for flag in numbers.items() for word in flag)]
-        report = ["--precision", "3", *self.command]
-        return timed(server, self.requests, lambda: parse(subprocess.check_output(command + report, timeout=patience)))
+        return subprocess.check_output([*command, "--precision", "3", *self.command], timeout=patience)
+
+    def run(self, server: Server, patience: int = 300) -> Result:
+        return timed(server, self.requests, lambda: parse(self.report(server, patience)))
 
 
 def parse(report: bytes) -> Result:

@@ -58,6 +58,8 @@ pub trait Host {
     fn replication(&mut self) -> &mut Replication;
     /// Makes the server a replica of `primary`, or with `None` a primary.
     fn set_primary(&mut self, keys: &mut Keyspace, primary: Option<Address>);
+    /// Says that the data no longer matches any replication stream, so that only a full sync will do.
+    fn leave_stream(&mut self, keys: &mut Keyspace);
     fn abort_failover(&mut self, keys: &mut Keyspace, reason: &str);
 
     fn scripts(&mut self) -> &mut Scripts;

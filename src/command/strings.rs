@@ -117,10 +117,11 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
     if is_allowed {
         let kept = old.filter(|_| lifetime == Lifetime::Keyword).map(|old| old.deadline());
         store(cx, key, old, args[2], deadline.or(kept).unwrap_or(Deadline::NEVER))?;
-        match deadline {
-            Some(deadline) => report_deadline(cx, key, args[2], deadline),
-            None if returns_old => cx.effect(&[&"SET", &key, &args[2], &kept.map(|_| "KEEPTTL")]),
-            None => {}
+        match (deadline, lifetime, returns_old) {
+            (_, Lifetime::Time(Unit::UnixMilliseconds, _), false) => cx.notify(Class::GENERIC, "expire", key),
+            (Some(deadline), ..) => report_deadline(cx, key, args[2], deadline),
+            (None, _, true) => cx.effect(&[&"SET", &key, &args[2], &kept.map(|_| "KEEPTTL")]),
+            (None, _, false) => {}
         }
     }
     Ok(())

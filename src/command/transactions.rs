@@ -1,10 +1,10 @@
 //! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
 
+use super::access;
 use super::attempt::call;
 use super::dispatch::{atomically, fetch_ahead, reply_error};
 use super::prelude::*;
 use super::session::{Session, Transaction, Watch};
-use super::{Barrier, access};
 
 const CONTROL: Flags = Flags::NOSCRIPT.union(Flags::UNQUEUED).union(Flags::ALLOW_BUSY).union(Flags::FAST);
 /// There is always room for a reply of this length.
@@ -77,14 +77,20 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
     cx.finish_statement();
     // The commands share the room for the reply, and one that does not fit fails alone.
     let (start, room) = (cx.reply.bytes.len(), cx.session.reply_room);
+    let was_primary = !cx.keys.is_following;
     cx.reply.ceiling = usize::MAX;
     cx.reply.array(transaction.queued.len());
     atomically(cx, |cx| {
         for request in &transaction.queued {
             cx.session.reply_room = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
             let (command, args) = (request.command, request.args());
-            let checked = access::check_again(cx, command, &args).and(Barrier::for_client(cx).check_again(command));
-            if let Err(error) = checked.and_then(|()| call(cx, command, &args)) {
+            if cx.session.is_obeyed {
+                cx.session.last_command = Some(command);
+            } else if was_primary && cx.keys.is_following && command.is(Flags::WRITE) {
+                // The transaction has made this a replica, and still runs to its end. No stream has these writes.
+                cx.host.leave_stream(cx.keys);
+            }
+            if let Err(error) = access::check_again(cx, command, &args).and_then(|()| call(cx, command, &args)) {
                 reply_error(cx, &error);
                 // The rest might go to the wrong database.
                 if cx.session.is_obeyed && cx.host.replication().upstream.as_ref().is_some_and(|it| it.fault.is_some())

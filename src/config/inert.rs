@@ -172,13 +172,12 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["tls-dh-params-file"], "", Text).reloadable(),
     inert(&["tls-key-file-pass"], "", Text),
     inert(&["tls-session-cache-timeout"], "300", INT),
-    // Each replica gets a snapshot of its own at once, loads it beside its old data, and never evicts.
+    // Each replica gets a snapshot of its own at once, and loads it beside its old data.
     inert(&["repl-disable-tcp-nodelay"], "no", Switch),
     inert(&["repl-diskless-load"], "disabled", Choice(&["disabled", "on-empty-db", "swapdb"])),
     inert(&["repl-diskless-sync-delay"], "5", INT),
     inert(&["repl-diskless-sync-max-replicas"], "0", INT),
     inert(&["replica-ignore-disk-write-errors"], "no", Switch),
-    inert(&["replica-ignore-maxmemory", "slave-ignore-maxmemory"], "yes", Switch),
     inert(&["replica-lazy-flush", "slave-lazy-flush"], "no", Switch),
     // These matter only in cluster mode.
     inert(&["cluster-allow-pubsubshard-when-down"], "yes", Switch),

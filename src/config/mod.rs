@@ -138,19 +138,22 @@ impl Config {
     }
 
     pub fn store_options(&self) -> Options {
+        let eviction = match self.maxmemory_policy.split('-').next() {
+            Some("allkeys") => Eviction::AnyKey,
+            Some("volatile") => Eviction::WithDeadline,
+            _ => Eviction::Off,
+        };
+        // What a replica holds is up to its primary. If it reached the bound first, the primary's evictions would wait for
+        // ever behind a write that needs their room.
+        let is_replica = self.replication.primary.is_some();
+        let is_bound = !(is_replica && eviction != Eviction::Off && self.replication.ignores_bound);
         Options {
             sync: self.appendfsync,
             memory_budget: Some(self.maxmemory).filter(|&bytes| bytes > 0),
-            max_disk: Some(self.maxdisk).filter(|&bytes| bytes > 0),
+            max_disk: Some(self.maxdisk).filter(|&bytes| bytes > 0 && is_bound),
             segment_size: self.segment_size as u32,
             max_open_files: self.segment_files(),
-            eviction: match self.maxmemory_policy.split('-').next() {
-                // What a replica holds is up to its primary.
-                _ if self.replication.primary.is_some() => Eviction::Off,
-                Some("allkeys") => Eviction::AnyKey,
-                Some("volatile") => Eviction::WithDeadline,
-                _ => Eviction::Off,
-            },
+            eviction: if is_replica { Eviction::Off } else { eviction },
             ..Options::default()
         }
     }

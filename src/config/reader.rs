@@ -127,9 +127,10 @@ impl Reader {
     }
 
     fn set(&mut self, setting: &Setting, arguments: &[Vec<u8>]) -> Parsed<()> {
-        // `save` lines add up, and an empty one starts over.
-        if setting.names == ["save"] && arguments.iter().any(|word| !word.is_empty()) {
-            let earlier = setting.get(&self.config).into_bytes();
+        // `save` lines add up, and one that is empty or has no value starts over.
+        if setting.names == ["save"] {
+            let adds = arguments.iter().any(|word| !word.is_empty());
+            let earlier = if adds { setting.get(&self.config).into_bytes() } else { Vec::new() };
             return setting.set(&mut self.config, &[&[earlier], arguments].concat());
         }
         setting.set(&mut self.config, arguments)

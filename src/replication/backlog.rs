@@ -7,6 +7,7 @@
 
 use std::collections::VecDeque;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::TryRecvError;
 
 use super::spool::{Reading, Spool};
@@ -24,15 +25,18 @@ pub struct Backlog {
     /// All but the last are full.
     chunks: VecDeque<Vec<u8>>,
     spool: Option<Spool>,
+    /// Until it has been told, all stays in memory.
+    storage: Option<Storage>,
 }
 
 /// Where a backlog may be kept, and how many bytes of it.
-pub struct Storage<'a> {
+#[derive(Clone)]
+pub struct Storage {
     pub memory: u64,
     pub disk: u64,
-    pub dir: &'a Path,
+    pub dir: Arc<Path>,
     /// It is called when a read from the disk is done.
-    pub waker: &'a Waker,
+    pub waker: Waker,
 }
 
 /// A reader's place.
@@ -49,7 +53,7 @@ impl Cursor {
 
 impl Backlog {
     pub fn at(offset: u64) -> Backlog {
-        Backlog { start: offset, resident: offset, end: offset, chunks: VecDeque::new(), spool: None }
+        Backlog { start: offset, resident: offset, end: offset, chunks: VecDeque::new(), spool: None, storage: None }
     }
 
     pub fn start(&self) -> u64 {
@@ -91,7 +95,7 @@ impl Backlog {
         &self.chunks[at / CHUNK][at % CHUNK..]
     }
 
-    /// Puts `bytes` in front of what has been appended from `offset` on, since the last [`Backlog::settle`].
+    /// Puts `bytes` in front of what has been appended from `offset` on, since the last [`Backlog::spill`].
     pub fn insert(&mut self, offset: u64, bytes: &[u8]) {
         let mut later = Vec::with_capacity((self.end - offset) as usize);
         while offset + (later.len() as u64) < self.end {
@@ -112,16 +116,21 @@ impl Backlog {
         self.end = end;
     }
 
-    /// Drops what lies before `needed`, and moves to the disk what does not fit in memory. What does not fit there either
-    /// is dropped too.
-    pub fn settle(&mut self, needed: u64, storage: &Storage) {
-        self.start = self.start.max(needed.min(self.end));
+    /// Drops what lies before `needed`, and keeps the rest within `storage` from now on.
+    pub fn settle(&mut self, needed: u64, storage: Storage) {
+        (self.start, self.storage) = (self.start.max(needed.min(self.end)), Some(storage));
+        self.spill();
+    }
+
+    /// Moves to the disk what does not fit in memory. What does not fit there either is dropped.
+    pub fn spill(&mut self) {
+        let Some(storage) = &self.storage else { return };
         while let Some(chunk) = self.chunks.pop_front_if(|chunk| {
             let is_unwanted = self.resident + CHUNK as u64 <= self.start;
             chunk.len() == CHUNK && (is_unwanted || self.end - self.resident > storage.memory)
         }) {
             if self.resident + CHUNK as u64 > self.start && self.spool.is_none() {
-                let started = Spool::start(storage.dir, storage.waker.clone());
+                let started = Spool::start(&storage.dir, storage.waker.clone());
                 self.spool = started.inspect_err(|error| log::warn!("Cannot start the backlog's thread: {error}")).ok();
             }
             let offset = self.resident;
@@ -160,8 +169,6 @@ impl Backlog {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
 
     const BASE: u64 = 1000;
@@ -179,7 +186,7 @@ mod tests {
     #[test]
     fn a_reader_gets_every_byte_once_wherever_it_is_kept() {
         let (dir, waker) = (tempfile::tempdir().unwrap(), Arc::new(|| ()) as Waker);
-        let storage = Storage { memory: 3 * CHUNK as u64, disk: u64::MAX, dir: dir.path(), waker: &waker };
+        let storage = Storage { memory: 3 * CHUNK as u64, disk: u64::MAX, dir: dir.path().into(), waker };
         let (mut random, mut backlog, mut model) = (fastrand::Rng::with_seed(1), Backlog::at(BASE), Vec::new());
         let (mut cursor, mut most_on_disk) = (Cursor::at(BASE), 0);
         for round in 0..1500 {
@@ -192,7 +199,7 @@ mod tests {
                 backlog.insert(BASE + before as u64, b"inserted");
                 model.splice(before..before, *b"inserted");
             }
-            backlog.settle(cursor.offset, &storage);
+            backlog.settle(cursor.offset, storage.clone());
             assert!(backlog.memory() <= storage.memory + CHUNK as u64);
             most_on_disk = most_on_disk.max(backlog.on_disk());
             if round > 1000 && random.u32(..20) == 0 {
@@ -210,7 +217,7 @@ mod tests {
         for (dir, disk) in [(dir.path(), CHUNK as u64), (&dir.path().join("missing"), u64::MAX)] {
             let mut backlog = Backlog::at(BASE);
             backlog.append(&[7; 8 * CHUNK]);
-            backlog.settle(BASE, &Storage { memory: CHUNK as u64, disk, dir, waker: &waker });
+            backlog.settle(BASE, Storage { memory: CHUNK as u64, disk, dir: dir.into(), waker: waker.clone() });
             assert!(read_to(&backlog, &mut Cursor::at(BASE), backlog.end()).is_err());
         }
     }

@@ -170,7 +170,11 @@ impl Feed {
                 self.backlog.insert(start, MULTI);
                 Unit::Several
             }
-            Unit::Several => Unit::Several,
+            Unit::Several => {
+                // A script may go on for ever.
+                self.backlog.spill();
+                Unit::Several
+            }
         };
         if self.must_select || self.db != db {
             (self.db, self.must_select) = (db, false);

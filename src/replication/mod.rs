@@ -60,7 +60,7 @@ impl Replication {
     /// If not, replication costs nothing.
     #[inline]
     pub fn is_in_use(&self) -> bool {
-        self.feed.is_kept() || self.upstream.is_some() || !self.replicas.is_empty()
+        self.feed.is_kept() || self.upstream.is_some() || !self.replicas.is_empty() || self.failover.is_some()
     }
 
     /// Whether this server's own writes go into the stream.

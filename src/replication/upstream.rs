@@ -40,9 +40,13 @@ pub struct Upstream {
     /// Why the link is down, if that is known.
     pub error: String,
     pub last_heard: Instant,
+    /// When the link was last seen not to wait for room on the disk.
+    pub last_had_room: Instant,
     /// When the primary was last told how much is applied and synced, and what it was told.
     pub last_ack: (Instant, [u64; 2]),
     pub is_ack_wanted: bool,
+    /// The link has been dropped because the disk is full, and is not tried again until there is room.
+    pub is_out_of_room: bool,
     /// Why the data no longer matches the stream. The link is then dropped for a full sync.
     pub fault: Option<String>,
     pub last_complaint: Option<Instant>,
@@ -59,8 +63,10 @@ impl Upstream {
             down_since: None,
             error: String::new(),
             last_heard: now,
+            last_had_room: now,
             last_ack: (now, [0; 2]),
             is_ack_wanted: false,
+            is_out_of_room: false,
             fault: None,
             last_complaint: None,
         }

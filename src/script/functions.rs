@@ -13,7 +13,9 @@ use super::{Host, Result};
 use crate::resp::Reply;
 
 /// How long a new library's code may take to register its functions.
-const LOAD_TIME: Duration = Duration::from_millis(500);
+pub const LOAD_TIME: Duration = Duration::from_millis(500);
+/// The same for one that another server has accepted, and that must not fail only because this machine is busy.
+pub const RELOAD_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Libraries {
@@ -91,14 +93,20 @@ impl Libraries {
     }
 
     /// Compiles libraries that can all be inserted, or fails. What can be called does not change.
-    pub fn prepare(&mut self, sources: &[Vec<u8>], conflict: Conflict, memory_limit: usize) -> Result<Vec<Library>> {
+    pub fn prepare(
+        &mut self,
+        sources: &[Vec<u8>],
+        conflict: Conflict,
+        time: Duration,
+        memory_limit: usize,
+    ) -> Result<Vec<Library>> {
         let (mut libraries, mut names) = (Vec::new(), foldhash::HashSet::default());
         for source in sources {
             let (name, _) = header::of_library(source)?;
             if conflict == Conflict::Refuse && self.contains(&name) || !names.insert(name.clone()) {
                 return Err(format!("Library '{name}' already exists"));
             }
-            libraries.push(self.compile(source, Some(Instant::now() + LOAD_TIME), memory_limit)?);
+            libraries.push(self.compile(source, Some(Instant::now() + time), memory_limit)?);
         }
         let mut new = foldhash::HashSet::default();
         for (function, _) in libraries.iter().flat_map(|library| &library.functions) {

@@ -148,6 +148,12 @@ impl Host for Hub {
         self.change_role(keys, primary);
     }
 
+    fn leave_stream(&mut self, keys: &mut Keyspace) {
+        self.replication.feed.abandon();
+        self.replication.drop_replicas("this server needs a full sync");
+        self.note_position(keys);
+    }
+
     fn abort_failover(&mut self, keys: &mut Keyspace, reason: &str) {
         self.give_up_failover(keys, reason);
     }

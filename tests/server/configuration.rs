@@ -25,8 +25,7 @@ fn read(server: &Server, name: &str) -> String {
 
 #[test]
 fn a_file_means_the_same_however_it_was_saved() {
-    let text =
-        "# caf\u{e9}\n\n  MaxMemory\t64MB\nsave 900 1\nsave 60 5\nproc-title-template \"\u{e9} \\x41\\\"\"\nhz '20'";
+    let text = "# caf\u{e9}\n\n  MaxMemory\t64MB\nsave 1 1\nsave\nsave 900 1\nsave 60 5\nproc-title-template \"\u{e9} \\x41\\\"\"\nhz '20'";
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     let files: [Vec<u8>; 6] = [

@@ -79,8 +79,7 @@ impl Barrier {
         self.check_write(command.is(Flags::WRITE))
     }
 
-    /// For a command of a transaction, or one that has been blocked. The server's role may have changed meanwhile.
-    #[inline]
+    /// For a command that has been blocked. The replica may have been made read-only meanwhile.
     pub fn check_again(self, command: &Command) -> Result<()> {
         if self.is_read_only && command.is(Flags::WRITE) { Err(READ_ONLY) } else { Ok(()) }
     }

@@ -8,6 +8,8 @@ use crate::command::session::Link;
 use crate::keyspace;
 
 const COMPLAINT_PERIOD: Duration = Duration::from_secs(10);
+/// The primary has checked what these carry, so if they fail here it is for this server's limits.
+const BOUND_BY_MEMORY: [&str; 3] = ["restore", "function|load", "function|restore"];
 const MAX_SHOWN: usize = 200;
 
 #[cold]
@@ -34,9 +36,11 @@ pub fn check_peer(cx: &mut Context, command: &Command) -> Result<()> {
 /// would meet too, and it goes on after them unless it is told not to.
 #[cold]
 pub fn note_failure(cx: &mut Context, error: &Error) {
-    let text = error.to_string();
+    let (text, name) = (error.to_string(), cx.session.last_command.map_or("request", |command| command.name));
     let is_own = matches!(error, Error::Keyspace(cause) if !matches!(**cause, keyspace::Error::WrongType))
-        || text == NO_SUCH_DATABASE.to_string();
+        || text == NO_SUCH_DATABASE.to_string()
+        || text.starts_with("ERR internal error")
+        || BOUND_BY_MEMORY.contains(&name);
     // A script may well expect an error.
     if cx.session.is_in_script && !is_own {
         return;
@@ -45,7 +49,6 @@ pub fn note_failure(cx: &mut Context, error: &Error) {
     let is_fault = is_own || cx.host.config().replication.on_error != "ignore";
     let Some(upstream) = &mut cx.host.replication().upstream else { return };
     let text: String = text.chars().take(MAX_SHOWN).map(|it| if it.is_control() { ' ' } else { it }).collect();
-    let name = cx.session.last_command.map_or("request", |command| command.name);
     let complaint = format!("the primary's {name} has failed here: {text}");
     if is_fault {
         upstream.fault.get_or_insert(complaint);

@@ -113,7 +113,9 @@ fn failover(cx: &mut Context, args: Args) -> Result<()> {
     let objection = match target {
         _ if replication.failover.is_some() => "FAILOVER already in progress.",
         _ if replication.upstream.is_some() => "FAILOVER is not valid when server is a replica.",
-        _ if replication.replicas.is_empty() => "FAILOVER requires connected replicas.",
+        _ if replication.replicas.iter().all(|replica| replica.wishes.wants_only_snapshot) => {
+            "FAILOVER requires connected replicas."
+        }
         _ if failover.is_forced && (target.is_none() || failover.deadline.is_none()) => {
             "FAILOVER with force option requires both a timeout and target HOST and IP."
         }

@@ -3,6 +3,8 @@
 //! The store has the libraries' source, and memory has them compiled. A handler changes memory only after its last
 //! write has succeeded, so the two agree however it fails.
 
+use std::time::Duration;
+
 use super::busy::{self, busy_error};
 use super::invocation::{Access, Operands, run};
 use super::{is_flush_mode, memory_limit, runner, subcommand};
@@ -12,7 +14,7 @@ use crate::glob;
 use crate::keyspace::Keyspace;
 use crate::rdb::payload;
 use crate::resp::Reply;
-use crate::script::{Conflict, Libraries, Library};
+use crate::script::{Conflict, LOAD_TIME, Libraries, Library, RELOAD_TIME};
 
 const GROWS: Flags = Flags::WRITE.union(Flags::DENYOOM);
 
@@ -63,6 +65,10 @@ fn fcall(cx: &mut Context, args: Args, access: Access) -> Result<()> {
     run(cx, &function, operands, access)
 }
 
+fn load_time(cx: &Context) -> Duration {
+    if cx.session.is_obeyed { RELOAD_TIME } else { LOAD_TIME }
+}
+
 fn save(keys: &mut Keyspace, libraries: &mut Libraries, new: Vec<Library>) -> Result<()> {
     new.iter().try_for_each(|library| keys.save_library(&library.name, &library.source))?;
     libraries.insert(new);
@@ -75,8 +81,8 @@ fn load(cx: &mut Context, args: Args) -> Result<()> {
         return Err(err(format_args!("Unknown option given: {}", unknown.text())));
     }
     let conflict = if options.is_empty() { Conflict::Refuse } else { Conflict::Replace };
-    let (limit, libraries) = (memory_limit(cx), libraries(cx.keys, cx.host)?);
-    let new = libraries.prepare(&[source.to_vec()], conflict, limit).map_err(err)?;
+    let (time, limit, libraries) = (load_time(cx), memory_limit(cx), libraries(cx.keys, cx.host)?);
+    let new = libraries.prepare(&[source.to_vec()], conflict, time, limit).map_err(err)?;
     new.iter().for_each(|library| cx.reply.bulk(&library.name));
     save(cx.keys, libraries, new)
 }
@@ -183,12 +189,12 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         [_] => return Err(err("Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")),
         _ => return Err(Error::usage(args)),
     };
-    let (limit, mut fresh) = (memory_limit(cx), Libraries::default());
+    let (time, limit, mut fresh) = (load_time(cx), memory_limit(cx), Libraries::default());
     let sources = payload::read_libraries(args[2], limit).map_err(err)?;
     let libraries = if is_flushing { &mut fresh } else { libraries(cx.keys, cx.host)? };
     // Redis words these errors as FUNCTION LOAD's, but for the quotes around a library's name.
     let new = libraries
-        .prepare(&sources, conflict, limit)
+        .prepare(&sources, conflict, time, limit)
         .map_err(|why| err(if why.starts_with("Library '") { why.replace('\'', "") } else { why }))?;
     if is_flushing {
         cx.keys.delete_libraries()?;

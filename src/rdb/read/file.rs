@@ -8,7 +8,7 @@ use super::{stream, value};
 use crate::keyspace::{Db, Deadline, Key, Keyspace};
 use crate::rdb::error::{Error, Result, ensure, quoted};
 use crate::rdb::format::{ACTIVE_TIMES, kind, opcode, version};
-use crate::script::Libraries;
+use crate::script::{Conflict, Libraries, RELOAD_TIME};
 
 /// Far beyond what Redis can hold in one string.
 const MAX_STRING: u64 = 1 << 40;
@@ -144,7 +144,7 @@ impl Loader<'_, '_> {
     fn library(&mut self) -> Result<()> {
         let libraries = self
             .libraries
-            .prepare(&[self.source.string()?], crate::script::Conflict::Refuse, LIBRARY_MEMORY)
+            .prepare(&[self.source.string()?], Conflict::Refuse, RELOAD_TIME, LIBRARY_MEMORY)
             .map_err(|why| {
                 Error::Refused(format!("a function library cannot be loaded: {}", why.replace(char::is_control, " ")))
             })?;

@@ -8,6 +8,9 @@ mod replicas;
 mod roles;
 mod waiting;
 
+use std::path::Path;
+use std::sync::Arc;
+
 use self::dial::Dial;
 use super::hub::Hub;
 use super::{Error, Server};
@@ -23,6 +26,8 @@ pub struct Links {
     pub is_budget_shared: bool,
     /// Some replica could have been sent more in this turn.
     pub has_more: bool,
+    /// The data directory, in a form that is cheap to hand to the backlog in every turn.
+    dir: Option<Arc<Path>>,
 }
 
 impl Server {
@@ -121,6 +126,7 @@ impl Hub {
         for replica in self.replication.replicas.extract_if(.., |replica| replica.client == session.id.0) {
             log::info!("The replica {} is no longer connected", replica.name());
         }
+        self.links.has_more &= !self.replication.replicas.is_empty();
         self.refresh_barrier();
     }
 }

@@ -5,11 +5,11 @@
 use std::time::{Duration, Instant};
 
 use super::dial::{Arrival, Dial};
-use crate::command::{ClientId, Session};
+use crate::command::{ClientId, Host, Session};
 use crate::keyspace::Keyspace;
 use crate::rdb::Replacement;
 use crate::replication::handshake::{Agreement, Plan};
-use crate::replication::{Feed, Phase};
+use crate::replication::{Feed, Phase, Replication};
 use crate::server::connection::{Connection, Wait};
 use crate::server::hub::{Hub, Slot};
 use crate::server::output::Dependency;
@@ -23,41 +23,56 @@ const ACK_PERIOD: Duration = Duration::from_secs(1);
 impl Server {
     /// Starts a try to reach the primary if one is due, and takes up what the last has led to.
     pub(super) fn reach_primary(&mut self) -> Result<(), Error> {
-        let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
-        let Some(upstream) = replication.upstream.as_mut().filter(|it| it.link.is_none()) else { return Ok(()) };
-        let failure = self.keys.engine().failure().map(|cause| format!("nothing can be written here: {cause}"));
-        let Some(dial) = &links.dial else {
-            if let Some(failure) = failure.filter(|_| replication.failover.is_none()) {
-                upstream.error.ne(&failure).then(|| upstream.report(failure));
-            } else if *now >= upstream.next_try {
-                let (bookmark, asks_promotion) = (replication.feed.bookmark(), replication.failover.is_some());
-                let plan = Plan { config: config.clone(), bookmark, asks_promotion };
-                links.dial = Some(Dial::start(upstream, plan, waker.clone()));
-            }
+        let Some(upstream) = self.hub.replication.upstream.as_ref().filter(|it| it.link.is_none()) else {
+            return Ok(());
+        };
+        let Some(dial) = &self.hub.links.dial else {
+            self.dial_if_due();
             return Ok(());
         };
         let (outcome, is_loading) = (dial.outcome(), upstream.phase() == Phase::Loading);
-        // Only a primary sends a snapshot, so the other server has taken the role.
-        if is_loading {
+        // A server that answers with its stream or a snapshot has taken the role, whatever happens here next.
+        if is_loading || matches!(outcome, Some((Ok(_), _))) {
             self.hub.end_failover(&mut self.keys);
         }
         let Some((outcome, took)) = outcome else { return Ok(()) };
         self.hub.links.dial = None;
         self.hub.share_budget(&mut self.keys, false);
-        let linked = match outcome {
-            Ok(arrival) => failure.map_or_else(|| self.link_up(arrival), |failure| Ok(Err(failure)))?,
+        let linked = match outcome.and_then(|arrival| self.check_writable().map(|()| arrival)) {
+            Ok(arrival) => self.link_up(arrival)?,
             Err(error) => Err(error),
         };
         let Some(upstream) = &mut self.hub.replication.upstream else { return Ok(()) };
-        upstream.progress = Default::default();
-        upstream.next_try =
-            Instant::now() + if is_loading { took.clamp(RETRY_PAUSE[0], RETRY_PAUSE[1]) } else { RETRY_PAUSE[0] };
+        let pause = if is_loading { took.clamp(RETRY_PAUSE[0], RETRY_PAUSE[1]) } else { RETRY_PAUSE[0] };
+        (upstream.progress, upstream.next_try) = (Default::default(), Instant::now() + pause);
         match linked {
             Err(error) if self.hub.replication.failover.is_some() => self.hub.give_up_failover(&mut self.keys, &error),
             Err(error) => upstream.report(error),
-            Ok(()) => self.hub.end_failover(&mut self.keys),
+            Ok(()) => {}
         }
         Ok(())
+    }
+
+    fn check_writable(&self) -> Result<(), String> {
+        self.keys.engine().failure().map_or(Ok(()), |cause| Err(format!("nothing can be written here: {cause}")))
+    }
+
+    fn dial_if_due(&mut self) {
+        let writable = self.check_writable();
+        let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
+        let (bookmark, asks_promotion) = (replication.feed.bookmark(), replication.failover.is_some());
+        let Some(upstream) = replication.upstream.as_mut().filter(|upstream| *now >= upstream.next_try) else { return };
+        upstream.next_try = *now + RETRY_PAUSE[0];
+        upstream.is_out_of_room &= self.keys.engine().is_refusing();
+        match writable {
+            // A failed disk is the best of reasons to hand the role over.
+            Err(failure) if !asks_promotion => upstream.report(failure),
+            _ if upstream.is_out_of_room => {}
+            _ => {
+                let plan = Plan { config: config.clone(), bookmark, asks_promotion };
+                links.dial = Some(Dial::start(upstream, plan, waker.clone()));
+            }
+        }
     }
 
     /// The inner error leaves the server as it was.
@@ -88,15 +103,18 @@ impl Server {
         connection.input.append(&rest);
         // TLS may hold bytes that no event will announce.
         connection.is_readable = true;
-        self.hub.replication.acknowledge(&mut connection.output.reply);
+        let on = self.dependency(true);
+        acknowledge(&mut self.hub.replication, &mut connection, on);
         let slot = match self.hub.enlist(connection) {
             Ok(slot) => slot,
             Err(error) => return Ok(Err(error.to_string())),
         };
         if let Some(upstream) = &mut self.hub.replication.upstream {
-            (upstream.link, upstream.last_heard, upstream.error) = (Some(id.0), Instant::now(), String::new());
+            (upstream.link, upstream.error) = (Some(id.0), String::new());
+            (upstream.last_heard, upstream.last_had_room) = (Instant::now(), Instant::now());
         }
         self.hub.mark_ready(slot);
+        self.hub.mark_sending(slot);
         self.hub.take_role(&mut self.keys);
         Ok(Ok(()))
     }
@@ -136,7 +154,7 @@ impl Server {
         } else if is_done && connection.session.transaction.is_none() {
             if std::mem::take(&mut upstream.is_ack_wanted) {
                 let on = self.dependency(true);
-                self.hub.acknowledge(connection, on);
+                acknowledge(&mut self.hub.replication, connection, on);
             }
             self.hub.replication.feed.relay(connection.input.take_bytes(end), connection.session.db);
             self.hub.note_position(&mut self.keys);
@@ -146,36 +164,44 @@ impl Server {
     /// For a few times a second.
     pub(super) fn watch_primary(&mut self) {
         let on = self.dependency(true);
-        let Hub { replication, slots, config, links, .. } = &mut self.hub;
+        let Hub { replication, slots, connections, config, links, now, .. } = &mut self.hub;
+        let offsets = [replication.feed.offset(), replication.feed.ledger.synced];
         let Some(upstream) = &mut replication.upstream else { return };
         if upstream.phase() == Phase::Loading && !links.is_budget_shared {
             return self.hub.share_budget(&mut self.keys, true);
         }
         let Some(&slot) = upstream.link.and_then(|id| slots.get(&ClientId(id))) else { return };
-        let is_silent = upstream.last_heard.elapsed().as_secs() >= config.replication.timeout;
-        let (told, offsets) = (upstream.last_ack, [replication.feed.offset(), replication.feed.ledger.synced]);
-        let Some(mut connection) = self.hub.take(slot) else { return };
-        if (told.1 != offsets || told.0.elapsed() >= ACK_PERIOD) && connection.output.unsent() == 0 {
-            self.hub.acknowledge(&mut connection, on);
+        let Some(connection) = connections[slot].as_mut().filter(|it| !it.session.is_quitting) else { return };
+        let is_waiting = !matches!(connection.wait, Wait::Nothing) || connection.is_ready;
+        if !(is_waiting && self.keys.engine().is_refusing() && upstream.last_ack.1[0] == offsets[0]) {
+            upstream.last_had_room = *now;
         }
-        // What this server is not ready to read says nothing about the primary.
-        let is_lost = is_silent && matches!(connection.wait, Wait::Nothing) && !connection.is_ready;
-        self.hub.put_back(slot, connection);
-        if is_lost {
-            self.hub.blame_primary("it has been silent for longer than repl-timeout".into());
+        let is_over = |since: Instant| since.elapsed().as_secs() >= config.replication.timeout;
+        // A link that stays up would tell clients and Sentinel that this replica is in step.
+        upstream.is_out_of_room = is_over(upstream.last_had_room);
+        if upstream.is_out_of_room {
+            upstream.report("the disk, or the share of it that may be used, has no room for its writes".into());
             self.hub.close(slot);
+        } else if is_over(upstream.last_heard) && !is_waiting {
+            upstream.report("it has been silent for longer than repl-timeout".into());
+            self.hub.close(slot);
+        } else if (upstream.last_ack.1 != offsets || upstream.last_ack.0.elapsed() >= ACK_PERIOD)
+            && connection.output.unsent() == 0
+        {
+            acknowledge(replication, connection, on);
+            self.hub.mark_sending(slot);
         }
     }
 }
 
-impl Hub {
-    /// The acknowledgement leaves when the writes that it speaks of are logged.
-    fn acknowledge(&mut self, connection: &mut Connection, on: Dependency) {
-        let start = connection.output.end();
-        self.replication.acknowledge(&mut connection.output.reply);
-        connection.output.seal(start, false, on);
-    }
+/// The acknowledgement leaves when the writes that it speaks of are logged.
+fn acknowledge(replication: &mut Replication, connection: &mut Connection, on: Dependency) {
+    let start = connection.output.end();
+    replication.acknowledge(&mut connection.output.reply);
+    connection.output.seal(start, false, on);
+}
 
+impl Hub {
     /// Says why the link is about to be closed.
     pub fn blame_primary(&mut self, reason: String) {
         self.replication.upstream.iter_mut().for_each(|upstream| upstream.report(reason.clone()));
@@ -184,9 +210,7 @@ impl Hub {
     /// For when the data no longer matches the stream. The link must be closed.
     pub fn start_over(&mut self, keys: &mut Keyspace, reason: String) {
         self.blame_primary(format!("{reason}. A full sync is needed"));
-        self.replication.feed.abandon();
-        self.replication.drop_replicas("this server needs a full sync");
-        self.note_position(keys);
+        self.leave_stream(keys);
     }
 
     pub(super) fn lose_primary(&mut self, session: &Session) {

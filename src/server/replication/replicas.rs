@@ -107,12 +107,13 @@ impl Hub {
 
     /// Keeps what replicas have yet to read, and `repl-backlog-size` for those that come back.
     pub(super) fn settle_backlog(&mut self, keys: &Keyspace) {
-        let Hub { replication, config, waker, .. } = self;
+        let Hub { replication, config, links, waker, .. } = self;
         let kept = replication.feed.offset().saturating_sub(config.replication.backlog_size);
         let needed = replication.replicas.iter().filter_map(|replica| replica.needs()).fold(kept, u64::min);
         let memory = (keys.engine().memory_budget() / 8).clamp(BACKLOG_MEMORY[0], BACKLOG_MEMORY[1]);
-        let storage = Storage { memory, disk: keys.engine().disk_available(), dir: &config.dir, waker };
-        replication.feed.backlog.settle(needed.min(replication.feed.ledger.logged), &storage);
+        let dir = links.dir.get_or_insert_with(|| config.dir.as_path().into()).clone();
+        let storage = Storage { memory, disk: keys.engine().disk_available(), dir, waker: waker.clone() };
+        replication.feed.backlog.settle(needed.min(replication.feed.ledger.logged), storage);
     }
 
     /// For a few times a second.

@@ -69,6 +69,8 @@ fn what_depends_on_the_clock_or_on_chance_is_restated() {
          XREADGROUP GROUP g c STREAMS x > => MULTI; XGROUP CREATECONSUMER x g c; \
              XCLAIM x g c 0 5-0 TIME ? RETRYCOUNT 1 FORCE JUSTID; XGROUP SETID x g 5-0 ENTRIESREAD 1; EXEC
          XREADGROUP GROUP g c STREAMS x > =>
+         XCLAIM x g c 0 5-0 RETRYCOUNT 9223372036854775807 => XCLAIM x g c 0 5-0 TIME ? RETRYCOUNT ? FORCE JUSTID
+         XCLAIM x g c 0 5-0 => XCLAIM x g c 0 5-0 TIME ? RETRYCOUNT 9223372036854775807 FORCE JUSTID
          XTRIM x MINID ~ 9 => XTRIM x MAXLEN 0
          XAUTOCLAIM x g c 0 0 => XACK x g 5-0
          SELECT 3 =>

@@ -79,9 +79,12 @@ fn a_write_that_the_replica_cannot_keep_is_never_acknowledged() {
     assert!(replica.log().contains("may now differ"));
 
     let too_long = format!("SET {} 1", "k".repeat(40_000));
-    for (request, cause) in
-        [(&too_long[..], "key"), ("MULTI; SELECT 7; SET k 7; EXEC", "DB index"), ("NOTHING", "unknown")]
-    {
+    for (request, cause) in [
+        (&too_long[..], "key"),
+        ("MULTI; FUNCTION LOAD text; EXEC", "function|load"),
+        ("MULTI; SELECT 7; SET k 7; EXEC", "DB index"),
+        ("NOTHING", "unknown"),
+    ] {
         if cause == "unknown" {
             replica.client().check("CONFIG SET propagation-error-behavior panic => OK");
         }
@@ -115,12 +118,17 @@ fn a_write_that_the_replica_cannot_keep_is_never_acknowledged() {
 #[test]
 fn a_full_disk_holds_the_stream_up_and_loses_none_of_it() {
     let primary = Server::start(&[]);
-    let replica = replica_of(&primary, &["--maxdisk", "4mb", "--maxmemory-policy", "allkeys-lru"]);
+    let replica = replica_of(&primary, &["--maxdisk", "4mb"]);
+    let unbound = replica_of(&primary, &["--maxdisk", "4mb", "--maxmemory-policy", "allkeys-lru"]);
     super::write_noise(&primary, "key", 600, 10_000);
-    eventually("the disk fills", || replica.client().info("disk_full") == 1);
-    replica.client().check("EXISTS key0 key599 => 1\nCONFIG SET maxdisk 0 => OK");
+    super::assert_same(&primary, &unbound);
+    let mut client = replica.client();
+    eventually("the disk fills", || client.info("disk_full") == 1);
+    client.check("EXISTS key0 key599 => 1\nCONFIG SET repl-timeout 1 => OK");
+    eventually("the link goes", || client.field("master_link_error").contains("no room"));
+    client.check("CONFIG SET maxdisk 0 repl-timeout 60 => OK");
     super::assert_same(&primary, &replica);
-    assert_eq!(super::syncs(&primary)[0], 1);
+    assert_eq!(super::syncs(&primary)[0], 2);
 }
 
 #[test]

@@ -139,6 +139,15 @@ fn what_a_slow_replica_has_yet_to_read_is_kept_on_the_disk_and_bounded() {
 }
 
 #[test]
+fn a_script_that_writes_without_end_does_not_fill_the_memory() {
+    let primary = Server::start(&["--maxmemory", "16mb"]);
+    let ((_peer, _), mut client) = (Peer::attach(&primary), primary.client());
+    let script = "local text = string.rep('x', 100000) for n = 1, 2000 do redis.call('PUBLISH', 'news', text) end \
+                  return redis.call('INFO', 'memory'):match('mem_replication_backlog:(%d+)') + 0";
+    assert!(client.call(&["EVAL", script, "0"]).parse::<u64>().unwrap() < 5 << 20);
+}
+
+#[test]
 fn a_full_sync_is_not_held_to_the_limits_for_what_gathers_meanwhile() {
     let flags =
         ["--maxmemory", "16mb", "--repl-backlog-size", "1mb", "--client-output-buffer-limit", "replica 2mb 0 0"];

@@ -53,6 +53,9 @@ fn a_replica_passes_the_stream_on() {
 #[test]
 fn a_transaction_changes_the_role_and_the_file_together() {
     let (primary, mut server) = (Server::start(&[]), Server::with_file("# mine\n"));
+    follow(&primary, server.port);
+    settle(&server, &primary);
+    primary.client().check("REPLICAOF NO ONE => OK");
     let (mut client, mut idle, file) = (server.client(), server.raw(), server.path("redis.conf"));
     idle.send("PING\r\n").expect("+PONG\r\n");
     client.check(&format!(
@@ -61,13 +64,13 @@ fn a_transaction_changes_the_role_and_the_file_together() {
          SET k 1 => QUEUED
          CONFIG REWRITE => QUEUED
          CLIENT KILL TYPE normal => QUEUED
-         EXEC => [OK, -READONLY You can't write against a read only replica., OK, 1]",
+         EXEC => [OK, OK, OK, 1]",
         primary.port
     ));
     assert_eq!(idle.rest(), "");
     server.kill();
     server.launch_from_file();
-    settle(&primary, &server);
+    assert_same(&primary, &server);
     primary.client().run("CLIENT KILL TYPE normal");
     server.client().run("CLIENT KILL TYPE normal");
     assert_eq!(server.client().field("master_link_status"), "up");
@@ -139,4 +142,28 @@ fn a_cache_that_lands_on_another_server_keeps_no_stale_value() {
     eventually("the address moves", || admin.run(&format!("CONFIG SET port {}", primary.port)) == "OK");
     cache.refresh().unwrap();
     assert_eq!([read("kept"), read("changed")], [b"1", b"2"]);
+}
+
+/// A server whose writes begin to fail after about 2 MB, since its files are larger than it may make them.
+fn with_failing_disk(flags: &[&str]) -> Server {
+    let mut server = Server::prepare(flags);
+    server.launch();
+    server.stop();
+    let mut limited = std::process::Command::new("sh");
+    limited.args(["-c", "ulimit -f 4096; exec \"$@\"", "sh"]).arg(crate::harness::binary().get_program());
+    server.launch_with(limited);
+    server
+}
+
+#[test]
+fn a_primary_whose_disk_fails_passes_on_no_lost_write_and_can_hand_over() {
+    let old = with_failing_disk(&[]);
+    let (new, mut client, value) = (replica_of(&old, &[]), old.client(), "v".repeat(10_000));
+    let count = (0..1000).take_while(|number| client.call(&["SET", &number.to_string(), &value]) == "OK").count();
+    assert!(count < 1000);
+    assert_same(&old, &new);
+    client.check("FAILOVER => OK");
+    eventually("the failover", || client.field("master_failover_state") == "no-failover");
+    assert_eq!([client.field("role"), new.client().field("role")], ["slave", "master"]);
+    new.client().check(&format!("DBSIZE => {count}\nSET again 1 => OK"));
 }
