@@ -6,6 +6,7 @@
 use std::path::PathBuf;
 
 use crate::harness::{Client, Server, copy_dir};
+use crate::replication::replica_of;
 
 const VERSIONS: [&str; 1] = ["format-1"];
 const FLAGS: [&str; 2] = ["--segment-size", "32kb"];
@@ -55,6 +56,7 @@ fn write_fixture(version: &str) {
     fill(&mut server.client());
     server.stop();
     server.launch();
+    let _replica = replica_of(&server, &[]);
     change(&mut server.client());
     server.kill();
     copy_dir(&server.dir(), &path_of(version));
@@ -76,6 +78,7 @@ fn every_format_version_opens_whole() {
         server.launch();
         assert_eq!(server.log().contains("Rebuilding"), !has_index);
         let mut client = server.client();
+        assert!(client.info("master_repl_offset") > 0, "the place in the replication stream");
         client.check("DBSIZE => 0\nFCALL answer 0 => 42\nSELECT 5 => OK");
         assert!(client.dump() == expected.dump(), "{version}");
         // Lookups depend on how members are hashed, which reading everything in order does not.
