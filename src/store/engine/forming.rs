@@ -2,7 +2,8 @@
 //!
 //! Records are staged with no address. They get one at the commit, by when it is known which of them a later record
 //! of the same batch has replaced. Those never reach the log, so a counter or a queue's tail that changes a thousand
-//! times in a turn is written once; while its size stays, it is simply changed in place. Segments are reserved as records arrive, so that a commit cannot fail.
+//! times in a turn is written once; while its size stays, it is simply changed in place. Segments are reserved as records
+//! arrive, so that a commit cannot fail.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

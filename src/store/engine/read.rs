@@ -69,7 +69,7 @@ impl Engine {
     pub fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
         self.counts.lookups.update(|n| n + 1);
         let (reader, hash) = (self.reader(Caching::Always), KeyHash::of(key));
-        let recent = match reader.recent(key, hash).or_else(|| self.answers.borrow().get(key, hash)) {
+        let recent = match self.known(key, hash) {
             Some(recent) => recent,
             None => {
                 let found = reader.indexed(key, hash, || self.counts.misses.update(|n| n + 1));

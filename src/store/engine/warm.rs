@@ -103,12 +103,16 @@ impl Engine {
         written.get(entry.address.offset as usize..)?.get(..record::size(key.len(), entry))
     }
 
+    /// What can be said about a key without searching a tree.
+    #[inline]
+    pub(super) fn known(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
+        self.reader(Caching::Always).recent(key, hash).or_else(|| self.answers.borrow().get(key, hash))
+    }
+
     /// The tag and the value of a key that has just been warmed, if `is_wanted` says so of the tag and the value is at
     /// hand. Nothing is checked, so they are good only for guessing what to warm next.
     pub fn glance(&self, key: &[u8], is_wanted: impl FnOnce(u8) -> bool) -> Option<(u8, &[u8])> {
-        let hash = KeyHash::of(key);
-        let recent = self.reader(Caching::Always).recent(key, hash).or_else(|| self.answers.borrow().get(key, hash));
-        let entry = recent?.entry.filter(|entry| is_wanted(entry.tag))?;
+        let entry = self.known(key, KeyHash::of(key))?.entry.filter(|entry| is_wanted(entry.tag))?;
         let value = match entry.address.as_staged() {
             Some(index) => self.forming.value(index),
             None => self.mapped_record(key, &entry).map(|record| &record[record.len() - entry.value_len as usize..])?,
