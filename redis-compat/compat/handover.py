@@ -1,4 +1,4 @@
-"""Moves a live primary from Redis to varvekv and back with FAILOVER, over TLS and with a password, while a client counts."""
+"""Moves a live primary from Redis to varvekv and back with FAILOVER, over TLS, with a password and under writes."""
 
 import argparse
 import contextlib
