@@ -178,6 +178,19 @@ impl Keyspace {
         Ok(self.engine.put(&body.part_key(name), value, 0, Deadline::NEVER)?)
     }
 
+    /// Changes a few bytes of a part, if this batch has written it. `choose` sees the value, and says where which bytes go
+    /// and what to return. `None` means that nothing has changed.
+    #[inline]
+    pub(super) fn patch_part<T, const N: usize>(
+        &mut self,
+        body: Body,
+        name: &[u8],
+        choose: impl FnOnce(&[u8]) -> Option<(usize, [u8; N], T)>,
+    ) -> Option<T> {
+        self.changes.touch(body.key);
+        self.engine.patch(&body.part_key(name), choose)
+    }
+
     pub(super) fn delete_part(&mut self, body: Body, name: &[u8]) -> Result<()> {
         self.changes.touch(body.key);
         Ok(self.engine.delete(&body.part_key(name))?)

@@ -18,7 +18,8 @@ use crate::store::PutFields;
 pub const PREFIX_LEN: usize = 64;
 
 const COUNT: Range<usize> = 8..14;
-const PIVOT: usize = 15;
+/// Where the pivot starts, after an entry's fixed fields.
+pub const PIVOT: usize = 15;
 
 #[derive(Clone, Copy)]
 pub struct Child<'a> {

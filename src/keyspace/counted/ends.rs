@@ -2,8 +2,9 @@
 
 use std::ops::{ControlFlow, Range};
 
-use super::edit::{Addition, Removal};
+use super::grow::Addition;
 use super::leaf::{self, Item};
+use super::shrink::Removal;
 use super::{Element, Sequence};
 use crate::keyspace::{Direction, Keyspace, Result};
 use crate::store::{Fields, PutFields};

@@ -12,20 +12,21 @@
 //! ```
 
 mod branch;
-mod edit;
 mod element;
 mod ends;
+mod grow;
 mod leaf;
+mod shrink;
 mod sorted;
 mod tree;
 
 use std::ops::{ControlFlow, Range};
 
-use self::edit::Removal;
 pub use self::element::Element;
 use self::element::Source;
 use self::ends::Run;
 pub use self::leaf::partition_point;
+use self::shrink::Removal;
 use self::tree::{Tree, part_name};
 use super::body::Body;
 use super::layout::Tag;
@@ -161,7 +162,7 @@ impl<'k> Sequence<'k> {
         for item in leaf::items(&std::mem::take(&mut self.head).items) {
             items.clear();
             tree.admit(keys, item?.inline)?.write(&mut items);
-            tree.insert(keys, edit::Addition::Run { rank: tree.len, items: &items, count: 1 })?;
+            tree.insert(keys, grow::Addition::Run { rank: tree.len, items: &items, count: 1 })?;
         }
         Ok(self.tree.insert(tree).body)
     }

@@ -1,8 +1,9 @@
 //! Reaching a sorted sequence by content. Once it is large, all its elements are in the tree.
 
 use super::Sequence;
-use super::edit::{Addition, Removal};
+use super::grow::Addition;
 use super::leaf::Item;
+use super::shrink::Removal;
 use crate::keyspace::{Keyspace, Result};
 
 impl Sequence<'_> {

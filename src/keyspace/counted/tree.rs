@@ -38,7 +38,8 @@ pub struct Tree<'k> {
     next: u64,
     /// Nodes from this number on have not been stored yet.
     first_new: u64,
-    /// Changed nodes. They are written when the value is saved, so once however often a command changes them.
+    /// Changed nodes. They are written when the value is saved, so once however often a command changes them. Only a
+    /// count in a branch that the batch has written already is changed at once, where it lies.
     pub changed: BTreeMap<u64, Vec<u8>>,
 }
 

@@ -3,8 +3,8 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 
 use super::*;
-use crate::keyspace::Draw;
 use crate::keyspace::testing::{Fixture, key};
+use crate::keyspace::{Draw, Intent, Progress};
 
 /// Some members are too long for a leaf, and some share more bytes than a pivot holds.
 fn member(random: &mut Rng, kinds: u32) -> Vec<u8> {
@@ -119,6 +119,43 @@ fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
         assert_eq!(fixture.records().len(), 4, "the header, the owner, one leaf and one member");
         fixture.run(|keys| remove(keys, &[(kept, 0.0)]));
         fixture.assert_nothing_is_left();
+    }
+}
+
+#[test]
+fn many_statements_share_a_batch_and_some_are_taken_back() {
+    for is_flat in [false, true] {
+        let (mut fixture, mut trial) =
+            (Fixture::new(), Trial { random: Rng::with_seed(2), model: Vec::new(), is_flat });
+        for _ in 0..4 {
+            let keys = fixture.keys();
+            for _ in 0..60 {
+                let before = trial.random.bool().then(|| trial.model.clone());
+                keys.begin(Intent::Grow);
+                let mut set = keys.sorted_set_or_empty(key("z")).unwrap();
+                trial.check(keys, &set, 4000).unwrap();
+                trial.change(keys, &mut set, 4000).unwrap();
+                set.save(keys, "test").unwrap();
+                match before {
+                    Some(before) => {
+                        keys.roll_back();
+                        trial.model = before;
+                    }
+                    None => keys.finish(),
+                }
+            }
+            assert_eq!(keys.flush(), Progress::Fine);
+            fixture.reopen();
+            fixture.run(|keys| {
+                let set = keys.sorted_set_or_empty(key("z"))?;
+                for (rank, (member, score)) in trial.model.iter().enumerate() {
+                    assert_eq!(set.rank(keys, member)?, Some((rank, *score)));
+                }
+                assert!(read(keys, &set, 0..usize::MAX, Direction::Forward)? == trial.model);
+                Ok(())
+            });
+        }
+        assert!(trial.model.len() > 500, "too few for several levels");
     }
 }
 

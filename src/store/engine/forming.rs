@@ -47,6 +47,14 @@ struct Plan {
     offset: u32,
 }
 
+/// Some bytes of a staged value.
+#[derive(Clone, Copy)]
+struct Span {
+    record: u32,
+    offset: u32,
+    len: u32,
+}
+
 pub struct InFlight {
     pub batch: Arc<Batch>,
     pub records: Vec<Staged>,
@@ -57,8 +65,8 @@ pub struct Forming {
     records: Vec<Staged>,
     /// The first record of the current statement.
     mark: usize,
-    /// The records of earlier statements that the current one has changed in place, and the values that they had.
-    overwritten: (Vec<u32>, Vec<u8>),
+    /// Where the current statement has changed the records of earlier ones in place, and the bytes that were there.
+    overwritten: (Vec<Span>, Vec<u8>),
     waste: usize,
     tail: Writable,
     offset: u32,
@@ -110,17 +118,23 @@ impl Forming {
     /// Gives a staged put the value of `header`, if nothing else about it differs. Says whether it did.
     #[inline]
     pub fn overwrite(&mut self, index: usize, header: &Header, value: &[u8]) -> bool {
-        let (Staged { header: old, start, .. }, (indexes, values)) = (&self.records[index], &mut self.overwritten);
-        if (Header { seq: old.seq, ..*header }) != *old || indexes.len() + values.len() + value.len() >= MAX_OVERWRITTEN
-        {
+        let old = &self.records[index].header;
+        (Header { seq: old.seq, ..*header }) == *old && self.patch(index, 0, value)
+    }
+
+    /// Changes some bytes of a staged value, unless the statement has changed too many. Says whether it did.
+    #[inline]
+    pub fn patch(&mut self, index: usize, offset: usize, bytes: &[u8]) -> bool {
+        let (Staged { header, start, .. }, (spans, values)) = (&self.records[index], &mut self.overwritten);
+        if spans.len() + values.len() + bytes.len() >= MAX_OVERWRITTEN {
             return false;
         }
-        let stored = &mut self.bytes[start + old.head_len()..start + old.size()];
+        let stored = &mut self.bytes[start + header.head_len()..start + header.size()][offset..][..bytes.len()];
         if index < self.mark {
-            indexes.push(index as u32);
+            spans.push(Span { record: index as u32, offset: offset as u32, len: bytes.len() as u32 });
             values.extend_from_slice(stored);
         }
-        stored.copy_from_slice(value);
+        stored.copy_from_slice(bytes);
         true
     }
 
@@ -194,13 +208,12 @@ impl Forming {
 
     /// Takes back the current statement.
     pub fn roll_back(&mut self, table: &mut Table) {
-        let (mut indexes, mut values) = std::mem::take(&mut self.overwritten);
-        while let Some(index) = indexes.pop() {
-            let stored = self.value_mut(index as usize);
-            stored.copy_from_slice(&values[values.len() - stored.len()..]);
-            values.truncate(values.len() - stored.len());
+        let (mut spans, mut values) = std::mem::take(&mut self.overwritten);
+        while let Some(Span { record, offset, len }) = spans.pop() {
+            let old = values.drain(values.len() - len as usize..);
+            self.value_mut(record as usize)[offset as usize..][..len as usize].copy_from_slice(old.as_slice());
         }
-        self.overwritten = (indexes, values);
+        self.overwritten = (spans, values);
         while self.records.len() > self.mark
             && let Some(record) = self.records.pop()
         {

@@ -86,6 +86,21 @@ impl Engine {
         self.forming.value_mut(index).copy_from_slice(value);
     }
 
+    /// Changes a few bytes of a value without copying it, which is possible only while its put is in the batch being
+    /// formed. `choose` sees the value, and says where which bytes go and what to return. `None` means that nothing has
+    /// changed. A rollback takes it back.
+    #[inline]
+    pub fn patch<T, const N: usize>(
+        &mut self,
+        key: &[u8],
+        choose: impl FnOnce(&[u8]) -> Option<(usize, [u8; N], T)>,
+    ) -> Option<T> {
+        let index = self.active.get(key, KeyHash::of(key))?.entry?.address.as_staged()?;
+        let (offset, bytes, result) = choose(self.forming.value(index))?;
+        self.observe_all();
+        self.forming.patch(index, offset, &bytes).then_some(result)
+    }
+
     pub fn delete(&mut self, key: &[u8]) -> Result<()> {
         self.stage(Kind::Delete, key, &[], 0, Deadline::NEVER)
     }

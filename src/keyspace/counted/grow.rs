@@ -1,0 +1,171 @@
+//! Adding to a tree. A node that grows too large is halved.
+
+use std::ops::Range;
+
+use super::branch::{self, Branch, Child, PREFIX_LEN};
+use super::leaf::{self, Item};
+use super::tree::{Tree, part_name};
+use crate::keyspace::{Error, Keyspace, Result};
+
+const MAX_BRANCH: usize = 1024;
+
+/// What an insertion adds, and where.
+#[derive(Clone, Copy)]
+pub enum Addition<'a> {
+    /// Encoded items, of which the first is to have `rank`.
+    Run { rank: usize, items: &'a [u8], count: usize },
+    /// An element of a sorted tree, and its item.
+    Sorted(&'a [u8], Item<'a>),
+}
+
+/// The upper half of a node that has been split.
+pub(super) struct Half {
+    id: u64,
+    pub count: usize,
+    pivot: Vec<u8>,
+}
+
+impl Addition<'_> {
+    fn count(&self) -> usize {
+        if let Addition::Run { count, .. } = self { *count } else { 1 }
+    }
+}
+
+impl Half {
+    pub(super) fn as_child(&self) -> Child<'_> {
+        Child { id: self.id, count: self.count, pivot: &self.pivot }
+    }
+}
+
+pub(super) fn less(count: usize, taken: usize) -> Result<usize> {
+    count.checked_sub(taken).ok_or(Error::Malformed)
+}
+
+impl Tree<'_> {
+    pub(super) fn max_size(&self, height: u8) -> usize {
+        if height == 0 { self.shape.max_leaf } else { MAX_BRANCH }
+    }
+
+    pub fn insert(&mut self, keys: &mut Keyspace, addition: Addition) -> Result<()> {
+        if self.len == 0 {
+            self.root = self.new_number();
+            self.changed.insert(self.root, Vec::new());
+        }
+        self.len += addition.count();
+        if let Some(half) = self.insert_under(keys, self.root, self.height, addition)? {
+            let mut root = Vec::new();
+            Child { id: self.root, count: less(self.len, half.count)?, pivot: &[] }.write(&mut root);
+            half.as_child().write(&mut root);
+            (self.root, self.height) = (self.new_number(), self.height + 1);
+            self.changed.insert(self.root, root);
+        }
+        Ok(())
+    }
+
+    fn insert_under(
+        &mut self,
+        keys: &mut Keyspace,
+        id: u64,
+        height: u8,
+        mut addition: Addition,
+    ) -> Result<Option<Half>> {
+        if height == 0 {
+            let mut node = self.take(keys, id)?;
+            match addition {
+                Addition::Run { rank, items, .. } => {
+                    node.splice(leaf::span(&node, rank..rank)?, items.iter().copied());
+                }
+                Addition::Sorted(element, item) => {
+                    let offset = self.source(keys).seek(&node, element)?.span.start;
+                    item.insert(&mut node, offset);
+                }
+            }
+            return self.put_splitting(id, height, node);
+        }
+        let (entry, child) = match &mut addition {
+            Addition::Run { rank, count, .. } => {
+                let branch = Branch::parse(self.take(keys, id)?)?;
+                let (index, within) = branch.locate(*rank);
+                *rank = within;
+                self.recount(id, branch.entry(index), *count as i64, branch.bytes)?
+            }
+            Addition::Sorted(element, _) => self.recount_towards(keys, id, height, element, 1)?,
+        };
+        let Some(half) = self.insert_under(keys, child, height - 1, addition)? else { return Ok(None) };
+        let mut node = self.take(keys, id)?;
+        branch::recount(&mut node[entry.clone()], -(half.count as i64))?;
+        let rest = node.split_off(entry.end);
+        half.as_child().write(&mut node);
+        node.extend_from_slice(&rest);
+        self.put_splitting(id, height, node)
+    }
+
+    /// Adds to the count of the child under which `element` is or belongs, and returns its entry and its id.
+    #[inline]
+    pub(super) fn recount_towards(
+        &mut self,
+        keys: &mut Keyspace,
+        id: u64,
+        height: u8,
+        element: &[u8],
+        by: i64,
+    ) -> Result<(Range<usize>, u64)> {
+        // The upper branches are on the path of every write in a batch, so copying them each time would add up.
+        let in_place = |node: &[u8]| {
+            let entry = branch::find_entry(node, element)?;
+            let mut fields: [u8; branch::PIVOT] = *node[entry.clone()].first_chunk()?;
+            let child = branch::recount(&mut fields, by).ok()?;
+            Some((entry.start, fields, (entry, child)))
+        };
+        if !self.changed.contains_key(&id)
+            && let Some(step) = keys.patch_part(self.body, &part_name(id), in_place)
+        {
+            return Ok(step);
+        }
+        let node = self.take(keys, id)?;
+        let entry = match branch::find_entry(&node, element) {
+            Some(entry) => entry,
+            None => {
+                let branch = Branch::parse(&node[..])?;
+                branch.entry(self.route(keys, &branch, height - 1, element)?)
+            }
+        };
+        self.recount(id, entry, by, node)
+    }
+
+    #[inline]
+    fn recount(&mut self, id: u64, entry: Range<usize>, by: i64, mut node: Vec<u8>) -> Result<(Range<usize>, u64)> {
+        let child = branch::recount(&mut node[entry.clone()], by)?;
+        self.changed.insert(id, node);
+        Ok((entry, child))
+    }
+
+    #[inline]
+    pub(super) fn put_splitting(&mut self, id: u64, height: u8, mut node: Vec<u8>) -> Result<Option<Half>> {
+        let half = if node.len() > self.max_size(height) { Some(self.split(height, &mut node)?) } else { None };
+        self.changed.insert(id, node);
+        Ok(half)
+    }
+
+    fn split(&mut self, height: u8, node: &mut Vec<u8>) -> Result<Half> {
+        let middle = |starts: &[u16]| {
+            let index = starts.partition_point(|&start| usize::from(start) < node.len() / 2).min(starts.len() - 2);
+            if index > 0 { Ok(index) } else { Err(Error::Malformed) }
+        };
+        let (offset, count, pivot) = if height == 0 {
+            let starts = leaf::starts(node)?;
+            let index = middle(&starts)?;
+            let (last, first) = (Item::at(node, starts[index - 1])?.inline, Item::at(node, starts[index])?.inline);
+            let shared = last.iter().zip(first).take_while(|(a, b)| a == b).count();
+            let len = if self.shape.is_sorted { (shared + 1).min(PREFIX_LEN).min(first.len()) } else { 0 };
+            (starts[index], starts.len() - 1 - index, first[..len].to_vec())
+        } else {
+            let branch = Branch::parse(&node[..])?;
+            let index = middle(&branch.starts)?;
+            (branch.starts[index], branch.total(index..branch.len()), branch.child(index).pivot.to_vec())
+        };
+        let id = self.new_number();
+        self.changed.insert(id, node.split_off(offset.into()));
+        Ok(Half { id, count, pivot })
+    }
+}
