@@ -35,6 +35,8 @@ pub struct Upstream {
     pub link: Option<u64>,
     pub progress: Arc<Mutex<Progress>>,
     pub next_try: Instant,
+    /// A full sync has failed since the link was last up.
+    pub has_failed_to_load: bool,
     /// `None` if the link has never been up.
     pub down_since: Option<Instant>,
     /// Why the link is down, if that is known.
@@ -60,6 +62,7 @@ impl Upstream {
             link: None,
             progress: Arc::default(),
             next_try: now,
+            has_failed_to_load: false,
             down_since: None,
             error: String::new(),
             last_heard: now,

@@ -15,8 +15,8 @@ use crate::server::hub::{Hub, Slot};
 use crate::server::output::Dependency;
 use crate::server::{Error, Server};
 
-/// A failed try is followed by a pause as long as it took, within these bounds. So a full sync that can never succeed
-/// keeps the primary busy only half of the time, or less.
+/// A full sync that fails again is followed by a pause as long as it took, within these bounds. So one that can never
+/// succeed keeps the primary busy only half of the time, or less. Any other try is followed by the shortest.
 const RETRY_PAUSE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 
@@ -43,7 +43,9 @@ impl Server {
             Err(error) => Err(error),
         };
         let Some(upstream) = &mut self.hub.replication.upstream else { return Ok(()) };
-        let pause = if is_loading { took.clamp(RETRY_PAUSE[0], RETRY_PAUSE[1]) } else { RETRY_PAUSE[0] };
+        let is_repeat = is_loading && std::mem::replace(&mut upstream.has_failed_to_load, true);
+        upstream.has_failed_to_load &= linked.is_err();
+        let pause = if is_repeat { took.clamp(RETRY_PAUSE[0], RETRY_PAUSE[1]) } else { RETRY_PAUSE[0] };
         (upstream.progress, upstream.next_try) = (Default::default(), Instant::now() + pause);
         match linked {
             Err(error) if self.hub.replication.failover.is_some() => self.hub.give_up_failover(&mut self.keys, &error),
