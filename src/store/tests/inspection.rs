@@ -5,14 +5,17 @@ use crate::store::api::Operation;
 use crate::store::checkpoint::Checkpoint;
 use crate::store::log::segment::LogDir;
 
-/// A store with dead records, tombstones and perhaps a tail, each state that it has had, and all that was done.
-fn worn(random: &mut Rng, is_killed: bool) -> (SimDisk, Vec<Model>, Vec<Operation>) {
-    let (disk, mut model, mut states, mut done) = (SimDisk::default(), Model::new(), Vec::new(), Vec::new());
+type Pair = (Vec<u8>, Vec<u8>);
+
+/// A store with dead records, tombstones and perhaps a tail, each state that it has had, and the puts that a
+/// deleted prefix of their own batch has hidden.
+fn worn(random: &mut Rng, is_killed: bool) -> (SimDisk, Vec<Model>, Vec<Pair>) {
+    let (disk, mut model, mut states, mut hidden) = (SimDisk::default(), Model::new(), Vec::new(), Vec::new());
     let mut store = open(&disk, &Options { sync: SyncPolicy::Always, ..tiny_options(random) }).unwrap();
     for round in 0..120 {
         let batch = random_batch(random, &mut model);
         store.write(&batch).unwrap();
-        done.extend(batch.0);
+        hidden.extend(hidden_in(&batch.0));
         states.push(model.clone());
         if round == 80 {
             store.engine.checkpoint().unwrap();
@@ -21,7 +24,15 @@ fn worn(random: &mut Rng, is_killed: bool) -> (SimDisk, Vec<Model>, Vec<Operatio
     if !is_killed {
         store.engine.close().unwrap();
     }
-    (disk.after_kill(), states, done)
+    (disk.after_kill(), states, hidden)
+}
+
+fn hidden_in(batch: &[Operation]) -> impl Iterator<Item = Pair> {
+    batch.iter().enumerate().filter_map(|(at, step)| {
+        let Operation::Put(key, value) = step else { return None };
+        let hides = |later: &Operation| matches!(later, Operation::DeletePrefix(prefix) if key.starts_with(prefix));
+        batch[at..].iter().any(hides).then(|| (key.clone(), value.clone()))
+    })
 }
 
 fn harm(disk: &SimDisk, path: &Path, random: &mut Rng) {
@@ -39,7 +50,7 @@ fn harm(disk: &SimDisk, path: &Path, random: &mut Rng) {
 fn run_damage(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let is_killed = random.bool();
-    let (original, states, done) = worn(&mut random, is_killed);
+    let (original, states, hidden) = worn(&mut random, is_killed);
     for _ in 0..12 {
         let disk = original.after_kill();
         for _ in 0..random.usize(1..4) {
@@ -49,9 +60,11 @@ fn run_damage(seed: u64) {
         let trace = disk.trace();
         let (findings, kept, harmed) = inspect(&disk);
         assert_eq!(disk.trace(), trace, "an inspection changes nothing");
-        // With a deleted prefix's tombstone lost, a value can show that its own batch had hidden.
-        let was_put = |pair| done.iter().any(|step| matches!(step, Operation::Put(key, value) if (key, value) == pair));
-        assert!(kept.iter().all(was_put));
+        for (key, value) in &kept {
+            let was_committed = states.iter().any(|state| state.get(key) == Some(value));
+            // With a deleted prefix's tombstone lost, a value can show that its own batch had hidden.
+            assert!(was_committed || !findings.is_sound() && hidden.contains(&(key.clone(), value.clone())));
+        }
         // After a kill, damage that reaches the last commit looks like a torn write. It can span several batches.
         let truths = &states[states.len() - if is_killed { 8 } else { 1 }..];
         let is_named = |truth: &Model| {
