@@ -5,27 +5,14 @@ use std::time::{Duration, Instant};
 
 use super::error::TOO_LARGE;
 use super::prelude::*;
-use super::session::Link;
+
 use super::{monitoring, tracking};
 use crate::keyspace::Intent;
 use crate::store;
 
 /// Runs a checked command that cannot be put off.
 pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
-    call_with(cx, command, args, cx.session.link == Link::Primary)
-}
-
-/// With `may_use_reserve`, a command that finds the disk full tries again with the room that is kept for deletions. That is
-/// for where refusing it would leave work half done.
-pub fn call_with(cx: &mut Context, command: &'static Command, args: Args, may_use_reserve: bool) -> Result<()> {
-    let mut last = attempt(cx, command, args, command.intent());
-    if matches!(last.store_error(), Some(store::Error::Full)) {
-        cx.keys.note_full();
-        if may_use_reserve && command.is(Flags::DENYOOM) {
-            last = attempt(cx, command, args, Intent::Shrink);
-        }
-    }
-    last.conclude(cx, command, args)
+    attempt(cx, command, args, command.intent()).conclude(cx, command, args)
 }
 
 /// One run of a handler. It is counted and shown only when it is concluded, so one that is repeated is simply dropped.
@@ -40,6 +27,8 @@ pub struct Attempt {
 pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Attempt {
     let (start, began) = (cx.reply.bytes.len(), Instant::now());
     cx.keys.begin(intent);
+    let touches = !command.is(Flags::NO_TOUCH) && !cx.session.no_touch;
+    let touched = std::mem::replace(&mut cx.keys.touches, touches);
     cx.reply.ceiling = start.saturating_add(cx.session.reply_room);
     // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
     let result = catch_unwind(AssertUnwindSafe(|| (command.handler)(cx, args))).unwrap_or_else(|_| {
@@ -47,6 +36,7 @@ pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: 
     });
     let result = if cx.reply.is_over_ceiling() { result.and(Err(TOO_LARGE)) } else { result };
     cx.reply.ceiling = usize::MAX;
+    cx.keys.touches = touched;
     match &result {
         Ok(()) => {
             cx.finish_command(command, args);

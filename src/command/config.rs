@@ -86,6 +86,7 @@ fn apply(cx: &mut Context, changed: Config) -> Result<()> {
     cx.host.listen_as(&changed).map_err(|(name, why)| failed(name, &why))?;
     changed.report_inert(cx.host.config());
     cx.keys.reconfigure(changed.store_options());
+    cx.keys.set_eviction(changed.eviction_policy());
     cx.host.set_config(changed);
     cx.host.absorb(&mut cx.keys.changes);
     Ok(())

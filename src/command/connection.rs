@@ -4,10 +4,12 @@ use super::client::check_name;
 use super::databases::parse_db;
 use super::info::REDIS_VERSION;
 use super::prelude::*;
+use super::session::Link;
 use super::session::ReplyMode;
 use super::{access, monitoring, pubsub, tracking, transactions};
 use crate::keyspace::Db;
 use crate::resp::Protocol;
+use crate::store;
 
 const LIGHT: Flags = Flags::FAST.union(Flags::DATALESS);
 const HANDSHAKE: Flags = LIGHT.union(Flags::NOSCRIPT).union(Flags::ALLOW_BUSY).union(Flags::NO_AUTH);
@@ -26,6 +28,12 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn ping(cx: &mut Context, args: Args) -> Result<()> {
+    // Health checks and Sentinel learn from this that the server can no longer write.
+    if let Some(cause) =
+        cx.keys.engine().failure().filter(|_| cx.session.link == Link::Client && !cx.session.is_in_script)
+    {
+        return Err(store::Error::Stopped(cause.to_owned()).into());
+    }
     match args[1..] {
         [_, _, ..] => return Err(Error::arity("ping")),
         _ if cx.session.is_subscribed() && !cx.reply.is_resp3() => {

@@ -1,8 +1,10 @@
 //! Takes a request through the checks that every command shares, and runs it.
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use super::args::{Arg, Args};
+use super::atomic::{Retry, all_or_nothing};
 use super::attempt::{Attempt, attempt, call};
 use super::context::Context;
 use super::error::{Error, Result, err};
@@ -12,7 +14,8 @@ use super::table::{Command, Flags};
 use super::{
     Barrier, access, client, introspection, monitoring, registry, replication, scripting, tracking, transactions,
 };
-use crate::keyspace::{self, Admission, Key};
+use crate::keyspace::Admission;
+use crate::keyspace::{Growth, Intent};
 use crate::store;
 
 /// What became of a request. Unless it is done, it has had no effect and no reply.
@@ -46,6 +49,9 @@ pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) 
         Ok(command) => admit(cx, command).unwrap_or_else(|| run(cx, command, args)),
         Err(error) => reject(cx, command, error),
     };
+    if !matches!(outcome, Outcome::Stalled) {
+        cx.session.waits_for_room_since = None;
+    }
     if cx.session.tracking.is_some() && matches!(outcome, Outcome::Done) {
         tracking::end_request(cx, command);
     }
@@ -97,7 +103,9 @@ pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
         reject(cx, Some(command), error);
         return None;
     }
-    let Attempt { result, took } = attempt(cx, command, &args, command.intent());
+    // It cannot wait for room, and what blocks only moves data that is there already.
+    let intent = if command.intent() == Intent::Grow { Intent::Shrink } else { command.intent() };
+    let Attempt { result, took } = attempt(cx, command, &args, intent);
     // Monitors were shown it when it first blocked.
     if cx.session.block.is_none() && cx.host.record(command, took, result.is_err()) {
         monitoring::note_if_slow(cx, command, &args, took);
@@ -164,8 +172,10 @@ fn queue(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     if command.is(Flags::NO_MULTI) {
         return reject(cx, Some(command), err("Command not allowed inside a transaction"));
     }
+    // Where room is being made, it is EXEC that waits.
     if command.is(Flags::DENYOOM)
-        && let Some(refusal) = refuse_if_full(cx, command)
+        && cx.keys.engine().is_refusing()
+        && let Some(refusal) = wait_for_room(cx, command, true)
     {
         return refusal;
     }
@@ -183,30 +193,33 @@ fn admit(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
     if !command.is(Flags::WRITE | Flags::MAY_WRITE) {
         return None;
     }
-    let flags = command.flags | transactions::queued_flags(cx.session, command);
-    match cx.keys.engine().admission() {
-        Admission::Wait => Some(Outcome::Stalled),
-        Admission::MakingRoom if flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) => Some(Outcome::Stalled),
-        _ if flags.intersects(Flags::WRITE) && cx.keys.engine().failure().is_some() => {
-            let cause = cx.keys.engine().failure().unwrap_or_default().to_owned();
-            Some(reject(cx, Some(command), store::Error::Stopped(cause).into()))
-        }
-        _ if flags.intersects(Flags::DENYOOM) => refuse_if_full(cx, command),
-        _ => None,
+    let flags =
+        if transactions::is_exec(command) { transactions::queued_flags(cx.session, command) } else { command.flags };
+    let engine = cx.keys.engine();
+    if engine.admission() == Admission::Wait {
+        Some(Outcome::Stalled)
+    } else if let Some(cause) = engine.failure().filter(|_| flags.intersects(Flags::WRITE)) {
+        let error = store::Error::Stopped(cause.to_owned());
+        Some(reject(cx, Some(command), error.into()))
+    } else if engine.is_full() && flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
+        // A script that does not say that it writes is refused only when it does.
+        wait_for_room(cx, command, flags.intersects(Flags::DENYOOM))
+    } else {
+        None
     }
 }
 
-#[inline]
-fn refuse_if_full(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
-    let is_full = cx.keys.engine().is_refusing();
-    is_full.then(|| {
-        if must_wait_for_room(cx) { Outcome::Stalled } else { reject(cx, Some(command), store::Error::Full.into()) }
-    })
-}
-
-/// A primary's write cannot be refused, so it waits however long it takes.
-fn must_wait_for_room(cx: &mut Context) -> bool {
-    cx.keys.note_full() || cx.session.link == Link::Primary
+/// For a request that may add data while the disk is full. `None` lets it run.
+#[cold]
+fn wait_for_room(cx: &mut Context, command: &'static Command, adds_data: bool) -> Option<Outcome> {
+    let asked_at = *cx.session.waits_for_room_since.get_or_insert(cx.keys.engine().last());
+    match cx.keys.admit_growth(asked_at) {
+        Growth::Allowed => None,
+        Growth::Waits => Some(Outcome::Stalled),
+        // A primary's write cannot be refused, so it waits however long it takes.
+        Growth::Refused if cx.session.link == Link::Primary => Some(Outcome::Stalled),
+        Growth::Refused => adds_data.then(|| reject(cx, Some(command), store::Error::Full.into())),
+    }
 }
 
 /// Answers a request that is not going to run.
@@ -215,13 +228,9 @@ fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error)
     command.into_iter().for_each(|command| cx.host.stats().of(command).rejected += 1);
     if command.is_some_and(transactions::is_exec) {
         transactions::end(cx);
+        error = transactions::discarded_for(cx, error);
     }
-    // What has gone wrong with a primary's transaction is judged by its cause.
-    if command.is_some_and(transactions::is_exec) && cx.session.link != Link::Primary {
-        let cause = error.to_string();
-        let cause = cause.strip_prefix("ERR ").unwrap_or(&cause);
-        error = Error::Reply(format!("EXECABORT Transaction discarded because of: {cause}").into());
-    }
+
     cx.session.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
     reply_error(cx, &error);
     Outcome::Done
@@ -230,13 +239,16 @@ fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error)
 #[inline]
 fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     cx.keys.advance_clock();
-    let attempt = attempt(cx, command, args, command.intent());
-    // What runs other commands may have been partly done, unless it failed while fetching ahead.
+    let mut attempt = attempt(cx, command, args, command.intent());
+    // What runs other commands has seen to its own room, and may have been partly done when it met any other fault.
     let is_repeatable = !command.is(Flags::MAY_WRITE);
+    if is_repeatable && matches!(attempt.store_error(), Some(store::Error::Full)) {
+        attempt = measure(cx, command, args);
+    }
     match attempt.store_error() {
         Some(store::Error::Cold) => return Outcome::Cold,
         Some(store::Error::IndexDamaged { .. }) if is_repeatable => return Outcome::IndexDamaged,
-        Some(store::Error::Full) if is_repeatable && must_wait_for_room(cx) => return Outcome::Stalled,
+
         _ if matches!(attempt.result, Err(Error::Later)) => return Outcome::Stalled,
         _ => {}
     }
@@ -248,22 +260,11 @@ fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     Outcome::Done
 }
 
-/// Runs `work`, which calls commands one after another with nothing in between. They cannot be put off, so reads wait
-/// for the disk and blocking commands do not block.
-pub fn atomically<T>(cx: &mut Context, work: impl FnOnce(&mut Context) -> T) -> T {
-    let (may_wait, may_block) = (cx.keys.set_may_wait(true), std::mem::replace(&mut cx.session.may_block, false));
-    let result = work(cx);
-    cx.keys.set_may_wait(may_wait);
-    cx.session.may_block = may_block;
-    result
-}
-
-/// Fails as a cold read does unless the keys are in memory, or reads may wait. It goes before [`atomically`].
-pub fn fetch_ahead<'k>(cx: &mut Context, keys: impl IntoIterator<Item = (Key<'k>, bool)>) -> Result<()> {
-    let may_wait = cx.keys.set_may_wait(false);
-    let is_cold = !may_wait && keys.into_iter().fold(false, |is_cold, (key, value)| cx.keys.want(key, value) | is_cold);
-    cx.keys.set_may_wait(may_wait);
-    if is_cold { Err(keyspace::Error::COLD.into()) } else { Ok(()) }
+/// Runs a command that has run out of room to its end, to learn how much it needs.
+#[cold]
+fn measure(cx: &mut Context, command: &'static Command, args: Args) -> Attempt {
+    let measured = all_or_nothing(cx, Retry::Allowed, |cx| attempt(cx, command, args, command.intent()));
+    measured.unwrap_or_else(|error| Attempt { result: Err(error), took: Duration::ZERO })
 }
 
 pub fn reply_error(cx: &mut Context, error: &Error) {

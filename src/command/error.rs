@@ -13,7 +13,7 @@ pub enum Error {
     /// The whole text, starting with a code such as `ERR`.
     Reply(Cow<'static, str>),
     Keyspace(Box<keyspace::Error>),
-    /// The request is to be run again in a moment. Only for a client that may block.
+    /// The request is to be run again in a moment. It is not for a command inside a transaction or a script.
     Later,
 }
 
@@ -75,9 +75,10 @@ impl fmt::Display for Error {
                 keyspace::Error::WrongType => {
                     f.write_str("WRONGTYPE Operation against a key holding the wrong kind of value")
                 }
-                keyspace::Error::Store(store::Error::Full) => {
-                    f.write_str("OOM command not allowed when used memory > 'maxmemory'.")
-                }
+                keyspace::Error::Store(store::Error::Full) => f.write_str(
+                    "OOM command not allowed when used memory > 'maxmemory'. Here the limit is on the disk: the data \
+                    directory has reached 'maxdisk', or the disk is full.",
+                ),
                 keyspace::Error::Store(error @ store::Error::Stopped(_)) => write!(f, "MISCONF {error}"),
                 error => write!(f, "ERR {error}"),
             },

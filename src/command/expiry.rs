@@ -13,13 +13,13 @@ pub const COMMANDS: &[Command] = &[
     Command::write("pexpireat", -3, |cx, args| expire(cx, args, Unit::UnixMilliseconds, "pexpireat")).fast()
         .uses(Use::CHANGE)
         .doc("key unix-milliseconds [NX|XX|GT|LT]", "Makes a key expire at a time in milliseconds."),
-    Command::read("ttl", 2, |cx, args| show(cx, args, Unit::Seconds)).fast().blind()
+    Command::read("ttl", 2, |cx, args| show(cx, args, Unit::Seconds)).no_touch().fast().blind()
         .doc("key", "Returns the seconds that a key has left."),
-    Command::read("pttl", 2, |cx, args| show(cx, args, Unit::Milliseconds)).fast().blind()
+    Command::read("pttl", 2, |cx, args| show(cx, args, Unit::Milliseconds)).no_touch().fast().blind()
         .doc("key", "Returns the milliseconds that a key has left."),
-    Command::read("expiretime", 2, |cx, args| show(cx, args, Unit::UnixSeconds)).fast().blind()
+    Command::read("expiretime", 2, |cx, args| show(cx, args, Unit::UnixSeconds)).no_touch().fast().blind()
         .doc("key", "Returns a key's deadline in seconds."),
-    Command::read("pexpiretime", 2, |cx, args| show(cx, args, Unit::UnixMilliseconds)).fast().blind()
+    Command::read("pexpiretime", 2, |cx, args| show(cx, args, Unit::UnixMilliseconds)).no_touch().fast().blind()
         .doc("key", "Returns a key's deadline in milliseconds."),
     Command::write("persist", 2, persist).fast().uses(Use::CHANGE).doc("key", "Removes a key's deadline."),
 ];

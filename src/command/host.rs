@@ -68,6 +68,10 @@ pub trait Host {
     /// Says whether the server has been told to stop. If so, nothing more will be committed.
     fn abandon_if_stopping(&mut self) -> bool;
 
+    /// From here on, messages and additions to the replication stream can be taken back.
+    fn begin_transaction(&mut self, keys: &mut Keyspace);
+    /// Takes them back unless the transaction `stands`.
+    fn end_transaction(&mut self, keys: &mut Keyspace, stands: bool);
     /// Acts on `changes`, empties it, and tells it what to record from now on.
     fn absorb(&mut self, changes: &mut Changes);
 

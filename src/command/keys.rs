@@ -13,12 +13,11 @@ pub const COMMANDS: &[Command] = &[
         .doc("key [key ...]", "Deletes keys, each in constant time."),
     Command::write("unlink", -2, del).fast().keys(Keys::ALL).blind().uses(Use::REMOVE)
         .doc("key [key ...]", "The same as DEL."),
-    Command::read("exists", -2, exists).fast().keys(Keys::ALL).blind().uses(Use::PEEK)
+    Command::read("exists", -2, exists).no_touch().fast().keys(Keys::ALL).blind().uses(Use::PEEK)
         .doc("key [key ...]", "Counts the keys that exist."),
-    Command::read("touch", -2, exists).fast().keys(Keys::ALL).blind().uses(Use::PEEK)
-        .doc("key [key ...]", "Counts the keys that exist.")
-        .differs("It does not make a key any hotter. Reading its value does."),
-    Command::read("type", 2, type_of).fast().blind().uses(Use::PEEK).doc("key", "Returns a key's type."),
+    Command::read("touch", -2, touch).fast().keys(Keys::ALL).blind().uses(Use::PEEK)
+        .doc("key [key ...]", "Marks keys as used, and counts those that exist."),
+    Command::read("type", 2, type_of).no_touch().fast().blind().uses(Use::PEEK).doc("key", "Returns a key's type."),
     Command::write("rename", 3, rename).keys(TWO).uses_first(Use::POP, Use::OVERWRITE)
         .doc("key newkey", "Renames a key, in place of any that has the name."),
     Command::write("renamenx", 3, renamenx).fast().keys(TWO).uses_first(Use::POP, Use::CREATE)
@@ -44,6 +43,12 @@ fn exists(cx: &mut Context, args: Args) -> Result<()> {
     }
     cx.reply.int(count);
     Ok(())
+}
+
+/// It counts as a use even after CLIENT NO-TOUCH.
+fn touch(cx: &mut Context, args: Args) -> Result<()> {
+    cx.keys.touches = true;
+    exists(cx, args)
 }
 
 fn type_of(cx: &mut Context, args: Args) -> Result<()> {

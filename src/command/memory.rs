@@ -8,7 +8,7 @@ use crate::number::format_size;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[Command::group("memory", &[
-    Command::read("memory|usage", -3, usage).keys(Keys::range(2, 2)).uses(Use::PEEK)
+    Command::read("memory|usage", -3, usage).no_touch().keys(Keys::range(2, 2)).uses(Use::PEEK)
         .doc("key [SAMPLES count]", "Returns the bytes that a key takes.")
         .differs("It counts bytes on the disk. For a large value that is an estimate, unless SAMPLES is 0."),
     Command::new("memory|stats", 2, stats).doc("", "Says what the memory is used for.")

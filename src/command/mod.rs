@@ -8,6 +8,7 @@ mod access;
 mod admin;
 mod archive;
 mod args;
+mod atomic;
 mod attempt;
 mod bitfield;
 mod bitmaps;

@@ -4,10 +4,11 @@ use super::prelude::*;
 use crate::number::parse_int;
 
 const fn about(name: &'static str, arity: i32, handler: super::table::Handler) -> Command {
-    Command::read(name, arity, handler).keys(Keys::range(2, 2)).uses(Use::PEEK)
+    Command::read(name, arity, handler).no_touch().keys(Keys::range(2, 2)).uses(Use::PEEK)
 }
 
-const UNTRACKED: &str = "It answers with an error for a key that exists: nothing is recorded when a key is read.";
+const SWITCHING: &str = "Please note that when switching between policies at runtime LRU and LFU data will take some time to \
+                         adjust.";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -16,10 +17,9 @@ pub const COMMANDS: &[Command] = &[
             .differs("It uses Redis's names for the nearest form, at thresholds of its own, and never says `intset`."),
         about("object|refcount", 3, refcount)
             .doc("key", "Returns 1, since values are never shared."),
-        about("object|idletime", 3, |cx, args| describe(cx, args, |_, _, _| Err(err("idle time is not tracked by this server"))))
-            .doc("key", "Would return the time since a key was used.").differs(UNTRACKED),
-        about("object|freq", 3, |cx, args| describe(cx, args, |_, _, _| Err(err("access frequency is not tracked by this server"))))
-            .doc("key", "Would return how often a key is used.").differs(UNTRACKED),
+        about("object|idletime", 3, idletime).doc("key", "Returns the seconds since a key was last used.")
+            .differs("For a key that has long been unused it may be too short. A restart counts as a use."),
+        about("object|freq", 3, freq).doc("key", "Returns a key's logarithmic count of uses, under an LFU policy."),
         Command::help("object|help").within(Categories::KEYSPACE),
     ]).doc("", "Commands about how a value is stored."),
 ];
@@ -57,6 +57,28 @@ fn encoding(cx: &mut Context, args: Args) -> Result<()> {
 fn refcount(cx: &mut Context, args: Args) -> Result<()> {
     describe(cx, args, |cx, _, _| {
         cx.reply.int(1);
+        Ok(())
+    })
+}
+
+fn idletime(cx: &mut Context, args: Args) -> Result<()> {
+    describe(cx, args, |cx, key, _| {
+        if cx.host.config().counts_frequency() {
+            return Err(err(format_args!("An LFU maxmemory policy is selected, idle time not tracked. {SWITCHING}")));
+        }
+        cx.reply.int(cx.keys.usage(key).idle_millis / 1000);
+        Ok(())
+    })
+}
+
+fn freq(cx: &mut Context, args: Args) -> Result<()> {
+    describe(cx, args, |cx, key, _| {
+        if !cx.host.config().counts_frequency() {
+            return Err(err(format_args!(
+                "An LFU maxmemory policy is not selected, access frequency not tracked. {SWITCHING}"
+            )));
+        }
+        cx.reply.int(cx.keys.usage(key).frequency);
         Ok(())
     })
 }

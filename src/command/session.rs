@@ -113,6 +113,8 @@ pub struct Session {
     /// How long the next command's reply may be.
     pub reply_room: usize,
     pub is_monitor: bool,
+    /// While its next request waits for room on the disk: the last write before it first asked.
+    pub waits_for_room_since: Option<Seq>,
     /// Its next request waits for CLIENT PAUSE to end.
     pub is_paused: bool,
     /// What CLIENT NO-EVICT and CLIENT NO-TOUCH have set.
@@ -158,6 +160,7 @@ impl Session {
             hides_effects: false,
             reply_room: 0,
             is_monitor: false,
+            waits_for_room_since: None,
             is_paused: false,
             no_evict: false,
             no_touch: false,

@@ -49,6 +49,8 @@ bitflags::bitflags! {
         const EFFECTS = 1 << 21;
         /// Replicas get only the effects that it states, and nothing if it states none.
         const RESTATED = 1 << 22;
+/// Finding a key does not count as a use of it, for eviction and OBJECT.
+const NO_TOUCH = 1 << 23;
     }
 }
 
@@ -200,6 +202,10 @@ impl Command {
         self.with(Flags::BLIND)
     }
 
+    pub const fn no_touch(self) -> Command {
+        self.with(Flags::NO_TOUCH)
+    }
+
     pub const fn keys(self, keys: Keys) -> Command {
         Command { keys, ..self }
     }
@@ -276,6 +282,12 @@ impl Command {
     #[inline]
     pub fn is_sent_as_it_came(&self) -> bool {
         self.is(Flags::WRITE | Flags::EFFECTS) && !self.is(Flags::RESTATED | Flags::BLOCKING)
+    }
+
+    /// Whether it leaves no trace when a transaction that it is part of is rolled back.
+    pub fn is_repeatable(&self) -> bool {
+        let is_about_connection = self.name.starts_with("client|") || self.name.ends_with("subscribe");
+        !self.is(Flags::ADMIN) && !is_about_connection && self.name != "migrate"
     }
 
     /// Whether a primary may send it, or Redis may log it, to say what has become of the data.

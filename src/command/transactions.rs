@@ -1,9 +1,11 @@
 //! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
 
 use super::access;
+use super::atomic::{Retry, atomically, fetch_ahead};
 use super::attempt::call;
-use super::dispatch::{atomically, fetch_ahead, reply_error};
+use super::dispatch::reply_error;
 use super::prelude::*;
+use super::session::Link;
 use super::session::{Session, Transaction, Watch};
 
 const CONTROL: Flags = Flags::NOSCRIPT.union(Flags::UNQUEUED).union(Flags::ALLOW_BUSY).union(Flags::FAST);
@@ -14,9 +16,9 @@ const SHORT_REPLY: usize = 256;
 pub const COMMANDS: &[Command] = &[
     Command::new("multi", 1, multi).with(CONTROL).with(Flags::DATALESS).doc("", "Starts queueing commands."),
     Command::new("exec", 1, exec).with(Flags::NOSCRIPT).with(Flags::UNQUEUED).with(Flags::MAY_WRITE)
-        .with(Flags::SKIP_SLOWLOG).doc("", "Runs the queued commands with nothing in between."),
+        .with(Flags::SKIP_SLOWLOG).no_touch().doc("", "Runs the queued commands with nothing in between."),
     Command::new("discard", 1, discard).with(CONTROL).doc("", "Drops the queued commands."),
-    Command::new("watch", -2, watch).with(CONTROL).keys(Keys::ALL).blind().uses(Use::PEEK)
+    Command::new("watch", -2, watch).with(CONTROL).no_touch().keys(Keys::ALL).blind().uses(Use::PEEK)
         .doc("key [key ...]", "Makes the next EXEC fail if one of the keys changes first."),
     Command::new("unwatch", 1, unwatch).with(CONTROL.difference(Flags::UNQUEUED)).doc("", "Forgets the watched keys."),
 ];
@@ -36,6 +38,17 @@ pub fn queued_flags(session: &Session, command: &Command) -> Flags {
 pub fn end(cx: &mut Context) -> Option<Transaction> {
     forget_watches(cx);
     cx.session.transaction.take()
+}
+
+/// The reply to an EXEC that has run nothing because of `error`.
+pub fn discarded_for(cx: &Context, error: Error) -> Error {
+    // What has gone wrong with a primary's transaction is judged by its cause.
+    if cx.session.link == Link::Primary {
+        return error;
+    }
+    let cause = error.to_string();
+    let cause = cause.strip_prefix("ERR ").unwrap_or(&cause);
+    Error::Reply(format!("EXECABORT Transaction discarded because of: {cause}").into())
 }
 
 fn forget_watches(cx: &mut Context) {
@@ -67,7 +80,8 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
         cx.session.transaction = Some(transaction);
         return is_undisturbed.map(drop);
     }
-    forget_watches(cx);
+    let watches = std::mem::take(&mut cx.session.watches);
+    cx.host.unwatch(cx.session.id, &watches);
     if transaction.is_doomed {
         return Err(Error::fixed("EXECABORT Transaction discarded because of previous errors."));
     } else if !is_undisturbed? {
@@ -75,33 +89,47 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
         return Ok(());
     }
     cx.finish_statement();
+    let is_repeatable = transaction.queued.iter().all(|request| request.command.is_repeatable());
+    match atomically(cx, if is_repeatable { Retry::Allowed } else { Retry::Never }, |cx| run_queued(cx, &transaction)) {
+        // Others may change the watched keys while it waits for room.
+        Err(Error::Later) => {
+            cx.session.transaction = Some(transaction);
+            add_watches(cx, watches);
+            Err(Error::Later)
+        }
+        result => result.map_err(|error| discarded_for(cx, error)),
+    }
+}
+
+fn run_queued(cx: &mut Context, transaction: &Transaction) {
     // The commands share the room for the reply, and one that does not fit fails alone.
-    let (start, room) = (cx.reply.bytes.len(), cx.session.reply_room);
+    let start = cx.reply.bytes.len();
+    let room = cx.session.reply_room;
     let was_primary = !cx.keys.is_following;
     cx.reply.ceiling = usize::MAX;
     cx.reply.array(transaction.queued.len());
-    atomically(cx, |cx| {
-        for request in &transaction.queued {
-            cx.session.reply_room = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
-            let (command, args) = (request.command, request.args());
-            if cx.session.is_obeyed {
-                cx.session.last_command = Some(command);
-            } else if was_primary && cx.keys.is_following && command.is(Flags::WRITE) {
-                // The transaction has made this a replica, and still runs to its end. No stream has these writes.
-                cx.host.leave_stream(cx.keys);
-            }
-            if let Err(error) = access::check_again(cx, command, &args).and_then(|()| call(cx, command, &args)) {
-                reply_error(cx, &error);
-                // The rest might go to the wrong database.
-                if cx.session.is_obeyed && cx.host.replication().upstream.as_ref().is_some_and(|it| it.fault.is_some())
-                {
-                    return;
-                }
+    for request in &transaction.queued {
+        cx.session.reply_room = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
+        let command = request.command;
+        let args = request.args();
+        if cx.session.is_obeyed {
+            cx.session.last_command = Some(command);
+        } else if was_primary && cx.keys.is_following && command.is(Flags::WRITE) {
+            // The transaction has made this a replica, and still runs to its end. No stream has these writes.
+            cx.host.leave_stream(cx.keys);
+        }
+        let result = access::check_again(cx, command, &args).and_then(|()| call(cx, command, &args));
+        if cx.keys.engine().is_transaction_doomed() {
+            break;
+        } else if let Err(error) = result {
+            reply_error(cx, &error);
+            // The rest might go to the wrong database.
+            if cx.session.is_obeyed && cx.host.replication().upstream.as_ref().is_some_and(|it| it.fault.is_some()) {
+                break;
             }
         }
-    });
+    }
     cx.session.reply_room = room;
-    Ok(())
 }
 
 fn prefetch(cx: &mut Context, transaction: &Transaction) -> Result<()> {
@@ -134,10 +162,14 @@ fn watch(cx: &mut Context, args: Args) -> Result<()> {
     let watches = args[1..].iter().map(describe).collect::<Result<Vec<_>>>()?;
     // Removing a key that had already expired is no change to it.
     cx.finish_statement();
-    cx.session.watches.extend(watches.into_iter().filter(|watch| cx.host.watch(cx.session.id, watch)));
-    cx.host.absorb(&mut cx.keys.changes);
+    add_watches(cx, watches);
     cx.reply.ok();
     Ok(())
+}
+
+fn add_watches(cx: &mut Context, watches: Vec<Watch>) {
+    cx.session.watches.extend(watches.into_iter().filter(|watch| cx.host.watch(cx.session.id, watch)));
+    cx.host.absorb(&mut cx.keys.changes);
 }
 
 fn unwatch(cx: &mut Context, _: Args) -> Result<()> {

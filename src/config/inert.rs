@@ -126,15 +126,13 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["activerehashing"], "yes", Switch),
     inert(&["disable-thp"], "yes", Switch).fixed(),
     inert(&["jemalloc-bg-thread"], "yes", Switch),
-    // Space is always freed in the background, and neither expiry nor eviction samples anything.
+    // Space is always freed in the background, expiry samples nothing, and eviction always samples thousands of keys.
     inert(&["active-expire-effort"], "1", Integer(1, 10)),
     inert(&["lazyfree-lazy-eviction"], "no", Switch),
     inert(&["lazyfree-lazy-expire"], "no", Switch),
     inert(&["lazyfree-lazy-server-del"], "no", Switch),
     inert(&["lazyfree-lazy-user-del"], "no", Switch),
     inert(&["lazyfree-lazy-user-flush"], "no", Switch),
-    inert(&["lfu-decay-time"], "1", INT),
-    inert(&["lfu-log-factor"], "10", INT),
     inert(&["maxmemory-clients"], "0", Other(size_or_percentage)),
     inert(&["maxmemory-eviction-tenacity"], "10", Integer(0, 100)),
     inert(&["maxmemory-samples"], "5", Integer(1, 64)),

@@ -33,7 +33,8 @@ pub use self::settings::{Setting, find, settings};
 pub use self::text::{read_text, replace_file};
 pub use self::tls::TlsConfig;
 pub use self::values::{Notifications, OutputLimit};
-use crate::store::{Eviction, Options, SyncPolicy, default_memory_budget};
+use crate::keyspace::{Lfu, Order, Policy};
+use crate::store::{Options, SyncPolicy, default_memory_budget};
 
 /// Descriptors kept for the listeners, the index, and the segments that are being written.
 const OWN_FILES: usize = 64;
@@ -50,6 +51,9 @@ pub struct Config {
     /// 0 takes the default, which depends on the machine.
     pub maxmemory: u64,
     pub maxmemory_policy: &'static str,
+    pub lfu_log_factor: u64,
+    /// In minutes.
+    pub lfu_decay_time: u64,
     /// 0 is no bound.
     pub maxdisk: u64,
     pub segment_size: u64,
@@ -92,6 +96,8 @@ impl Default for Config {
             databases: 16,
             maxmemory: 0,
             maxmemory_policy: "noeviction",
+            lfu_log_factor: 10,
+            lfu_decay_time: 1,
             maxdisk: 0,
             segment_size: Options::default().segment_size.into(),
             maxclients: 10_000,
@@ -137,23 +143,37 @@ impl Config {
         }
     }
 
-    pub fn store_options(&self) -> Options {
-        let eviction = match self.maxmemory_policy.split('-').next() {
-            Some("allkeys") => Eviction::AnyKey,
-            Some("volatile") => Eviction::WithDeadline,
-            _ => Eviction::Off,
+    /// `None` is `noeviction`.
+    pub fn eviction_policy(&self) -> Option<Policy> {
+        let (keys, order) = self.maxmemory_policy.split_once('-')?;
+        let order = match order {
+            "lru" => Order::LeastRecentlyUsed,
+            "lfu" => {
+                Order::LeastFrequentlyUsed(Lfu { log_factor: self.lfu_log_factor, decay_minutes: self.lfu_decay_time })
+            }
+            "ttl" => Order::NearestDeadline,
+            _ => Order::Random,
         };
+        Some(Policy { order, is_volatile: keys == "volatile" })
+    }
+
+    pub fn counts_frequency(&self) -> bool {
+        self.maxmemory_policy.ends_with("-lfu")
+    }
+
+    pub fn store_options(&self) -> Options {
+        let evicts = self.eviction_policy().is_some();
         // What a replica holds is up to its primary. If it reached the bound first, the primary's evictions would wait for
         // ever behind a write that needs their room.
         let is_replica = self.replication.primary.is_some();
-        let is_bound = !(is_replica && eviction != Eviction::Off && self.replication.ignores_bound);
+        let is_bound = !(is_replica && evicts && self.replication.ignores_bound);
         Options {
             sync: self.appendfsync,
             memory_budget: Some(self.maxmemory).filter(|&bytes| bytes > 0),
             max_disk: Some(self.maxdisk).filter(|&bytes| bytes > 0 && is_bound),
             segment_size: self.segment_size as u32,
             max_open_files: self.segment_files(),
-            eviction: if is_replica { Eviction::Off } else { eviction },
+            evicts: evicts && !is_replica,
             ..Options::default()
         }
     }

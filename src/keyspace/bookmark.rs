@@ -86,6 +86,7 @@ impl Keyspace {
         let (lineage, last) = (self.lineage().unwrap_or(self.engine.store_id()), self.engine.last());
         let swapped = self.engine.reopen_after(swap)?;
         (self.upkeep, self.cursors) = Default::default();
+        self.evictor.forget_victims();
         self.catalog = Catalog::load(&self.engine, self.databases())?;
         let bookmark = self.take_up_bookmark();
         // Backups go on where they were, so they must see neither another store nor an earlier one.

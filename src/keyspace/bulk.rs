@@ -29,7 +29,8 @@ impl Keyspace {
     }
 
     pub fn key_count(&self) -> u64 {
-        self.used_databases().into_iter().map(|db| self.size(db).0).sum()
+        self.engine.observe_all();
+        self.catalog.totals().0
     }
 
     /// Logs what has been written, waits until the store can take more, and begins a statement that adds data.

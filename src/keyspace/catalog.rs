@@ -3,12 +3,14 @@
 //! A database's record goes into every batch that changes it, so the counts are exact after any crash. It is staged
 //! at the first change, and given its final value at the commit.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::Keyspace;
 use super::changes::Change;
 use super::error::{Error, Result};
 use super::layout::{self, ALARMS, DATABASES, OWNERS, PARTS, Slot};
+use super::{Intent, Progress, recount};
 use crate::store::{Deadline, Direction, Engine, Fields, KeyRange, Purpose, PutFields, Seq};
 
 pub const MAX_DATABASES: usize = 0x8000;
@@ -28,12 +30,20 @@ pub struct Database {
     pub staged: Seq,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Catalog {
     databases: Vec<Database>,
+    by_slot: foldhash::HashMap<u16, Db>,
+    by_generation: foldhash::HashMap<u64, Db>,
+    /// The keys of all databases, and those with a deadline.
+    totals: (u64, u64),
     /// Those that may have a record in the batch being formed.
-    touched: Vec<Db>,
+    touched: foldhash::HashSet<Db>,
+    /// Those whose record could not be read, and that have been counted again.
+    recounted: Vec<Db>,
     undo: Vec<(Db, Database)>,
+    /// What each database that the open transaction has changed was before it.
+    before_transaction: Option<foldhash::HashMap<Db, Database>>,
     /// The last write that changed which keys a database's number leads to.
     pub last_remapped: Seq,
 }
@@ -64,18 +74,59 @@ impl Database {
 
 impl Catalog {
     pub fn load(engine: &Engine, count: usize) -> Result<Catalog> {
-        let mut databases: Vec<_> = (0..count).map(|number| Database::fresh(Slot(number as u16))).collect();
+        let mut stored = BTreeMap::new();
+        let mut unreadable = Vec::new();
         engine.scan(KeyRange::prefix(&[DATABASES]), Direction::Forward, |key, entry| {
-            let number = usize::from(u16::from_be_bytes(key[1..].try_into().map_err(|_| Error::Malformed)?));
-            let stored = Database::decode(&mut Fields(&engine.value(key, &entry)?)).ok_or(Error::Malformed)?;
-            match databases.get_mut(number) {
-                Some(database) => *database = stored,
-                None if stored.keys > 0 => return Err(Error::TooFewDatabases(number)),
-                None => {}
+            let db = Db(u16::from_be_bytes(key[1..].try_into().map_err(|_| Error::Malformed)?));
+            let record = engine.value(key, &entry).map_err(Error::from);
+            match record.and_then(|record| Database::decode(&mut Fields(&record)).ok_or(Error::Malformed)) {
+                Ok(database) => _ = stored.insert(db, database),
+                Err(error) if error.is_unreadable() => {
+                    log::warn!("The keys of database {} are being counted again: {error}", db.0);
+                    unreadable.push(db);
+                }
+                Err(error) => return Err(error),
             }
             Ok(ControlFlow::Continue(()))
         })?;
-        Ok(Catalog { databases, touched: Vec::new(), undo: Vec::new(), last_remapped: Seq(0) })
+        recount::recount(engine, &mut stored, &unreadable)?;
+
+        if let Some((db, _)) = stored.iter().find(|(db, database)| usize::from(db.0) >= count && database.keys > 0) {
+            return Err(Error::TooFewDatabases(db.0.into()));
+        }
+        unreadable.retain(|db| usize::from(db.0) < count);
+        let mut catalog = Catalog { recounted: unreadable, ..Catalog::default() };
+        for db in (0..count).map(|number| Db(number as u16)) {
+            let database = stored.get(&db).copied().unwrap_or(Database::fresh(Slot(db.0)));
+            catalog.databases.push(database);
+            catalog.enter(db);
+        }
+        Ok(catalog)
+    }
+
+    fn enter(&mut self, db: Db) {
+        let database = *self.get(db);
+        self.by_slot.insert(database.slot.0, db);
+        self.by_generation.insert(database.generation, db);
+        self.totals = (self.totals.0.wrapping_add(database.keys), self.totals.1.wrapping_add(database.deadlines));
+    }
+
+    #[inline]
+    fn set(&mut self, db: Db, new: Database) {
+        let old = std::mem::replace(&mut self.databases[usize::from(db.0)], new);
+        self.totals = (self.totals.0.wrapping_sub(old.keys), self.totals.1.wrapping_sub(old.deadlines));
+        if (old.slot, old.generation) == (new.slot, new.generation) {
+            self.totals = (self.totals.0.wrapping_add(new.keys), self.totals.1.wrapping_add(new.deadlines));
+            return;
+        }
+        // Halfway through a swap, the other database has taken these over.
+        if self.by_slot.get(&old.slot.0) == Some(&db) {
+            self.by_slot.remove(&old.slot.0);
+        }
+        if self.by_generation.get(&old.generation) == Some(&db) {
+            self.by_generation.remove(&old.generation);
+        }
+        self.enter(db);
     }
 
     #[inline]
@@ -83,26 +134,38 @@ impl Catalog {
         &self.databases[usize::from(db.0)]
     }
 
-    pub fn find(&self, is_it: impl Fn(&Database) -> bool) -> Option<Db> {
-        self.databases.iter().position(is_it).map(|number| Db(number as u16))
+    pub fn with_slot(&self, slot: Slot) -> Option<Db> {
+        self.by_slot.get(&slot.0).copied()
+    }
+
+    pub fn has_generation(&self, generation: u64) -> bool {
+        self.by_generation.contains_key(&generation)
+    }
+
+    /// How many keys all databases have, and how many of those have a deadline.
+    #[inline]
+    pub fn totals(&self) -> (u64, u64) {
+        self.totals
     }
 
     pub fn update(&mut self, engine: &mut Engine, db: Db, change: impl FnOnce(&mut Database)) -> Result<()> {
-        let database = &mut self.databases[usize::from(db.0)];
+        let mut database = *self.get(db);
         if self.undo.last().is_none_or(|last| last.0 != db) {
-            self.undo.push((db, *database));
+            self.undo.push((db, database));
+            if let Some(before) = &mut self.before_transaction {
+                before.entry(db).or_insert(database);
+            }
         }
-        change(database);
+        change(&mut database);
         if database.staged <= engine.submitted() {
             let purpose = engine.set_purpose(Purpose::Deletion);
             let staged = engine.put(&record_key(db), &database.encode(), 0, Deadline::NEVER);
             engine.set_purpose(purpose);
             staged?;
             database.staged = engine.last();
-            if !self.touched.contains(&db) {
-                self.touched.push(db);
-            }
+            self.touched.insert(db);
         }
+        self.set(db, database);
         Ok(())
     }
 
@@ -112,9 +175,33 @@ impl Catalog {
     }
 
     pub fn roll_back(&mut self) {
-        for (db, before) in self.undo.drain(..).rev() {
-            self.databases[usize::from(db.0)] = before;
+        let undo = std::mem::take(&mut self.undo);
+        self.restore(undo.into_iter().rev());
+    }
+
+    fn restore(&mut self, earlier: impl Iterator<Item = (Db, Database)> + Clone) {
+        for (db, before) in earlier.clone() {
+            self.set(db, before);
         }
+        // On the way there, one database may have cleared the place that another had by then been given back.
+        for (db, _) in earlier {
+            let Database { slot, generation, .. } = *self.get(db);
+            self.by_slot.insert(slot.0, db);
+            self.by_generation.insert(generation, db);
+        }
+    }
+
+    pub fn begin_transaction(&mut self) {
+        self.before_transaction = Some(Default::default());
+    }
+
+    pub fn end_transaction(&mut self) {
+        self.before_transaction = None;
+    }
+
+    pub fn roll_back_transaction(&mut self) {
+        let before = self.before_transaction.take().unwrap_or_default();
+        self.restore(before.iter().map(|(&db, &database)| (db, database)));
     }
 
     /// Brings the staged records up to date. It must be called before each commit.
@@ -135,6 +222,18 @@ impl Catalog {
 }
 
 impl Keyspace {
+    /// Writes anew the records that could not be read. If that fails, they are counted again at the next start.
+    pub(super) fn save_recounts(&mut self) {
+        for db in std::mem::take(&mut self.catalog.recounted) {
+            self.begin(Intent::Shrink);
+            match self.catalog.update(&mut self.engine, db, |_| ()) {
+                Ok(()) => self.finish(),
+                Err(_) => self.roll_back(),
+            }
+        }
+        self.has_unreported_loss = self.flush() == Progress::Lost;
+    }
+
     pub fn databases(&self) -> usize {
         self.catalog.databases.len()
     }

@@ -24,6 +24,14 @@ impl Error {
     /// The data is not in memory, and reads may not wait.
     pub const COLD: Error = Error::Store(store::Error::Cold);
 
+    /// Whether the fault lies in one stored value or file, so that other keys are still of use.
+    pub fn is_unreadable(&self) -> bool {
+        match self {
+            Error::Store(error) => error.is_unreadable(),
+            other => matches!(other, Error::Malformed),
+        }
+    }
+
     pub fn is_cold(&self) -> bool {
         matches!(self, Error::Store(store::Error::Cold))
     }

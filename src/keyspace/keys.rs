@@ -64,6 +64,10 @@ impl Keyspace {
     pub fn lookup_quietly(&mut self, key: Key) -> Result<Option<Found>> {
         match self.peek(key)? {
             Some(found) if self.has_passed(found.deadline()) => self.expire(key, found).map(|()| None),
+            Some(found) if self.touches => {
+                self.usage.touch(self.usage_key(key));
+                Ok(Some(found))
+            }
             found => Ok(found),
         }
     }
@@ -88,7 +92,9 @@ impl Keyspace {
     #[cold]
     fn expire(&mut self, key: Key, found: Found) -> Result<()> {
         // Readers are not held back as writers are, so their removals could keep the store from ever catching up.
-        if self.intent == Intent::Read && self.engine.admission() == Admission::Wait || self.must_keep_expired() {
+        let is_held_back =
+            self.engine.admission() == Admission::Wait || self.engine.is_in_transaction() && self.engine.is_full();
+        if self.intent == Intent::Read && is_held_back || self.must_keep_expired() {
             return Ok(());
         }
         if self.changes.wants_touches {
@@ -160,6 +166,7 @@ impl Keyspace {
         }
         self.changes.touch(key);
         if old.is_none() {
+            self.usage.note_created(self.usage_key(key));
             self.changes.notify(Class::NEW, "new", key);
         }
         Ok(())
@@ -188,7 +195,7 @@ impl Keyspace {
             match self.open_body(key, found) {
                 Ok((body, _)) => self.free_body(body)?,
                 // The body's id is lost with the header, and the key must not be stuck for that.
-                Err(error @ Error::Store(store::Error::Damaged { .. })) => {
+                Err(error) if error.is_unreadable() => {
                     log::warn!("A damaged value's space is not freed until its database is flushed: {error}");
                 }
                 Err(error) => return Err(error),
@@ -210,6 +217,7 @@ impl Keyspace {
 
     fn unlink(&mut self, key: Key, found: Found) -> Result<()> {
         self.engine.delete(&self.store_key(key)?)?;
+        self.usage.forget(self.usage_key(key));
         self.changes.touch(key);
         self.catalog.update(&mut self.engine, key.db, |database| {
             database.keys = database.keys.saturating_sub(1);
@@ -269,6 +277,7 @@ impl Keyspace {
             self.engine.delete(&self.alarm_key(from))?;
         }
         self.put(to, None, found.tag, &record, found.deadline())?;
+        self.set_usage(to, self.usage(from));
         self.unlink(from, found)
     }
 

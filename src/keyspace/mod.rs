@@ -13,6 +13,8 @@ mod changes;
 mod counted;
 mod cursors;
 mod error;
+mod eviction;
+mod expiry;
 mod functions;
 pub mod hash;
 pub mod hyperloglog;
@@ -22,20 +24,24 @@ pub mod list;
 mod listing;
 mod members;
 pub mod records;
+mod recount;
 pub mod salvage;
 pub mod set;
+#[cfg(test)]
+mod simulation;
 mod size;
 pub mod sorted_set;
 pub mod stream;
 mod string;
 #[cfg(test)]
 pub mod testing;
+mod transaction;
 mod upkeep;
+mod usage;
 mod warm;
 
 use std::cell::Cell;
 use std::path::Path;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use self::bookmark::Bookmark;
 use self::catalog::Catalog;
@@ -43,15 +49,17 @@ pub use self::catalog::{Db, MAX_DATABASES};
 pub use self::changes::{Change, Changes, Class};
 use self::cursors::Cursors;
 pub use self::error::{Error, Result};
+pub use self::eviction::{Order, Policy};
 pub use self::keys::Found;
 use self::layout::StoreKey;
 pub use self::layout::{Key, Kind};
 pub use self::members::Draw;
 pub use self::members::packed::{put_element, put_varint, take_element, take_varint};
 pub use self::upkeep::UPKEEP;
+pub use self::usage::Lfu;
 pub use self::warm::Wish;
 use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
-pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Progress};
+pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Growth, Progress, unix_millis};
 
 /// What a statement may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +85,10 @@ pub struct Keyspace {
     catalog: Catalog,
     cursors: Cursors,
     upkeep: upkeep::Upkeep,
+    usage: usage::UsageTable,
+    evictor: eviction::Evictor,
+    /// Finding a key counts as a use of it.
+    pub touches: bool,
     intent: Intent,
     now: Cell<Option<Deadline>>,
     /// No deadline passes, whatever the time.
@@ -92,18 +104,19 @@ pub struct Keyspace {
     pub changes: Changes,
     pub counters: Counters,
     counters_before: Counters,
+    /// The counters and the number of changing statements at the start of the transaction.
+    before_transaction: (Counters, u64),
     /// How many statements have written something since the start.
     pub changing_statements: u64,
     pub random: fastrand::Rng,
 }
 
-pub fn unix_millis() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)
-}
-
 impl Keyspace {
     pub fn open(dir: &Path, options: Options, databases: usize) -> Result<Keyspace> {
-        let mut engine = Engine::open(dir, options)?;
+        Keyspace::on(Engine::open(dir, options)?, databases)
+    }
+
+    fn on(mut engine: Engine, databases: usize) -> Result<Keyspace> {
         let catalog = match Catalog::load(&engine, databases) {
             Err(Error::Store(store::Error::IndexDamaged { .. })) => {
                 engine.rebuild_index()?;
@@ -111,7 +124,9 @@ impl Keyspace {
             }
             catalog => catalog?,
         };
-        Ok(Keyspace::assemble(engine, catalog))
+        let mut keys = Keyspace::assemble(engine, catalog);
+        keys.save_recounts();
+        Ok(keys)
     }
 
     fn assemble(engine: Engine, catalog: Catalog) -> Keyspace {
@@ -120,6 +135,9 @@ impl Keyspace {
             catalog,
             cursors: Cursors::default(),
             upkeep: upkeep::Upkeep::default(),
+            usage: usage::UsageTable::new(),
+            evictor: eviction::Evictor::default(),
+            touches: false,
             intent: Intent::Read,
             now: Cell::new(None),
             is_timeless: false,
@@ -130,6 +148,7 @@ impl Keyspace {
             changes: Changes::default(),
             counters: Counters::default(),
             counters_before: Counters::default(),
+            before_transaction: Default::default(),
             changing_statements: 0,
             random: fastrand::Rng::new(),
         }
@@ -196,9 +215,12 @@ impl Keyspace {
         self.follow(progress)
     }
 
+    /// Takes in what the store's threads have done. It is for the start of each turn.
     pub fn poll(&mut self) -> Progress {
         let progress = self.engine.poll();
-        self.follow(progress)
+        let progress = self.follow(progress);
+        self.begin_turn();
+        progress
     }
 
     fn follow(&mut self, progress: Progress) -> Progress {
@@ -226,6 +248,7 @@ impl Keyspace {
     /// Takes back every statement since the last commit. Only [`Keyspace::close`] may follow.
     pub fn abandon(&mut self) {
         self.engine.abandon();
+        self.catalog.end_transaction();
         self.catalog.forget_staged();
     }
 
@@ -237,6 +260,7 @@ impl Keyspace {
     /// Everything must have been flushed. Afterwards reads do not wait.
     pub fn rebuild_index(&mut self) -> Result<()> {
         self.upkeep = upkeep::Upkeep::default();
+        self.evictor.forget_victims();
         self.engine.rebuild_index()?;
         self.catalog = Catalog::load(&self.engine, self.databases())?;
         self.engine.set_may_wait(false);
@@ -257,9 +281,10 @@ impl Keyspace {
         self.engine.reconfigure(options);
     }
 
-    /// Says that a statement failed for lack of room, and whether it is worth trying again later.
-    pub fn note_full(&mut self) -> bool {
-        self.engine.note_full()
+    /// Decides on a statement that adds data, and that first asked when the last write was `asked_at`.
+    pub fn admit_growth(&mut self, asked_at: Seq) -> Growth {
+        self.offer_eviction();
+        self.engine.admit_growth(asked_at)
     }
 
     /// What must be acknowledged before anything that was read or written since the last call is revealed.

@@ -1,28 +1,43 @@
-//! Work that no client asks for: removing expired keys and fields, evicting, and freeing what a FLUSHDB has left behind.
+//! Work that no client asks for: evicting, expiring, and freeing what has been removed lazily.
+//!
+//! It runs in steps between the clients' turns. A step may do more the more the clients have just written, so that it keeps
+//! up with any load. One job's fault, or one key's, holds up none of the others.
 
-use std::collections::BTreeSet;
 use std::ops::ControlFlow;
+use std::time::Duration;
 
-use super::changes::Class;
-use super::error::{Error, Result};
-use super::layout::{self, ALARMS, Key, OWNERS, PARTS};
-use super::{Intent, Keyspace};
-use crate::store::{self, Admission, Deadline, Direction, Fetched, KeyRange, successor};
+use super::expiry::Expiry;
+use super::layout::{self, OWNERS, PARTS};
+use super::{Admission, Direction, Error, Fetched, Intent, Key, Keyspace, Result};
+use crate::store::{self, Instant, KeyRange, Seq};
 
 /// The requester of the fetches that upkeep needs. No client has this id.
 pub const UPKEEP: u64 = 0;
-/// How many keys or fields one step deals with before clients have their turn.
+/// How many keys or fields each job deals with in one step, and how many more for each record that clients have written.
 const STEP: usize = 1024;
+const PER_WRITE: usize = 3;
+const MAX_STEP: usize = 1 << 18;
+/// After so many fetches in a row that have led to no write, what is fetched evidently does not stay, and reads wait.
+const MAX_IDLE_FETCHES: u32 = 3;
+/// For how long a key that could not be read is left alone, and how many such keys are remembered.
+const QUARANTINE_TIME: Duration = Duration::from_secs(60);
+const MAX_QUARANTINED: usize = 1 << 14;
 
 #[derive(Default)]
 pub struct Upkeep {
-    /// Where the search for due keys goes on. `None` between two passes.
-    due_from: Option<Vec<u8>>,
-    /// While another server is followed: the deadlines that local clients have set, which it knows nothing of.
-    own_deadlines: BTreeSet<(Deadline, Vec<u8>)>,
+    pub expiry: Expiry,
+    /// Where the search for the large values of flushed databases goes on. `None` between two passes.
+    orphans_from: Option<Vec<u8>>,
+    /// No database has been flushed since the last pass began.
     pub has_no_orphans: bool,
+    /// The last write before the clients' turn, and what their writes have earned the next step.
+    turn_start: Option<Seq>,
+    credit: usize,
     is_fetching: bool,
+    idle_fetches: u32,
     fetched: Fetched,
+    quarantined: foldhash::HashSet<Vec<u8>>,
+    quarantined_since: Option<Instant>,
     last_error: String,
 }
 
@@ -31,61 +46,64 @@ impl Keyspace {
     pub fn tick(&mut self) {
         self.advance_clock();
         self.engine.tick(self.now());
-        self.upkeep.due_from.get_or_insert_default();
+        self.engine.set_caller_memory(self.usage.memory());
+        self.upkeep.expiry.begin_pass();
+        self.evictor.try_again();
+        if self.upkeep.quarantined_since.take_if(|since| since.elapsed() > QUARANTINE_TIME).is_some() {
+            self.upkeep.quarantined = Default::default();
+        }
     }
 
     /// Hands upkeep the answer to its fetch.
     pub fn resume_upkeep(&mut self, fetched: Fetched) {
-        (self.upkeep.is_fetching, self.upkeep.fetched) = (false, fetched);
+        self.upkeep.is_fetching = false;
+        self.upkeep.fetched = fetched;
     }
 
-    /// Does a bounded amount of upkeep, and says whether more is waiting.
+    /// For the start of the clients' turn.
+    pub(super) fn begin_turn(&mut self) {
+        self.usage.advance_clock();
+        self.upkeep.turn_start = Some(self.engine.last());
+        self.offer_eviction();
+    }
+
+    /// Does a bounded amount of upkeep. Returns true if more is waiting.
     pub fn run_upkeep(&mut self) -> bool {
+        let before = self.engine.last();
+        let written = self.upkeep.turn_start.take().map_or(0, |start| before.0.saturating_sub(start.0));
+        self.upkeep.credit =
+            self.upkeep.credit.saturating_add(PER_WRITE.saturating_mul(written as usize)).min(MAX_STEP);
         if self.upkeep.is_fetching || self.engine.admission() == Admission::Wait || self.engine.failure().is_some() {
             return false;
         }
         let fetched = std::mem::take(&mut self.upkeep.fetched);
-        let may_wait = self.engine.set_may_wait(fetched.gave_up);
+        let may_wait = self.engine.set_may_wait(fetched.gave_up || self.upkeep.idle_fetches >= MAX_IDLE_FETCHES);
         self.engine.use_fetched(fetched);
         self.advance_clock();
-        self.begin(Intent::Shrink);
-        let outcome = self.step();
-        self.roll_back();
-        self.engine.set_may_wait(may_wait);
-        match &outcome {
-            Ok(_) => {}
-            Err(error) if error.is_cold() => {
-                self.upkeep.is_fetching = true;
-                self.engine.fetch(UPKEEP, false);
+
+        let budget = STEP + std::mem::take(&mut self.upkeep.credit);
+        let mut has_more = false;
+        for job in [Keyspace::evict_some, Keyspace::expire_some, Keyspace::free_orphans] {
+            self.begin(Intent::Shrink);
+            let outcome = job(self, budget);
+            self.roll_back();
+            match outcome {
+                Ok(more) => has_more |= more,
+                Err(error) if error.is_cold() => self.upkeep.is_fetching = true,
+                // The file system is full, and the compactor is on it.
+                Err(Error::Store(store::Error::Full)) => {}
+                Err(error) => self.complain(&error),
             }
-            Err(Error::Store(store::Error::Full)) => self.upkeep.due_from = None,
-            Err(error) => self.complain(error),
+        }
+
+        self.engine.set_may_wait(may_wait);
+        let is_idle_fetch = self.upkeep.is_fetching && self.engine.last() == before;
+        self.upkeep.idle_fetches = if is_idle_fetch { self.upkeep.idle_fetches + 1 } else { 0 };
+        if self.upkeep.is_fetching {
+            self.engine.fetch(UPKEEP, is_idle_fetch);
         }
         self.engine.use_fetched(Fetched::default());
-        outcome.unwrap_or(false)
-    }
-
-    fn step(&mut self) -> Result<bool> {
-        let has_more = if self.is_following { self.expire_own()? } else { self.evict_some()? | self.expire_some()? };
-        Ok(has_more | self.free_some_orphans()?)
-    }
-
-    #[cold]
-    pub(super) fn move_own_deadline(&mut self, key: Key, old: Deadline, new: Deadline) {
-        if let (false, true, Ok(store_key)) = (self.is_timeless, old != new && new.is_set(), self.store_key(key)) {
-            self.upkeep.own_deadlines.remove(&(old, store_key.to_vec()));
-            self.upkeep.own_deadlines.insert((new, store_key.to_vec()));
-        }
-    }
-
-    fn expire_own(&mut self) -> Result<bool> {
-        for _ in 0..STEP {
-            let due = self.upkeep.own_deadlines.first().filter(|first| self.has_passed(first.0)).cloned();
-            let Some(due) = due else { return Ok(false) };
-            self.on_key(&due.1, |keys, key| keys.expire_fields(key, usize::MAX).map(drop))?;
-            self.upkeep.own_deadlines.remove(&due);
-        }
-        Ok(true)
+        has_more && !self.upkeep.is_fetching
     }
 
     fn complain(&mut self, error: &Error) {
@@ -94,94 +112,77 @@ impl Keyspace {
         }
     }
 
-    /// Runs `work` on the key that a store key names, as a statement of its own. One damaged key holds up no others.
-    fn on_key(&mut self, store_key: &[u8], work: impl FnOnce(&mut Keyspace, Key) -> Result<()>) -> Result<()> {
-        let Some((slot, name)) = layout::split_name_key(store_key) else { return Ok(()) };
-        let Some(db) = self.catalog.find(|database| database.slot == slot) else { return Ok(()) };
-        match work(self, Key { db, name }) {
-            Err(error @ (Error::Malformed | Error::Store(store::Error::Damaged { .. }))) => {
+    /// Runs `work` on the key that a store key names, as a statement of its own. `None` if the key has been passed over,
+    /// as one that cannot be read is.
+    pub(super) fn on_key<T>(
+        &mut self,
+        store_key: &[u8],
+        work: impl FnOnce(&mut Keyspace, Key) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Some((slot, name)) = layout::split_name_key(store_key) else { return Ok(None) };
+        let Some(db) = self.catalog.with_slot(slot) else { return Ok(None) };
+        let key = Key { db, name };
+        // A key that has expired can always be removed, since that needs no value.
+        if self.upkeep.quarantined.contains(store_key)
+            && !self.peek(key)?.is_some_and(|found| self.has_passed(found.deadline()))
+        {
+            return Ok(None);
+        }
+        let result = match work(self, key) {
+            Err(error) if error.is_unreadable() => {
                 self.roll_back();
                 self.complain(&error);
+                if self.upkeep.quarantined.len() < MAX_QUARANTINED {
+                    self.upkeep.quarantined.insert(store_key.to_vec());
+                    self.upkeep.quarantined_since.get_or_insert_with(Instant::now);
+                }
+                None
             }
-            done => done?,
-        }
+            done => Some(done?),
+        };
         self.finish();
-        Ok(())
+        Ok(result)
     }
 
-    fn expire_some(&mut self) -> Result<bool> {
-        self.upkeep.own_deadlines.clear();
-        let Some(from) = &self.upkeep.due_from else { return Ok(false) };
-        let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), STEP)?;
-        let mut fields_left = STEP;
-        for store_key in &due {
-            // The index may be behind, so the lookup has the last word.
-            match store_key.strip_prefix(&[ALARMS]) {
-                Some(owner) => self.on_key(owner, |keys, key| {
-                    fields_left = fields_left.saturating_sub(keys.expire_fields(key, fields_left)?);
-                    Ok(())
-                })?,
-                None => self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(drop))?,
-            }
-            if fields_left == 0 {
-                self.upkeep.due_from = Some(store_key.clone());
-                return Ok(true);
-            }
-            self.upkeep.due_from = Some(successor(store_key));
+    /// Frees the bodies whose owner is a generation that no database has any more. Returns true if there may be more.
+    fn free_orphans(&mut self, _: usize) -> Result<bool> {
+        if self.upkeep.orphans_from.is_none() && !std::mem::replace(&mut self.upkeep.has_no_orphans, true) {
+            self.upkeep.orphans_from = Some(vec![OWNERS]);
         }
-        // Until the index hears of the removals, each pass would find the same keys again.
-        if due.len() < STEP && self.upkeep.due_from.take().is_some_and(|reached| !reached.is_empty()) {
-            self.engine.hurry_index();
-        }
-        Ok(self.upkeep.due_from.is_some())
-    }
-
-    fn evict_some(&mut self) -> Result<bool> {
-        for _ in 0..STEP {
-            let Some((store_key, address)) = self.engine.next_victim() else { return Ok(false) };
-            self.on_key(&store_key, |keys, key| {
-                // A key that has been written or promoted since is cold no longer.
-                if let Some(found) = keys.lookup_quietly(key)?.filter(|found| found.entry.address == address) {
-                    keys.drop_key(key, found)?;
-                    keys.counters.evicted += 1;
-                    keys.changes.notify(Class::EVICTED, "evicted", key);
-                }
-                Ok(())
-            })?;
-            self.engine.pass_victim();
-        }
-        Ok(true)
-    }
-
-    /// Frees the bodies whose owner is a generation that no database has any more.
-    fn free_some_orphans(&mut self) -> Result<bool> {
-        let (mut orphans, mut from) = (Vec::new(), (!self.upkeep.has_no_orphans).then(|| vec![OWNERS]));
-        while let Some(start) = from.take().filter(|_| orphans.len() < STEP) {
+        let mut left = STEP;
+        while let Some(start) = self.upkeep.orphans_from.clone().filter(|_| left > 0) {
+            let mut orphans = Vec::new();
+            let mut next = None;
             self.engine.scan(KeyRange { start, end: Some(vec![PARTS]) }, Direction::Forward, |key, _| {
-                let generation = key[1..].first_chunk().filter(|_| key.len() == 17).ok_or(Error::Malformed)?;
-                if self.catalog.find(|database| database.generation == u64::from_be_bytes(*generation)).is_some() {
-                    from = KeyRange::prefix(&key[..9]).end;
-                    return Ok(ControlFlow::Break(()));
+                let Some(generation) = key[1..].first_chunk().filter(|_| key.len() == 17) else {
+                    return Ok(ControlFlow::Continue(()));
+                };
+                if self.catalog.has_generation(u64::from_be_bytes(*generation)) {
+                    next = KeyRange::prefix(&key[..9]).end;
+                } else if orphans.len() == left {
+                    next = Some(key.to_vec());
+                } else {
+                    orphans.push(key.to_vec());
                 }
-                orphans.push(key.to_vec());
-                Ok::<_, Error>(if orphans.len() < STEP { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+                Ok::<_, Error>(if next.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
             })?;
+            for owner in &orphans {
+                self.engine.delete_prefix(&layout::join(&[&[PARTS], &owner[9..]]))?;
+                self.engine.delete(owner)?;
+                self.finish();
+            }
+            left = left.saturating_sub(orphans.len() + 1);
+            self.upkeep.orphans_from = next;
         }
-        for owner in &orphans {
-            self.engine.delete_prefix(&layout::join(&[&[PARTS], &owner[9..]]))?;
-            self.engine.delete(owner)?;
-            self.finish();
-        }
-        self.upkeep.has_no_orphans = orphans.is_empty();
-        Ok(!orphans.is_empty())
+        Ok(self.upkeep.orphans_from.is_some() || !self.upkeep.has_no_orphans)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::keyspace::Db;
     use crate::keyspace::testing::{Fixture, key};
+    use crate::keyspace::{Db, Deadline};
 
     #[test]
     fn a_flush_frees_large_values_later_but_not_those_that_moved_away() {

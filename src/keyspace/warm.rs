@@ -27,6 +27,9 @@ impl Keyspace {
         }
         let (mut group, runs) = (Group::new(), || wishes.chunk_by(|a, b| a.key == b.key));
         group.extend(runs().filter_map(|run| Some((self.store_key(run[0].key).ok()?, run[0].value))));
+        for run in runs() {
+            self.usage.prefetch(self.usage_key(run[0].key));
+        }
         self.engine.warm(&group);
         group.clear();
         for run in runs().filter(|run| run[0].member.is_some()) {

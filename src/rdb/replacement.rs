@@ -15,7 +15,7 @@ use std::{fs, io};
 use super::error::Result;
 use super::files::{self, Naming};
 use crate::keyspace::Keyspace;
-use crate::store::{Eviction, Options, SyncPolicy};
+use crate::store::{Options, SyncPolicy};
 
 const PREFIX: &str = "varvekv-sync-";
 
@@ -36,7 +36,7 @@ impl Replacement {
         let site = dir.join(format!("{PREFIX}{:016x}", fastrand::u64(..)));
         let replacement = Replacement { dir: dir.to_owned(), site };
         // Closing syncs it all, and nothing may be dropped to make room.
-        let options = Options { sync: SyncPolicy::Never, eviction: Eviction::Off, max_open_files: 16, ..options };
+        let options = Options { sync: SyncPolicy::Never, evicts: false, max_open_files: 16, ..options };
         let mut keys = Keyspace::open(&replacement.site, options, databases)?;
         fill(&mut keys)?;
         keys.close()?;

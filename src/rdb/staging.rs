@@ -11,7 +11,7 @@ use super::error::{Error, Result};
 use super::files::{self, Lock, Naming};
 use super::replacement;
 use crate::keyspace::Keyspace;
-use crate::store::{self, Eviction, Options, SyncPolicy};
+use crate::store::{self, Options, SyncPolicy};
 
 const STAGING: &str = "varvekv-incoming";
 const PARTS: [&str; 2] = ["log", "index"];
@@ -75,7 +75,7 @@ impl Staging {
         }
         clear(dir)?;
         // Closing syncs it all, and nothing may be dropped to make room.
-        let options = Options { sync: SyncPolicy::Never, eviction: Eviction::Off, ..options };
+        let options = Options { sync: SyncPolicy::Never, evicts: false, ..options };
         Ok(Staging { keys: Keyspace::open(&dir.join(STAGING), options, databases)?, site })
     }
 

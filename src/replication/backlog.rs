@@ -107,8 +107,13 @@ impl Backlog {
     }
 
     pub fn truncate(&mut self, end: u64) {
-        if end < self.resident.max(self.start) {
-            return *self = Backlog::at(end);
+        if end < self.start {
+            return *self = Backlog { storage: self.storage.take(), ..Backlog::at(end) };
+        } else if end < self.resident {
+            self.resident = end;
+            if let Some(spool) = &self.spool {
+                spool.truncate(end);
+            }
         }
         let len = (end - self.resident) as usize;
         self.chunks.truncate(len.div_ceil(CHUNK));
@@ -198,6 +203,11 @@ mod tests {
             if random.bool() {
                 backlog.insert(BASE + before as u64, b"inserted");
                 model.splice(before..before, *b"inserted");
+            }
+            if random.u32(..10) == 0 {
+                backlog.append(&vec![0; random.usize(..6 * CHUNK)]);
+                backlog.spill();
+                backlog.truncate(BASE + model.len() as u64);
             }
             backlog.settle(cursor.offset, storage.clone());
             assert!(backlog.memory() <= storage.memory + CHUNK as u64);

@@ -24,6 +24,7 @@ pub struct Feed {
     pub ledger: Ledger,
     /// The database that the stream has selected at its end.
     db: Db,
+    db_before_unit: Db,
     must_select: bool,
     unit: Unit,
 }
@@ -31,9 +32,9 @@ pub struct Feed {
 #[derive(Clone, Copy)]
 enum Unit {
     Empty,
-    /// One request, from this offset on.
+    /// One request, or more than one, from this offset on.
     Single(u64),
-    Several,
+    Several(u64),
 }
 
 impl Feed {
@@ -47,6 +48,7 @@ impl Feed {
             backlog: Backlog::at(offset),
             ledger: Ledger::at(offset),
             db,
+            db_before_unit: db,
             must_select: true,
             unit: Unit::Empty,
         }
@@ -150,9 +152,18 @@ impl Feed {
         match std::mem::replace(&mut self.unit, Unit::Empty) {
             Unit::Empty => return false,
             Unit::Single(_) => {}
-            Unit::Several => self.backlog.append(EXEC),
+            Unit::Several(_) => self.backlog.append(EXEC),
         }
         true
+    }
+
+    /// Takes back the open unit, whose writes have been rolled back.
+    pub fn discard_unit(&mut self) {
+        if let Unit::Single(start) | Unit::Several(start) = std::mem::replace(&mut self.unit, Unit::Empty) {
+            self.backlog.truncate(start);
+            self.db = self.db_before_unit;
+            self.must_select = true;
+        }
     }
 
     /// Adds a whole unit of the primary's, byte for byte. `db` is selected after it.
@@ -165,15 +176,18 @@ impl Feed {
     fn prepare(&mut self, db: Db) {
         self.claim();
         self.unit = match self.unit {
-            Unit::Empty => Unit::Single(self.offset()),
+            Unit::Empty => {
+                self.db_before_unit = self.db;
+                Unit::Single(self.offset())
+            }
             Unit::Single(start) => {
                 self.backlog.insert(start, MULTI);
-                Unit::Several
+                Unit::Several(start)
             }
-            Unit::Several => {
+            Unit::Several(start) => {
                 // A script may go on for ever.
                 self.backlog.spill();
-                Unit::Several
+                Unit::Several(start)
             }
         };
         if self.must_select || self.db != db {

@@ -29,6 +29,7 @@ enum Job {
     Write(u64, Vec<u8>),
     Read(u64, usize, Sender<io::Result<Vec<u8>>>),
     DropBefore(u64),
+    Truncate(u64),
 }
 
 pub struct Spool {
@@ -49,6 +50,7 @@ impl Spool {
             }),
             Job::Read(offset, len, reply) => reply.send(files.read(offset, len)).into_iter().for_each(|()| waker()),
             Job::DropBefore(offset) => files.parts.retain(|part| part.end > offset),
+            Job::Truncate(end) => files.truncate(end),
         };
         std::thread::Builder::new().name("spool".into()).spawn(move || queue.into_iter().for_each(serve))?;
         Ok(Spool { jobs, has_failed, dropped_before: 0 })
@@ -74,6 +76,11 @@ impl Spool {
         reading
     }
 
+    /// Forgets all from `end` on, so that other bytes can take its place.
+    pub fn truncate(&self, end: u64) {
+        self.ask(Job::Truncate(end));
+    }
+
     /// Space comes back a file at a time.
     pub fn drop_before(&mut self, offset: u64) {
         if offset >= self.dropped_before + LEAST_FILE / 8 {
@@ -95,6 +102,13 @@ struct Files {
 }
 
 impl Files {
+    fn truncate(&mut self, end: u64) {
+        self.parts.retain(|part| part.start < end);
+        if let Some(last) = self.parts.back_mut() {
+            last.end = last.end.min(end);
+        }
+    }
+
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let room = self.parts.front().map_or(0, |first| (offset - first.start) / 8).max(LEAST_FILE);
         let mut part = match self.parts.pop_back_if(|last| last.end == offset && last.end - last.start < room) {

@@ -22,7 +22,14 @@ impl Hub {
         let _ = self.poll(Duration::ZERO);
         // The interrupted turn has taken the list of ready connections, so go by their marks, and leave those set.
         // A primary's commands can be neither refused nor run, so they wait.
-        let is_due = |held: &Connection| held.is_ready && held.session.link != Link::Primary;
+        if !engine.transaction_has_writes() {
+            // What it has published so far is sent now, and so can no longer be taken back.
+            self.messages.begin_transaction();
+        }
+        let unsettled = self.messages.unsettled_clients();
+        let is_due = |held: &Connection| {
+            held.is_ready && held.session.link != Link::Primary && !unsettled.contains(&held.session.id)
+        };
         let ready = self.connections.iter().filter(|(_, held)| held.as_deref().is_some_and(is_due));
         for slot in ready.map(|(slot, _)| slot).collect::<Vec<_>>() {
             let Some(mut connection) = self.take(slot) else { continue };

@@ -109,7 +109,7 @@ impl Host for Hub {
 
     fn tell_monitors(&mut self, line: &[u8]) {
         for monitor in self.oversight.monitors.clone() {
-            self.deliver(monitor, |reply| reply.status(line));
+            self.deliver_retractably(monitor, |reply| reply.status(line));
         }
     }
 
@@ -171,6 +171,27 @@ impl Host for Hub {
             (self.is_stopping, self.is_abandoning) = (true, true);
         }
         self.is_abandoning
+    }
+
+    fn begin_transaction(&mut self, keys: &mut Keyspace) {
+        if self.replication.feed.end_unit() {
+            self.note_position(keys);
+        }
+        self.transaction_offset = self.replication.feed.offset();
+        self.messages.begin_transaction();
+    }
+
+    fn end_transaction(&mut self, keys: &mut Keyspace, stands: bool) {
+        if stands {
+            return self.messages.end_transaction();
+        }
+        self.retract_messages();
+        self.scripts.forget_libraries();
+        self.replication.feed.discard_unit();
+        // A change of role within the transaction has ended a unit early.
+        if self.replication.feed.offset() != self.transaction_offset {
+            self.leave_stream(keys);
+        }
     }
 
     fn absorb(&mut self, changes: &mut Changes) {

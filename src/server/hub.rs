@@ -68,6 +68,8 @@ pub struct Hub {
     pub archiver: Archiver,
     pub replication: Replication,
     pub links: Links,
+    /// Where the replication stream ended when the open transaction began.
+    pub transaction_offset: u64,
     /// How far the log was synced at the last look.
     pub synced: Seq,
     /// What sockets are read into.
@@ -99,6 +101,7 @@ impl Hub {
         Ok(Hub {
             replication: Replication::new(bookmark, &config.replication),
             links: Links::default(),
+            transaction_offset: 0,
             synced: Seq(0),
             waker: Arc::new(move || _ = waker.wake()),
             config,

@@ -16,7 +16,40 @@ pub struct Messages {
     /// Where messages have been added to other clients' output since the last request ended.
     unsealed: Vec<(Slot, usize)>,
     /// Messages for clients whose commands are running, in each protocol. They follow the reply.
-    own: Vec<(ClientId, [Vec<u8>; 2])>,
+    own: Vec<OwnMessage>,
+    /// What has been added to other clients' output during the open transaction, if there is one.
+    in_transaction: Option<Vec<Delivery>>,
+}
+
+struct OwnMessage {
+    client: ClientId,
+    written: [Vec<u8>; 2],
+    /// It goes if the open transaction is rolled back.
+    is_retractable: bool,
+}
+
+struct Delivery {
+    client: ClientId,
+    len: usize,
+    is_retractable: bool,
+}
+
+impl Messages {
+    pub fn begin_transaction(&mut self) {
+        self.in_transaction = Some(Vec::new());
+    }
+
+    pub fn end_transaction(&mut self) {
+        self.in_transaction = None;
+        for own in &mut self.own {
+            own.is_retractable = false;
+        }
+    }
+
+    /// The clients whose output ends in messages that may yet be taken back. Nothing else may be added to it.
+    pub fn unsettled_clients(&self) -> foldhash::HashSet<ClientId> {
+        self.in_transaction.iter().flatten().map(|delivery| delivery.client).collect()
+    }
 }
 
 /// Any other client would take a message for the reply to its next request.
@@ -26,7 +59,41 @@ fn takes_messages(connection: &Connection) -> bool {
 }
 
 impl Hub {
+    /// For an invalidation. It is sent even if the write is rolled back, since the key is no longer tracked.
     pub fn deliver(&mut self, client: ClientId, write: impl Fn(&mut Reply)) {
+        self.deliver_as(client, false, write);
+    }
+
+    pub fn deliver_retractably(&mut self, client: ClientId, write: impl Fn(&mut Reply)) {
+        self.deliver_as(client, self.messages.in_transaction.is_some(), write);
+    }
+
+    /// Takes back what a transaction that has been rolled back has published.
+    pub fn retract_messages(&mut self) {
+        self.messages.own.retain(|own| !own.is_retractable);
+        let mut deliveries = self.messages.in_transaction.take().unwrap_or_default();
+        deliveries.sort_by_key(|delivery| delivery.client);
+        let mut retracted = foldhash::HashMap::default();
+        for run in deliveries.chunk_by(|first, second| first.client == second.client) {
+            let Some(&slot) = self.slots.get(&run[0].client) else { continue };
+            let len = run.iter().map(|delivery| delivery.len).sum();
+            let Some(output) = self.get(slot).map(|connection| &mut connection.output) else { continue };
+            let Some(taken) = output.take_back(len) else { continue };
+            retracted.insert(slot, output.end());
+            let mut rest = &taken[..];
+            for delivery in run {
+                let message;
+                (message, rest) = rest.split_at(delivery.len);
+                if !delivery.is_retractable {
+                    output.reply.bytes.extend_from_slice(message);
+                }
+            }
+        }
+        self.messages.unsealed.retain(|(slot, start)| retracted.get(slot).is_none_or(|end| start < end));
+        self.messages.unsealed.extend(retracted);
+    }
+
+    fn deliver_as(&mut self, client: ClientId, is_retractable: bool, write: impl Fn(&mut Reply)) {
         let Some(&slot) = self.slots.get(&client) else { return };
         let Some(connection) = self.get(slot) else {
             let written = [Protocol::Resp2, Protocol::Resp3].map(|protocol| {
@@ -34,13 +101,17 @@ impl Hub {
                 write(&mut reply);
                 reply.bytes
             });
-            return self.messages.own.push((client, written));
+            return self.messages.own.push(OwnMessage { client, written, is_retractable });
         };
         if takes_messages(connection) {
             let start = connection.output.end();
             write(&mut connection.output.reply);
+            let len = connection.output.end() - start;
             if !self.close_if_overfull(slot) {
                 self.messages.unsealed.push((slot, start));
+                if let Some(deliveries) = &mut self.messages.in_transaction {
+                    deliveries.push(Delivery { client, len, is_retractable });
+                }
             }
         }
     }
@@ -50,10 +121,13 @@ impl Hub {
     pub fn deliver_own(&mut self, connection: &mut Connection, on: Dependency) {
         if !self.messages.own.is_empty() {
             let (start, is_taken) = (connection.output.end(), takes_messages(connection));
-            let (own, reply) =
-                (self.messages.own.extract_if(.., |own| own.0 == connection.session.id), &mut connection.output.reply);
-            own.filter(|_| is_taken)
-                .for_each(|(_, written)| reply.bytes.extend_from_slice(&written[reply.protocol as usize]));
+            let (own, reply) = (
+                self.messages.own.extract_if(.., |own| own.client == connection.session.id),
+                &mut connection.output.reply,
+            );
+            for own in own.filter(|_| is_taken) {
+                reply.bytes.extend_from_slice(&own.written[reply.protocol as usize]);
+            }
             connection.output.seal(start, false, on);
         }
     }
@@ -89,7 +163,7 @@ impl Hub {
 
     fn deliver_to_all(&mut self, clients: &[ClientId], parts: &[&[u8]]) {
         for &client in clients {
-            self.deliver(client, |reply| {
+            self.deliver_retractably(client, |reply| {
                 reply.push(parts.len());
                 parts.iter().for_each(|part| reply.bulk(part));
             });

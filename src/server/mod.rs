@@ -35,6 +35,8 @@ const TICK: Duration = Duration::from_millis(100);
 /// How often stalled writers are tried again if nothing else wakes the loop.
 const STALL_POLL: Duration = Duration::from_millis(1);
 
+const NO_ROOM_FOR_SNAPSHOT: &str = "its snapshot holds room on the disk that writes need";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the event loop has failed: {0}")]
@@ -167,12 +169,16 @@ impl Server {
             self.keys.tick();
             self.hub.tick();
             self.hub.oversee();
+            if self.keys.engine().needs_snapshots_ended() {
+                self.hub.replication.drop_syncing_replicas(NO_ROOM_FOR_SNAPSHOT);
+                self.hub.archiver.cancel(NO_ROOM_FOR_SNAPSHOT);
+            }
             self.hub.archiver.tick(&mut self.keys, &self.hub.config);
             self.has_upkeep = true;
         }
         if self.hub.oversight.are_writes_paused() {
             self.has_upkeep = false;
-        } else if self.has_upkeep || self.keys.engine().has_victims() {
+        } else if self.has_upkeep || self.keys.excess() > 0 {
             self.has_upkeep = self.keys.run_upkeep();
             self.hub.absorb(&mut self.keys.changes);
             self.hub.note_position(&mut self.keys);

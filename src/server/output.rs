@@ -67,6 +67,13 @@ impl Output {
         while self.holds.pop_front_if(|hold| hold.until <= acknowledged).is_some() {}
     }
 
+    /// Removes and returns the last `len` bytes, which must be messages. `None` if some of them have been sent.
+    pub fn take_back(&mut self, len: usize) -> Option<Vec<u8>> {
+        let start = self.end().checked_sub(len).filter(|&start| start >= self.sent)?;
+        while self.holds.pop_back_if(|hold| hold.start >= start && hold.replies == 0).is_some() {}
+        Some(self.reply.bytes.split_off(start))
+    }
+
     /// Replaces each held reply with an error, since what it depends on has been taken back.
     pub fn fail_held(&mut self, error: &str) {
         self.reply.bytes.truncate(self.holds.front().map_or(self.end(), |hold| hold.start));

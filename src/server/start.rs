@@ -51,6 +51,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     let oversight = Oversight::new(&config).map_err(Error::Start)?;
     crate::rdb::adopt(&config, &mut super::Replayer::default()).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
+    keys.set_eviction(config.eviction_policy());
     report_recovery(&keys, began);
     report_limits(&keys, &config);
 
@@ -124,4 +125,11 @@ fn report_limits(keys: &Keyspace, config: &Config) {
         bytes => format!("the directory nears maxdisk ({}) or the disk is nearly full", format_size(bytes)),
     };
     log::info!("maxmemory-policy ({}) applies when {bound}", config.maxmemory_policy);
+    if config.maxmemory > 0 && config.maxdisk == 0 && config.eviction_policy().is_some() {
+        log::warn!(
+            "maxmemory is set and maxdisk is not, so {} evicts nothing until the whole disk is nearly full. To bound \
+        the size of a cache, set maxdisk",
+            config.maxmemory_policy
+        );
+    }
 }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::ops::{Bound, RangeBounds};
 use std::path::Path;
 
-use super::engine::{Engine, Frozen};
+use super::engine::{Aborted, Engine, Frozen, Growth};
 use super::error::{Error, Result};
 use super::index::tree::Access;
 use super::log::space::Purpose;
@@ -68,6 +68,22 @@ impl WriteBatch {
         self.0.push(Operation::DeletePrefix(prefix.into()));
         self
     }
+
+    /// Stages all of the batch, or none.
+    fn stage(&self, engine: &mut Engine) -> std::result::Result<(), Aborted> {
+        engine.begin(Purpose::Growth);
+        engine.begin_transaction();
+        let staged = self.0.iter().try_for_each(|operation| match operation {
+            Operation::Put(key, value) => engine.put(key, value, 0, Deadline::NEVER),
+            Operation::Delete(key) => engine.delete(key),
+            Operation::DeletePrefix(prefix) => engine.delete_prefix(prefix),
+        });
+        if let Err(error) = staged {
+            engine.roll_back_transaction();
+            return Err(Aborted { error, need: None });
+        }
+        engine.end_transaction(false)
+    }
 }
 
 impl Store {
@@ -106,18 +122,17 @@ impl Store {
             engine.tick(Deadline(0));
         }
         let grows = batch.0.iter().any(|operation| matches!(operation, Operation::Put(..)));
+        let asked_at = engine.last();
         loop {
             engine.wait_for_admission(grows);
-            engine.begin(if grows { Purpose::Growth } else { Purpose::Deletion });
-            let staged = batch.0.iter().try_for_each(|operation| match operation {
-                Operation::Put(key, value) => engine.put(key, value, 0, Deadline::NEVER),
-                Operation::Delete(key) => engine.delete(key),
-                Operation::DeletePrefix(prefix) => engine.delete_prefix(prefix),
-            });
-            let Err(error) = staged else { return engine.flush() };
-            engine.roll_back();
-            if !(matches!(error, Error::Full) && engine.note_full()) {
-                return Err(error);
+            match if grows { engine.admit_growth(asked_at) } else { Growth::Allowed } {
+                Growth::Refused => return Err(Error::Full),
+                Growth::Waits => {}
+                Growth::Allowed => match batch.stage(engine) {
+                    Ok(()) => return engine.flush(),
+                    Err(aborted) if engine.demand_room(&aborted) => {}
+                    Err(aborted) => return Err(aborted.error),
+                },
             }
             engine.wait_for_news();
         }

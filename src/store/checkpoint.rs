@@ -7,7 +7,7 @@ use std::path::Path;
 
 use super::codec::{self, Fields, Magic, PutFields};
 use super::disk::Disk;
-use super::error::{Context, Result};
+use super::error::{Context, Error, Result};
 use super::index::tree::IndexSegment;
 use super::index::writer::TreeImage;
 use super::log::manifest::Manifest;
@@ -57,6 +57,11 @@ impl Checkpoint {
         let payload = self.encode();
         codec::save(&*log.disk, &index_dir.join(FILE_NAME), &MAGIC, &payload)?;
         Ok(payload.len() as u64 + self.manifest.save(&*log.disk, &log.path)?)
+    }
+
+    /// Whether [`Checkpoint::save`] has failed before any file was replaced.
+    pub fn is_untouched_after(error: &Error, index_dir: &Path) -> bool {
+        matches!(error, Error::Io { action: "create" | "write", path, .. } if path.starts_with(index_dir))
     }
 
     /// Makes the next start rebuild the index. A rebuild syncs the directory before it writes a node.

@@ -65,6 +65,25 @@ impl Error {
             other => matches!(other, Error::Full),
         }
     }
+
+    /// Whether the process or the system is short of descriptors or memory. That passes, and says nothing about the file.
+    pub(crate) fn is_transient(&self) -> bool {
+        let Error::Io { action, source, .. } = self else { return false };
+        match source.raw_os_error() {
+            // A sync fails in this way only if it cannot open its directory.
+            Some(libc::EMFILE | libc::ENFILE) => true,
+            Some(libc::ENOMEM) => *action != "sync",
+            _ => false,
+        }
+    }
+
+    /// Whether a record is damaged, or lies in a file that cannot be read.
+    pub(crate) fn is_unreadable(&self) -> bool {
+        match self {
+            Error::Io { action, .. } => ["open", "read", "read the header of"].contains(action) && !self.is_transient(),
+            other => matches!(other, Error::Damaged { .. }),
+        }
+    }
 }
 
 /// Names the action and the file in an I/O error.

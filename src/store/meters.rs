@@ -45,6 +45,10 @@ pub struct Meters {
     /// The size of all segment files.
     pub log_files: Meter,
     pub table_memory: Meter,
+    /// How much the index could grow by taking over the temporary tables.
+    pub unindexed: Meter,
+    /// The memory of the caller's own that counts towards the budget.
+    pub caller_memory: Meter,
     pub filter_memory: Meter,
     pub pinned_memory: Meter,
     pub locked_memory: Meter,

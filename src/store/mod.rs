@@ -46,7 +46,7 @@ mod shared;
 mod stats;
 mod table;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod types;
 
 pub use api::{Range, Snapshot, Store, WriteBatch};
@@ -54,12 +54,14 @@ pub use error::{Error, Result};
 pub use options::{Options, SyncPolicy};
 
 pub(crate) use codec::{ENVELOPE_LEN, Fields, PutFields, unwrap as open_envelope, wrap as envelope};
-pub(crate) use engine::{Admission, Engine, Progress};
-pub(crate) use hash::GROUP_MARK;
+pub(crate) use engine::{Aborted, Admission, Engine, Growth, Progress};
+pub(crate) use hash::{GROUP_MARK, KeyHash};
+pub(crate) use index::sample::Sample;
 pub(crate) use inspect::{Findings, Inspection, Values, Verdict};
+pub(crate) use log::record::size as record_size;
 pub(crate) use log::space::Purpose;
 pub(crate) use memory::budget::detect as default_memory_budget;
 pub(crate) use memory::fetch::Fetched;
-pub(crate) use options::Eviction;
+pub(crate) use runtime::{Instant, unix_millis};
 pub(crate) use shared::Waker;
 pub(crate) use types::{Deadline, Direction, Entry, KeyRange, Seq, successor};

@@ -1,6 +1,6 @@
 //! How a store is set up.
 
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use super::error::{Error, Result};
 use super::memory::budget;
@@ -16,14 +16,6 @@ pub enum SyncPolicy {
     EverySecond,
     /// After the operating system has it. The log is synced only when a segment fills and at checkpoints.
     Never,
-}
-
-/// Which keys the store offers for deletion when the disk is nearly full.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Eviction {
-    Off,
-    AnyKey,
-    WithDeadline,
 }
 
 /// Settings for [`Store::open_with`](super::Store::open_with). Start from [`Options::default`].
@@ -43,9 +35,12 @@ pub struct Options {
     /// How many trees the index is split into. An existing index keeps its own number until it is rebuilt.
     pub(crate) index_segments: usize,
     pub(crate) max_open_files: usize,
-    pub(crate) eviction: Eviction,
+    /// The caller evicts keys to make room, so writers wait for that and are not refused.
+    pub(crate) evicts: bool,
     /// Overrides the number of keys at which a temporary table is frozen.
     pub(crate) table_keys: Option<usize>,
+    /// Overrides the most memory that one batch may take.
+    pub(crate) max_batch: Option<usize>,
 }
 
 impl Default for Options {
@@ -59,8 +54,9 @@ impl Default for Options {
             node_size: 4096,
             index_segments: (cores / 4).clamp(1, 4),
             max_open_files: 256,
-            eviction: Eviction::Off,
+            evicts: false,
             table_keys: None,
+            max_batch: None,
         }
     }
 }
@@ -80,7 +76,7 @@ impl Options {
 #[derive(Default)]
 pub struct Tunables {
     sync: AtomicU8,
-    eviction: AtomicU8,
+    evicts: AtomicBool,
     memory_budget: AtomicU64,
     max_disk: AtomicU64,
 }
@@ -88,7 +84,7 @@ pub struct Tunables {
 impl Tunables {
     pub fn set(&self, options: &Options) {
         self.sync.store(options.sync as u8, Relaxed);
-        self.eviction.store(options.eviction as u8, Relaxed);
+        self.evicts.store(options.evicts, Relaxed);
         self.memory_budget.store(options.memory_budget.unwrap_or_else(|| budget::detect().bytes), Relaxed);
         self.max_disk.store(options.max_disk.unwrap_or(u64::MAX), Relaxed);
     }
@@ -97,8 +93,8 @@ impl Tunables {
         [SyncPolicy::Always, SyncPolicy::EverySecond, SyncPolicy::Never][usize::from(self.sync.load(Relaxed))]
     }
 
-    pub fn eviction(&self) -> Eviction {
-        [Eviction::Off, Eviction::AnyKey, Eviction::WithDeadline][usize::from(self.eviction.load(Relaxed))]
+    pub fn evicts(&self) -> bool {
+        self.evicts.load(Relaxed)
     }
 
     pub fn budget(&self) -> budget::Budget {

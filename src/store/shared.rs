@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -13,8 +14,9 @@ use super::hash::route;
 use super::index::queue::Job;
 use super::index::tree::{IndexSegment, Tree};
 use super::log::appender::LogAppender;
+use super::log::map::SegmentMap;
 use super::log::provider::Provider;
-use super::log::segment::{Age, LogDir, SegmentMap};
+use super::log::segment::{Age, LogDir, Segment};
 use super::log::syncer::Syncer;
 use super::meters::Meters;
 use super::options::{Options, Tunables};
@@ -44,7 +46,26 @@ impl View {
     pub fn applied(&self) -> Seq {
         self.trees.iter().map(|tree| tree.applied.seq).min().unwrap_or_default()
     }
+
+    /// Every death up to here is in the FileStats.
+    pub fn settled(&self) -> Seq {
+        self.trees.iter().map(|tree| tree.settled).min().unwrap_or_default()
+    }
+
+    /// The bytes of the records that the trees point to.
+    pub fn live_bytes(&self) -> u64 {
+        self.trees.iter().map(|tree| tree.live_bytes).sum::<i64>().max(0) as u64
+    }
+
+    /// How long a thread should wait after a pass over all segments. Such passes then take a fixed share of a core,
+    /// however many segments there are.
+    pub fn rest_after_pass(&self) -> Duration {
+        Duration::from_micros(20) * self.segments.len().saturating_sub(256) as u32
+    }
 }
+
+/// Says, for as long as it lives, that a snapshot may read the segments before this id.
+pub struct SnapshotGuard(SegmentId);
 
 pub struct Shared {
     pub log: LogDir,
@@ -64,6 +85,7 @@ pub struct Shared {
     view: Mutex<Arc<View>>,
     view_number: AtomicU64,
     queue_order: Mutex<()>,
+    snapshots: Mutex<Vec<Weak<SnapshotGuard>>>,
     clock: AtomicU64,
     failure: OnceLock<String>,
     /// The first failure that had another cause than a damaged index.
@@ -88,7 +110,7 @@ impl Shared {
             indexes: view.trees.iter().map(|tree| tree.index.clone()).collect(),
             appender: LogAppender::new(last),
             syncer: Syncer::new(last),
-            provider: Provider::new(next),
+            provider: Provider::new(next, &view.segments),
             compactor: Inbox::default(),
             tiers: Signal::default(),
             meters,
@@ -96,6 +118,7 @@ impl Shared {
             view: Mutex::new(Arc::new(view)),
             view_number: AtomicU64::new(0),
             queue_order: Mutex::new(()),
+            snapshots: Mutex::default(),
             clock: AtomicU64::new(clock.0),
             failure: OnceLock::new(),
             disk_failure: OnceLock::new(),
@@ -132,8 +155,29 @@ impl Shared {
 
     /// Says that a segment has come or gone, or has changed its age or its state.
     pub fn note_segment_change(&self) {
-        self.provider.note_change();
+        self.provider.wake();
         self.tiers.raise();
+    }
+
+    pub fn note_sealed(&self, segment: &Segment) {
+        self.provider.note_sealed(segment);
+        self.note_segment_change();
+    }
+
+    pub fn register_snapshot(&self, view: &View) -> Arc<SnapshotGuard> {
+        let guard = Arc::new(SnapshotGuard(self.provider.next_id()));
+        self.snapshots.lock().push(Arc::downgrade(&guard));
+        for tree in &view.trees {
+            tree.pin.mark_as_snapshot();
+        }
+        guard
+    }
+
+    /// No snapshot reads a segment from this id on. `None` if there are no snapshots.
+    pub fn snapshot_limit(&self) -> Option<SegmentId> {
+        let mut snapshots = self.snapshots.lock();
+        snapshots.retain(|guard| guard.strong_count() > 0);
+        snapshots.iter().filter_map(|guard| Some(guard.upgrade()?.0)).max()
     }
 
     /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them level.

@@ -71,6 +71,10 @@ impl FileStats {
         }
     }
 
+    pub fn total_live(&self) -> i64 {
+        self.0.values().map(|usage| usage.live).sum()
+    }
+
     pub fn retain(&mut self, mut keep: impl FnMut(SegmentId) -> bool) {
         self.0.retain(|&segment, _| keep(segment));
     }

@@ -118,6 +118,13 @@ impl Server {
         kib.trim().parse::<u64>().unwrap() << 10
     }
 
+    /// The most memory that the process has had, mapped files included.
+    pub fn peak_resident(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        line.split_whitespace().next().unwrap().parse::<u64>().unwrap() << 10
+    }
+
     pub fn dir(&self) -> PathBuf {
         self.home.path().join("data")
     }
@@ -248,6 +255,24 @@ impl Client {
 
     pub fn receive(&mut self) -> String {
         show(&self.0.recv_response().unwrap())
+    }
+
+    /// Runs `add` for each number, in pipelines. No reply may be an error.
+    #[track_caller]
+    pub fn for_each(&mut self, numbers: impl IntoIterator<Item = u32>, add: impl Fn(&mut redis::Pipeline, u32)) {
+        for numbers in numbers.into_iter().collect::<Vec<_>>().chunks(200) {
+            let mut pipe = redis::pipe();
+            for &number in numbers {
+                add(&mut pipe, number);
+            }
+            pipe.exec(&mut self.0).unwrap();
+        }
+    }
+
+    /// Sets `key:N` to 1,000 bytes for each number.
+    #[track_caller]
+    pub fn fill(&mut self, numbers: impl IntoIterator<Item = u32>) {
+        self.for_each(numbers, |pipe, number| _ = pipe.set(format!("key:{number}"), &[7; 1000]));
     }
 
     /// Runs a command whose arguments hold no spaces.

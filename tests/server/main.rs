@@ -3,9 +3,12 @@
 mod access;
 mod backups;
 mod bits;
+mod bounds;
 mod caching;
 mod configuration;
 mod crashes;
+mod eviction;
+mod faults;
 mod fixtures;
 mod fuzz;
 mod geo;

@@ -113,7 +113,7 @@ fn at_maxdisk_new_data_is_refused_while_reads_and_deletes_work() {
         .count() as u32;
     assert!((6000..8000).contains(&count) && server.disk_usage() <= 8 << 20, "{count}");
     client.check(
-        "APPEND key:0 more => -OOM command not allowed when used memory > 'maxmemory'.
+        "APPEND key:0 more => -OOM command not allowed when used memory > 'maxmemory'. Here the limit is on the disk...
          MULTI => OK
          SET new 1 => -OOM...
          EXEC => -EXECABORT...",

@@ -52,6 +52,11 @@ impl Archiver {
         }
     }
 
+    pub fn cancel(&mut self, _reason: &str) {
+        self.saves.cancel();
+        self.backups.cancel();
+    }
+
     /// Ends what is under way. The keyspace is closed next.
     pub fn stop(&mut self) {
         for lane in [&mut self.saves, &mut self.backups] {

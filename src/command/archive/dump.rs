@@ -10,7 +10,7 @@ pub const COMMANDS: &[Command] = &[
         .differs("It writes the oldest RDB version that can hold the value, in plain encodings."),
     Command::grow("restore", -4, restore).blind().dangerous().uses(Use::OVERWRITE)
         .doc("key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", "Makes a key from a dump.")
-        .differs("Every payload is checked in full. IDLETIME and FREQ have no effect."),
+        .differs("Every payload is checked in full. "),
 ];
 
 fn reply_for(error: rdb::Error) -> Error {
@@ -63,22 +63,27 @@ fn dump(cx: &mut Context, args: Args) -> Result<()> {
 
 fn restore(cx: &mut Context, args: Args) -> Result<()> {
     let (key, mut options) = (cx.key(args[1]), args[4..].iter());
-    let (mut may_replace, mut unit, mut has_idle_time, mut has_frequency) = (false, Unit::Milliseconds, false, false);
+    let mut may_replace = false;
+    let mut unit = Unit::Milliseconds;
+    let mut idle_seconds = None;
+    let mut frequency = None;
     while let Some(option) = options.next() {
         match &*option.keyword() {
             b"REPLACE" => may_replace = true,
             b"ABSTTL" => unit = Unit::UnixMilliseconds,
-            b"IDLETIME" if !has_frequency => match options.next().ok_or(SYNTAX)?.int()? {
-                0.. => has_idle_time = true,
+            b"IDLETIME" if frequency.is_none() => match options.next().ok_or(SYNTAX)?.int()? {
+                seconds @ 0.. => idle_seconds = Some(seconds as u64),
                 _ => return Err(err("Invalid IDLETIME value, must be >= 0")),
             },
-            b"FREQ" if !has_idle_time => match options.next().ok_or(SYNTAX)?.int()? {
-                0..=255 => has_frequency = true,
+            b"FREQ" if idle_seconds.is_none() => match options.next().ok_or(SYNTAX)?.int()? {
+                count @ 0..=255 => frequency = Some(count as u8),
                 _ => return Err(err("Invalid FREQ value, must be >= 0 and <= 255")),
             },
             _ => return Err(SYNTAX),
         }
     }
+    // Making the key is its only use.
+    cx.keys.touches = false;
     let old = cx.keys.lookup_quietly(key)?;
     if old.is_some() && !may_replace {
         return Err(Error::fixed("BUSYKEY Target key name already exists."));
@@ -101,6 +106,13 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         if deadline.is_set() && unit == Unit::Milliseconds {
             cx.effect(&[&"RESTORE", &key, &deadline, &Each(&args[3..]), &"ABSTTL"]);
         }
+        let mut usage = cx.keys.usage(key);
+        if cx.host.config().counts_frequency() {
+            usage.frequency = frequency.unwrap_or(usage.frequency);
+        } else {
+            usage.idle_millis = idle_seconds.unwrap_or(0).saturating_mul(1000);
+        }
+        cx.keys.set_usage(key, usage);
         cx.notify(Class::GENERIC, "restore", key);
     }
     cx.reply.ok();

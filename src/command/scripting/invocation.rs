@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::busy::Busy;
 use super::memory_limit;
-use crate::command::attempt::call_with;
-use crate::command::dispatch::{atomically, fetch_ahead, reply_error};
+use crate::command::atomic::{Retry, atomically, fetch_ahead};
+use crate::command::attempt::call;
+use crate::command::dispatch::reply_error;
 use crate::command::prelude::*;
 use crate::command::registry::{find, lookup};
 use crate::command::{Barrier, access, monitoring};
@@ -53,7 +54,8 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
     runner.into_iter().for_each(|command| monitoring::show(cx, command, operands.request));
 
     let (start, limit) = (cx.reply.bytes.len(), memory_limit(cx));
-    let counted_error = atomically(cx, |cx| {
+    let is_nested = cx.keys.engine().is_in_transaction();
+    let counted_error = atomically(cx, Retry::Allowed, |cx| {
         let mut reply = std::mem::take(cx.reply);
         // Lua's memory limit bounds the reply as it is written, and must see all of it to end a table that never does.
         let ceiling = std::mem::replace(&mut reply.ceiling, usize::MAX);
@@ -64,6 +66,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
             request: operands.request,
             is_read_only: access == Access::ReadOnly || flags.contains(ScriptFlags::NO_WRITES),
             allows_oom: flags.contains(ScriptFlags::ALLOW_OOM),
+            is_nested,
             has_written: false,
             began: Instant::now(),
             attended: Duration::ZERO,
@@ -80,6 +83,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         log::warn!("The slow script {} has ended", script.name);
     }
 
+    let counted_error = counted_error?;
     // The script has failed, but its writes stand, so this is not an error of the handler's.
     if let [b'-', text @ .., b'\r', b'\n'] = &cx.reply.bytes[start..] {
         if counted_error.is_empty() || !text.starts_with(&counted_error) {
@@ -96,16 +100,19 @@ fn admit(cx: &mut Context, flags: ScriptFlags, access: Access) -> Result<()> {
         Err(store::Error::Stopped(cause.to_owned()).into())
     } else if access == Access::ReadOnly {
         Err(err("Can not execute a script with write flag using *_ro command."))
-    } else if !flags.contains(ScriptFlags::ALLOW_OOM) && is_full(cx) {
+    } else if !flags.contains(ScriptFlags::ALLOW_OOM) && is_refused(cx) {
+        // The transaction that it is part of, if any, must not go on without it.
+        cx.keys.doom_transaction();
         Err(store::Error::Full.into())
     } else {
         Ok(())
     }
 }
 
-/// Asking makes the store look again, if there have been deletions since it began to refuse.
-fn is_full(cx: &mut Context) -> bool {
-    cx.keys.engine().is_refusing() && !cx.keys.note_full() && cx.keys.engine().is_refusing()
+/// A script that finds the disk full has been let in only because no room is to be had. Once there have been writes, it is
+/// left to the end of the transaction to find room for all of them or none.
+fn is_refused(cx: &Context) -> bool {
+    cx.keys.engine().is_full() && !cx.keys.engine().transaction_has_writes()
 }
 
 struct Invocation<'a, 'c> {
@@ -114,6 +121,8 @@ struct Invocation<'a, 'c> {
     request: Args<'a>,
     is_read_only: bool,
     allows_oom: bool,
+    /// It is part of a transaction.
+    is_nested: bool,
     has_written: bool,
     began: Instant,
     /// How long after `began` other clients were last served.
@@ -123,11 +132,6 @@ struct Invocation<'a, 'c> {
 }
 
 impl Invocation<'_, '_> {
-    /// Once a script has written, refusing it would leave its work half done, so it may use the disk's reserve.
-    fn may_use_reserve(&self) -> bool {
-        self.allows_oom || self.has_written
-    }
-
     fn check(&mut self, command: &Command, args: Args) -> Result<()> {
         if !command.accepts(args.len()) {
             Err(err("Wrong number of args calling Redis command from script"))
@@ -139,7 +143,10 @@ impl Invocation<'_, '_> {
             Err(err("Write commands are not allowed from read-only scripts."))
         } else if let Err(error) = Barrier::for_client(self.cx).check_from_script(command) {
             Err(error)
-        } else if command.is(Flags::DENYOOM) && !self.may_use_reserve() && is_full(self.cx) {
+        } else if command.is(Flags::DENYOOM) && !self.allows_oom && !self.has_written && is_refused(self.cx) {
+            if self.is_nested {
+                self.cx.keys.doom_transaction();
+            }
             Err(store::Error::Full.into())
         } else {
             Ok(())
@@ -149,13 +156,13 @@ impl Invocation<'_, '_> {
     fn run_command(&mut self, args: Args, reply: &mut Reply) -> Result<()> {
         let command = find(args).ok_or_else(|| err("Unknown Redis command called from script"))?;
         self.check(command, args).inspect_err(|_| self.cx.host.stats().of(command).rejected += 1)?;
-        let may_use_reserve = self.may_use_reserve();
+
         self.has_written |= command.is(Flags::WRITE);
         let cx = &mut Context { keys: self.cx.keys, session: self.cx.session, reply, host: self.cx.host };
         if !command.reveals_only_what_it_reads() {
             cx.keys.engine().observe_all();
         }
-        call_with(cx, command, args, may_use_reserve)
+        call(cx, command, args)
     }
 
     fn become_busy(&mut self) {
@@ -202,6 +209,8 @@ impl script::Host for Invocation<'_, '_> {
         }
         if (is_busy || elapsed >= SIGNAL_PATIENCE) && self.cx.host.abandon_if_stopping() {
             Err("ERR The server is shutting down")
+        } else if self.cx.keys.engine().is_transaction_doomed() {
+            Err("ERR The script has written more than there is room for")
         } else if self.cx.host.scripts().busy.as_ref().is_some_and(|busy| busy.is_killed) {
             Err("ERR Script killed by user with SCRIPT KILL...")
         } else {

@@ -1,6 +1,6 @@
 //! Commands that combine sets.
 
-use crate::command::dispatch::fetch_ahead;
+use crate::command::atomic::fetch_ahead;
 use crate::command::prelude::*;
 use crate::command::room::Room;
 use crate::keyspace::set::Operation::{self, Difference, Intersection, Union};

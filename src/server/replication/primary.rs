@@ -175,7 +175,7 @@ impl Server {
         let Some(&slot) = upstream.link.and_then(|id| slots.get(&ClientId(id))) else { return };
         let Some(connection) = connections[slot].as_mut().filter(|it| !it.session.is_quitting) else { return };
         let is_waiting = !matches!(connection.wait, Wait::Nothing) || connection.is_ready;
-        if !(is_waiting && self.keys.engine().is_refusing() && upstream.last_ack.1[0] == offsets[0]) {
+        if !(is_waiting && connection.session.waits_for_room_since.is_some() && upstream.last_ack.1[0] == offsets[0]) {
             upstream.last_had_room = *now;
         }
         let is_over = |since: Instant| since.elapsed().as_secs() >= config.replication.timeout;

@@ -58,7 +58,7 @@ pub struct Copier<'a> {
 }
 
 /// The puts among `records` that the index points to.
-pub fn live_puts<'r>(shared: &Shared, records: &[Scanned<'r>]) -> Result<Vec<Scanned<'r>>> {
+fn live_puts<'r>(shared: &Shared, records: &[Scanned<'r>]) -> Result<Vec<Scanned<'r>>> {
     let puts: Vec<_> = records.iter().filter(|record| record.header.kind == Kind::Put).collect();
     let mut live = Vec::new();
     for group in puts.chunks(PROBES) {
@@ -101,26 +101,32 @@ impl<'a> Copier<'a> {
         let records = match scanner.next_records() {
             Ok(records) if !records.is_empty() => records,
             Ok(_) => return Ok(scanner.expect_end().map_or_else(Outcome::Unreadable, |()| Outcome::Done)),
+            Err(error) if error.is_transient() => return Err(error),
             Err(error) => return Ok(Outcome::Unreadable(error)),
         };
-        let age = source.age();
-        let mut written = self.copy_live(&records, *stream, age)?;
-        let is_needed =
-            |header: &Header| matches!(header.kind, Kind::Delete | Kind::DeletePrefix) && header.seq >= *horizon;
-        for tombstone in records.iter().filter(|record| is_needed(&record.header)) {
-            let copy = self.output(*stream, tombstone.bytes.len())?.append(tombstone, age)?;
+        self.copy_needed(&records, *stream, source.age(), *horizon)?;
+        if *stream == Stream::Cold {
+            scanner.drop_pages();
+        }
+        Ok(Outcome::More)
+    }
+
+    /// Copies the live puts among `records`, and the tombstones from `horizon` on.
+    pub fn copy_needed(&mut self, records: &[Scanned], stream: Stream, age: Age, horizon: Seq) -> Result<()> {
+        let mut written = self.copy_live(records, stream, age)?;
+        for tombstone in
+            records.iter().filter(|record| record.header.kind.is_tombstone() && record.header.seq >= horizon)
+        {
+            let copy = self.output(stream, tombstone.bytes.len())?.append(tombstone, age)?;
             self.moves[0].stats.note_tombstone(copy.segment, tombstone.bytes.len(), tombstone.header.seq);
             self.has_moves = true;
             written += tombstone.bytes.len() as u64;
         }
         self.shared.meters.compaction_written.add(written);
-        if *stream == Stream::Cold {
-            scanner.drop_pages();
-        }
         if self.moves.iter().map(Moves::memory).sum::<usize>() as u64 > self.shared.tunables.budget().scratch() / 2 {
             self.commit()?;
         }
-        Ok(Outcome::More)
+        Ok(())
     }
 
     /// Moves records that are still live and still cold to the hot output.
@@ -207,10 +213,10 @@ impl<'a> Copier<'a> {
     }
 
     /// Seals the outputs that `should` picks, and says whether there were any.
-    pub fn seal(&mut self, should: impl Fn(SegmentId, Duration) -> bool) -> Result<bool> {
+    pub fn seal(&mut self, should: impl Fn(&Segment, Duration) -> bool) -> Result<bool> {
         let mut sealed = false;
         for slot in &mut self.outputs {
-            if let Some(output) = slot.take_if(|output| should(output.target.segment.id, output.last_used.elapsed())) {
+            if let Some(output) = slot.take_if(|output| should(&output.target.segment, output.last_used.elapsed())) {
                 output.seal(self.shared)?;
                 sealed = true;
             }

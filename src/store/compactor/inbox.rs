@@ -11,7 +11,7 @@ use crate::store::error::{Error, Result};
 use crate::store::memory::heat::Candidate;
 use crate::store::runtime::{self, Signal};
 use crate::store::shared::Shared;
-use crate::store::types::{Address, Seq};
+use crate::store::types::Seq;
 
 const MAX_PROMOTIONS: usize = 1 << 17;
 
@@ -24,22 +24,14 @@ pub struct Inbox {
     pub is_behind: AtomicBool,
     /// The disk was full, and the writes up to here had left nothing to reclaim. 0 if that has not happened.
     exhausted_at: AtomicU64,
-    pub victims: Mutex<Victims>,
+    /// The last step failed for another cause than a lack of room, so no room is to be expected for now.
+    pub is_failing: AtomicBool,
 }
 
 pub struct CheckpointRequest {
     pub done: Sender<Result<()>>,
     /// The store is closing, so work after this checkpoint would be thrown away.
     pub is_last: bool,
-}
-
-/// Keys that the writer is asked to delete, to make room.
-#[derive(Default)]
-pub struct Victims {
-    /// Each with the address at which it was found cold.
-    pub keys: Vec<(Vec<u8>, Address)>,
-    /// The writer's last record when it had dealt with all keys, or [`Seq::NEVER`] until then.
-    pub done_at: Seq,
 }
 
 impl Inbox {
@@ -82,8 +74,8 @@ impl Inbox {
         self.checkpoint_request.lock().take()
     }
 
-    pub fn note_exhausted(&self, shared: &Shared, applied: Seq) {
-        if self.exhausted_at.swap(applied.next().0, Relaxed) != applied.next().0 {
+    pub fn note_exhausted(&self, shared: &Shared, settled: Seq) {
+        if self.exhausted_at.swap(settled.next().0, Relaxed) != settled.next().0 {
             shared.wake_writer();
         }
     }

@@ -4,26 +4,28 @@
 //! segment stays in the log until the next checkpoint has synced its copies and everything that killed its records.
 
 mod copier;
-mod evictor;
+mod faults;
 mod inbox;
 mod output;
 mod plan;
+mod salvage;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 use std::time::Duration;
 
 use self::copier::{Compaction, Copier};
-use self::evictor::Evictor;
+use self::faults::Faults;
 pub use self::inbox::Inbox;
 use self::plan::{Conditions, Survey};
+use self::salvage::Salvage;
 use super::checkpoint::Checkpoint;
 use super::error::{Error, Result};
 use super::index::allocator::Pin;
 use super::index::queue::Job;
 use super::log::manifest::{Listed, Manifest};
-use super::log::segment::Readable;
-use super::log::space::Purpose;
+use super::log::segment::{Readable, Segment};
+use super::log::space::Room;
 use super::runtime::Instant;
 use super::shared::{Shared, View};
 use super::types::{BySegment, Position, SegmentId, SegmentSet, Seq};
@@ -48,20 +50,35 @@ pub struct Durable {
     pub pins: Vec<Pin>,
 }
 
+/// The segment that is being emptied.
+enum Task {
+    Compaction(Compaction),
+    Salvage(Salvage),
+}
+
+/// A segment that has been chosen for compaction.
+struct Planned {
+    id: SegmentId,
+    /// Tombstones before this are dropped.
+    horizon: Seq,
+    must_salvage: bool,
+}
+
 pub struct Compactor<'a> {
     shared: &'a Shared,
     copier: Copier<'a>,
-    evictor: Evictor,
     durable: Durable,
     last_checkpoint: Instant,
-    current: Option<Compaction>,
-    planned: Vec<SegmentId>,
+    current: Option<Task>,
+    /// The next is last. They hold for as long as the conditions under which they were chosen do.
+    planned: Vec<Planned>,
+    planned_under: Option<Conditions>,
     /// Segments with nothing left in them that is needed, and their sizes.
     emptied: BySegment<u32>,
-    /// Segments that could not be read to the end. They stay until all their records are dead.
-    unreadable: SegmentSet,
+    faults: Faults,
     /// What the last survey that found no work was based on.
     surveyed: Option<(u64, Conditions)>,
+    last_survey: Instant,
     /// When the bytes appended were last read, what they were, and when they last grew.
     pace: (Instant, u64, Instant),
     is_quiet: bool,
@@ -73,21 +90,23 @@ impl<'a> Compactor<'a> {
         Compactor {
             shared,
             copier: Copier::new(shared),
-            evictor: Evictor::default(),
             durable,
             last_checkpoint: now,
             current: None,
             planned: Vec::new(),
+            planned_under: None,
             emptied: Default::default(),
-            unreadable: Default::default(),
+            faults: Faults::default(),
             surveyed: None,
+            last_survey: now,
             pace: (now, 0, now),
             is_quiet: false,
         }
     }
 
     pub fn run(mut self) {
-        let (shared, inbox) = (self.shared, &self.shared.compactor);
+        let shared = self.shared;
+        let inbox = &shared.compactor;
         while !shared.is_closing() {
             let request = inbox.take_checkpoint_request();
             let step = shared.check_writable().and_then(|()| match request {
@@ -95,22 +114,13 @@ impl<'a> Compactor<'a> {
                 None => self.step(),
             });
             let pause = match &step {
-                Ok(has_more) => PERIOD * u32::from(!has_more),
-                Err(Error::Full) if shared.provider.retired_bytes() > 0 => {
-                    self.current = None;
-                    inbox.is_behind.store(false, Relaxed);
-                    PERIOD / 10
-                }
-                Err(error) => {
-                    self.current = None;
-                    inbox.is_behind.store(false, Relaxed);
-                    inbox.note_exhausted(shared, Seq::NEVER);
-                    if !error.is_out_of_space() && !shared.is_closing() {
-                        shared.stop_writing(error);
-                    }
-                    RETRY_PAUSE
-                }
+                Ok(true) => Duration::ZERO,
+                Ok(false) if shared.provider.room().is_short(0) => PERIOD / 10,
+                Ok(false) => PERIOD,
+                Err(error) => self.recover_from(error),
             };
+            let is_failing = step.as_ref().is_err_and(|error| !error.is_out_of_space());
+            inbox.is_failing.store(is_failing, Relaxed);
             if let Some(request) = request {
                 let _ = request.done.send(step.map(drop));
                 if request.is_last {
@@ -121,18 +131,39 @@ impl<'a> Compactor<'a> {
         }
     }
 
-    /// Does a little work, and says whether there is more.
+    /// Returns how long to wait before the next step.
+    fn recover_from(&mut self, error: &Error) -> Duration {
+        let shared = self.shared;
+        self.current = None;
+        shared.compactor.is_behind.store(false, Relaxed);
+        if error.is_out_of_space() {
+            if shared.provider.returning_bytes() == 0 {
+                shared.compactor.note_exhausted(shared, shared.view().settled());
+            }
+            return PERIOD / 2;
+        } else if error.is_transient() {
+            if !shared.compactor.is_failing.load(Relaxed) {
+                log::warn!("Compaction has to wait: {error}");
+            }
+            return PERIOD;
+        } else if !shared.is_closing() {
+            shared.stop_writing(error);
+        }
+        RETRY_PAUSE
+    }
+
+    /// Does a little work. Returns true if there is more.
     fn step(&mut self) -> Result<bool> {
         self.measure_pace();
         self.copier.promote(self.shared.compactor.take_promotions())?;
         if self.is_checkpoint_urgent() {
             self.checkpoint()?;
         }
-        if let Some(compaction) = &mut self.current {
-            return match self.copier.advance(compaction) {
+        if let Some(task) = self.current.take() {
+            return match self.advance(task) {
                 // What has been emptied so far is the only room to be had.
-                Err(Error::Full) if !self.emptied.is_empty() => self.abandon().map(|()| false),
-                outcome => self.conclude(outcome?).map(|()| true),
+                Err(Error::Full) if !self.emptied.is_empty() => self.checkpoint().map(|()| false),
+                advanced => advanced.map(|()| true),
             };
         }
         self.copier.commit()?;
@@ -142,43 +173,43 @@ impl<'a> Compactor<'a> {
         if self.copier.seal(|_, unused| unused > OUTPUT_PATIENCE)? {
             self.surveyed = None;
         }
-        let waited = self.last_checkpoint.elapsed();
-        let is_idle = self.pace.2.elapsed() > IDLE_CHECKPOINT / 2;
-        let has_changes = self.shared.index_total(|index| index.dirty.load(Relaxed)) > 0
-            || self.shared.view().applied() > self.durable.position.seq
-            || !self.emptied.is_empty();
-        let frees_space = !self.emptied.is_empty() && (self.is_quiet || self.shared.provider.room().is_tight());
-        if frees_space || has_changes && waited > if is_idle { IDLE_CHECKPOINT } else { SLOW_CHECKPOINT } {
+        if self.is_checkpoint_due() {
             self.checkpoint()?;
         }
         Ok(false)
     }
 
-    fn abandon(&mut self) -> Result<()> {
-        self.current = None;
-        self.checkpoint()
-    }
-
-    fn conclude(&mut self, outcome: copier::Outcome) -> Result<()> {
-        let Some(compaction) = self.current.take_if(|_| !matches!(outcome, copier::Outcome::More)) else {
-            return Ok(());
-        };
-        let segment = compaction.segment();
-        match outcome {
-            copier::Outcome::Unreadable(error) => self.set_aside(segment.id, &error),
-            _ => {
-                // Only copies that the index points to make the source unnecessary.
-                self.copier.commit()?;
-                self.emptied.insert(segment.id, segment.capacity());
-                self.shared.meters.compacted_segments.add(1);
+    fn advance(&mut self, task: Task) -> Result<()> {
+        match task {
+            Task::Compaction(mut compaction) => match self.copier.advance(&mut compaction)? {
+                copier::Outcome::More => self.current = Some(Task::Compaction(compaction)),
+                copier::Outcome::Unreadable(error) => self.faults.note(compaction.segment().id, &error),
+                copier::Outcome::Done => self.note_emptied(compaction.segment())?,
+            },
+            Task::Salvage(mut salvage) => {
+                if salvage.advance(self.shared, &mut self.copier)? {
+                    self.current = Some(Task::Salvage(salvage));
+                } else if salvage.has_unread_tombstones(self.shared) {
+                    self.faults.note_salvaged(salvage.source.id);
+                } else {
+                    self.note_emptied(&salvage.source)?;
+                }
             }
         }
+        self.surveyed = None;
         Ok(())
     }
 
-    fn set_aside(&mut self, segment: SegmentId, error: &Error) {
-        log::error!("A segment cannot be compacted, and is left as it is: {error}");
-        self.unreadable.insert(segment);
+    fn note_emptied(&mut self, segment: &Segment) -> Result<()> {
+        // Only copies that the index points to make the source unnecessary.
+        self.copier.commit()?;
+        self.emptied.insert(segment.id, segment.capacity());
+        self.shared.meters.compacted_segments.add(1);
+        Ok(())
+    }
+
+    fn emptied_bytes(&self) -> u64 {
+        self.emptied.values().map(|&size| u64::from(size)).sum()
     }
 
     fn measure_pace(&mut self) {
@@ -190,66 +221,161 @@ impl<'a> Compactor<'a> {
         }
     }
 
-    /// Looks for a segment to compact, and says whether anything was found to do.
+    /// Looks for a segment to compact. Returns true if there is something to do.
     fn choose(&mut self) -> Result<bool> {
-        let (shared, inbox) = (self.shared, &self.shared.compactor);
-        let (number, room) = (shared.view_number(), shared.provider.room());
-        if room.is_full() && shared.provider.retired_bytes() > 0 && !room.allows(Purpose::Deletion, 0) {
+        let shared = self.shared;
+        let room = shared.provider.room();
+        if room.is_overdrawn() && (shared.provider.returning_bytes() > 0 || room.is_held_by_snapshots()) {
             // Starting on another segment before the last one's room is back would dig ever deeper into the reserve.
-            inbox.is_behind.store(false, Relaxed);
+            shared.compactor.is_behind.store(false, Relaxed);
+            self.judge_exhaustion(&shared.view())?;
             return Ok(false);
         }
-        let conditions = Conditions::new(&room, self.is_quiet);
-        if self.surveyed == Some((number, conditions)) && !room.is_tight() {
-            return Ok(false);
+        // An output from before the bound was lowered takes room that it may never use.
+        self.copier.seal(|output, _| room.is_tight() && output.unused() > 2 * room.segment)?;
+        let conditions =
+            Conditions::new(&room, self.emptied_bytes() + shared.provider.returning_bytes(), self.is_quiet);
+        if self.planned_under != Some(conditions) {
+            self.planned.clear();
         }
-        let view = shared.view();
-        let mut survey = Survey::new(&view, &shared.file_stats(), |id| !self.emptied.contains_key(&id));
-        if let Some(blocker) = survey.blocker(conditions)
-            && self.copier.seal(|id, _| id == blocker.segment.id)?
-        {
+        if self.planned.is_empty() && self.plan(&room)? {
             return Ok(true);
         }
-        self.emptied.extend(survey.take_empty().iter().map(|segment| (segment.id, segment.capacity())));
-        let is_readable = |id| !self.unreadable.contains(&id);
-        if self.planned.is_empty() {
-            self.planned = survey.choose(conditions, is_readable, self.copier.current_age());
-        }
-        inbox.is_behind.store(!self.planned.is_empty() && survey.is_far_behind(conditions), Relaxed);
-        let coming = self.emptied.values().map(|&size| u64::from(size)).sum::<u64>() + shared.provider.retired_bytes();
-        let is_evicting = self.evictor.step(shared, &view, &survey, coming);
-        let Some(id) = self.planned.pop() else {
-            self.surveyed = Some((number, conditions));
-            if coming == 0
-                && !is_evicting
-                && conditions.is_full
-                && shared.provider.is_full()
-                && !self.copier.seal(|_, _| true)?
-            {
-                inbox.note_exhausted(shared, view.applied());
-            }
-            return Ok(false);
+        let Some(Planned { id, horizon, must_salvage }) = self.planned.pop() else { return Ok(false) };
+        shared.compactor.forget_exhaustion();
+        let view = shared.view();
+        let Some(source) = view.segments.get(&id) else { return Ok(true) };
+        let task = match must_salvage {
+            true => Salvage::new(shared, &source.segment, horizon).map(Task::Salvage),
+            false => Compaction::new(shared, source, horizon).map(Task::Compaction),
         };
-        if let Some(source) = view.segments.get(&id).filter(|_| !self.emptied.contains_key(&id)) {
-            match Compaction::new(shared, source, survey.horizon_without(id)) {
-                Ok(compaction) => self.current = Some(compaction),
-                Err(error) => self.set_aside(id, &error),
-            }
+        match task {
+            Ok(task) => self.current = Some(task),
+            Err(error) if error.is_transient() => return Err(error),
+            Err(error) => self.faults.note(id, &error),
         }
         Ok(true)
     }
 
+    /// Surveys the segments and fills the plan. Returns true if it has changed something that calls for another survey.
+    fn plan(&mut self, room: &Room) -> Result<bool> {
+        let shared = self.shared;
+        let number = shared.view_number();
+        let view = shared.view();
+        let conditions = |emptied| Conditions::new(room, emptied + shared.provider.returning_bytes(), self.is_quiet);
+        let is_unchanged = self.surveyed == Some((number, conditions(self.emptied_bytes()))) && self.faults.is_empty();
+        if !room.is_full() && (is_unchanged || self.last_survey.elapsed() < view.rest_after_pass()) {
+            return Ok(false);
+        }
+        self.last_survey = Instant::now();
+
+        let mut survey = Survey::new(&view, &shared.file_stats(), |id| !self.emptied.contains_key(&id), &self.faults);
+        self.emptied.extend(survey.take_empty().iter().map(|segment| (segment.id, segment.capacity())));
+        let conditions = conditions(self.emptied_bytes());
+        let blocker = survey.blocker(conditions).map(|blocker| blocker.segment.id);
+        if self.copier.seal(|output, _| Some(output.id) == blocker)? {
+            return Ok(true);
+        }
+        let is_short = room.is_short(0);
+        let may_try = |id| self.faults.may_try(id, is_short && Some(id) == blocker);
+        let chosen = survey.choose(conditions, may_try, self.copier.current_age());
+        let describe = |id| Planned {
+            id,
+            horizon: survey.horizon_without(id),
+            must_salvage: self.faults.must_salvage(id, Some(id) == blocker, is_short),
+        };
+        self.planned = chosen.into_iter().map(describe).collect();
+        self.planned_under = Some(conditions);
+        shared.compactor.is_behind.store(!self.planned.is_empty() && survey.is_far_behind(conditions), Relaxed);
+        if self.planned.is_empty() {
+            self.surveyed = Some((number, conditions));
+            if blocker.is_none_or(may_try) {
+                return self.judge_exhaustion(&view);
+            }
+        }
+        Ok(false)
+    }
+
+    /// For when there is nothing to compact: tells the writer if no room is on its way either. Returns true if an output had
+    /// to be sealed first, which may then be compacted.
+    fn judge_exhaustion(&mut self, view: &View) -> Result<bool> {
+        let provider = &self.shared.provider;
+        let is_coming = !self.emptied.is_empty()
+            || provider.returning_bytes() > 0
+            || provider.has_untrimmed()
+            || self.is_index_shrinking();
+        if is_coming || !provider.measure(self.shared).is_full() {
+            return Ok(false);
+        }
+        let has_sealed = self.copier.seal(|_, _| true)?;
+        if !has_sealed {
+            self.shared.compactor.note_exhausted(self.shared, view.settled());
+        }
+        Ok(has_sealed)
+    }
+
+    fn is_index_shrinking(&self) -> bool {
+        let oversized = self.shared.indexes.iter().filter(|index| index.is_oversized());
+        oversized.inspect(|index| index.queue.wake()).any(|index| !index.cannot_shrink.load(Relaxed))
+    }
+
+    /// Whether a checkpoint goes before further compaction.
     fn is_checkpoint_urgent(&self) -> bool {
-        let (shared, room) = (self.shared, self.shared.provider.room());
-        let (now, then) = (shared.view().trees[0].applied, self.durable.position);
-        let emptied: u64 = self.emptied.values().map(|&size| u64::from(size)).sum();
-        now.logged.saturating_sub(then.logged) >= shared.tunables.budget().checkpoint_interval()
+        let shared = self.shared;
+        let room = shared.provider.room();
+        let view = shared.view();
+        let (now, then) = (view.trees[0].applied, self.durable.position);
+        let emptied = self.emptied_bytes();
+        // A checkpoint lists every segment and writes every changed node, so it should be worth that.
+        let segments = view.segments.len() as u64;
+        let interval = shared.tunables.budget().checkpoint_interval().max(segments << 10);
+        let dirty = shared.index_total(|index| index.dirty.load(Relaxed));
+        now.logged.saturating_sub(then.logged) >= interval
             || now.seq.0.saturating_sub(then.seq.0) >= CHECKPOINT_RECORDS
-            || emptied >= (8 * u64::from(room.segment)).max(2 * room.index)
-            || emptied > 0 && room.is_full()
+            || emptied >= ((segments / 32).max(8) * u64::from(room.segment)).max(2 * dirty)
+            || emptied >= room.headroom() / 2 && room.is_very_short()
+            || emptied > 0 && room.is_overdrawn()
+    }
+
+    /// Whether to take a checkpoint now that there is nothing else to do.
+    fn is_checkpoint_due(&self) -> bool {
+        let shared = self.shared;
+        let room = shared.provider.room();
+        let is_dirty = shared.index_total(|index| index.dirty.load(Relaxed)) > 0;
+        let has_emptied = !self.emptied.is_empty();
+        let has_changes = is_dirty || has_emptied || shared.view().applied() > self.durable.position.seq;
+        let is_idle = self.pace.2.elapsed() > IDLE_CHECKPOINT / 2;
+        has_emptied && (self.is_quiet || room.is_very_short())
+            || is_dirty && room.is_very_short() && self.is_index_shrinking()
+            || has_changes && self.last_checkpoint.elapsed() > if is_idle { IDLE_CHECKPOINT } else { SLOW_CHECKPOINT }
     }
 
     fn checkpoint(&mut self) -> Result<()> {
+        let saved = self.save_checkpoint();
+        for index in &self.shared.indexes {
+            index.is_saving.store(false, Relaxed);
+            index.queue.wake();
+        }
+        saved?;
+
+        let shared = self.shared;
+        let retired: Vec<_> = self.emptied.drain().map(|(id, _)| id).collect();
+        if retired.is_empty() {
+            return Ok(());
+        }
+        shared.provider.retire(shared, &retired);
+        for &id in &retired {
+            self.faults.forget(id);
+        }
+        for index in &shared.indexes {
+            let mut stats = index.stats.lock();
+            let view = shared.view();
+            stats.retain(|id| view.segments.contains_key(&id));
+        }
+        Ok(())
+    }
+
+    fn save_checkpoint(&mut self) -> Result<()> {
         let shared = self.shared;
         self.copier.commit()?;
         let mut answers = Vec::new();
@@ -270,22 +396,17 @@ impl<'a> Compactor<'a> {
         self.durable.pins.extend(trees.iter().map(|tree| tree.pin.clone()));
         self.durable.generation = manifest.generation;
         let checkpoint = Checkpoint { manifest, block_size: shared.indexes[0].file.block_size(), trees };
-        let written = checkpoint.save(&shared.log, &shared.index_dir, shared.indexes.iter().map(|index| &**index))?;
+        let saved = checkpoint.save(&shared.log, &shared.index_dir, shared.indexes.iter().map(|index| &**index));
+        if saved.as_ref().is_err_and(|error| Checkpoint::is_untouched_after(error, &shared.index_dir)) {
+            self.durable.pins.truncate(superseded);
+        }
+        let written = saved?;
         self.durable.pins.drain(..superseded);
         self.durable.position = checkpoint.manifest.position;
         self.last_checkpoint = Instant::now();
         shared.meters.checkpoints.add(1);
         shared.meters.checkpoint_written.add(written);
 
-        let retired: Vec<_> = self.emptied.drain().map(|(id, _)| id).collect();
-        if !retired.is_empty() {
-            shared.provider.retire(shared, &retired);
-        }
-        for index in &shared.indexes {
-            let mut stats = index.stats.lock();
-            let view = shared.view();
-            stats.retain(|id| view.segments.contains_key(&id));
-        }
         Ok(())
     }
 

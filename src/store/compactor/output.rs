@@ -1,9 +1,9 @@
 //! A segment that the compactor is filling with copies.
 
-use crate::store::disk::Advice;
 use crate::store::error::{Error, Result};
 use crate::store::log::scan::Scanned;
-use crate::store::log::segment::{Age, FIRST_OFFSET, Writable};
+use crate::store::log::segment::{Age, FIRST_OFFSET};
+use crate::store::log::writable::Writable;
 use crate::store::runtime::Instant;
 use crate::store::shared::Shared;
 use crate::store::types::{Address, Seq};
@@ -88,10 +88,10 @@ impl Output {
         match self.stream {
             Stream::Hot => self.target.segment.set_age(shared.next_age()),
             Stream::Warm => {}
-            Stream::Cold => self.target.file.advise(Advice::DontNeed, 0, 0),
+            Stream::Cold => self.target.drop_pages(),
         }
         self.target.segment.seal(Seq(0));
-        shared.note_segment_change();
+        shared.note_sealed(&self.target.segment);
         Ok(())
     }
 }

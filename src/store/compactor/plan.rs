@@ -1,7 +1,9 @@
 //! Chooses what to compact.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
+use super::faults::Faults;
 use crate::store::log::segment::{Age, FIRST_OFFSET, Segment};
 use crate::store::log::space::Room;
 use crate::store::shared::View;
@@ -11,17 +13,26 @@ use crate::store::types::{SegmentId, Seq};
 /// This many segments under a quarter of the usual size are merged.
 const SMALL_SEGMENTS: usize = 8;
 
+/// A survey plans one compaction, and one more for so many segments, so that its cost for each stays the same.
+const SEGMENTS_PER_PLAN: usize = 128;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Conditions {
-    pub is_full: bool,
-    is_tight: bool,
+    is_full: bool,
+    is_short: bool,
     is_quiet: bool,
     segment_size: u64,
 }
 
 impl Conditions {
-    pub fn new(room: &Room, is_quiet: bool) -> Conditions {
-        Conditions { is_full: room.is_full(), is_tight: room.is_tight(), is_quiet, segment_size: room.segment.into() }
+    /// `coming` is the bytes that are on their way back.
+    pub fn new(room: &Room, coming: u64, is_quiet: bool) -> Conditions {
+        Conditions {
+            is_full: room.shortfall() > coming,
+            is_short: room.is_short(coming),
+            is_quiet,
+            segment_size: room.segment.into(),
+        }
     }
 
     /// The percentage of dead bytes at which a segment is compacted.
@@ -31,7 +42,7 @@ impl Conditions {
     fn threshold(self, wastes_ram: bool) -> u64 {
         match (wastes_ram, self.is_quiet) {
             _ if self.is_full => 2,
-            _ if self.is_tight => 10,
+            _ if self.is_short => 10,
             (true, true) => 10,
             (false, true) | (true, false) => 50,
             (false, false) => 85,
@@ -50,6 +61,8 @@ pub struct Surveyed {
     pub is_pinned: bool,
     /// Nothing more will be written to it, and the index has heard of all that was.
     pub is_settled: bool,
+    /// All that could be read of it has been copied. It stays only for tombstones that could not.
+    pub is_salvaged: bool,
 }
 
 impl Surveyed {
@@ -75,7 +88,7 @@ pub struct Survey {
 
 impl Survey {
     /// `stats` must have been read after `view`.
-    pub fn new(view: &View, stats: &FileStats, is_in_log: impl Fn(SegmentId) -> bool) -> Survey {
+    pub fn new(view: &View, stats: &FileStats, is_in_log: impl Fn(SegmentId) -> bool, faults: &Faults) -> Survey {
         let applied = view.applied();
         let in_log = view.segments.values().filter(|readable| is_in_log(readable.segment.id));
         let mut segments: Vec<_> = in_log
@@ -84,10 +97,11 @@ impl Survey {
                 usage: stats.get(readable.segment.id),
                 is_pinned: readable.mapping.is_some(),
                 is_settled: readable.segment.sealed_at() <= applied,
+                is_salvaged: faults.is_salvaged(readable.segment.id),
             })
             .collect();
         segments.sort_unstable_by_key(|surveyed| (surveyed.usage.first_death, surveyed.segment.id));
-        Survey { segments, unsettled: view.trees.iter().map(|tree| tree.settled).min().unwrap_or_default().next() }
+        Survey { segments, unsettled: view.settled().next() }
     }
 
     /// Tombstones before this hide nothing outside segment `id`.
@@ -98,8 +112,8 @@ impl Survey {
 
     /// Removes the segments that can go without being read. Each that goes may free the tombstones of the next.
     pub fn take_empty(&mut self) -> Vec<Arc<Segment>> {
+        let mut empty = self.take_salvaged();
         let mut rest = std::mem::take(&mut self.segments).into_iter().peekable();
-        let mut empty = Vec::new();
         while let Some(one) = rest.next() {
             let oldest_other =
                 self.segments.first().or(rest.peek()).map_or(Seq::NEVER, |other| other.usage.first_death);
@@ -112,8 +126,23 @@ impl Survey {
         empty
     }
 
+    /// The newest tombstone that a salvaged segment may hold and that has not been copied.
+    fn last_unread_tombstone(&self) -> Option<Seq> {
+        self.segments.iter().filter(|one| one.is_salvaged).map(|one| one.usage.last_tombstone).max()
+    }
+
+    /// Salvaged segments may hide each other's records, so they go together, once they hide nothing else.
+    fn take_salvaged(&mut self) -> Vec<Arc<Segment>> {
+        let oldest = self.segments.iter().find(|one| !one.is_salvaged);
+        let horizon = oldest.map_or(self.unsettled, |oldest| oldest.usage.first_death.min(self.unsettled));
+        if self.last_unread_tombstone().is_none_or(|last| last >= horizon) {
+            return Vec::new();
+        }
+        self.segments.extract_if(.., |one| one.is_salvaged).map(|one| one.segment).collect()
+    }
+
     fn settled(&self) -> impl Iterator<Item = &Surveyed> + Clone {
-        self.segments.iter().filter(|one| one.is_settled)
+        self.segments.iter().filter(|one| one.is_settled && !one.is_salvaged)
     }
 
     fn dead(&self, one: &Surveyed) -> u64 {
@@ -128,47 +157,61 @@ impl Survey {
         self.segments.iter().map(Surveyed::live).sum()
     }
 
-    /// The dead bytes of the segments that are at least `percent` dead.
-    pub fn reclaimable(&self, percent: u64) -> u64 {
-        self.settled().filter(|one| self.percent_dead(one) >= percent).map(|one| self.dead(one)).sum()
+    fn total_dead(&self) -> u64 {
+        self.settled().map(|one| self.dead(one)).sum()
     }
 
     pub fn is_far_behind(&self, conditions: Conditions) -> bool {
-        self.reclaimable(0) > 2 * self.total_live() + 32 * conditions.segment_size
+        self.total_dead() > 2 * self.total_live() + 32 * conditions.segment_size
     }
 
     /// One old dead record keeps every later tombstone alive. When those pile up, this is the segment that has to go.
     pub fn blocker(&self, conditions: Conditions) -> Option<&Surveyed> {
         let held: u64 = self.settled().map(|one| one.needed_tombstones(self.horizon_without(one.segment.id))).sum();
-        let allowed = self.total_live() / if conditions.is_tight { 32 } else { 4 } + conditions.segment_size;
-        self.segments.first().filter(|oldest| held > allowed && oldest.usage.first_death < self.unsettled)
+        let usual = self.total_live() / 4;
+        // Freeing them may take copying the whole log, so it waits until they are most of what can be freed.
+        let allowed = if conditions.is_short { usual.min(self.total_dead()) } else { usual };
+        let oldest = self.segments.iter().find(|one| !one.is_salvaged)?;
+        (held > allowed + conditions.segment_size / 2 && oldest.usage.first_death < self.unsettled).then_some(oldest)
     }
 
-    /// The segments to compact next. `age` is that of the output which is being filled.
+    /// The segments to compact next, the first of them last. `age` is that of the output which is being filled.
     pub fn choose(
         &self,
         conditions: Conditions,
         is_readable: impl Fn(SegmentId) -> bool,
         age: Option<Age>,
     ) -> Vec<SegmentId> {
-        let (live, size) = (self.total_live(), conditions.segment_size);
+        let count = 1 + self.segments.len() / SEGMENTS_PER_PLAN;
         let candidates = self.settled().filter(|one| is_readable(one.segment.id));
+        let blocker = self.blocker(conditions).filter(|one| one.is_settled && is_readable(one.segment.id));
         let is_ram_short = self.settled().any(|one| !one.is_pinned);
-        let is_over = self.reclaimable(0) > conditions.allowance(live);
+        let is_over = self.total_dead() > conditions.allowance(self.total_live());
         let worthwhile = candidates.clone().filter(|one| {
             let threshold = conditions.threshold(one.is_pinned && is_ram_short);
             self.percent_dead(one) >= if is_over { threshold.min(10) } else { threshold }
         });
+        let mut chosen: Vec<_> = worthwhile.collect();
         // Among the deadest, take the nearest in age, so that data of like heat ends up together.
-        if let Some(best) = worthwhile.clone().map(|one| self.percent_dead(one)).max() {
-            let deadest = worthwhile.filter(|one| self.percent_dead(one) + 5 >= best);
-            let nearest = deadest.min_by_key(|one| one.segment.age().0.abs_diff(age.map_or(0, |age| age.0)));
-            return nearest.map(|one| one.segment.id).into_iter().collect();
+        let best = chosen.iter().map(|one| self.percent_dead(one)).max().unwrap_or(0);
+        let distance = |one: &Surveyed| one.segment.age().0.abs_diff(age.map_or(0, |age| age.0));
+        chosen.sort_by_cached_key(|one| Reverse(((best - self.percent_dead(one)) / 6, distance(one))));
+
+        if let Some(blocker) = blocker
+            && (chosen.is_empty() || conditions.is_short && best < 50)
+        {
+            let oldest = candidates.take_while(|one| one.usage.first_death < self.unsettled).take(count);
+            chosen = oldest.collect();
+            chosen.reverse();
+            debug_assert!(chosen.last().is_some_and(|first| first.segment.id == blocker.segment.id));
+        } else if chosen.is_empty() {
+            let small: Vec<_> = candidates.filter(|one| one.size() < conditions.segment_size / 4).collect();
+            return if small.len() >= SMALL_SEGMENTS {
+                small.iter().map(|one| one.segment.id).collect()
+            } else {
+                Vec::new()
+            };
         }
-        if let Some(blocker) = self.blocker(conditions).filter(|one| one.is_settled && is_readable(one.segment.id)) {
-            return vec![blocker.segment.id];
-        }
-        let small: Vec<_> = candidates.filter(|one| one.size() < size / 4).map(|one| one.segment.id).collect();
-        if small.len() >= SMALL_SEGMENTS { small } else { Vec::new() }
+        chosen[chosen.len().saturating_sub(count)..].iter().map(|one| one.segment.id).collect()
     }
 }

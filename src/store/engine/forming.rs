@@ -2,26 +2,28 @@
 //!
 //! Records are staged with no address. They get one at the commit, by when it is known which of them a later record
 //! of the same batch has replaced. Those never reach the log, so a counter or a queue's tail that changes a thousand
-//! times in a turn is written once; while its size stays, it is simply changed in place. Segments are reserved as records
-//! arrive, so that a commit cannot fail.
+//! times in a turn is written once; while its size stays, it is simply changed in place.
+//!
+//! There are two savepoints: the start of the statement and, in a transaction, the start of that. Outside a transaction
+//! room is reserved as records arrive. Inside one it is reserved at the end, for all of them or none.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::placement::{self, Placement, Reach};
 use crate::store::error::Result;
 use crate::store::log::batch::{Batch, Part};
 use crate::store::log::record::{self, Header, Kind, MARKER_LEN};
-use crate::store::log::segment::{FIRST_OFFSET, Writable};
+use crate::store::log::segment::FIRST_OFFSET;
+use crate::store::log::writable::Writable;
 use crate::store::table::{BYTES_PER_KEY, ItemId, Recent, Table};
 use crate::store::types::{Address, Position, Seq};
 
-/// Every segment keeps room for a commit and a link after its last record.
-const TRAILER: usize = 2 * MARKER_LEN;
 /// Replaced records are squeezed out before the commit once they take this much, and half of the buffer.
-const MAX_WASTE: usize = 8 << 20;
+const MAX_WASTE: usize = if cfg!(test) { 32 << 10 } else { 8 << 20 };
+/// A transaction's replaced records are pruned once there are this many, and they are half of all.
+const MAX_REPLACED: usize = if cfg!(test) { 8 } else { 1 << 14 };
 /// A buffer that has grown past this is not kept for the next batch.
 const MAX_IDLE_BUFFER: usize = 4 << 20;
-
 /// How many bytes one statement may change in place, since each is also kept for a rollback.
 const MAX_OVERWRITTEN: usize = 16 << 10;
 
@@ -31,20 +33,14 @@ pub struct Staged {
     start: usize,
     /// The key's item and what it held before. A deleted prefix has none.
     pub item: Option<(ItemId, Option<Recent>)>,
+    /// The staged records of the same key that come just before and after it.
+    replaces: Option<u32>,
     replaced_by: Option<u32>,
     /// False once its bytes are gone.
     is_kept: bool,
     /// Where the record went. It is set by the commit.
     pub address: Option<Address>,
-    plan_before: Plan,
-}
-
-/// How far the staged records would reach if none of them were dropped. Dropping any only moves the rest back.
-#[derive(Clone, Copy)]
-struct Plan {
-    /// How many reserved segments they enter.
-    segments: u32,
-    offset: u32,
+    reach_before: Reach,
 }
 
 /// Some bytes of a staged value.
@@ -63,31 +59,39 @@ pub struct InFlight {
 pub struct Forming {
     bytes: Vec<u8>,
     records: Vec<Staged>,
-    /// The first record of the current statement.
+    /// The first record of the current statement, and of the current transaction.
     mark: usize,
+    transaction_mark: Option<usize>,
     /// Where the current statement has changed the records of earlier ones in place, and the bytes that were there.
     overwritten: (Vec<Span>, Vec<u8>),
+    /// The bytes of the records that have been replaced since the last squeeze, and their number since the last pruning.
     waste: usize,
-    tail: Writable,
-    offset: u32,
-    reserved: VecDeque<Writable>,
-    plan: Plan,
+    replaced: usize,
+    placement: Placement,
+    /// Of all records but those of an open transaction.
+    reach: Reach,
     spare: (Vec<u8>, Vec<Staged>),
-}
-
-fn fits(target: &Writable, offset: u32, size: usize) -> bool {
-    offset as usize + size + TRAILER <= target.segment.capacity() as usize
 }
 
 impl Forming {
     pub fn new(tail: Writable, offset: u32) -> Forming {
-        let (bytes, records, overwritten, reserved, spare) = Default::default();
-        let plan = Plan { segments: 0, offset };
-        Forming { bytes, records, mark: 0, overwritten, waste: 0, tail, offset, reserved, plan, spare }
+        let placement = Placement::new(tail, offset);
+        Forming {
+            bytes: Vec::new(),
+            records: Vec::new(),
+            mark: 0,
+            transaction_mark: None,
+            overwritten: Default::default(),
+            waste: 0,
+            replaced: 0,
+            reach: placement.start(),
+            placement,
+            spare: Default::default(),
+        }
     }
 
     pub fn empty_twin(&self) -> Forming {
-        Forming::new(self.tail.clone(), self.offset)
+        Forming::new(self.placement.tail.clone(), self.placement.offset)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -98,6 +102,11 @@ impl Forming {
     #[inline]
     pub fn memory(&self) -> usize {
         self.bytes.len() + self.records.len() * (size_of::<Staged>() + BYTES_PER_KEY)
+    }
+
+    /// The bytes that the segment at the end of the log has left.
+    pub fn tail_room(&self) -> u32 {
+        self.placement.tail.segment.capacity() - self.placement.offset
     }
 
     pub fn next_address(&self) -> Address {
@@ -115,18 +124,20 @@ impl Forming {
         &mut self.bytes[start + header.head_len()..start + header.size()]
     }
 
-    /// Gives a staged put the value of `header`, if nothing else about it differs. Says whether it did.
+    /// Gives a staged put the value of `header`, if nothing else about it differs. Returns true if it did.
     #[inline]
     pub fn overwrite(&mut self, index: usize, header: &Header, value: &[u8]) -> bool {
         let old = &self.records[index].header;
         (Header { seq: old.seq, ..*header }) == *old && self.patch(index, 0, value)
     }
 
-    /// Changes some bytes of a staged value, unless the statement has changed too many. Says whether it did.
+    /// Changes some bytes of a staged value, if that can be undone cheaply. Returns true if it did.
     #[inline]
     pub fn patch(&mut self, index: usize, offset: usize, bytes: &[u8]) -> bool {
-        let (Staged { header, start, .. }, (spans, values)) = (&self.records[index], &mut self.overwritten);
-        if spans.len() + values.len() + bytes.len() >= MAX_OVERWRITTEN {
+        let Staged { header, start, .. } = &self.records[index];
+        let (spans, values) = &mut self.overwritten;
+        let is_before_transaction = self.transaction_mark.is_some_and(|mark| index < mark);
+        if is_before_transaction || spans.len() + values.len() + bytes.len() >= MAX_OVERWRITTEN {
             return false;
         }
         let stored = &mut self.bytes[start + header.head_len()..start + header.size()][offset..][..bytes.len()];
@@ -138,8 +149,20 @@ impl Forming {
         true
     }
 
+    /// No entry that was looked up earlier may be used afterwards.
     #[inline]
-    pub fn begin_statement(&mut self) {
+    pub fn begin_statement(&mut self, table: &mut Table) {
+        if self.replaced > MAX_REPLACED
+            && self.replaced > self.records.len() / 2
+            && let Some(first) = self.transaction_mark
+        {
+            self.prune(table, first);
+        }
+        self.mark_statement();
+    }
+
+    #[inline]
+    fn mark_statement(&mut self) {
         self.mark = self.records.len();
         self.overwritten.0.clear();
         self.overwritten.1.clear();
@@ -149,61 +172,176 @@ impl Forming {
         self.records.len() > self.mark || !self.overwritten.0.is_empty()
     }
 
-    /// Where the plan would stand after `size` more bytes, or `None` if that takes another segment.
-    #[inline]
-    fn planned(&self, mut plan: Plan, size: usize) -> Option<Plan> {
-        loop {
-            let target =
-                plan.segments.checked_sub(1).map_or(Some(&self.tail), |nth| self.reserved.get(nth as usize))?;
-            if fits(target, plan.offset, size) {
-                return Some(Plan { offset: plan.offset + size as u32, ..plan });
-            }
-            plan = Plan { segments: plan.segments + 1, offset: FIRST_OFFSET };
+    pub fn begin_transaction(&mut self) {
+        assert!(self.transaction_mark.is_none(), "transactions do not nest");
+        self.mark_statement();
+        self.transaction_mark = Some(self.mark);
+    }
+
+    pub fn transaction_has_writes(&self) -> bool {
+        self.transaction_mark.is_some_and(|mark| self.records.len() > mark)
+    }
+
+    /// No more than the bytes that the transaction will take in the log. A squeeze may have kept two records of a key.
+    pub fn transaction_size(&self) -> usize {
+        let first = self.transaction_mark.and_then(|mark| self.records.get(mark));
+        first.map_or(0, |first| (self.bytes.len() - first.start).saturating_sub(self.waste) / 2)
+    }
+
+    /// The sizes of the transaction's records that will reach the log.
+    fn transaction_sizes(&self) -> impl Iterator<Item = usize> {
+        let records = &self.records[self.transaction_mark.unwrap_or(self.records.len())..];
+        records.iter().filter(|record| record.replaced_by.is_none()).map(|record| record.header.size())
+    }
+
+    /// The bytes of the segments that [`Forming::end_transaction`] would take, if the usual one has `usual()` bytes.
+    pub fn transaction_need(&self, usual: impl FnOnce() -> u32) -> u64 {
+        if self.placement.advance(self.reach, self.transaction_sizes().sum()).is_some() {
+            return 0;
         }
+        self.placement.needed(self.reach, self.transaction_sizes(), usual())
+    }
+
+    /// Reserves room for the transaction's records. After an error it is still open, and must be rolled back.
+    pub fn end_transaction(&mut self, mut take: impl FnMut(u32) -> Result<Writable>) -> Result<()> {
+        for index in self.transaction_mark.expect("a transaction is open")..self.records.len() {
+            let record = &mut self.records[index];
+            record.reach_before = self.reach;
+            if record.replaced_by.is_none() {
+                let size = record.header.size();
+                self.reach = self.reach_after(size, &mut take)?;
+            }
+        }
+        self.transaction_mark = None;
+        self.mark_statement();
+        Ok(())
+    }
+
+    pub fn roll_back_transaction(&mut self, table: &mut Table) {
+        // It has changed in place only its own records.
+        self.mark_statement();
+        self.mark = self.transaction_mark.take().expect("a transaction is open");
+        self.roll_back(table);
+    }
+
+    #[inline]
+    fn reach_after(&mut self, size: usize, take: impl FnOnce(u32) -> Result<Writable>) -> Result<Reach> {
+        if let Some(reach) = self.placement.advance(self.reach, size) {
+            return Ok(reach);
+        }
+        self.placement.add(take(placement::segment_for(size))?);
+        Ok(self.placement.advance(self.reach, size).expect("the new segment is large enough"))
     }
 
     /// Makes sure that a record of `size` bytes has room. `take` gets a segment of at least the size it is given.
+    /// The result is for [`Forming::push`].
     #[inline]
-    pub fn reserve(&mut self, size: usize, take: impl FnOnce(u32) -> Result<Writable>) -> Result<()> {
-        if self.planned(self.plan, size).is_none() {
-            self.reserved.push_back(take(FIRST_OFFSET + (size + TRAILER) as u32)?);
-        }
-        Ok(())
+    pub fn reserve(&mut self, size: usize, take: impl FnOnce(u32) -> Result<Writable>) -> Result<Reach> {
+        if self.transaction_mark.is_some() { Ok(self.reach) } else { self.reach_after(size, take) }
     }
 
     /// Stages a record for which room has been reserved.
     #[inline]
-    pub fn push(&mut self, header: Header, key: &[u8], value: &[u8], item: Option<(ItemId, Option<Recent>)>) {
-        let (index, start, plan_before) = (self.records.len() as u32, self.bytes.len(), self.plan);
-        self.plan = self.planned(plan_before, header.size()).expect("room was reserved");
+    pub fn push(
+        &mut self,
+        header: Header,
+        key: &[u8],
+        value: &[u8],
+        item: Option<(ItemId, Option<Recent>)>,
+        reach: Reach,
+    ) {
+        let index = self.records.len() as u32;
+        let start = self.bytes.len();
+        let replaces = item.and_then(|item| self.index_of(item.1?));
+        let reach_before = std::mem::replace(&mut self.reach, reach);
         header.encode(key, value, &mut self.bytes);
-        self.records.push(Staged { header, start, item, replaced_by: None, is_kept: true, address: None, plan_before });
-        if let Some(replaced) = staged_predecessor(item) {
-            self.records[replaced].replaced_by = Some(index);
-            self.waste += self.records[replaced].header.size();
+        self.records.push(Staged {
+            header,
+            start,
+            item,
+            replaces,
+            replaced_by: None,
+            is_kept: true,
+            address: None,
+            reach_before,
+        });
+        if let Some(replaced) = replaces.map(|replaced| &mut self.records[replaced as usize]) {
+            replaced.replaced_by = Some(index);
+            self.waste += replaced.header.size();
+            self.replaced += 1;
             if self.waste > MAX_WASTE && self.waste > self.bytes.len() / 2 {
                 self.squeeze();
             }
         }
     }
 
+    /// The staged record that an item of the table stands for, if it is one.
+    #[inline]
+    fn index_of(&self, recent: Recent) -> Option<u32> {
+        let index = match recent.entry {
+            Some(entry) => entry.address.as_staged()?,
+            None if recent.seq < self.records.first()?.header.seq => return None,
+            None => self.records.binary_search_by_key(&recent.seq, |record| record.header.seq).ok()?,
+        };
+        Some(index as u32)
+    }
+
     /// Drops the bytes of replaced records, except those that a rollback would bring back.
     #[cold]
     fn squeeze(&mut self) {
-        let (mut end, mut plan) = (0, Plan { segments: 0, offset: self.offset });
-        for index in 0..self.records.len() {
-            let record = &mut self.records[index];
-            record.is_kept &= record.replaced_by.is_none_or(|by| index < self.mark && by as usize >= self.mark);
-            let (start, size) = (std::mem::replace(&mut record.start, end), record.header.size());
-            record.plan_before = plan;
+        let placed = self.transaction_mark.unwrap_or(self.records.len());
+        let savepoints = [self.mark, placed];
+        let mut end = 0;
+        let mut reach = self.placement.start();
+        for (index, record) in self.records.iter_mut().enumerate() {
+            let may_return = |by: u32| savepoints.iter().any(|&mark| index < mark && mark <= by as usize);
+            record.is_kept &= record.replaced_by.is_none_or(may_return);
+            let start = std::mem::replace(&mut record.start, end);
+            record.reach_before = reach;
             if record.is_kept {
+                let size = record.header.size();
                 self.bytes.copy_within(start..start + size, end);
                 end += size;
-                plan = self.planned(plan, size).expect("fewer records fit where more did");
+                if index < placed {
+                    reach = self.placement.advance(reach, size).expect("fewer records fit where more did");
+                }
             }
         }
         self.bytes.truncate(end);
-        (self.plan, self.waste) = (plan, 0);
+        self.reach = reach;
+        self.waste = 0;
+    }
+
+    /// Removes the records from `first` on that lie between two others of their key. Each key's first stays, since it
+    /// holds what the table had before. The rest are renumbered, so this is only for between two statements.
+    #[cold]
+    fn prune(&mut self, table: &mut Table, first: usize) {
+        let mut kept = first;
+        for index in first..self.records.len() {
+            let Staged { replaces, replaced_by, item, header, .. } = self.records[index];
+            if let Some(next) = replaced_by.filter(|_| replaces.is_some_and(|before| before as usize >= first)) {
+                self.records[next as usize].replaces = replaces;
+                continue;
+            }
+            self.records.swap(kept, index);
+            if let (Some(before), Some((id, _))) = (replaces, item) {
+                let earlier = &mut self.records[before as usize];
+                earlier.replaced_by = Some(kept as u32);
+                let entry =
+                    (earlier.header.kind == Kind::Put).then(|| earlier.header.entry(Address::staged(before as usize)));
+                self.records[kept].item = Some((id, Some(Recent { seq: earlier.header.seq, entry })));
+            }
+            match (replaced_by, item) {
+                (Some(next), _) => self.records[next as usize].replaces = Some(kept as u32),
+                (None, Some((id, _))) if header.kind == Kind::Put => table.set_address(id, Address::staged(kept)),
+                (None, _) => {}
+            }
+            kept += 1;
+        }
+        self.records.truncate(kept);
+        self.replaced = 0;
+        self.mark_statement();
+        self.squeeze();
     }
 
     /// Takes back the current statement.
@@ -217,41 +355,58 @@ impl Forming {
         while self.records.len() > self.mark
             && let Some(record) = self.records.pop()
         {
-            if let Some(replaced) = staged_predecessor(record.item) {
-                self.records[replaced].replaced_by = None;
+            if let Some(replaced) = record.replaces {
+                self.records[replaced as usize].replaced_by = None;
             }
             self.bytes.truncate(record.start);
-            self.plan = record.plan_before;
+            self.reach = record.reach_before;
             record.undo(table);
+        }
+        if self.bytes.capacity().max(self.records.capacity() * size_of::<Staged>())
+            > 4 * self.memory() + MAX_IDLE_BUFFER
+        {
+            self.bytes.shrink_to_fit();
+            self.records.shrink_to_fit();
         }
     }
 
     /// The reserved segments that the staged records do not need.
     pub fn take_surplus(&mut self) -> impl Iterator<Item = Writable> {
-        self.reserved.drain(self.plan.segments as usize..)
+        self.placement.take_surplus(self.reach)
     }
 
     /// Takes back every statement.
     pub fn abandon(&mut self, table: &mut Table) {
+        self.mark_statement();
         self.mark = 0;
+        self.transaction_mark = None;
         self.roll_back(table);
     }
 
-    /// Gives each surviving record its address and checksums, and ends the batch with a commit.
-    pub fn commit(&mut self, table: &mut Table, after: Position, seq: Seq, synced: Seq) -> InFlight {
+    /// Makes sure that a commit can roll over to a new segment.
+    pub fn reserve_next(&mut self, take: impl FnOnce(u32) -> Result<Writable>) -> Result<()> {
+        if !self.placement.has_reserved() {
+            self.placement.add(take(placement::segment_for(0))?);
+        }
+        Ok(())
+    }
+
+    /// Gives each surviving record its address and checksums, and ends the batch with a commit. With `rolls_over` the log
+    /// leaves its present segment even if that is not full.
+    pub fn commit(&mut self, table: &mut Table, after: Position, seq: Seq, synced: Seq, rolls_over: bool) -> InFlight {
+        assert!(self.transaction_mark.is_none(), "a transaction lies within one batch");
         let (mut bytes, mut records) = std::mem::take(&mut self.spare);
         std::mem::swap(&mut bytes, &mut self.bytes);
         std::mem::swap(&mut records, &mut self.records);
+
         let mut parts = Vec::with_capacity(1);
-        let mut part = Part { target: self.tail.clone(), offset: self.offset, range: 0..0, link: Vec::new() };
+        let target = self.placement.tail.clone();
+        let mut part = Part { target, offset: self.placement.offset, range: 0..0, link: Vec::new() };
         for record in records.iter_mut().filter(|record| record.replaced_by.is_none()) {
-            let (size, at) = (record.header.size(), part.range.end);
-            while !fits(&part.target, part.end(), size) {
-                let next = self.reserved.pop_front().expect("room was reserved");
-                let (salt, offset) = (part.target.segment.salt, part.end());
-                record::encode_marker(Kind::Link, seq, next.segment.id.0.into(), salt, offset, &mut part.link);
-                let next = Part { target: next, offset: FIRST_OFFSET, range: at..at, link: Vec::new() };
-                parts.push(std::mem::replace(&mut part, next));
+            let size = record.header.size();
+            let at = part.range.end;
+            while !placement::fits(part.target.segment.capacity(), part.end(), size) {
+                parts.push(self.link_to_next(&mut part, seq));
             }
             if record.start != at {
                 bytes.copy_within(record.start..record.start + size, at);
@@ -264,17 +419,32 @@ impl Forming {
             }
             part.range.end += size;
         }
+        if rolls_over && parts.is_empty() {
+            parts.push(self.link_to_next(&mut part, seq));
+        }
         bytes.truncate(part.range.end);
         record::encode_marker(Kind::Commit, seq, synced.0, part.target.segment.salt, part.end(), &mut bytes);
         part.range.end = bytes.len();
 
-        (self.tail, self.offset) = (part.target.clone(), part.end());
-        (self.plan, self.waste) = (Plan { segments: 0, offset: self.offset }, 0);
-        self.begin_statement();
+        self.placement.tail = part.target.clone();
+        self.placement.offset = part.end();
+        self.reach = self.placement.start();
+        self.waste = 0;
+        self.replaced = 0;
+        self.mark_statement();
         let logged = after.logged + (bytes.len() + parts.len() * MARKER_LEN) as u64;
-        let end = Position { seq, end: Address { segment: self.tail.segment.id, offset: self.offset }, logged };
+        let end = Position { seq, end: Address { segment: part.target.segment.id, offset: part.end() }, logged };
         parts.push(part);
         InFlight { batch: Arc::new(Batch { bytes, parts, end }), records }
+    }
+
+    /// Ends `part` with a link and returns it. Its place is taken by an empty part in the next segment.
+    fn link_to_next(&mut self, part: &mut Part, seq: Seq) -> Part {
+        let target = self.placement.take_next();
+        let (salt, offset) = (part.target.segment.salt, part.end());
+        record::encode_marker(Kind::Link, seq, target.segment.id.0.into(), salt, offset, &mut part.link);
+        let range = part.range.end..part.range.end;
+        std::mem::replace(part, Part { target, offset: FIRST_OFFSET, range, link: Vec::new() })
     }
 
     /// Keeps the buffers of an answered batch for a later one.
@@ -296,9 +466,4 @@ impl Staged {
             None => table.prefixes.undo(),
         }
     }
-}
-
-/// The staged put that a write replaced. A replaced tombstone is small, and is simply written.
-fn staged_predecessor(item: Option<(ItemId, Option<Recent>)>) -> Option<usize> {
-    item?.1?.entry?.address.as_staged()
 }

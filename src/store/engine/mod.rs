@@ -3,14 +3,17 @@
 //! Writes are grouped twice. A *statement* can be rolled back. A *batch* is every statement since the last
 //! [`Engine::commit`]: it reaches the log whole or not at all, and one is formed while the last is being written.
 
+mod bounds;
 mod flow;
 mod forming;
 mod handover;
+mod placement;
 mod read;
 mod report;
 mod stamp;
 #[cfg(test)]
 mod testing;
+mod transaction;
 mod warm;
 mod write;
 
@@ -19,8 +22,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use self::bounds::Growth;
 pub use self::flow::Admission;
 use self::forming::{Forming, InFlight};
+pub use self::transaction::Aborted;
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;
 use super::compactor::Compactor;
@@ -36,7 +41,7 @@ use super::memory::tiers::Tiers;
 use super::options::Options;
 use super::recovery::{self, Recovered, Recovery};
 use super::runtime::{Instant, Thread};
-use super::shared::{Shared, View, Waker};
+use super::shared::{Shared, SnapshotGuard, View, Waker};
 use super::table::Table;
 use super::types::{Address, Position, Seq};
 
@@ -59,9 +64,12 @@ pub struct Engine {
     /// A batch that took more memory than this could get the process killed.
     max_batch: usize,
     flow: flow::Flow,
+    bounds: bounds::Bounds,
+    transaction: Option<transaction::Transaction>,
 
     /// It shows one moment of another engine, and can only be read.
     is_snapshot: bool,
+    snapshot_guard: Option<Arc<SnapshotGuard>>,
     /// Where a snapshot's last read ended, and up to which offset the disk has been asked to read on.
     run: Cell<(Address, u32)>,
     may_wait: bool,
@@ -89,6 +97,7 @@ pub struct Frozen {
     pub view: Arc<View>,
     /// The files must stay as they are, even if the store is closed first.
     _lock: Arc<Lock>,
+    _guard: Option<Arc<SnapshotGuard>>,
 }
 
 impl Engine {
@@ -113,7 +122,9 @@ impl Engine {
         frozen.iter().for_each(|table| shared.enqueue_everywhere(|| Job::Table(table.clone())));
         let forming = Forming::new(tail, position.end.offset);
         let mut engine = Engine::assemble(shared, forming, position, dir, options, lock);
-        (engine.frozen, engine.recovery) = (frozen, recovery);
+        engine.frozen = frozen;
+        engine.recovery = recovery;
+        engine.measure_tables();
         engine.spawn("appender", |shared| shared.appender.run(shared))?;
         engine.spawn("syncer", |shared| shared.syncer.run(shared))?;
         engine.spawn("provider", |shared| shared.provider.run(shared))?;
@@ -145,9 +156,14 @@ impl Engine {
             acknowledged: position,
             last: position.seq,
             purpose: Purpose::Growth,
-            max_batch: budget::hard_limit().map_or(usize::MAX, |limit| (limit / 3) as usize),
+            max_batch: options
+                .max_batch
+                .unwrap_or_else(|| budget::hard_limit().map_or(usize::MAX, |limit| (limit / 3) as usize)),
             flow: flow::Flow::new(position, Instant::now()),
+            bounds: bounds::Bounds::default(),
+            transaction: None,
             is_snapshot: false,
+            snapshot_guard: None,
             run: Cell::default(),
             may_wait: true,
             observed: Cell::default(),
@@ -196,9 +212,15 @@ impl Engine {
     pub fn reconfigure(&mut self, options: Options) {
         self.shared.tunables.set(&options);
         self.options = options;
+        self.bounds.reconsider();
         self.shared.provider.measure(&self.shared);
         self.shared.note_segment_change();
         self.shared.indexes.iter().for_each(|index| index.queue.wake());
+    }
+
+    /// Has `bytes` of the caller's own memory count towards the budget.
+    pub fn set_caller_memory(&self, bytes: u64) {
+        self.shared.meters.caller_memory.set(bytes);
     }
 
     /// Why writing has stopped, if it has.
@@ -243,13 +265,20 @@ impl Engine {
         let (shared, forming, options) = (self.shared.clone(), self.forming.empty_twin(), self.options.clone());
         let mut snapshot = Engine::assemble(shared, forming, self.acknowledged, &self.dir, options, self.lock.clone());
         (snapshot.view, snapshot.frozen, snapshot.is_snapshot) = (self.view.clone(), self.frozen.clone(), true);
+        snapshot.snapshot_guard = Some(self.shared.register_snapshot(&self.view));
         snapshot
     }
 
     /// What must stay alive for a snapshot's reads, in a form that threads can share.
     pub(super) fn into_frozen(mut self) -> Frozen {
         let tables = std::mem::take(&mut self.frozen);
-        Frozen { shared: self.shared.clone(), tables, view: self.view.clone(), _lock: self.lock.clone() }
+        Frozen {
+            shared: self.shared.clone(),
+            tables,
+            view: self.view.clone(),
+            _lock: self.lock.clone(),
+            _guard: self.snapshot_guard.take(),
+        }
     }
 
     /// Waits until everything written so far is on the disk.
@@ -292,7 +321,11 @@ impl Engine {
             (self.view, self.view_number) = (self.shared.view(), number);
             self.answers.get_mut().clear();
             let applied = self.view.applied();
+            let before = self.frozen.len();
             self.frozen.retain(|table| table.end.seq > applied);
+            if self.frozen.len() < before {
+                self.measure_tables();
+            }
         }
     }
 }

@@ -9,6 +9,7 @@ use std::ops::ControlFlow;
 use super::Engine;
 use crate::store::error::{Error, Result};
 use crate::store::hash::{KeyHash, routes};
+use crate::store::index::sample::Sample;
 use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record;
 use crate::store::log::segment::{Readable, Segment};
@@ -208,6 +209,27 @@ impl Engine {
             pick -= table.len();
         }
         self.view.trees[random.usize(..self.view.trees.len())].sample(range, random, Access::BACKGROUND)
+    }
+
+    /// Visits the keys of one leaf, but for those that have been written since the index heard of them.
+    pub fn sample(&self, sample: &Sample, mut visit: impl FnMut(&[u8], Entry)) -> Result<()> {
+        let reader = self.reader(Caching::Always);
+        let visited = sample.visit(&self.view.trees, reader.access, &mut |key, entry| {
+            if reader.recent(key, KeyHash::of(key)).is_none() {
+                visit(key, entry);
+            }
+        });
+        self.wanting(visited, || Want::Sample(sample.clone()))
+    }
+
+    /// A number that is lower the longer ago the record was written or promoted.
+    pub fn age_of(&self, entry: &Entry) -> u64 {
+        self.view.segments.get(&entry.address.segment).map_or(u64::MAX, |from| from.segment.age().0)
+    }
+
+    /// Whether the index has heard of every write so far.
+    pub fn is_index_current(&self) -> bool {
+        self.view.applied() >= self.last
     }
 
     /// Some keys from `from` on whose deadline, as far as the index has heard, is `now` or earlier. They come in

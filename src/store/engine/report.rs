@@ -36,9 +36,15 @@ impl Engine {
         other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
     }
 
-    /// How many more bytes of new data the disk has room for.
+    /// How many bytes may be kept beside the store for a while, such as for a replica that has fallen behind. A cache is always
+    /// at `max_disk`, so there only the file system bounds them.
     pub fn disk_available(&self) -> u64 {
-        self.shared.provider.room().available()
+        let room = self.shared.provider.room();
+        if self.shared.tunables.evicts() {
+            room.unused().max((room.disk_free / 2).min(room.used))
+        } else {
+            room.unused()
+        }
     }
 
     pub fn report(&self) -> Report {
@@ -61,7 +67,8 @@ impl Engine {
             meters.appended.get() + meters.compaction_written.get() + meters.promotion_written.get() + index_written;
         let figures = vec![
             ("disk_bytes", room.used),
-            ("disk_available_bytes", room.available()),
+            ("disk_available_bytes", room.unused()),
+            ("snapshot_held_bytes", room.held),
             ("disk_full", self.is_refusing().into()),
             ("segments", self.view.segments.len() as u64),
             ("segment_size", room.segment.into()),

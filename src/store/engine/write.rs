@@ -31,7 +31,7 @@ impl Engine {
     #[inline]
     pub fn begin(&mut self, purpose: Purpose) {
         self.purpose = purpose;
-        self.forming.begin_statement();
+        self.forming.begin_statement(&mut self.active);
         self.heat.get_mut().settle_statement(&self.shared);
     }
 
@@ -57,6 +57,7 @@ impl Engine {
     /// Takes back every statement since the last commit.
     pub fn abandon(&mut self) {
         self.forming.abandon(&mut self.active);
+        self.transaction = None;
         self.last = self.submitted();
         self.return_surplus();
     }
@@ -67,14 +68,6 @@ impl Engine {
 
     #[inline]
     pub fn put(&mut self, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
-        if self.purpose == Purpose::Growth && self.flow.is_refusing {
-            return Err(Error::Full);
-        } else if self.purpose == Purpose::Growth && self.forming.memory() + value.len() > self.max_batch {
-            return Err(Error::TooLarge {
-                what: "write, which is held in memory until it is logged,",
-                limit: self.max_batch,
-            });
-        }
         self.stage(Kind::Put, key, value, tag, deadline)
     }
 
@@ -116,14 +109,14 @@ impl Engine {
         if self.forming.is_empty() && self.stamp.is_some() {
             self.stage_stamp(purpose)?;
         }
-        let shared = &*self.shared;
-        shared.check_writable()?;
+        self.shared.check_writable()?;
         assert!(!self.is_snapshot, "a snapshot is only read");
         if key.len() > MAX_KEY_LEN {
             return Err(Error::TooLarge { what: "key", limit: MAX_KEY_LEN });
         } else if value.len() > MAX_VALUE_LEN {
             return Err(Error::TooLarge { what: "value", limit: MAX_VALUE_LEN });
         }
+        self.admit_record(purpose, value.len())?;
         let seq = self.last.next();
         let header = Header { kind, seq, tag, deadline, key_len: key.len() as u16, value_len: value.len() as u32 };
         let hash = KeyHash::of(key);
@@ -132,7 +125,10 @@ impl Engine {
             self.observe_all();
             return Ok(());
         }
-        self.forming.reserve(header.size(), |size| shared.provider.take(shared, size, purpose))?;
+        let shared = &*self.shared;
+        let take =
+            |size| shared.provider.take(shared, size, self.bounds.entitlement(shared, purpose, self.acknowledged.seq));
+        let reach = self.forming.reserve(header.size(), take)?;
         let item = if kind == Kind::DeletePrefix {
             self.active.prefixes.insert(key, seq);
             None
@@ -140,7 +136,7 @@ impl Engine {
             let entry = (kind == Kind::Put).then(|| header.entry(self.forming.next_address()));
             Some(self.active.set(key, hash, Recent { seq, entry }))
         };
-        self.forming.push(header, key, value, item);
+        self.forming.push(header, key, value, item, reach);
         self.last = seq;
         self.observe_all();
         Ok(())
@@ -183,7 +179,7 @@ impl Engine {
 
     /// A batch is waiting, and the appender is free.
     pub fn can_commit(&self) -> bool {
-        self.in_flight.is_none() && !self.forming.is_empty()
+        self.in_flight.is_none() && (!self.forming.is_empty() || self.bounds.must_roll_over)
     }
 
     pub fn has_unacknowledged(&self) -> bool {
@@ -196,13 +192,18 @@ impl Engine {
         if self.poll() == Progress::Lost {
             return Progress::Lost;
         }
-        if self.in_flight.is_some() || self.forming.is_empty() {
+        if self.in_flight.is_some() {
+            return Progress::Fine;
+        }
+        let rolls_over = self.bounds.must_roll_over && self.prepare_roll_over();
+        if self.forming.is_empty() && !rolls_over {
             return Progress::Fine;
         }
         self.settle_stamp();
         self.last = self.last.next();
         let (appender, last) = (&self.shared.appender, self.last);
-        let sent = self.forming.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced());
+        let sent =
+            self.forming.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced(), rolls_over);
         appender.submit(&self.shared, &sent.batch);
         self.in_flight = Some(sent);
         // A sync outlasts any spin, and the time is better spent on the next batch.
@@ -218,8 +219,22 @@ impl Engine {
         self.poll()
     }
 
+    /// Returns true if the next batch can move on to a new segment.
+    #[cold]
+    fn prepare_roll_over(&mut self) -> bool {
+        let shared = &*self.shared;
+        self.bounds.must_roll_over = false;
+        let take = |size| shared.provider.take(shared, size, Purpose::Deletion);
+        let is_ready = shared.failure().is_none() && self.forming.reserve_next(take).is_ok();
+        if is_ready {
+            self.bounds.postpone_verdict(self.last.next());
+        }
+        is_ready
+    }
+
     /// Takes in what the other threads have done. It must not be called in the middle of a statement.
     pub fn poll(&mut self) -> Progress {
+        assert!(self.transaction.is_none(), "a transaction sees no change but its own");
         let mut progress = Progress::Fine;
         if let Some(sent) = &self.in_flight {
             let outcome = self.shared.appender.outcome(sent.batch.end.seq);
@@ -257,14 +272,18 @@ impl Engine {
             if !part.link.is_empty() {
                 segment.set_age(shared.next_age());
                 segment.seal(end.seq);
-            }
-            if is_first || segment.is_sealed() {
+                shared.note_sealed(segment);
+            } else if is_first {
                 shared.note_segment_change();
             }
         }
         shared.meters.accepted.add(accepted);
         shared.meters.appended.add(end.logged - self.acknowledged.logged);
         self.acknowledged = end;
+        if sent.batch.parts.len() > 1 {
+            self.measure_tables();
+            self.limit_tables();
+        }
         self.forming.recycle(sent);
         self.return_surplus();
     }

@@ -5,15 +5,24 @@
 //! it passes to the next older one, or is free if it is younger than that.
 
 use std::num::NonZeroU32;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 /// Keeps the blocks of one version of a tree from being reused.
 #[derive(Clone, Default)]
-pub struct Pin(Arc<()>);
+pub struct Pin(Arc<AtomicBool>);
+
+impl Pin {
+    /// Has the blocks that only this version keeps counted by [`Allocator::held_by_snapshots`].
+    pub fn mark_as_snapshot(&self) {
+        self.0.store(true, Relaxed);
+    }
+}
 
 struct Version {
     number: u64,
-    pin: Weak<()>,
+    pin: Weak<AtomicBool>,
     dropped: Vec<u32>,
 }
 
@@ -26,13 +35,23 @@ pub struct Allocator {
     first_free: usize,
     versions: Vec<Version>,
     next_version: u64,
+    /// How many blocks the newest tree contains.
+    in_use: u64,
 }
 
 impl Allocator {
     pub fn new(mut taken: Vec<u64>) -> Allocator {
         taken.resize(taken.len().max(1), 0);
         taken[0] |= 1;
-        Allocator { born: vec![0; taken.len() * 64], taken, first_free: 0, versions: Vec::new(), next_version: 0 }
+        let in_use = taken.iter().map(|word| u64::from(word.count_ones())).sum();
+        Allocator {
+            in_use,
+            born: vec![0; taken.len() * 64],
+            taken,
+            first_free: 0,
+            versions: Vec::new(),
+            next_version: 0,
+        }
     }
 
     /// Takes the lowest free block, which lets the file shrink from its end.
@@ -48,11 +67,13 @@ impl Allocator {
         self.taken[self.first_free] |= 1 << bit;
         let block = self.first_free * 64 + bit;
         self.born[block] = self.next_version;
+        self.in_use += 1;
         NonZeroU32::new(block as u32).expect("block 0 is always taken")
     }
 
     /// Says that the newest tree does not contain `block`.
     pub fn release(&mut self, block: u32) {
+        self.in_use = self.in_use.saturating_sub(1);
         self.pass_on(block, self.versions.len());
     }
 
@@ -95,6 +116,16 @@ impl Allocator {
         }
         bitmap.truncate(self.end().div_ceil(64) as usize);
         bitmap
+    }
+
+    pub fn in_use(&self) -> u64 {
+        self.in_use
+    }
+
+    /// How many blocks wait for a snapshot to end.
+    pub fn held_by_snapshots(&self) -> u64 {
+        let is_snapshot = |version: &&Version| version.pin.upgrade().is_some_and(|pin| pin.load(Relaxed));
+        self.versions.iter().filter(is_snapshot).map(|version| version.dropped.len() as u64).sum()
     }
 
     pub fn taken(&self) -> u32 {

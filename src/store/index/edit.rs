@@ -37,7 +37,7 @@ pub struct Effects {
     pub added: Vec<KeyHash>,
     pub removed: u64,
     pub memory: isize,
-    pub dirty_nodes: isize,
+    pub dirty_blocks: isize,
 }
 
 pub struct Editor<'a> {
@@ -90,14 +90,17 @@ impl<'a> Editor<'a> {
 
     fn release(&mut self, child: &Child, node: &Node) -> Result<()> {
         self.effects.memory -= child.node.get().map_or(0, Node::memory) as isize;
-        self.effects.dirty_nodes -= isize::from(child.block.is_none());
+        if child.block.is_none() {
+            self.effects.dirty_blocks -= node.size().div_ceil(self.limit) as isize;
+        }
         child.block.map_or(Ok(()), |block| blocks_of(self.index, block, node, &mut self.effects.released))
     }
 
     fn created(&mut self, pieces: Vec<Piece>) -> Vec<Piece> {
-        let memory: usize = pieces.iter().filter_map(|piece| piece.child.node.get()).map(Node::memory).sum();
-        self.effects.memory += memory as isize;
-        self.effects.dirty_nodes += pieces.len() as isize;
+        for node in pieces.iter().filter_map(|piece| piece.child.node.get()) {
+            self.effects.memory += node.memory() as isize;
+            self.effects.dirty_blocks += node.size().div_ceil(self.limit) as isize;
+        }
         pieces
     }
 

@@ -14,6 +14,7 @@ pub mod page;
 pub mod persist;
 pub mod probe;
 pub mod queue;
+pub mod sample;
 #[cfg(test)]
 mod tests;
 pub mod tree;

@@ -52,7 +52,10 @@ impl<'a> Persister<'a> {
         } else {
             released = allocated.into_iter().map(u32::from).collect();
         }
-        released.into_iter().for_each(|block| allocator.release(block));
+        for block in released {
+            allocator.release(block);
+        }
+        index.written.store(allocator.in_use() * index.file.block_size() as u64, Relaxed);
         result
     }
 
@@ -138,7 +141,9 @@ impl<'a> Persister<'a> {
             _ => return Ok(None),
         };
         if let Some(block) = child.block {
+            let before = self.released.len();
             blocks_of(self.index, block, &node, &mut self.released)?;
+            self.index.dirty.fetch_add(((self.released.len() - before) * self.index.file.block_size()) as u64, Relaxed);
         }
         *budget = budget.saturating_sub(1);
         Ok(Some(new))

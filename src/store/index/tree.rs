@@ -55,6 +55,14 @@ pub struct IndexSegment {
     pub dirty: AtomicU64,
     /// The bytes of the file that were in use at the last checkpoint.
     pub occupied: AtomicU64,
+    /// The bytes of the newest tree that have been written.
+    pub written: AtomicU64,
+    /// The bytes of the file that only snapshots need.
+    pub held: AtomicU64,
+    /// A checkpoint has the tree's image, and has yet to let go of the one before.
+    pub is_saving: AtomicBool,
+    /// The updater has failed to bring the file within its allowance.
+    pub cannot_shrink: AtomicBool,
     pub loads: AtomicU64,
     pub damaged: AtomicBool,
 }
@@ -70,6 +78,10 @@ impl IndexSegment {
             file_size: AtomicU64::new(0),
             dirty: AtomicU64::new(0),
             occupied: AtomicU64::new(0),
+            written: AtomicU64::new(0),
+            held: AtomicU64::new(0),
+            is_saving: AtomicBool::new(false),
+            cannot_shrink: AtomicBool::new(false),
             loads: AtomicU64::new(0),
             damaged: AtomicBool::new(false),
         }
@@ -80,9 +92,25 @@ impl IndexSegment {
         self.occupied.store(blocks * self.file.block_size() as u64, Relaxed);
     }
 
-    /// How much the file would grow if `bytes` of new nodes were written beside those of the last checkpoint.
-    pub fn growth(&self, bytes: u64) -> u64 {
-        (self.occupied.load(Relaxed) + bytes).saturating_sub(self.file_size.load(Relaxed))
+    /// The size of the newest tree, once all of it is written.
+    pub fn size(&self) -> u64 {
+        self.written.load(Relaxed) + self.dirty.load(Relaxed)
+    }
+
+    /// The size that the file may need: scattered writes change every node before a checkpoint frees the old ones.
+    pub fn allowance(&self) -> u64 {
+        let size = self.size();
+        2 * size + size / 8 + 16 * self.file.block_size() as u64
+    }
+
+    /// How much the file may have to grow before the next checkpoint is over, if the tree grows by `added` bytes.
+    pub fn growth(&self, added: u64) -> u64 {
+        let removed = self.occupied.load(Relaxed).saturating_sub(self.size());
+        (self.allowance() + removed + self.held.load(Relaxed) + added).saturating_sub(self.file_size.load(Relaxed))
+    }
+
+    pub fn is_oversized(&self) -> bool {
+        self.file_size.load(Relaxed) > self.allowance() + self.held.load(Relaxed)
     }
 
     #[inline]
@@ -93,10 +121,16 @@ impl IndexSegment {
     #[cold]
     fn read<'a>(&self, child: &'a Child, access: Access) -> Result<Cow<'a, Node>> {
         let block = child.block.expect("a node that is not in memory is on disk");
-        let node = self.file.read(block, access.wait, |bytes, _| Node::decode(bytes)).inspect_err(|error| {
-            if matches!(error, Error::IndexDamaged { .. }) && !self.damaged.swap(true, Relaxed) {
+        let node = self.file.read(block, access.wait, |bytes, _| Node::decode(bytes)).map_err(|error| {
+            // A bad sector costs no more than a bad checksum does: a rebuild.
+            let is_bad_sector = matches!(&error, Error::Io { source, .. } if source.raw_os_error() == Some(libc::EIO));
+            if !is_bad_sector && !matches!(error, Error::IndexDamaged { .. }) {
+                return error;
+            }
+            if !self.damaged.swap(true, Relaxed) {
                 log::error!("{error}");
             }
+            if is_bad_sector { self.file.damaged(block.index.get()) } else { error }
         })?;
         self.loads.fetch_add(1, Relaxed);
         let (resident, limit) = (self.resident.load(Relaxed), self.limit.load(Relaxed));
@@ -129,7 +163,9 @@ pub struct Tree {
     pub applied: Position,
     /// Every death up to here is in the FileStats.
     pub settled: Seq,
-    pub _pin: Pin,
+    /// This tree's share of the live bytes in the FileStats.
+    pub live_bytes: i64,
+    pub pin: Pin,
 }
 
 impl Tree {

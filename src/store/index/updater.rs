@@ -17,6 +17,8 @@ use crate::store::table::{Recent, Table};
 const IDLE_WAIT: Duration = Duration::from_millis(250);
 /// How long the queue must have been empty before the file is shrunk.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
+/// How long a file may stay oversized with nothing left to move, before no more is expected of it.
+const SHRINK_PATIENCE: Duration = Duration::from_millis(500);
 /// The work done on sweeping and on the filter between two looks at the queue.
 const SWEEP_NODES: usize = 1024;
 const FILTER_KEYS: usize = 128 << 10;
@@ -31,12 +33,22 @@ pub struct IndexUpdater<'a> {
     /// Versions that readers may still hold. They are kept so that it is this thread that frees their nodes.
     replaced: Vec<Arc<Tree>>,
     last_job: Instant,
+    /// When the file was last within its allowance, or on its way there.
+    last_shrinkable: Instant,
     filter_memory: u64,
 }
 
 impl<'a> IndexUpdater<'a> {
     pub fn new(shared: &'a Shared, number: usize, writer: TreeWriter) -> IndexUpdater<'a> {
-        IndexUpdater { shared, number, writer, replaced: Vec::new(), last_job: Instant::now(), filter_memory: 0 }
+        IndexUpdater {
+            shared,
+            number,
+            writer,
+            replaced: Vec::new(),
+            last_job: Instant::now(),
+            last_shrinkable: Instant::now(),
+            filter_memory: 0,
+        }
     }
 
     pub fn run(mut self) {
@@ -67,7 +79,8 @@ impl<'a> IndexUpdater<'a> {
             self.work(job)?;
             self.last_job = Instant::now();
         }
-        let mut worked = self.writer.sweep(SWEEP_NODES)?;
+        let has_swept = self.writer.sweep(SWEEP_NODES)?;
+        let mut worked = has_swept;
         // A new filter must gain on the writers, or the old one fills up and spares the disk nothing.
         for _ in 0..=FILTER_PACE * added / FILTER_KEYS {
             worked |= self.writer.renew_filter(budget.filters() / trees, FILTER_KEYS)?;
@@ -77,15 +90,35 @@ impl<'a> IndexUpdater<'a> {
             .meters
             .filter_memory
             .adjust(std::mem::replace(&mut self.filter_memory, filter_memory), filter_memory);
-        if !worked && self.last_job.elapsed() > SETTLE_TIME {
+        worked |= self.shrink_for_room()?;
+        if !worked && self.last_job.elapsed() > SETTLE_TIME && !self.shared.provider.room().is_tight() {
             self.writer.reclaim()?;
             worked = self.writer.shrink(self.slice_len())?;
         }
         if self.evict()? || worked {
             self.publish();
         }
+        if has_swept {
+            self.shared.compactor.wake();
+        }
         self.free_old_versions();
         Ok(worked)
+    }
+
+    /// While the disk has little room, brings the file within its allowance. Returns true if it has moved any nodes.
+    fn shrink_for_room(&mut self) -> Result<bool> {
+        let index = self.writer.index.clone();
+        let is_needed = || index.is_oversized() && self.shared.provider.room().is_tight();
+        if is_needed() {
+            self.writer.reclaim()?;
+            self.shared.provider.measure(self.shared);
+        }
+        let has_moved = is_needed() && self.writer.shrink_to_allowance(self.slice_len())?;
+        if !is_needed() || index.dirty.load(Relaxed) > 0 || index.is_saving.load(Relaxed) {
+            self.last_shrinkable = Instant::now();
+        }
+        index.cannot_shrink.store(self.last_shrinkable.elapsed() > SHRINK_PATIENCE, Relaxed);
+        Ok(has_moved)
     }
 
     fn work(&mut self, job: Job) -> Result<()> {
@@ -100,8 +133,11 @@ impl<'a> IndexUpdater<'a> {
             }
             Job::Checkpoint(done) => {
                 let image = self.writer.flush();
+                self.writer.index.is_saving.store(true, Relaxed);
                 self.publish();
-                let _ = done.send(image);
+                if done.send(image).is_err() {
+                    self.writer.index.is_saving.store(false, Relaxed);
+                }
             }
         }
         Ok(())
@@ -166,7 +202,18 @@ impl<'a> IndexUpdater<'a> {
         // Near the hard limit the nodes make way, whatever it is that has taken the memory.
         let (share, excess) = (self.shared.tunables.budget().index_nodes(), self.shared.meters.excess_memory.get());
         let limit = (share - excess.min(share / 2)) / self.shared.indexes.len() as u64;
-        self.writer.index.limit.store(limit as usize, Relaxed);
+        let index = &self.writer.index;
+        index.limit.store(limit as usize, Relaxed);
+        // The file has room for two versions of the tree, and during a checkpoint it holds two already.
+        while index.resident.load(Relaxed) > limit as usize
+            && index.is_saving.load(Relaxed)
+            && self.shared.provider.room().is_tight()
+            && self.shared.failure().is_none()
+            && !self.shared.is_closing()
+        {
+            index.queue.wait_for(IDLE_WAIT / 25);
+        }
+        self.writer.release_versions();
         self.writer.evict().or_else(|error| if error.is_out_of_space() { Ok(false) } else { Err(error) })
     }
 

@@ -64,6 +64,7 @@ pub struct TreeWriter {
     pub applied: Position,
     root: Child,
     keys: u64,
+    live_bytes: i64,
     garbage: Vec<Garbage>,
     allocator: Allocator,
     filter: Option<Filter>,
@@ -79,6 +80,7 @@ impl TreeWriter {
             applied,
             root: Child::empty(),
             keys: 0,
+            live_bytes: 0,
             garbage: Vec::new(),
             allocator: Allocator::new(Vec::new()),
             filter: None,
@@ -91,10 +93,12 @@ impl TreeWriter {
     pub fn restore(index: Arc<IndexSegment>, image: TreeImage) -> Result<(TreeWriter, Pin)> {
         let TreeImage { root, keys, garbage, blocks, stats, applied, .. } = image;
         index.load(&root, Access::BACKGROUND)?;
+        let live_bytes = stats.total_live();
         *index.stats.lock() = stats;
         index.note_occupied(&blocks);
+        index.written.store(index.occupied.load(Relaxed), Relaxed);
         let allocator = Allocator::new(blocks);
-        let mut writer = TreeWriter { root, keys, garbage, allocator, ..TreeWriter::empty(index, applied) };
+        let mut writer = TreeWriter { root, keys, live_bytes, garbage, allocator, ..TreeWriter::empty(index, applied) };
         writer.index.file_size.store(u64::MAX, Relaxed);
         writer.reclaim()?;
         let pin = writer.allocator.pin();
@@ -110,7 +114,8 @@ impl TreeWriter {
             keys: self.keys,
             applied: self.applied,
             settled: unswept.fold(self.applied.seq, Seq::min),
-            _pin: self.allocator.pin(),
+            live_bytes: self.live_bytes,
+            pin: self.allocator.pin(),
         }
     }
 
@@ -146,11 +151,15 @@ impl TreeWriter {
         index.stats.lock().merge(&effects.stats);
         let _ =
             index.resident.fetch_update(Relaxed, Relaxed, |bytes| Some(bytes.saturating_add_signed(effects.memory)));
-        let dirtied = effects.dirty_nodes as i64 * index.file.block_size() as i64;
+        let dirtied = effects.dirty_blocks as i64 * index.file.block_size() as i64;
         index.dirty.store(index.dirty.load(Relaxed).saturating_add_signed(dirtied), Relaxed);
         self.keys = (self.keys + effects.added.len() as u64).saturating_sub(effects.removed);
         self.garbage.extend(effects.garbage);
-        effects.released.into_iter().for_each(|block| self.allocator.release(block));
+        self.live_bytes += effects.stats.total_live();
+        for block in effects.released {
+            self.allocator.release(block);
+        }
+        index.written.store(self.allocator.in_use() * index.file.block_size() as u64, Relaxed);
         for filter in self.filter.iter_mut().chain(self.next_filter.as_mut().map(|next| &mut next.0)) {
             effects.added.iter().for_each(|&hash| filter.bloom.insert(hash));
             filter.inserted += effects.added.len() as u64;
@@ -259,7 +268,8 @@ impl TreeWriter {
         self.allocator.reclaim();
         let end = self.allocator.end();
         let needed = u64::from(end) * self.index.file.block_size() as u64;
-        if self.index.file_size.load(Relaxed) > needed + needed / 8 {
+        let size = self.index.file_size.load(Relaxed);
+        if size > needed + needed / 8 || size > needed && self.index.is_oversized() {
             self.index.file.truncate(end)?;
             self.index.file_size.store(needed, Relaxed);
         }
@@ -268,29 +278,40 @@ impl TreeWriter {
 
     pub fn release_versions(&mut self) {
         self.allocator.reclaim();
+        self.index.held.store(self.allocator.held_by_snapshots() * self.index.file.block_size() as u64, Relaxed);
     }
 
-    /// If much of the file is free, moves up to `nodes` nodes off its end, and says whether it moved any.
+    /// If much of the file is free, moves up to `nodes` nodes off its end. Returns true if it moved any.
     /// The end is given back after the next checkpoint.
-    pub fn shrink(&mut self, mut nodes: usize) -> Result<bool> {
-        let (taken, end) = (self.allocator.taken(), self.allocator.end());
-        if end < taken + taken / 2 + 1024 {
+    pub fn shrink(&mut self, nodes: usize) -> Result<bool> {
+        let taken = self.allocator.taken();
+        if self.allocator.end() < taken + taken / 2 + 1024 {
             return Ok(false);
         }
+        self.vacate(taken + taken / 8 + 64, nodes)
+    }
+
+    /// As [`TreeWriter::shrink`], but only as far as the file's allowance, which writes that go on cannot undo.
+    pub fn shrink_to_allowance(&mut self, nodes: usize) -> Result<bool> {
+        let blocks = self.index.size() / self.index.file.block_size() as u64;
+        self.vacate((2 * blocks + 8).min(u32::MAX.into()) as u32, nodes)
+    }
+
+    fn vacate(&mut self, boundary: u32, mut nodes: usize) -> Result<bool> {
         let mut height = 0;
         let mut node = self.index.load(&self.root, Access::BACKGROUND)?.into_owned();
         while let Node::Inner(inner) = node {
             node = self.index.load(&inner.children[0], Access::BACKGROUND)?.into_owned();
             height += 1;
         }
-        let (root, boundary) = (&self.root, taken + taken / 8 + 64);
+        let root = &self.root;
         let moved = Persister::run(&self.index, &mut self.allocator, |persister| {
             persister.vacate(root, height, boundary, &mut nodes)
         })?;
         let Some(root) = moved else { return Ok(false) };
         self.root = root;
         self.recount();
-        self.index.dirty.fetch_add(self.index.file.block_size() as u64, Relaxed);
+
         Ok(true)
     }
 }

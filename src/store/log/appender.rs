@@ -12,7 +12,7 @@ use crossbeam_queue::ArrayQueue;
 use parking_lot::Mutex;
 
 use super::batch::Batch;
-use super::segment::TREAD;
+use super::writable::PREWRITE;
 use crate::store::error::Result;
 use crate::store::options::SyncPolicy;
 use crate::store::runtime::{Instant, Signal};
@@ -61,8 +61,7 @@ impl LogAppender {
         let is_light = batch.parts.len() == 1 && batch.bytes.len() <= MAX_DIRECT_BATCH;
         let is_disk_quick = || self.last_slow_write.lock().is_none_or(|when| when.elapsed() > SLOW_SPELL);
         if is_light && shared.tunables.sync() != SyncPolicy::Always && is_disk_quick() {
-            // Too many segments can be unsynced only once one has filled, and the appender has seen to that.
-            return self.answer(shared, batch.end.seq, self.write(shared, batch).map(drop));
+            return self.answer(shared, batch.end.seq, self.write(shared, batch));
         }
         assert!(self.queue.push(batch.clone()).is_ok(), "a batch was submitted before the last was answered");
         self.work.raise();
@@ -115,25 +114,35 @@ impl LogAppender {
         }
     }
 
-    /// Says whether a sync is overdue.
-    fn write(&self, shared: &Shared, batch: &Batch) -> Result<bool> {
+    fn write(&self, shared: &Shared, batch: &Batch) -> Result<()> {
         shared.check_writable()?;
-        let began = Instant::now();
-        batch.write()?;
-        if batch.bytes.len() <= MAX_DIRECT_BATCH && began.elapsed() > SLOW_WRITE {
-            *self.last_slow_write.lock() = Some(Instant::now());
+        for part in &batch.parts {
+            let began = Instant::now();
+            part.write(&batch.bytes)?;
+            if batch.bytes.len() <= MAX_DIRECT_BATCH && began.elapsed() > SLOW_WRITE {
+                *self.last_slow_write.lock() = Some(Instant::now());
+            }
+            if shared.syncer.note_part(&part.target) {
+                sync(shared)?;
+            }
         }
-        Ok(shared.syncer.note_written(batch))
+        shared.syncer.note_batch(batch);
+        Ok(())
     }
 
     fn append(&self, shared: &Shared, batch: &Batch) -> Result<()> {
-        let (is_overdue, is_always) = (self.write(shared, batch)?, shared.tunables.sync() == SyncPolicy::Always);
-        if let Some(last) = batch.parts.last().filter(|_| is_always && batch.bytes.len() < TREAD as usize / 8) {
-            last.target.tread_ahead(last.end())?;
+        self.write(shared, batch)?;
+        if shared.tunables.sync() != SyncPolicy::Always {
+            return Ok(());
         }
-        if is_overdue || is_always {
-            shared.syncer.sync(shared)?;
+        if let Some(last) = batch.parts.last().filter(|_| batch.bytes.len() < PREWRITE as usize / 8) {
+            last.target.prewrite(last.end())?;
         }
-        Ok(())
+        sync(shared)
     }
+}
+
+/// The appender's one call of a sync, whether the policy asks for it or too many segments are unsynced.
+fn sync(shared: &Shared) -> Result<()> {
+    shared.syncer.sync(shared)
 }

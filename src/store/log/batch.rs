@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::segment::Writable;
+use super::writable::Writable;
 use crate::store::error::Result;
 use crate::store::types::{Address, Position};
 
@@ -26,6 +26,13 @@ impl Part {
         self.offset + (self.range.len() + self.link.len()) as u32
     }
 
+    pub fn write(&self, batch: &[u8]) -> Result<()> {
+        if !self.range.is_empty() {
+            self.target.write(&batch[self.range.clone()], self.offset)?;
+        }
+        if self.link.is_empty() { Ok(()) } else { self.write_link() }
+    }
+
     #[cold]
     fn write_link(&self) -> Result<()> {
         self.target.write(&self.link, self.offset + self.range.len() as u32)
@@ -33,18 +40,6 @@ impl Part {
 }
 
 impl Batch {
-    pub fn write(&self) -> Result<()> {
-        for part in &self.parts {
-            if !part.range.is_empty() {
-                part.target.write(&self.bytes[part.range.clone()], part.offset)?;
-            }
-            if !part.link.is_empty() {
-                part.write_link()?;
-            }
-        }
-        Ok(())
-    }
-
     /// The record at `address`, if it is in this batch.
     pub fn record(&self, address: Address, size: usize) -> Option<&[u8]> {
         let part = self.parts.iter().find(|part| part.target.segment.id == address.segment)?;

@@ -3,9 +3,11 @@
 pub mod appender;
 pub mod batch;
 pub mod manifest;
+pub mod map;
 pub mod provider;
 pub mod record;
 pub mod scan;
 pub mod segment;
 pub mod space;
 pub mod syncer;
+pub mod writable;

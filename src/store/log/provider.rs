@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::segment::{Readable, Segment, SegmentMap, Writable};
-use super::space::{Purpose, Room};
+use super::map::SegmentMap;
+use super::segment::{Readable, Segment};
+use super::space::{Holdings, Purpose, Room};
+use super::writable::Writable;
 use crate::store::error::{Context, Error, Result};
 use crate::store::meters::Meter;
 use crate::store::runtime::{self, Instant, Signal};
@@ -18,7 +20,11 @@ use crate::store::types::SegmentId;
 
 const PERIOD: Duration = Duration::from_millis(100);
 const MAX_SPARES: usize = 4;
+/// On a file system that is getting full, so many spares are kept, where no other process can take their space.
+const BALLAST: usize = 3;
 const MAX_RECYCLABLE: usize = 16;
+/// For how long a refusal of the file system counts as a bound, before more is tried.
+const QUOTA_TIME: Duration = Duration::from_secs(5);
 /// With no segment taken for this long, all but one spare are given back.
 const IDLE_TIME: Duration = Duration::from_secs(2);
 
@@ -28,10 +34,13 @@ pub struct Provider {
     creating: Mutex<()>,
     next_id: AtomicU32,
     room: Mutex<Room>,
+    /// Held while the room is measured, so that no measurement replaces a later one.
+    measuring: Mutex<()>,
     retired_bytes: Meter,
+    /// Those of the retired bytes that snapshots may read.
+    held_bytes: Meter,
+    demand: Meter,
     full: AtomicBool,
-    /// The segments have changed since they were last looked over.
-    changed: AtomicBool,
     work: Signal,
 }
 
@@ -45,6 +54,10 @@ struct Pool {
     recyclable: Vec<Arc<Segment>>,
     /// Old segment maps, kept so that it is this thread that unmaps and closes what is in them.
     disposed: Vec<Arc<SegmentMap>>,
+    /// Sealed segments whose unused end is to be cut off.
+    untrimmed: Vec<SegmentId>,
+    /// The size of the directory when the file system last refused a new segment, and when that was.
+    refusal: Option<(u64, Instant)>,
 }
 
 struct Retired {
@@ -54,7 +67,8 @@ struct Retired {
 }
 
 impl Provider {
-    pub fn new(next_id: SegmentId) -> Provider {
+    pub fn new(next_id: SegmentId, found: &SegmentMap) -> Provider {
+        let found = found.values().map(|readable| &readable.segment);
         let pool = Pool {
             spares: VecDeque::new(),
             wanted: 1,
@@ -62,15 +76,22 @@ impl Provider {
             retired: Vec::new(),
             recyclable: Vec::new(),
             disposed: Vec::new(),
+            untrimmed: found
+                .filter(|segment| segment.is_sealed() && segment.has_slack())
+                .map(|segment| segment.id)
+                .collect(),
+            refusal: None,
         };
         Provider {
             pool: Mutex::new(pool),
             creating: Mutex::new(()),
             next_id: AtomicU32::new(next_id.0),
             room: Mutex::default(),
+            measuring: Mutex::default(),
             retired_bytes: Meter::default(),
             full: AtomicBool::new(false),
-            changed: AtomicBool::new(true),
+            held_bytes: Meter::default(),
+            demand: Meter::default(),
             work: Signal::default(),
         }
     }
@@ -93,21 +114,46 @@ impl Provider {
         self.pool.lock().spares.len()
     }
 
-    /// Bytes that come back as soon as readers let go of them.
-    pub fn retired_bytes(&self) -> u64 {
-        self.retired_bytes.get()
+    /// Bytes that come back in a moment, when readers have let go of them. Those that snapshots hold are not among them.
+    pub fn returning_bytes(&self) -> u64 {
+        self.retired_bytes.get().saturating_sub(self.held_bytes.get())
+    }
+
+    pub fn has_untrimmed(&self) -> bool {
+        !self.pool.lock().untrimmed.is_empty()
+    }
+
+    #[inline]
+    pub fn demand(&self) -> u64 {
+        self.demand.get()
+    }
+
+    /// Has the disk count as full until `bytes` are available beside the reserve.
+    pub fn set_demand(&self, shared: &Shared, bytes: u64) {
+        self.demand.set(bytes);
+        self.measure(shared);
     }
 
     pub fn measure(&self, shared: &Shared) -> Room {
-        let idle = {
+        let alone = self.measuring.lock();
+        let holdings = {
             let pool = self.pool.lock();
             let idle = pool.spares.iter().map(|spare| &spare.segment).chain(&pool.recyclable);
-            idle.map(|segment| u64::from(segment.capacity())).sum()
+            Holdings {
+                idle: idle.map(|segment| u64::from(segment.capacity())).sum(),
+                held: self.held_bytes.get(),
+                demand: self.demand.get(),
+                quota: pool.refusal.filter(|(_, when)| when.elapsed() < QUOTA_TIME).map(|(size, _)| size),
+            }
         };
-        let room = Room::measure(shared, idle);
-        *self.room.lock() = room;
-        if self.full.swap(room.is_full(), Relaxed) != room.is_full() {
+        let room = Room::measure(shared, holdings);
+        let earlier = std::mem::replace(&mut *self.room.lock(), room);
+        self.full.store(room.is_full(), Relaxed);
+        drop(alone);
+        if room.is_short(0) && room.available() < earlier.available() || room.is_full() != earlier.is_full() {
             shared.compactor.wake();
+        }
+        if room.is_full() != earlier.is_full() {
             shared.wake_writer();
         }
         room
@@ -123,10 +169,8 @@ impl Provider {
             pool.spares.remove(fitting)
         };
         let room = self.measure(shared);
-        // Compaction is the only way out of a full disk, so it makes do with a smaller segment if it must.
-        let most = if purpose == Purpose::Compaction { room.available() / 4 * 3 } else { u64::MAX };
-        let capacity = size.max(most.min(room.segment.into()) as u32);
-        if !room.allows(purpose, capacity) {
+        let capacity = room.size_for(purpose, size);
+        if !room.allows(purpose, capacity.into()) {
             return Err(Error::Full);
         }
         self.wake();
@@ -151,9 +195,9 @@ impl Provider {
 
     fn create(&self, shared: &Shared, size: u32) -> Result<Writable> {
         let recycled = self.pool.lock().recyclable.pop_if(|segment| segment.capacity() == size);
-        if recycled.is_none() && self.measure(shared).free < size.into() {
+        if recycled.is_none() && !self.measure(shared).spares_index(size.into()) {
             self.delete_recyclable(shared)?;
-            if self.measure(shared).free < size.into() {
+            if self.measure(shared).disk_free < size.into() {
                 return Err(Error::Full);
             }
         }
@@ -162,16 +206,22 @@ impl Provider {
         let before = recycled.map_or(0, |_| size.into());
         shared.meters.log_files.adjust(before, if created.is_ok() { size.into() } else { 0 });
         shared.meters.recycled_segments.add((before > 0).into());
-        let writable = created.map_err(|error| if error.is_out_of_space() { Error::Full } else { error })?;
+        if created.as_ref().is_err_and(Error::is_out_of_space) {
+            let used = self.measure(shared).used;
+            self.pool.lock().refusal = Some((used, Instant::now()));
+            self.measure(shared);
+            return Err(Error::Full);
+        }
+        let writable = created?;
         let readable = Readable { segment: writable.segment.clone(), mapping: None };
-        shared.publish_segments(|segments| _ = segments.insert(id, readable));
+        shared.publish_segments(|segments| segments.insert(readable));
         Ok(writable)
     }
 
     /// Takes segments that no manifest will list again out of the view, and frees them once nobody reads them.
     pub fn retire(&self, shared: &Shared, ids: &[SegmentId]) {
         let mut retired = Vec::new();
-        shared.publish_segments(|segments| retired.extend(ids.iter().filter_map(|id| segments.remove(id))));
+        shared.publish_segments(|segments| retired.extend(ids.iter().filter_map(|&id| segments.remove(id))));
         retired.iter().flat_map(|old| &old.mapping).for_each(|mapping| mapping.unlock());
         let describe = |Readable { segment, mapping }| {
             let size = segment.capacity().into();
@@ -179,15 +229,27 @@ impl Provider {
             Retired { segment, size, was_pinned: mapping.is_some() }
         };
         self.pool.lock().retired.extend(retired.into_iter().map(describe));
+        self.count_held(shared);
+        self.wake();
+    }
+
+    fn count_held(&self, shared: &Shared) {
+        let limit = shared.snapshot_limit();
+        let pool = self.pool.lock();
+        let held = pool.retired.iter().filter(|old| limit.is_some_and(|limit| old.segment.id < limit));
+        self.held_bytes.set(held.map(|old| old.size).sum());
+        drop(pool);
+        self.measure(shared);
     }
 
     pub fn dispose(&self, replaced: Arc<SegmentMap>) {
         self.pool.lock().disposed.push(replaced);
     }
 
-    pub fn note_change(&self) {
-        self.changed.store(true, Relaxed);
-        self.wake();
+    pub fn note_sealed(&self, segment: &Segment) {
+        if segment.has_slack() {
+            self.pool.lock().untrimmed.push(segment.id);
+        }
     }
 
     pub fn wake(&self) {
@@ -197,17 +259,15 @@ impl Provider {
     pub fn run(&self, shared: &Shared) {
         let mut has_warned = false;
         while !shared.is_closing() {
-            let changed = self.changed.swap(false, Relaxed);
-            match self.free_retired(shared).and_then(|()| self.trim(shared, changed)).and_then(|()| self.stock(shared))
-            {
+            match self.free_retired(shared).and_then(|()| self.trim(shared)).and_then(|()| self.stock(shared)) {
                 Ok(()) | Err(Error::Full) => has_warned = false,
                 // Nothing is lost yet. A writer that finds no spare makes one itself, and gets the error then.
                 Err(error) if !std::mem::replace(&mut has_warned, true) => log::warn!("{error}"),
                 Err(_) => {}
             }
             // A reader usually lets go within a turn of the event loop.
-            let is_waiting = self.is_full() && self.retired_bytes() > 0;
-            self.work.wait_for(if is_waiting { PERIOD / 20 } else { PERIOD });
+            let is_waiting = self.room().is_short(0) && (self.returning_bytes() > 0 || self.has_untrimmed());
+            self.work.wait_for(if is_waiting { PERIOD / 100 } else { PERIOD });
         }
     }
 
@@ -236,6 +296,9 @@ impl Provider {
                 shared.compactor.wake();
             }
         }
+        if self.held_bytes.get() > 0 {
+            self.count_held(shared);
+        }
         result
     }
 
@@ -245,26 +308,20 @@ impl Provider {
     }
 
     /// Gives back the unused end of segments that were sealed early.
-    fn trim(&self, shared: &Shared, changed: bool) -> Result<()> {
-        if !changed {
-            return Ok(());
-        }
-        for Readable { segment, .. } in shared.view().segments.values().filter(|other| other.segment.is_sealed()) {
-            let (length, capacity) = (segment.length(), segment.capacity());
-            let has_slack = capacity - length > capacity / 64;
-            if has_slack && segment.sealed_at() > shared.syncer.synced() {
-                // A short file with a torn end would look as if it had been cut.
-                self.changed.store(true, Relaxed);
-            } else if has_slack {
-                segment.set_capacity(length);
-                let cut = shared
-                    .log
-                    .file(segment)
-                    .and_then(|file| file.truncate(length.into()).context("truncate", &segment.path));
-                cut.inspect_err(|_| segment.set_capacity(capacity))?;
-                shared.meters.log_files.adjust(capacity.into(), length.into());
-                shared.tiers.raise();
+    fn trim(&self, shared: &Shared) -> Result<()> {
+        let untrimmed = self.pool.lock().untrimmed.clone();
+        for id in untrimmed {
+            let segment = shared.view().segments.get(&id).map(|readable| readable.segment.clone());
+            // A short file with a torn end would look as if it had been cut.
+            if segment.as_ref().is_some_and(|segment| segment.sealed_at() > shared.syncer.synced()) {
+                continue;
             }
+            let trimmed = segment.map_or(Ok(()), |segment| truncate(shared, &segment));
+            self.measure(shared);
+            if !trimmed.as_ref().is_err_and(Error::is_transient) {
+                self.pool.lock().untrimmed.retain(|&other| other != id);
+            }
+            trimmed?;
         }
         Ok(())
     }
@@ -272,25 +329,29 @@ impl Provider {
     /// Makes one spare if one is wanted, or gives back those that are not.
     fn stock(&self, shared: &Shared) -> Result<()> {
         let room = self.measure(shared);
+        let dirty = shared.index_total(|index| index.dirty.load(Relaxed));
         let mut pool = self.pool.lock();
         let is_idle = pool.last_taken.elapsed() > IDLE_TIME;
         if is_idle {
             pool.wanted = 1;
         }
-        let (is_short, has_recyclable) = (pool.spares.len() < pool.wanted, !pool.recyclable.is_empty());
-        let is_surplus = pool.spares.len() > pool.wanted || room.free < room.index;
+        let wanted = if room.is_disk_tight() { pool.wanted.max(BALLAST) } else { pool.wanted };
+        let is_short = pool.spares.len() < wanted;
+        let has_recyclable = !pool.recyclable.is_empty();
+        // Where another process has taken the index's room, the spares are all that is left, so they go only at need.
+        let is_in_the_way = if room.is_disk_tight() { room.starves_index(dirty) } else { !room.spares_index(0) };
+        let is_surplus = pool.spares.len() > wanted || is_in_the_way && !has_recyclable && self.returning_bytes() == 0;
         let unwanted = pool.spares.iter().position(|spare| is_surplus || spare.segment.capacity() != room.segment);
         let unwanted = unwanted.and_then(|index| pool.spares.remove(index));
         drop(pool);
-        if let Some(Writable { segment, .. }) = unwanted {
-            self.retire(shared, &[segment.id]);
+
+        if let Some(unwanted) = unwanted {
+            self.retire(shared, &[unwanted.segment.id]);
         } else if is_short && !room.is_full() && shared.failure().is_none() {
             let _alone = runtime::lock(&self.creating);
-            if has_recyclable || room.free >= room.reserve() {
-                let spare = self.create(shared, room.segment)?;
-                self.pool.lock().spares.push_back(spare);
-            }
-        } else if is_idle || room.is_tight() {
+            let spare = self.create(shared, room.segment)?;
+            self.pool.lock().spares.push_back(spare);
+        } else if is_idle || !room.spares_index(room.segment.into()) {
             self.delete_recyclable(shared)?;
         }
         Ok(())
@@ -312,5 +373,16 @@ impl Provider {
 fn delete(shared: &Shared, segment: &Segment) -> Result<()> {
     shared.log.disk.remove(&segment.path).context("delete", &segment.path)?;
     shared.meters.log_files.adjust(segment.capacity().into(), 0);
+    Ok(())
+}
+
+fn truncate(shared: &Shared, segment: &Arc<Segment>) -> Result<()> {
+    let length = segment.length();
+    let capacity = segment.capacity();
+    let file = shared.log.file(segment)?;
+    segment.set_capacity(length);
+    file.truncate(length.into()).context("truncate", &segment.path).inspect_err(|_| segment.set_capacity(capacity))?;
+    shared.meters.log_files.adjust(capacity.into(), length.into());
+    shared.tiers.raise();
     Ok(())
 }

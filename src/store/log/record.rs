@@ -42,6 +42,12 @@ pub enum Kind {
     Link = 5,
 }
 
+impl Kind {
+    pub fn is_tombstone(self) -> bool {
+        matches!(self, Kind::Delete | Kind::DeletePrefix)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub kind: Kind,
@@ -159,6 +165,16 @@ impl Header {
     pub fn value_is_intact(&self, record: &[u8]) -> bool {
         record[4..8] == value_checksum(self.value(record))
     }
+}
+
+/// A put that takes the place of one which cannot be read. Its value never matches its checksum, so the key goes on
+/// giving an error, and no older value shows through. It still needs [`Header::readdress`].
+pub fn encode_lost(header: &Header, key: &[u8]) -> Vec<u8> {
+    let value = vec![0; header.value_len as usize];
+    let mut record = Vec::new();
+    header.encode(key, &value, &mut record);
+    record[4..8].copy_from_slice(&value_checksum(&value).map(|byte| !byte));
+    record
 }
 
 /// Appends a sealed commit or link.

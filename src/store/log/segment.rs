@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::record::Salt;
+use super::writable::Writable;
 use crate::store::codec::{self, ENVELOPE_LEN, Fields, Magic, PutFields};
 use crate::store::disk::{Advice, Disk, File, Mapping};
 use crate::store::error::{Context, Error, Result};
@@ -18,9 +19,6 @@ use crate::store::types::{BySegment, SegmentId, Seq};
 const MAGIC: Magic = *b"VARVELOG";
 /// Where the first record starts: after an envelope that holds the store's id, the segment's, and its size when made.
 pub const FIRST_OFFSET: u32 = ENVELOPE_LEN as u32 + 16;
-
-/// How far [`Writable::tread_ahead`] goes at a time.
-pub const TREAD: u32 = 1 << 20;
 
 pub const MISSING: &str = "the file is missing";
 pub const CUT_SHORT: &str = "the file ends before its records do";
@@ -41,7 +39,7 @@ pub struct Segment {
     /// Sampled reads since the promotion policy last looked, or the greatest number if that is not known.
     pub reads: AtomicU32,
     /// Up to here the file is known to have been written at some time, and not merely allocated.
-    trodden: AtomicU32,
+    pub(super) prewritten: AtomicU32,
     capacity: AtomicU32,
     length: AtomicU32,
     sealed_at: AtomicU64,
@@ -86,6 +84,15 @@ impl Segment {
         self.length() == FIRST_OFFSET
     }
 
+    pub fn unused(&self) -> u32 {
+        self.capacity().saturating_sub(self.length())
+    }
+
+    /// Whether the file has enough unused space at its end to be worth cutting off.
+    pub fn has_slack(&self) -> bool {
+        self.unused() > self.capacity() / 64
+    }
+
     pub fn age(&self) -> Age {
         Age(self.age.load(Relaxed))
     }
@@ -99,49 +106,12 @@ impl Segment {
     }
 }
 
-/// A segment with a descriptor that stays open, so that a later sync hears of every failed write.
-#[derive(Clone)]
-pub struct Writable {
-    pub segment: Arc<Segment>,
-    pub file: Arc<dyn File>,
-}
-
-impl Writable {
-    pub fn write(&self, bytes: &[u8], offset: u32) -> Result<()> {
-        self.file.write_at(bytes, offset.into()).context("write", &self.segment.path)
-    }
-
-    /// Writes zeros past `end`, where the records end, unless something has been written there before.
-    ///
-    /// A sync of space that was only allocated must also commit the file system's note that it now holds data, which
-    /// takes as long again. This way one sync does that for many later ones.
-    pub fn tread_ahead(&self, end: u32) -> Result<()> {
-        if end < self.segment.trodden.load(Relaxed) {
-            return Ok(());
-        }
-        let goal = self.segment.capacity().min(end.saturating_add(TREAD));
-        self.segment.trodden.store(goal, Relaxed);
-        // In small pieces, so that the page cache does not take large pages, which slow small writes down.
-        let zeros = vec![0; 64 << 10];
-        (end..goal)
-            .step_by(zeros.len())
-            .try_for_each(|at| self.write(&zeros[..zeros.len().min((goal - at) as usize)], at))
-    }
-
-    #[track_caller]
-    pub fn sync(&self) -> Result<()> {
-        self.file.sync().context("sync", &self.segment.path)
-    }
-}
-
 /// A segment as readers see it. It is mapped while it is in the hot or the warm tier.
 #[derive(Clone)]
 pub struct Readable {
     pub segment: Arc<Segment>,
     pub mapping: Option<Arc<Mapping>>,
 }
-
-pub type SegmentMap = BySegment<Readable>;
 
 /// The store's id, the segment's, and the size that its file was given when it was made.
 pub fn read_header(file: &dyn File, path: &Path) -> Result<(u64, SegmentId, u32)> {
@@ -189,7 +159,7 @@ impl LogDir {
             path: LogDir::path_of(&self.path, id),
             salt: Salt::new(self.store_id, id),
             reads: AtomicU32::new(u32::MAX),
-            trodden: AtomicU32::new(0),
+            prewritten: AtomicU32::new(0),
             capacity: AtomicU32::new(capacity),
             length: AtomicU32::new(FIRST_OFFSET),
             sealed_at: AtomicU64::new(Seq::NEVER.0),
@@ -206,7 +176,7 @@ impl LogDir {
     /// Makes a durable, empty segment, out of the file of `recycled` if that is given.
     pub fn create(&self, id: SegmentId, capacity: u32, recycled: Option<&Segment>) -> Result<Writable> {
         let segment = self.segment(id, capacity);
-        segment.trodden.store(recycled.map_or(0, Segment::length), Relaxed);
+        segment.prewritten.store(recycled.map_or(0, Segment::length), Relaxed);
         let path = &segment.path;
         let prepare = || {
             let file = match recycled {
@@ -224,7 +194,7 @@ impl LogDir {
             Ok(file)
         };
         let file = prepare().inspect_err(|_: &Error| drop(self.disk.remove(path)))?;
-        Ok(Writable { segment, file })
+        Ok(Writable::new(self, segment, file))
     }
 
     /// Opens a descriptor of the caller's own, after checking the file's header. Also returns the size that the file was

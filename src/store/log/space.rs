@@ -1,7 +1,16 @@
 //! How much room is left on the disk, and who may use it.
 //!
-//! The last few segments' worth is a reserve: new data may not touch it, deletions may take part of it, and the
-//! rest is for compaction and the index, without which no space would ever come back.
+//! There are two bounds: the file system's free space and `max_disk`. Under each, room is first set aside for the index,
+//! which a checkpoint may have to write a second copy of. What is then available is shared out by segments:
+//!
+//! | available                 | happens                                                                            |
+//! |---------------------------|------------------------------------------------------------------------------------|
+//! | under 5, and the headroom | the room is *short*: the deadest segments are compacted                            |
+//! | under 5                   | the disk is *full*: statements that add data wait, or are refused                  |
+//! | under 3                   | a statement that adds data gets no further segment                                 |
+//! | under 2                   | the room is *overdrawn*: deletions are slowed, so that compaction can keep up      |
+//!
+//! Deletions and compaction may pass `max_disk`, because no space would come back without them.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,7 +18,15 @@ use crate::store::disk::Space;
 use crate::store::options::Options;
 use crate::store::shared::Shared;
 
-const MIN_SEGMENT: u64 = 64 << 10;
+const RESERVE: u64 = 5;
+const GROWTH_FLOOR: u64 = 3;
+const DELETION_FLOOR: u64 = 2;
+/// Segments that are open, or that the index has yet to hear of, and so are not counted as live data.
+const IN_USE: u64 = 3;
+/// What the manifest, the checkpoint and their drafts take for each segment.
+const METADATA_PER_SEGMENT: u64 = 128;
+/// Stands for a bound that there is not. Sums of a few of these do not overflow.
+const UNBOUNDED: u64 = 1 << 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -18,80 +35,195 @@ pub enum Purpose {
     Compaction,
 }
 
+/// What the segment provider knows about the room.
+pub struct Holdings {
+    /// Bytes of segment files that hold nothing and can be used.
+    pub idle: u64,
+    /// Bytes of segments that have left the log, and that snapshots still read.
+    pub held: u64,
+    /// The room, beyond the reserve, that a waiting statement needs.
+    pub demand: u64,
+    /// The size of the directory at which the file system has lately refused more, as it does at a quota.
+    pub quota: Option<u64>,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Room {
     /// The size of a new segment.
     pub segment: u32,
-    /// Bytes that new files may take.
-    pub free: u64,
-    /// Bytes of segment files that hold nothing and can be used.
-    pub idle: u64,
     /// Bytes that the directory takes.
     pub used: u64,
-    /// What the next checkpoint needs.
-    pub index: u64,
-    /// What a checkpoint would need after deletions all over the index.
-    worst_index: u64,
+    /// Bytes that new files may take on the file system.
+    pub disk_free: u64,
+    /// Bytes that are kept only for snapshots.
+    pub held: u64,
+    pub demand: u64,
+    /// Bytes that new files may take under `max_disk`. It is negative past that bound.
+    bound_free: i64,
+    idle: u64,
+    /// The most that the directory can take.
+    total: u64,
+    /// The size of the trees, what their files may need, and how much they would have to grow for that.
+    index_size: u64,
+    index_allowance: u64,
+    index_growth: u64,
+    /// All that snapshots hold is left out of the count towards `max_disk`.
+    excuses_held: bool,
 }
 
 /// The configured size, or less if the memory budget or the disk would hold too few such segments.
 pub fn segment_size(options: &Options, memory_budget: u64, disk: u64) -> u32 {
-    let fitting = (memory_budget / 16).min(disk / 64).max(MIN_SEGMENT);
+    let fitting = (memory_budget / 16).max(64 << 10).min((disk / 128).max(16 << 10));
     u64::from(options.segment_size).min(1 << fitting.ilog2()) as u32
 }
 
 impl Room {
-    pub fn measure(shared: &Shared, idle: u64) -> Room {
-        let unknown = Space { free: u64::MAX, total: u64::MAX };
+    pub fn measure(shared: &Shared, holdings: Holdings) -> Room {
+        let unknown = Space { free: UNBOUNDED, total: UNBOUNDED };
         let space = shared.log.disk.space(&shared.log.path).ok().filter(|space| space.total > 0).unwrap_or(unknown);
-        let max_disk = shared.tunables.max_disk();
+        let max_disk = shared.tunables.max_disk().min(UNBOUNDED);
         let segment = segment_size(&shared.options, shared.tunables.budget().0, max_disk.min(space.total));
-        let used = shared.meters.log_files.get() + shared.index_total(|index| index.file_size.load(Relaxed));
-        let index = shared.index_total(|index| index.growth(index.dirty.load(Relaxed))) + u64::from(segment) / 2;
-        let worst_index = shared.index_total(|index| {
-            let rewritten = index.occupied.load(Relaxed).min(index.limit.load(Relaxed) as u64);
-            index.growth(rewritten + index.dirty.load(Relaxed))
-        });
+
+        let log_files = shared.meters.log_files.get();
+        let used = log_files + shared.index_total(|index| index.file_size.load(Relaxed));
+        let disk_free = space.free.min(holdings.quota.unwrap_or(UNBOUNDED).saturating_sub(used));
+        let metadata = METADATA_PER_SEGMENT * log_files / u64::from(segment) + u64::from(segment) / 2;
+        let unindexed = 2 * shared.meters.unindexed.get() / shared.indexes.len() as u64;
+
+        // Evicting frees nothing that a snapshot still reads, so a cache could not take a write until the snapshot had ended.
+        let held = holdings.held + shared.index_total(|index| index.held.load(Relaxed));
+        let excused = if shared.tunables.evicts() { held.min(max_disk) } else { 0 };
         Room {
             segment,
-            free: space.free.min(max_disk.saturating_sub(used)).min(u64::MAX / 4),
-            idle,
             used,
-            index,
-            worst_index,
+            disk_free,
+            held,
+            demand: holdings.demand,
+            bound_free: (max_disk + excused) as i64 - used as i64,
+            idle: holdings.idle,
+            total: max_disk.min(used + disk_free),
+            index_size: shared.index_total(|index| index.size()),
+            index_allowance: shared.index_total(|index| index.allowance()) + metadata,
+            index_growth: shared.index_total(|index| index.growth(unindexed)) + metadata,
+            excuses_held: excused == held,
         }
     }
 
-    pub fn available(&self) -> u64 {
-        self.free + self.idle
+    fn segments(&self, count: u64) -> u64 {
+        count * u64::from(self.segment)
     }
 
-    /// The room below which the disk counts as full.
-    pub fn reserve(&self) -> u64 {
-        self.segments_and_index(5)
+    /// Bytes that new files may take under both bounds.
+    pub fn free(&self) -> u64 {
+        self.disk_free.min(self.bound_free.max(0) as u64)
     }
 
-    fn segments_and_index(&self, segments: u64) -> u64 {
-        segments * u64::from(self.segment) + self.index.max(self.worst_index)
+    /// Bytes that are free, or lie in empty segments.
+    pub fn unused(&self) -> u64 {
+        self.free() + self.idle
+    }
+
+    /// What the log may still take. It is negative past a bound.
+    pub fn available(&self) -> i64 {
+        self.available_on_disk().min(self.bound_free + self.idle as i64 - self.index_growth as i64)
+    }
+
+    fn available_on_disk(&self) -> i64 {
+        (self.disk_free + self.idle) as i64 - self.index_growth as i64
+    }
+
+    /// How many bytes must come back for `margin` to be available beside the reserve and the demand.
+    fn lacking(&self, margin: u64) -> u64 {
+        ((self.segments(RESERVE) + self.demand + margin) as i64 - self.available()).max(0) as u64
+    }
+
+    /// How many bytes must come back before the disk is no longer full.
+    pub fn shortfall(&self) -> u64 {
+        self.lacking(0)
     }
 
     pub fn is_full(&self) -> bool {
-        self.available() < self.reserve()
+        self.shortfall() > 0
     }
 
-    /// A statement for new data is admitted only while the disk is not full, but may then go a little into the
-    /// reserve, so that it seldom fails halfway.
-    pub fn allows(&self, purpose: Purpose, bytes: u32) -> bool {
-        let untouched = match purpose {
-            Purpose::Growth => self.segments_and_index(3),
-            Purpose::Deletion => self.segments_and_index(2),
-            Purpose::Compaction => 0,
-        };
-        self.available() >= u64::from(bytes) + untouched
+    /// What compaction keeps available beside the reserve, so that writers seldom wait. Each checkpoint frees about half of
+    /// it and may rewrite the whole index, so it grows with the index.
+    pub fn headroom(&self) -> u64 {
+        self.segments(2) + (self.total / 32).min(self.segments(16)) + self.index_size / 4
     }
 
-    /// Dead bytes should be reclaimed before they fill the disk.
+    /// `coming` is the bytes that are on their way back.
+    pub fn is_short(&self, coming: u64) -> bool {
+        self.lacking(self.headroom()) > coming
+    }
+
+    /// Half of the headroom is gone, so it is time to free what has been compacted.
+    pub fn is_very_short(&self) -> bool {
+        self.lacking(self.headroom() / 2) > 0
+    }
+
+    /// The room may soon be short, so none should be spent on promotion, and the index should keep up with the log.
     pub fn is_tight(&self) -> bool {
-        self.available() < self.reserve() + self.used / 8 + 3 * u64::from(self.segment)
+        self.lacking(self.headroom() + self.used / 8) > 0
+    }
+
+    pub fn is_overdrawn(&self) -> bool {
+        self.available() < self.segments(DELETION_FLOOR) as i64
+    }
+
+    /// The file system is so full that another process could take the reserve.
+    pub fn is_disk_tight(&self) -> bool {
+        self.available_on_disk() < (self.segments(RESERVE) + self.headroom() + self.used / 8) as i64
+    }
+
+    /// Only the end of a snapshot can make room.
+    pub fn is_held_by_snapshots(&self) -> bool {
+        let is_disk_full = self.available_on_disk() < (self.segments(RESERVE) + self.demand) as i64;
+        self.held > 0 && self.is_full() && (is_disk_full || !self.excuses_held)
+    }
+
+    /// Whether a file of `bytes` can be made or kept while the index still has its room.
+    pub fn spares_index(&self, bytes: u64) -> bool {
+        self.free() >= self.index_growth + bytes
+    }
+
+    /// Whether the file system has too little room left for the index as it is now.
+    pub fn starves_index(&self, dirty: u64) -> bool {
+        self.disk_free < self.index_growth.min(dirty + u64::from(self.segment) / 2)
+    }
+
+    /// The most that one statement could ever add, with all other data gone.
+    pub fn capacity(&self) -> u64 {
+        self.total.saturating_sub(self.segments(RESERVE + IN_USE))
+    }
+
+    /// Whether the demand cannot be met beside `live` bytes of data, however well they are compacted.
+    pub fn cannot_hold(&self, live: u64) -> bool {
+        live + self.index_allowance + self.demand + self.segments(RESERVE) > self.total
+    }
+
+    /// How many of the `live` bytes must be evicted for the rest to leave room for the index, the demand, and the dead bytes
+    /// without which compaction would have to copy nearly all that it reads.
+    pub fn excess(&self, live: u64) -> u64 {
+        let needed = live + live / 7 + self.index_allowance + self.index_size / 2;
+        let over = needed.saturating_sub(self.capacity().saturating_sub(self.demand));
+        // The index shrinks with the data.
+        (u128::from(live) * u128::from(over) / u128::from(needed.max(1))) as u64
+    }
+
+    /// Whether segments of `bytes` in all may be taken.
+    pub fn allows(&self, purpose: Purpose, bytes: u64) -> bool {
+        match purpose {
+            Purpose::Growth => self.available() >= (bytes + self.segments(GROWTH_FLOOR)) as i64,
+            Purpose::Deletion => self.available_on_disk() >= (bytes + self.segments(DELETION_FLOOR)) as i64,
+            Purpose::Compaction => self.disk_free + self.idle >= bytes,
+        }
+    }
+
+    /// The size of a new segment that must hold `bytes`. Compaction is the only way out of a full disk, so it makes do with
+    /// a small segment if it must.
+    pub fn size_for(&self, purpose: Purpose, bytes: u32) -> u32 {
+        let most = if purpose == Purpose::Compaction { (self.disk_free + self.idle) / 4 * 3 } else { u64::MAX };
+        bytes.max(most.min(self.segment.into()) as u32)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::batch::Batch;
-use super::segment::Writable;
+use super::writable::Writable;
 use crate::store::error::Result;
 use crate::store::options::SyncPolicy;
 use crate::store::runtime::{self, Instant, Signal};
@@ -43,19 +43,21 @@ impl Syncer {
         Seq(self.synced.load(Acquire))
     }
 
-    /// Notes a written batch, and says whether the caller should sync before it writes more.
-    pub fn note_written(&self, batch: &Batch) -> bool {
-        let (segments, written) = &mut *self.unsynced.lock();
-        for part in &batch.parts {
-            if segments.last().is_none_or(|last| last.segment.id != part.target.segment.id) {
-                segments.push(part.target.clone());
-            }
+    /// Notes that part of a batch has been written. Returns true if the caller should sync before it writes more.
+    pub fn note_part(&self, target: &Writable) -> bool {
+        let (segments, _) = &mut *self.unsynced.lock();
+        if segments.last().is_none_or(|last| last.segment.id != target.segment.id) {
+            segments.push(target.clone());
         }
-        *written = batch.end.seq;
+        segments.len() >= MAX_UNSYNCED
+    }
+
+    /// Notes that all parts of a batch have been written.
+    pub fn note_batch(&self, batch: &Batch) {
+        self.unsynced.lock().1 = batch.end.seq;
         if batch.parts.len() > 1 {
             self.work.raise();
         }
-        segments.len() >= MAX_UNSYNCED
     }
 
     /// Syncs every batch that was written before the call. A failure is final: the kernel may have dropped the
@@ -70,6 +72,10 @@ impl Syncer {
         };
         for segment in &segments {
             segment.sync().inspect_err(|error| shared.stop_writing(error))?;
+        }
+        // The log has moved on from all but the last. One batch may have more parts than there are descriptors.
+        for full in segments.iter().rev().skip(1) {
+            full.close();
         }
         self.synced.store(written.0, Release);
         Ok(())

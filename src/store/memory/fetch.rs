@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 use crate::store::error::Result;
+use crate::store::index::sample::Sample;
 use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record;
 use crate::store::reader::Reader;
+use crate::store::runtime::{Signal, Thread};
 use crate::store::shared::{Shared, View};
 use crate::store::types::{Address, Deadline, Direction, Entry, KeyRange};
 
@@ -40,6 +41,7 @@ pub enum Want {
         now: Deadline,
         count: usize,
     },
+    Sample(Sample),
 }
 
 /// Records read on one requester's behalf. They are held, not just cached, so that its next try gets further even
@@ -77,24 +79,24 @@ struct Request {
 }
 
 #[derive(Default)]
-struct Board {
+struct WorkQueue {
     jobs: VecDeque<(Arc<Request>, Want)>,
-    idle: usize,
-    closing: bool,
+    /// The signals of the threads that are asleep.
+    idle: Vec<Arc<Signal>>,
+    is_closing: bool,
 }
 
 #[derive(Default)]
-struct Desk {
-    board: Mutex<Board>,
-    posted: Condvar,
+struct Queues {
+    work: Mutex<WorkQueue>,
     done: Mutex<Vec<(u64, Fetched)>>,
 }
 
 /// Threads are started as they are needed, so a store that fits in RAM has none.
 #[derive(Default)]
 pub struct ReaderPool {
-    desk: Arc<Desk>,
-    threads: Vec<JoinHandle<()>>,
+    queues: Arc<Queues>,
+    threads: Vec<Thread>,
 }
 
 impl ReaderPool {
@@ -108,56 +110,75 @@ impl ReaderPool {
         mut fetched: Fetched,
     ) {
         let unserved = {
-            let board = self.desk.board.lock();
-            (board.jobs.len() + wants.len()).saturating_sub(board.idle)
+            let work = self.queues.work.lock();
+            (work.jobs.len() + wants.len()).saturating_sub(work.idle.len())
         };
         for _ in 0..unserved.min(MAX_THREADS - self.threads.len()) {
-            let (desk, shared) = (self.desk.clone(), shared.clone());
-            let builder = std::thread::Builder::new().name("reader".into()).stack_size(256 << 10);
-            self.threads.extend(builder.spawn(move || serve(&desk, &shared)));
+            let queues = self.queues.clone();
+            let shared = shared.clone();
+            self.threads.extend(Thread::spawn_small("reader", move || serve(&queues, &shared)));
         }
         if wants.is_empty() || self.threads.is_empty() {
             fetched.gave_up = true;
-            self.desk.done.lock().push((requester, fetched));
+            self.queues.done.lock().push((requester, fetched));
             return shared.wake_writer();
         }
         let count = wants.len();
         let request = Arc::new(Request { requester, view: view.clone(), progress: Mutex::new((fetched, count)) });
-        self.desk.board.lock().jobs.extend(wants.into_iter().map(|want| (request.clone(), want)));
-        (0..count.min(MAX_THREADS)).for_each(|_| _ = self.desk.posted.notify_one());
+        let mut work = self.queues.work.lock();
+        work.jobs.extend(wants.into_iter().map(|want| (request.clone(), want)));
+        let still_idle = work.idle.len().saturating_sub(count);
+        let woken = work.idle.split_off(still_idle);
+        drop(work);
+        for signal in woken {
+            signal.raise();
+        }
     }
 
     pub fn take_done(&self) -> Vec<(u64, Fetched)> {
-        std::mem::take(&mut self.desk.done.lock())
+        std::mem::take(&mut self.queues.done.lock())
     }
 
     pub fn depth(&self) -> usize {
-        self.desk.board.lock().jobs.len()
+        self.queues.work.lock().jobs.len()
     }
 }
 
 impl Drop for ReaderPool {
     fn drop(&mut self) {
-        self.desk.board.lock().closing = true;
-        self.desk.posted.notify_all();
-        self.threads.drain(..).for_each(|thread| _ = thread.join());
+        let mut work = self.queues.work.lock();
+        work.is_closing = true;
+        for signal in work.idle.drain(..) {
+            signal.raise();
+        }
+        drop(work);
+        for thread in self.threads.drain(..) {
+            thread.join();
+        }
     }
 }
 
-fn serve(desk: &Desk, shared: &Shared) {
+fn serve(queues: &Queues, shared: &Shared) {
+    let signal = Arc::new(Signal::default());
     loop {
-        let mut board = desk.board.lock();
-        board.idle += 1;
-        desk.posted.wait_while(&mut board, |board| board.jobs.is_empty() && !board.closing);
-        board.idle -= 1;
-        let Some((request, want)) = board.jobs.pop_front().filter(|_| !board.closing) else { return };
-        drop(board);
+        let mut work = queues.work.lock();
+        if work.is_closing {
+            return;
+        }
+        let Some((request, want)) = work.jobs.pop_front() else {
+            work.idle.push(signal.clone());
+            drop(work);
+            signal.wait();
+            continue;
+        };
+        drop(work);
+
         let failed = read(shared, &request, want).is_err();
         let (fetched, left) = &mut *request.progress.lock();
         fetched.gave_up |= failed;
         *left -= 1;
         if *left == 0 {
-            let mut done = desk.done.lock();
+            let mut done = queues.done.lock();
             done.push((request.requester, std::mem::take(fetched)));
             if done.len() == 1 {
                 drop(done);
@@ -195,6 +216,7 @@ fn read(shared: &Shared, request: &Request, want: Want) -> Result<()> {
             records.iter().for_each(|(key_len, entry)| reader.read_ahead(entry.address, record::size(*key_len, entry)));
             records.into_iter().try_for_each(|(key_len, entry)| read_record(key_len, entry))
         }
+        Want::Sample(sample) => sample.visit(&request.view.trees, access, &mut |_, _| ()),
         Want::Due { from, now, count } => {
             request.view.trees.iter().try_for_each(|tree| tree.due(&from, now, count, access, &mut Vec::new()))
         }

@@ -16,6 +16,7 @@ use super::budget;
 use crate::store::disk::Mapping;
 use crate::store::error::{Context, Result};
 use crate::store::log::segment::{Readable, Segment};
+use crate::store::runtime;
 use crate::store::shared::Shared;
 use crate::store::types::{BySegment, SegmentId, SegmentSet};
 
@@ -51,7 +52,7 @@ pub struct Tiers {
 pub fn other_memory(shared: &Shared) -> u64 {
     let (meters, budget) = (&shared.meters, shared.tunables.budget());
     let nodes = shared.index_total(|index| index.resident.load(Relaxed) as u64);
-    nodes + meters.table_memory.get() + meters.filter_memory.get() + budget.read_marks()
+    nodes + meters.caller_memory.get() + meters.table_memory.get() + meters.filter_memory.get() + budget.read_marks()
 }
 
 impl Tiers {
@@ -64,6 +65,7 @@ impl Tiers {
                 || room.pinned.abs_diff(tiers.room.pinned).max(room.locked.abs_diff(tiers.room.locked)) >= step
             {
                 tiers.adjust(shared, room);
+                runtime::sleep(shared.view().rest_after_pass());
             }
             let is_calm = std::mem::replace(&mut last, room).locked.abs_diff(room.locked) < 1 << 20;
             has_changed = shared.tiers.wait_for(if is_calm { CALM_PERIOD } else { BUSY_PERIOD });
@@ -114,7 +116,7 @@ impl Tiers {
         self.locked.retain(|id, _| should_lock(id));
         self.unmappable.retain(|id| view.segments.contains_key(id));
         mapped().filter(|(id, _)| should_lock(id)).for_each(|(&id, mapping)| self.lock(id, mapping));
-        let bytes = |id: &SegmentId| u64::from(view.segments[id].segment.capacity());
+        let bytes = |id: &SegmentId| view.segments.get(id).map_or(0, |readable| u64::from(readable.segment.capacity()));
         shared
             .meters
             .pinned_memory
@@ -130,9 +132,11 @@ impl Tiers {
         if !changes.is_empty() {
             // That brings another adjustment at once, which locks the new mappings.
             shared.publish_segments(|all| {
-                changes
-                    .into_iter()
-                    .for_each(|(id, mapping)| _ = all.entry(id).and_modify(|readable| readable.mapping = mapping));
+                for (id, mapping) in changes {
+                    if let Some(readable) = all.get_mut(id) {
+                        readable.mapping = mapping;
+                    }
+                }
             });
         }
     }

@@ -31,8 +31,9 @@ use super::index::blocks::BlockFile;
 use super::index::tree::IndexSegment;
 use super::index::writer::TreeWriter;
 use super::log::manifest::{self, Listed, Manifest};
-use super::log::segment::{Age, CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Readable, Segment, Writable};
+use super::log::segment::{Age, CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Readable, Segment};
 use super::log::space::segment_size;
+use super::log::writable::Writable;
 use super::memory::budget::Budget;
 use super::options::{Options, Tunables};
 use super::shared::{Shared, View};
@@ -116,12 +117,12 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
 
     let view = View {
         trees: writers.iter_mut().map(|writer| Arc::new(writer.version())).collect(),
-        segments: Arc::new(
-            segments.into_iter().map(|(id, segment)| (id, Readable { segment, mapping: None })).collect(),
-        ),
+        segments: Arc::new(segments.into_values().map(|segment| Readable { segment, mapping: None }).collect()),
     };
     let shared = Shared::new(site.log, index_dir, options, view, tail.end.seq, next_id);
-    tail.chain.iter().filter(|segment| segment.is_sealed()).for_each(|segment| segment.set_age(shared.next_age()));
+    for segment in tail.chain.iter().filter(|segment| segment.is_sealed()) {
+        segment.set_age(shared.next_age());
+    }
     Ok(Recovered { shared, writers, durable, tables, tail: writable, position: tail.end, recovery })
 }
 

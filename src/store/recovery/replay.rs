@@ -9,6 +9,7 @@ use crate::store::log::record::{HEADER_LEN, Kind};
 use crate::store::log::scan::{Scanned, Scanner};
 use crate::store::log::segment::FIRST_OFFSET;
 use crate::store::table::{BYTES_PER_KEY, Recent, Table};
+use crate::store::types::Seq;
 use crate::store::types::{Address, Position};
 
 /// Returns the tables, the oldest first, and the number of records in them.
@@ -32,7 +33,8 @@ pub(super) fn replay(site: &Site, tail: &Tail) -> Result<(Vec<Table>, u64)> {
         scanner.expect_end()?;
     }
     let Replay { mut tables, table, count, .. } = replay;
-    tables.extend((!table.is_empty()).then_some(table));
+    // A batch that only rolls over to a new segment has no records, but still moves the index on.
+    tables.extend((table.end.seq > Seq(0)).then_some(table));
     Ok((tables, count))
 }
 

@@ -9,7 +9,8 @@ use super::Segments;
 use crate::store::error::{Context, Error, Result};
 use crate::store::log::record::{self, Kind, MARKER_LEN};
 use crate::store::log::scan::Scanner;
-use crate::store::log::segment::{CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Segment, Writable};
+use crate::store::log::segment::{CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Segment};
+use crate::store::log::writable::Writable;
 use crate::store::types::{Address, BySegment, Position, SegmentId, Seq};
 
 pub struct Tail {
@@ -128,17 +129,17 @@ impl Walk {
 impl Tail {
     /// Cuts off whatever lies past the end, for good, and syncs the rest. Returns the segment to go on in.
     pub fn make_durable(&self, log: &LogDir) -> Result<Writable> {
-        let open =
-            |segment: &Arc<Segment>| Ok(Writable { segment: segment.clone(), file: log.open_checked(segment)?.0 });
+        let open = |segment: &Arc<Segment>| Ok(Writable::new(log, segment.clone(), log.open_checked(segment)?.0));
         let (last, earlier) = (open(&self.chain[self.chain.len() - 1])?, &self.chain[..self.chain.len() - 1]);
         earlier.iter().try_for_each(|segment| open(segment)?.sync())?;
         let (segment, length) = (&last.segment, self.end.end.offset);
-        last.file.truncate(length.into()).context("truncate", &segment.path)?;
+        let file = last.file()?;
+        file.truncate(length.into()).context("truncate", &segment.path)?;
         // On a full disk another process may have taken the space just given back. A link must still fit.
         let least = length.saturating_add(2 * MARKER_LEN as u32);
         segment.set_capacity(segment.capacity().max(least));
-        if last.file.allocate(segment.capacity().into()).is_err() {
-            last.file.truncate(least.into()).context("extend", &segment.path)?;
+        if file.allocate(segment.capacity().into()).is_err() {
+            file.truncate(least.into()).context("extend", &segment.path)?;
             segment.set_capacity(least);
         }
         last.sync()?;

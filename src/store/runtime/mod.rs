@@ -8,9 +8,9 @@ pub mod sim;
 use std::io;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
-use std::time::Duration;
 #[cfg(not(test))]
 pub use std::time::Instant;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -26,10 +26,19 @@ pub struct Thread {
 
 impl Thread {
     pub fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+        Thread::spawn_with(std::thread::Builder::new().name(name.into()), run)
+    }
+
+    /// For threads of which there may be many.
+    pub fn spawn_small(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
+        Thread::spawn_with(std::thread::Builder::new().name(name.into()).stack_size(256 << 10), run)
+    }
+
+    fn spawn_with(builder: std::thread::Builder, run: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
         #[cfg(test)]
         let (task, run) = sim::enlist(run);
         Ok(Thread {
-            handle: std::thread::Builder::new().name(name.into()).spawn(run)?,
+            handle: builder.spawn(run)?,
             #[cfg(test)]
             task,
         })
@@ -47,6 +56,24 @@ pub fn yield_now() {
     #[cfg(test)]
     sim::pass(Duration::from_micros(100));
     std::thread::yield_now();
+}
+
+pub fn sleep(time: Duration) {
+    #[cfg(test)]
+    if sim::pass(time) {
+        return;
+    }
+    std::thread::sleep(time);
+}
+
+/// Milliseconds since the Unix epoch.
+#[inline]
+pub fn unix_millis() -> u64 {
+    #[cfg(test)]
+    if let Some(millis) = sim::unix_millis() {
+        return millis;
+    }
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)
 }
 
 /// Takes a lock that is held across calls to the disk.

@@ -128,6 +128,12 @@ pub fn wait(signal: &Signal, time: Duration) -> bool {
     park(std::ptr::from_ref(signal).addr(), time)
 }
 
+/// The date in the calling thread's run, if it is in one.
+pub fn unix_millis() -> Option<u64> {
+    const START: u64 = 1_700_000_000_000;
+    current().map(|(world, _)| START + world.lock().now.as_millis() as u64)
+}
+
 pub fn wake(signal: &Signal) {
     if let Some((world, _)) = current() {
         let (mut world, address) = (world.lock(), std::ptr::from_ref(signal).addr());

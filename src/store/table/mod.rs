@@ -33,6 +33,9 @@ pub type ItemId = u32;
 /// Roughly the memory that one key takes, beside the bytes of a long one.
 pub const BYTES_PER_KEY: usize = size_of::<Item>() + 24;
 
+/// Roughly an index entry with a short key, in a leaf that is two thirds full.
+const INDEX_BYTES_PER_KEY: usize = 48;
+
 pub struct Table {
     /// Open addressing with linear probing. A slot is 0, or 32 bits of hash above an item's id plus one.
     slots: Vec<u64>,
@@ -75,6 +78,11 @@ impl Table {
 
     pub fn memory(&self) -> usize {
         self.items.len() * BYTES_PER_KEY + self.long_keys.len() + self.prefixes.memory()
+    }
+
+    /// About how much the index would grow if all the keys were new to it.
+    pub fn index_size(&self) -> usize {
+        self.items.len() * INDEX_BYTES_PER_KEY + self.long_keys.len()
     }
 
     #[inline]

@@ -23,8 +23,13 @@ fn run_statements(seed: u64) {
     let (disk, options) = (SimDisk::default(), tiny_options(&mut random));
     let (mut store, mut model) = (open(&disk, &options).unwrap(), Model::new());
     let engine = &mut store.engine;
+    let mut before_transaction = None;
     for _ in 0..1500 {
         engine.begin(Purpose::Growth);
+        if before_transaction.is_none() && random.u32(..20) == 0 {
+            engine.begin_transaction();
+            before_transaction = Some(model.clone());
+        }
         let mut next = model.clone();
         for _ in 0..random.usize(..6) {
             let key = vec![b'k'; random.usize(..3)].into_iter().chain([random.u8(..12)]).collect::<Vec<_>>();
@@ -55,10 +60,19 @@ fn run_statements(seed: u64) {
         } else {
             model = next
         }
-        if random.u32(..6) == 0 {
+        if let Some(before) = before_transaction.take_if(|_| random.u32(..40) == 0) {
+            if random.bool() {
+                engine.roll_back_transaction();
+                model = before;
+            } else {
+                engine.end_transaction(false).unwrap();
+            }
+        }
+        if before_transaction.is_none() && random.u32(..6) == 0 {
             assert_eq!(engine.commit(), Progress::Fine);
         }
     }
+    engine.end_transaction(false).unwrap();
     engine.close().unwrap();
     sound_contents(&disk);
     delete_index(&disk);

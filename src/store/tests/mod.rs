@@ -16,10 +16,13 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::disk::Disk;
-use super::disk::sim::SimDisk;
+pub use super::disk::sim::SimDisk;
 use super::engine::Engine;
 use super::inspect::{Findings, Inspection};
-use super::runtime::{Instant, sim};
+use super::log::manifest::Manifest;
+use super::log::segment::LogDir;
+use super::runtime::Instant;
+pub use super::runtime::sim;
 use super::types::Deadline;
 use super::{Options, Result, Store, SyncPolicy, WriteBatch};
 
@@ -71,7 +74,19 @@ fn fixed_options() -> Options {
 }
 
 fn open(disk: &SimDisk, options: &Options) -> Result<Store> {
-    Engine::open_on(Arc::new(disk.clone()), Path::new(DIR), options.clone()).map(Store::new)
+    open_engine(disk, options).map(Store::new)
+}
+
+pub fn open_engine(disk: &SimDisk, options: &Options) -> Result<Engine> {
+    Engine::open_on(Arc::new(disk.clone()), Path::new(DIR), options.clone())
+}
+
+/// The path and the length of each segment that the manifest lists and that is no longer written to.
+pub fn sealed_segments(disk: &SimDisk) -> Vec<(PathBuf, usize)> {
+    let log = Path::new(DIR).join("log");
+    let manifest = Manifest::load(disk, &log).unwrap().unwrap();
+    let sealed = manifest.segments.iter().filter(|listed| listed.id != manifest.position.end.segment);
+    sealed.map(|listed| (LogDir::path_of(&log, listed.id), listed.length as usize)).collect()
 }
 
 fn files_in(disk: &SimDisk, dir: &str) -> Vec<PathBuf> {
@@ -126,7 +141,7 @@ fn inspect(disk: &SimDisk) -> (Findings, Model, Vec<Vec<u8>>) {
 }
 
 /// What the files hold. The index and the FileStats must agree with the log, and nothing may be damaged.
-fn sound_contents(disk: &SimDisk) -> Model {
+pub fn sound_contents(disk: &SimDisk) -> Model {
     let (findings, kept, harmed) = inspect(disk);
     assert!(findings.is_sound() && harmed.is_empty(), "{:?} {:?}", findings.log_damage, findings.index_faults);
     kept

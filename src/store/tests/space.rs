@@ -1,8 +1,8 @@
 //! Space comes back by itself, and a full disk is survived.
 
 use super::*;
-use crate::store::options::Eviction;
-use crate::store::{Error, Purpose};
+
+use crate::store::Error;
 
 fn write_many(store: &mut Store, keys: std::ops::Range<u32>, mut add: impl FnMut(&mut WriteBatch, String)) {
     for start in keys.clone().step_by(50) {
@@ -78,27 +78,133 @@ fn a_batch_that_does_not_fit_leaves_the_room_as_it_was() {
     (0..500).for_each(|n| put(&mut store, &format!("key{n}"), [0; 1000]).unwrap());
 }
 
-#[test]
-fn the_oldest_keys_are_offered_for_eviction() {
-    let options = Options { max_disk: Some(1 << 20), eviction: Eviction::AnyKey, ..fixed_options() };
-    let mut store = open(&SimDisk::default(), &options).unwrap();
-    for n in 0..3000 {
-        settle(&mut store, "room", |store| {
-            store.engine.begin(Purpose::Deletion);
-            while store.engine.next_victim().is_some_and(|(key, _)| store.engine.delete(&key).is_ok()) {
-                store.engine.pass_victim();
-            }
-            store.engine.flush().unwrap();
-            if store.engine.admission() != crate::store::Admission::Open {
-                return false;
-            }
-            store.engine.begin(Purpose::Growth);
-            let is_stored = store.engine.put(format!("key{n:07}").as_bytes(), &[0; 1000], 0, Deadline::NEVER).is_ok();
-            assert!(is_stored || store.engine.note_full(), "the write was refused");
-            is_stored
-        });
-        store.engine.flush().unwrap();
+/// Sets and deletes so many new keys that their tombstones would take twice the bound.
+fn churn(store: &mut Store) {
+    for start in (100_000..160_000).step_by(100) {
+        write_many(store, start..start + 100, |batch, key| _ = batch.put(key, "short-lived"));
+        write_many(store, start..start + 100, |batch, key| _ = batch.delete(key));
     }
-    let kept = contents(&store);
-    assert!(kept.len() > 500 && kept.keys().all(|key| key.as_slice() > b"key0001500".as_slice()));
+}
+
+/// A bounded store whose first segment has a dead record, a live one and a tombstone, all as `key` and 7 digits.
+fn with_old_records() -> (SimDisk, Options, Store, PathBuf) {
+    let disk = SimDisk::default();
+    let options = Options { max_disk: Some(1 << 20), ..fixed_options() };
+    let mut store = open(&disk, &options).unwrap();
+    write_many(&mut store, 0..500, |batch, key| _ = batch.put(key, [0; 100]));
+    store.write(WriteBatch::new().put("key0000007", "newer")).unwrap();
+    store.engine.checkpoint().unwrap();
+    (disk, options, store, "/db/log/0000000001.log".into())
+}
+
+fn flip_key(disk: &SimDisk, path: &Path, key: &str) {
+    disk.tamper(path, |bytes| {
+        let at = memchr::memmem::rfind(bytes, key.as_bytes()).unwrap();
+        bytes[at] ^= 1;
+    });
+}
+
+#[test]
+fn a_damaged_record_costs_its_key_and_holds_back_no_tombstones() {
+    sim::run(1, || {
+        let (disk, options, mut store, first) = with_old_records();
+        let mut model = contents(&store);
+        flip_key(&disk, &first, "key0000007");
+        flip_key(&disk, &first, "key0000009");
+        churn(&mut store);
+        assert!(!disk.paths().contains(&first));
+        drop(store);
+        delete_index(&disk);
+
+        let mut store = open(&disk, &options).unwrap();
+        assert!(matches!(store.get("key0000009"), Err(Error::Damaged { .. })));
+        store.write(WriteBatch::new().delete("key0000009")).unwrap();
+        model.remove(&b"key0000009"[..]);
+        assert!(contents(&store) == model);
+    });
+}
+
+#[test]
+fn a_damaged_tombstone_keeps_its_key_deleted() {
+    sim::run(1, || {
+        let (disk, options, mut store, _) = with_old_records();
+        store.write(WriteBatch::new().delete("key0000200")).unwrap();
+        let tail = sealed_segments(&disk);
+        write_many(&mut store, 500..700, |batch, key| _ = batch.put(key, [0; 100]));
+        store.engine.checkpoint().unwrap();
+        let holds_tombstone = |(path, _): &(PathBuf, usize)| {
+            let mut holds = false;
+            disk.tamper(path, |bytes| holds = memchr::memmem::find(bytes, b"key0000200").is_some());
+            holds && tail.iter().all(|earlier| earlier.0 != *path)
+        };
+        let (path, _) = sealed_segments(&disk).into_iter().find(holds_tombstone).unwrap();
+        flip_key(&disk, &path, "key0000200");
+        // Its neighbours die, so it is compacted long before the segment that holds the deleted value.
+        write_many(&mut store, 450..700, |batch, key| _ = batch.put(key, [1; 100]));
+        let model = contents(&store);
+        for round in 0..2 {
+            sim::pass(Duration::from_secs(10));
+            settle(&mut store, "the index", |store| store.engine.is_index_current());
+            let rebuilt = disk.after_kill();
+            delete_index(&rebuilt);
+            match open(&rebuilt, &options) {
+                Ok(rebuilt) => assert!(contents(&rebuilt) == model),
+                Err(error) => assert!(round == 0 && matches!(error, Error::Damaged { .. }), "{error}"),
+            }
+            churn(&mut store);
+        }
+    });
+}
+
+#[test]
+fn a_file_that_cannot_be_read_is_given_up_only_when_its_room_is_needed() {
+    sim::run(1, || {
+        let (disk, _, mut store, first) = with_old_records();
+        let fail = || disk.fail_with(Some(libc::EIO), |call, path| call == "read" && path.ends_with("0000000001.log"));
+        write_many(&mut store, 20..500, |batch, key| _ = batch.put(key, [1; 100]));
+        let model = contents(&store);
+        fail();
+        let began = Instant::now();
+        settle(&mut store, "time to pass", |_| began.elapsed() > Duration::from_secs(30));
+        disk.fail_when(|_, _| false);
+        assert!(contents(&store) == model);
+        settle(&mut store, "compaction", |_| !disk.paths().contains(&first));
+
+        let (disk, _, mut store, first) = with_old_records();
+        disk.fail_with(Some(libc::EIO), |call, path| {
+            ["read", "map"].contains(&call) && path.ends_with("0000000001.log")
+        });
+        churn(&mut store);
+        assert!(!disk.paths().contains(&first) && store.get("key0000001").is_err());
+        assert_eq!(store.get("key0000499").unwrap(), Some(vec![0; 100]));
+    });
+}
+
+#[test]
+fn a_passing_lack_of_descriptors_stops_nothing() {
+    for_seeds(10, |seed| {
+        sim::run(seed, || {
+            let disk = SimDisk::default();
+            let mut random = Rng::with_seed(seed);
+            let mut store = open(&disk, &tiny_options(&mut random)).unwrap();
+            let mut model = Model::new();
+            let mut chance = random.fork();
+            disk.fail_with(Some(libc::EMFILE), move |call, _| {
+                ["open", "create", "sync_dir"].contains(&call) && chance.u32(..8) == 0
+            });
+            for _ in 0..600 {
+                let mut next = model.clone();
+                match store.write(&random_batch(&mut random, &mut next)) {
+                    Ok(()) => model = next,
+                    Err(error) => assert!(error.is_transient(), "{error}"),
+                }
+            }
+            disk.fail_when(|_, _| false);
+            assert!(contents(&store) == model);
+            store.write(WriteBatch::new().delete_prefix("")).unwrap();
+            settle(&mut store, "compaction", |store| figure(store, "segments") <= 4);
+            store.close().unwrap();
+            assert_eq!(sound_contents(&disk), Model::new());
+        })
+    });
 }

@@ -36,6 +36,8 @@ struct State {
     files: Files,
     capacity: Option<u64>,
     fault: Option<Fault>,
+    /// The error number of a call that the fault fails, if it has one.
+    fault_code: Option<i32>,
     /// How many more changes are made before the crash, and the call from which they are counted.
     countdown: Option<(usize, Option<Trigger>)>,
     crash: Option<Crash>,
@@ -76,7 +78,13 @@ impl SimDisk {
     }
 
     pub fn fail_when(&self, fault: impl FnMut(&str, &Path) -> bool + Send + 'static) {
-        self.0.lock().fault = Some(Box::new(fault));
+        self.fail_with(None, fault);
+    }
+
+    pub fn fail_with(&self, code: Option<i32>, fault: impl FnMut(&str, &Path) -> bool + Send + 'static) {
+        let mut state = self.0.lock();
+        state.fault = Some(Box::new(fault));
+        state.fault_code = code;
     }
 
     /// After this many more changes, counted from `trigger` on, no call does anything but fail.
@@ -142,7 +150,10 @@ impl SimDisk {
     fn look(&self, call: &str, path: &Path) -> io::Result<MutexGuard<'_, State>> {
         let mut state = self.0.lock();
         let fails = state.crash.is_some() || state.fault.as_mut().is_some_and(|fault| fault(call, path));
-        if fails { Err(io::Error::other("injected failure")) } else { Ok(state) }
+        if !fails {
+            return Ok(state);
+        }
+        Err(state.fault_code.map_or_else(|| io::Error::other("injected failure"), io::Error::from_raw_os_error))
     }
 
     fn change(&self, call: &str, path: &Path) -> io::Result<MutexGuard<'_, State>> {

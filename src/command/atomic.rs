@@ -1,0 +1,70 @@
+//! Runs a transaction, a script or a large command whole or not at all.
+//!
+//! Its writes are given room on the disk when it ends. If there is none, they are rolled back, and so are its messages and
+//! its part of the replication stream. It is then run again once room has been made, or refused.
+
+use super::context::Context;
+use super::error::{Error, Result};
+use super::session::Link;
+use crate::keyspace::{self, Key};
+
+/// What may be done if there is no room at the end.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Retry {
+    Allowed,
+    /// It does something that cannot be taken back. It passes `maxdisk` if it must.
+    Never,
+}
+
+/// The error is [`Error::Later`] if the request is to be run again. Within another such call, it only runs `work`.
+pub fn all_or_nothing<T>(cx: &mut Context, retry: Retry, work: impl FnOnce(&mut Context) -> T) -> Result<T> {
+    if cx.keys.engine().is_in_transaction() {
+        return Ok(work(cx));
+    }
+    let db = cx.session.db;
+    let last_write = cx.session.last_write;
+    let reply_start = cx.reply.bytes.len();
+    let protocol = cx.reply.protocol;
+    cx.host.begin_transaction(cx.keys);
+    cx.keys.begin_transaction();
+    // The transaction must end even if a bug unwinds through here.
+    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| work(cx)));
+    if result.is_err() {
+        cx.keys.doom_transaction();
+    }
+    let ended = cx.keys.end_transaction(retry == Retry::Never);
+    cx.host.end_transaction(cx.keys, ended.is_ok());
+    let result = result.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    let Err(aborted) = ended else { return Ok(result) };
+
+    cx.session.db = db;
+    cx.session.last_write = last_write;
+    cx.reply.bytes.truncate(reply_start);
+    cx.reply.protocol = protocol;
+    // A primary's write cannot be refused, so it waits for as long as there is any hope.
+    let must_wait = cx.session.link == Link::Primary && aborted.need.is_some();
+    if retry == Retry::Allowed && (cx.keys.demand_room(&aborted) || must_wait) {
+        cx.session.waits_for_room_since.get_or_insert(cx.keys.engine().last());
+        return Err(Error::Later);
+    }
+    Err(aborted.error.into())
+}
+
+/// Runs `work`, which calls commands one after another with nothing in between. They cannot be put off, so reads wait
+/// for the disk and blocking commands do not block.
+pub fn atomically<T>(cx: &mut Context, retry: Retry, work: impl FnOnce(&mut Context) -> T) -> Result<T> {
+    let may_wait = cx.keys.set_may_wait(true);
+    let may_block = std::mem::replace(&mut cx.session.may_block, false);
+    let result = all_or_nothing(cx, retry, work);
+    cx.keys.set_may_wait(may_wait);
+    cx.session.may_block = may_block;
+    result
+}
+
+/// Fails as a cold read does unless the keys are in memory, or reads may wait. It goes before [`atomically`].
+pub fn fetch_ahead<'k>(cx: &mut Context, keys: impl IntoIterator<Item = (Key<'k>, bool)>) -> Result<()> {
+    let may_wait = cx.keys.set_may_wait(false);
+    let is_cold = !may_wait && keys.into_iter().fold(false, |is_cold, (key, value)| cx.keys.want(key, value) | is_cold);
+    cx.keys.set_may_wait(may_wait);
+    if is_cold { Err(keyspace::Error::COLD.into()) } else { Ok(()) }
+}

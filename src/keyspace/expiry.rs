@@ -1,0 +1,97 @@
+//! Active expiry: removing the keys and hash fields whose time is up, though no client has come across them.
+
+use std::collections::BTreeSet;
+
+use super::layout::{ALARMS, Tag};
+use super::{Deadline, Key, Keyspace, Result};
+use crate::store::successor;
+
+/// How many due keys are asked of the index at a time.
+const BATCH: usize = 1024;
+/// How many due keys join the fetch when one has to be read from the disk.
+const PREFETCHED: usize = 256;
+
+#[derive(Default)]
+pub struct Expiry {
+    /// Where the search for due keys goes on. `None` between two passes.
+    due_from: Option<Vec<u8>>,
+    /// While another server is followed: the deadlines that local clients have set, which it knows nothing of.
+    own_deadlines: BTreeSet<(Deadline, Vec<u8>)>,
+}
+
+impl Expiry {
+    /// Starts a pass over the index, unless one is under way.
+    pub fn begin_pass(&mut self) {
+        self.due_from.get_or_insert_default();
+    }
+}
+
+impl Keyspace {
+    #[cold]
+    pub(super) fn move_own_deadline(&mut self, key: Key, old: Deadline, new: Deadline) {
+        if let (false, true, Ok(store_key)) = (self.is_timeless, old != new && new.is_set(), self.store_key(key)) {
+            self.upkeep.expiry.own_deadlines.remove(&(old, store_key.to_vec()));
+            self.upkeep.expiry.own_deadlines.insert((new, store_key.to_vec()));
+        }
+    }
+
+    /// Removes about `budget` keys and fields. Returns true if more may be due.
+    pub(super) fn expire_some(&mut self, mut budget: usize) -> Result<bool> {
+        if self.is_following {
+            return self.expire_own(budget);
+        }
+        self.upkeep.expiry.own_deadlines.clear();
+        while budget > 0 && self.upkeep.expiry.due_from.is_some() {
+            self.expire_batch(&mut budget)?;
+        }
+        Ok(self.upkeep.expiry.due_from.is_some())
+    }
+
+    fn expire_own(&mut self, budget: usize) -> Result<bool> {
+        for _ in 0..budget {
+            let due = self.upkeep.expiry.own_deadlines.first().filter(|first| self.has_passed(first.0)).cloned();
+            let Some(due) = due else { return Ok(false) };
+            self.on_key(&due.1, |keys, key| keys.expire_fields(key, usize::MAX))?;
+            self.upkeep.expiry.own_deadlines.remove(&due);
+        }
+        Ok(true)
+    }
+
+    fn expire_batch(&mut self, budget: &mut usize) -> Result<()> {
+        let from = self.upkeep.expiry.due_from.as_deref().unwrap_or_default();
+        let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), BATCH)?;
+        for (place, store_key) in due.iter().enumerate() {
+            // The index may be behind, so the lookup has the last word.
+            let removed = match store_key.strip_prefix(&[ALARMS]) {
+                Some(owner) => self.on_key(owner, |keys, key| keys.expire_fields(key, BATCH)),
+                None => self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(|_| 1)),
+            };
+            if removed.as_ref().is_err_and(|error| error.is_cold()) {
+                self.want_records(&due[place..due.len().min(place + PREFETCHED)]);
+            }
+            let removed = removed?.unwrap_or(0);
+            *budget = budget.saturating_sub(removed.max(1));
+            // A hash with more fields to go is taken up again.
+            self.upkeep.expiry.due_from = Some(if removed < BATCH { successor(store_key) } else { store_key.clone() });
+            if removed >= BATCH || *budget == 0 {
+                return Ok(());
+            }
+        }
+        // Until the index hears of the removals, each pass would find the same keys again.
+        if due.len() < BATCH && self.upkeep.expiry.due_from.take().is_some_and(|reached| !reached.is_empty()) {
+            self.engine.hurry_index();
+        }
+        Ok(())
+    }
+
+    /// Adds to the next fetch what the removal of these keys will read.
+    fn want_records(&self, due: &[Vec<u8>]) {
+        for store_key in due {
+            let owner = store_key.strip_prefix(&[ALARMS]);
+            let is_large = || matches!(self.engine.get(store_key), Ok(Some(entry)) if Tag::decode(entry.tag).is_ok_and(|tag| tag.is_large));
+            if owner.is_some() || is_large() {
+                self.engine.want(owner.unwrap_or(store_key), true);
+            }
+        }
+    }
+}

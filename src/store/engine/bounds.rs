@@ -1,0 +1,256 @@
+//! What the writer does at a bound of the disk: when new data waits, when it is refused, and how much must be evicted.
+//!
+//! | the disk is full, and                                  | new data                                                  |
+//! |--------------------------------------------------------|-----------------------------------------------------------|
+//! | the caller has keys to evict                           | waits                                                     |
+//! | the compactor may yet free enough                      | waits; where nothing is ever evicted, for up to 5 seconds |
+//! | neither                                                | is refused, until there is room                           |
+//!
+//! A statement that needs more than the reserve states its *demand*. The disk then counts as full until that much is
+//! available, so that small writes cannot take the room as it comes. If it never does, only that statement is refused.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Engine;
+use super::flow::Admission;
+use super::transaction::Aborted;
+use crate::store::log::space::{Purpose, Room};
+use crate::store::runtime::Instant;
+use crate::store::shared::Shared;
+use crate::store::types::Seq;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+/// How long deletions wait for the compactor before they take another segment, and writers for a snapshot to end.
+const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Bounds {
+    /// The disk is full and nothing can be reclaimed, so new data gets an error.
+    pub is_refusing: bool,
+    /// The segment at the end of the log is from before the bound was lowered, and takes room that is needed.
+    pub must_roll_over: bool,
+    /// The last write that the latest refusal has taken into account. It holds while the disk stays full.
+    refused_through: Option<Seq>,
+    has_warned: bool,
+    can_evict: bool,
+    /// When the disk was first seen to be full, and the last write before then.
+    full_since: Option<(Instant, Seq)>,
+    /// A demand that could not be met, and when that was found. The next statement that needs as much is refused.
+    unmet_demand: Option<(u64, Instant)>,
+    /// While the room is overdrawn: how low deletions may take it, and since when they have waited there.
+    overdraft_floor: Option<i64>,
+    overdrawn_since: Option<Instant>,
+    /// The evictions that the FileStats may not have heard of: the last write of each run of them, and its bytes.
+    evictions: VecDeque<(Seq, u64)>,
+    last_eviction: Seq,
+}
+
+/// What becomes of a statement that adds data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Growth {
+    Allowed,
+    Waits,
+    Refused,
+}
+
+impl Bounds {
+    pub fn is_full(&self) -> bool {
+        self.full_since.is_some()
+    }
+
+    /// When compaction can do nothing more, its room on the file system is of better use to deletions.
+    pub fn entitlement(&self, shared: &Shared, purpose: Purpose, acknowledged: Seq) -> Purpose {
+        let is_exhausted =
+            self.is_full() && shared.compactor.is_exhausted_since(acknowledged) || self.unmet_demand().is_some();
+        if purpose == Purpose::Deletion && is_exhausted { Purpose::Compaction } else { purpose }
+    }
+
+    fn unmet_demand(&self) -> Option<u64> {
+        self.unmet_demand.filter(|(_, when)| when.elapsed() < BRIEF_PATIENCE).map(|(bytes, _)| bytes)
+    }
+
+    /// Whether deletions should wait, because they use room faster than the compactor frees it.
+    fn throttles_deletions(&mut self, room: &Room, is_exhausted: bool) -> bool {
+        if !room.is_overdrawn() {
+            self.overdraft_floor = None;
+            self.overdrawn_since = None;
+            return false;
+        }
+        let lowest = room.available() - i64::from(room.segment);
+        let floor = self.overdraft_floor.map_or(lowest + 1, |floor| floor.max(lowest));
+        let must_wait = room.available() < floor
+            && !is_exhausted
+            && self.overdrawn_since.get_or_insert_with(Instant::now).elapsed() < BRIEF_PATIENCE;
+        self.overdraft_floor = Some(if must_wait || room.available() >= floor { floor } else { lowest });
+        if !must_wait {
+            self.overdrawn_since = None;
+        }
+        must_wait
+    }
+
+    /// Has no write refused before the compactor has seen all writes up to `seq`.
+    pub fn postpone_verdict(&mut self, seq: Seq) {
+        self.full_since = Some((Instant::now(), seq));
+    }
+
+    /// For when the bounds have changed.
+    pub fn reconsider(&mut self) {
+        self.full_since = None;
+        self.is_refusing = false;
+        self.refused_through = None;
+        self.unmet_demand = None;
+        self.overdraft_floor = None;
+    }
+}
+
+impl Engine {
+    /// New data is being refused for lack of room.
+    pub fn is_refusing(&self) -> bool {
+        self.bounds.is_refusing
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.bounds.is_full()
+    }
+
+    /// Decides on a statement that adds data, and that first asked when the last write was `asked_at`.
+    pub fn admit_growth(&mut self, asked_at: Seq) -> Growth {
+        if !self.bounds.is_full() {
+            return Growth::Allowed;
+        } else if self.bounds.refused_through.is_some_and(|refused| refused >= asked_at) {
+            return Growth::Refused;
+        }
+        // Deletions since the last refusal may have left something to reclaim.
+        if std::mem::take(&mut self.bounds.is_refusing) {
+            self.bounds.full_since = None;
+            self.regulate();
+        }
+        Growth::Waits
+    }
+
+    /// Has room made for a transaction that has been aborted. Returns true if it should be tried again.
+    pub fn demand_room(&mut self, aborted: &Aborted) -> bool {
+        let Some((purpose, bytes)) = aborted.need else { return false };
+        let shared = &*self.shared;
+        let room = shared.provider.room();
+        // The reserve leaves a statement that has been admitted more than a segment.
+        let demand = bytes.saturating_sub(room.segment.into());
+        let is_hopeless = match purpose {
+            Purpose::Growth if self.bounds.unmet_demand().is_some_and(|unmet| demand >= unmet) => {
+                self.bounds.unmet_demand = None;
+                true
+            }
+            Purpose::Growth => bytes > room.capacity() || self.bounds.refused_through.is_some(),
+            Purpose::Deletion => self.bounds.is_refusing && shared.compactor.is_failing.load(Relaxed),
+            Purpose::Compaction => true,
+        };
+        if !is_hopeless && !self.bounds.is_refusing && demand > shared.provider.demand() {
+            self.bounds.full_since = None;
+            shared.provider.set_demand(shared, demand);
+        }
+        self.regulate();
+        !is_hopeless
+    }
+
+    /// What the state of the disk allows.
+    pub(super) fn watch_disk(&mut self) -> Admission {
+        if !self.shared.provider.is_full() {
+            if self.shared.provider.demand() > 0 {
+                self.shared.provider.set_demand(&self.shared, 0);
+            }
+            if std::mem::take(&mut self.bounds.has_warned) {
+                log::warn!("There is room on the disk again, and writes are accepted");
+            }
+            self.bounds.full_since = None;
+            self.bounds.is_refusing = false;
+            self.bounds.refused_through = None;
+            self.bounds.overdraft_floor = None;
+            return Admission::Open;
+        }
+        self.watch_full_disk()
+    }
+
+    #[cold]
+    fn watch_full_disk(&mut self) -> Admission {
+        // The compactor can judge only what the index has heard of.
+        self.hurry_index();
+        let shared = &*self.shared;
+        let room = shared.provider.room();
+        let bounds = &mut self.bounds;
+        if bounds.full_since.is_none() {
+            bounds.must_roll_over = self.forming.tail_room() > 2 * room.segment;
+            shared.compactor.forget_exhaustion();
+            shared.compactor.wake();
+        }
+        let (since, seq) = *bounds.full_since.get_or_insert((Instant::now(), self.last));
+
+        let is_exhausted = shared.compactor.is_exhausted_since(seq);
+        let is_patient = shared.tunables.evicts() && !shared.compactor.is_failing.load(Relaxed);
+        let cannot_fit = room.demand > 0 && self.view.settled() >= seq && room.cannot_hold(self.view.live_bytes());
+        let gives_up = bounds.is_refusing
+            || !is_patient && since.elapsed() > PATIENCE
+            || !bounds.can_evict && !bounds.must_roll_over && (is_exhausted || cannot_fit);
+        if gives_up && room.demand > 0 {
+            bounds.unmet_demand = Some((room.demand, Instant::now()));
+            bounds.full_since = None;
+            shared.provider.set_demand(shared, 0);
+            return Admission::Open;
+        } else if gives_up {
+            bounds.is_refusing = true;
+            bounds.refused_through = Some(seq);
+            if !std::mem::replace(&mut bounds.has_warned, true) {
+                log::warn!(
+                    "The disk, or the share of it that may be used, is full: new data is refused until there is room"
+                );
+            }
+        }
+        match () {
+            () if bounds.throttles_deletions(&room, shared.compactor.is_exhausted_since(self.acknowledged.seq)) => {
+                Admission::Wait
+            }
+            () if bounds.is_refusing => Admission::Open,
+            () => Admission::MakingRoom,
+        }
+    }
+
+    /// Says whether the caller has keys that it will evict when [`Engine::excess`] asks for that.
+    #[inline]
+    pub fn set_can_evict(&mut self, can_evict: bool) {
+        if std::mem::replace(&mut self.bounds.can_evict, can_evict) != can_evict {
+            self.bounds.reconsider();
+        }
+    }
+
+    /// How many bytes of live data the caller should evict.
+    pub fn excess(&mut self) -> u64 {
+        let room = self.shared.provider.room();
+        let bounds = &mut self.bounds;
+        let settled = self.view.settled();
+        while bounds.evictions.pop_front_if(|(seq, _)| *seq <= settled).is_some() {}
+        let evicted: u64 = bounds.evictions.iter().map(|(_, bytes)| bytes).sum();
+        let excess = room.excess(self.view.live_bytes()).saturating_sub(evicted);
+
+        // Room can be lacking though the live data should fit, as when the dead bytes are spread too thinly.
+        let is_stuck =
+            |(_, seq): (Instant, Seq)| self.shared.compactor.is_exhausted_since(seq.max(bounds.last_eviction));
+        if excess == 0 && bounds.full_since.is_some_and(is_stuck) && !room.is_held_by_snapshots() {
+            return room.shortfall().min(room.headroom()).max(room.segment.into());
+        }
+        excess
+    }
+
+    /// Says that the statements so far have evicted about this many bytes.
+    pub fn note_evicted(&mut self, bytes: u64) {
+        self.bounds.evictions.push_back((self.last, bytes));
+        self.bounds.last_eviction = self.last;
+    }
+
+    /// Whether writers that are never to be refused have waited long enough for room that only snapshots hold.
+    pub fn needs_snapshots_ended(&self) -> bool {
+        let has_waited = self.bounds.full_since.is_some_and(|(since, _)| since.elapsed() > BRIEF_PATIENCE);
+        has_waited && self.bounds.can_evict && self.shared.provider.room().is_held_by_snapshots()
+    }
+}

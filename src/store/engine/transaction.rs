@@ -1,0 +1,132 @@
+//! Transactions: statements that get their room together, and that are taken back together if there is none.
+//!
+//! No write of a transaction fails for a lack of room on the disk. The room is claimed at the end, when it is known how
+//! much is needed, so a transaction that has to wait has just that much made for it, and one that could never fit has
+//! nothing evicted for its sake.
+
+use super::Engine;
+use crate::store::error::{Error, Result};
+use crate::store::log::space::Purpose;
+
+pub struct Transaction {
+    /// It has added data, and so may not use the reserve.
+    adds_data: bool,
+    /// A write has been refused for its size, so the rest must not stand either.
+    overflow: Option<Overflow>,
+    /// The most that it could ever be given room for. It is found out only once the transaction is large.
+    capacity: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+enum Overflow {
+    Memory,
+    Disk,
+}
+
+/// Why a transaction has to be rolled back.
+#[derive(Debug)]
+pub struct Aborted {
+    pub error: Error,
+    /// If room might be made for it: what it has asked for that as, and how many bytes of segments it needs.
+    pub need: Option<(Purpose, u64)>,
+}
+
+/// No disk is too small for a transaction of this size, so the capacity need not be looked up.
+const SMALL: usize = 64 << 10;
+
+impl Engine {
+    pub fn begin_transaction(&mut self) {
+        self.forming.begin_transaction();
+        self.transaction = Some(Transaction { adds_data: false, overflow: None, capacity: None });
+    }
+
+    #[inline]
+    pub fn is_in_transaction(&self) -> bool {
+        self.transaction.is_some()
+    }
+
+    pub fn transaction_has_writes(&self) -> bool {
+        self.forming.transaction_has_writes()
+    }
+
+    /// Whether the transaction is going to be aborted, whatever more it does.
+    pub fn is_transaction_doomed(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|transaction| transaction.overflow.is_some())
+    }
+
+    /// Has the transaction aborted as one for which there will never be room.
+    pub fn doom_transaction(&mut self) {
+        if let Some(transaction) = &mut self.transaction {
+            transaction.overflow.get_or_insert(Overflow::Disk);
+        }
+    }
+
+    fn error_for(&self, overflow: Overflow) -> Error {
+        match overflow {
+            Overflow::Memory => {
+                Error::TooLarge { what: "write, which is held in memory until it is logged,", limit: self.max_batch }
+            }
+            Overflow::Disk => Error::Full,
+        }
+    }
+
+    /// Checks that the batch may take `bytes` more, for `purpose`.
+    #[inline]
+    pub(super) fn admit_record(&mut self, purpose: Purpose, bytes: usize) -> Result<()> {
+        let mut overflow = (self.forming.memory() + bytes > self.max_batch).then_some(Overflow::Memory);
+        if let Some(transaction) = &mut self.transaction {
+            transaction.adds_data |= purpose == Purpose::Growth;
+            let size = self.forming.transaction_size() + bytes;
+            let capacity = || self.shared.provider.room().capacity();
+            if transaction.adds_data && size > SMALL && size as u64 > *transaction.capacity.get_or_insert_with(capacity)
+            {
+                overflow = Some(Overflow::Disk);
+            }
+            transaction.overflow = transaction.overflow.or(overflow);
+            overflow = transaction.overflow;
+        } else if purpose == Purpose::Growth && self.bounds.is_refusing {
+            return Err(Error::Full);
+        }
+        overflow.map_or(Ok(()), |overflow| Err(self.error_for(overflow)))
+    }
+
+    /// Claims the transaction's room. If there is none, all its writes are taken back. With `may_overdraw`, it is treated
+    /// as a deletion is, whatever it has added.
+    pub fn end_transaction(&mut self, may_overdraw: bool) -> std::result::Result<(), Aborted> {
+        // A shutdown has abandoned it.
+        let Some(transaction) = self.transaction.take() else { return Ok(()) };
+        let placed = match transaction.overflow {
+            Some(overflow) => Err(Aborted { error: self.error_for(overflow), need: None }),
+            None if transaction.adds_data && !may_overdraw => self.place_transaction(Purpose::Growth),
+            None => self.place_transaction(Purpose::Deletion),
+        };
+        if placed.is_err() {
+            self.take_back_transaction();
+        }
+        placed
+    }
+
+    pub fn roll_back_transaction(&mut self) {
+        if self.transaction.take().is_some() {
+            self.take_back_transaction();
+        }
+    }
+
+    fn take_back_transaction(&mut self) {
+        self.forming.roll_back_transaction(&mut self.active);
+        self.roll_back();
+    }
+
+    fn place_transaction(&mut self, purpose: Purpose) -> std::result::Result<(), Aborted> {
+        let shared = &*self.shared;
+        let need = self.forming.transaction_need(|| shared.provider.room().segment);
+        let acknowledged = self.acknowledged.seq;
+        let purpose = self.bounds.entitlement(shared, purpose, acknowledged);
+        // Asking first spares making segments only to give them back.
+        let placed = match need == 0 || shared.provider.measure(shared).allows(purpose, need) {
+            true => self.forming.end_transaction(|size| shared.provider.take(shared, size, purpose)),
+            false => Err(Error::Full),
+        };
+        placed.map_err(|error| Aborted { need: matches!(error, Error::Full).then_some((purpose, need)), error })
+    }
+}
