@@ -14,6 +14,9 @@ use super::state::{HOST, State, WORK_PER_CHECK};
 use super::{Host, Result, library, replies};
 use crate::resp::Reply;
 
+/// How much garbage a run may leave to the incremental collector, which works only while scripts run.
+const MAX_GARBAGE: usize = 4 << 20;
+
 pub struct Vm {
     lua: Lua,
     state: Rc<State>,
@@ -82,10 +85,23 @@ impl Vm {
         let result = result.map_err(|fault| error_text(&fault.into_error(&self.lua), limit));
         // Lua 5.1 does not collect when it runs short, so one script's garbage must not count against the next.
         let used = self.used_memory();
-        if used.saturating_sub(before) > limit / 8 || result.is_err() && used > limit / 2 {
-            let _ = self.lua.gc_collect();
+        // A collection takes time in proportion to the heap, so a large heap is allowed more.
+        let allowed = (before / 4).max(MAX_GARBAGE).min(limit / 8);
+        if used.saturating_sub(before) > allowed || result.is_err() && used > limit / 2 {
+            self.collect_garbage();
         }
         result
+    }
+
+    /// One cycle only halves Lua's concatenation buffer and string table, so cycles are repeated while they free much.
+    fn collect_garbage(&self) {
+        loop {
+            let before = self.used_memory();
+            let _ = self.lua.gc_collect();
+            if before.saturating_sub(self.used_memory()) < MAX_GARBAGE / 4 {
+                return;
+            }
+        }
     }
 
     /// `name` is what errors call the source.

@@ -135,13 +135,41 @@ impl Input {
         let done = self.first_needed();
         // Moving the rest down only when it is the smaller part keeps the cost of a byte constant.
         if done > 0 && done >= self.buffer.len() / 2 {
-            self.buffer.drain(..done);
-            self.scanner.shift(done);
-            self.kept_from = self.kept_from.map(|from| from - done);
-            self.places.iter_mut().for_each(|place| *place = place.start - done..place.end - done);
+            self.discard_bytes(done);
         }
         if self.memory() > MAX_IDLE {
             self.release_if_empty();
+        }
+    }
+
+    fn discard_bytes(&mut self, count: usize) {
+        self.buffer.drain(..count);
+        self.scanner.shift(count);
+        self.kept_from = self.kept_from.map(|from| from - count);
+        for place in &mut self.places {
+            *place = place.start - count..place.end - count;
+        }
+        for request in &mut self.window {
+            request.end -= count;
+        }
+    }
+
+    /// Frees most of a large buffer that is nearly unused. A buffer is not empty while its client is blocked, or has sent
+    /// the start of another request. No request may be running.
+    pub fn shrink(&mut self) {
+        if self.memory() <= MAX_IDLE {
+            return;
+        }
+        let done = self.window.front().map_or(self.complete, |request| request.places.start);
+        self.places.drain(..done);
+        self.complete -= done;
+        for request in &mut self.window {
+            request.places = request.places.start - done..request.places.end - done;
+        }
+        if self.pending() < self.memory() / 4 {
+            self.discard_bytes(self.first_needed());
+            self.buffer.shrink_to_fit();
+            self.places.shrink_to_fit();
         }
     }
 
@@ -149,5 +177,30 @@ impl Input {
         if self.buffer.is_empty() && self.places.is_empty() {
             (self.buffer, self.places, self.window) = Default::default();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shrinking_keeps_the_requests_that_have_not_been_run() {
+        let limits = Limits { max_len: u64::MAX, is_authenticated: true, takes_inline: true };
+        let next = |input: &mut Input| {
+            assert!(input.front().is_some() || input.refill(limits));
+            let words = input.arguments(input.front().unwrap()).join(&b' ');
+            input.pop();
+            words
+        };
+        let mut input = Input::default();
+        input.append(format!("*2\r\n$4\r\nECHO\r\n${MAX_IDLE}\r\n{}\r\n", "x".repeat(MAX_IDLE)).as_bytes());
+        input.append(b"GET parsed\r\n*2\r\n$3\r\nGET\r\n$7\r\npar");
+        next(&mut input);
+        input.shrink();
+        assert!(input.memory() < 1000);
+        input.append(b"tial\r\n");
+        assert_eq!(next(&mut input), b"GET parsed");
+        assert_eq!(next(&mut input), b"GET partial");
     }
 }

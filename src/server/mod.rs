@@ -11,6 +11,7 @@ mod host;
 mod hub;
 mod input;
 mod listener;
+mod memory;
 mod messages;
 mod output;
 mod replay;
@@ -65,6 +66,7 @@ struct Server {
     keys: Keyspace,
     hub: Hub,
     last_tick: (Instant, u64),
+    last_memory_return: Instant,
     has_upkeep: bool,
 }
 
@@ -174,6 +176,7 @@ impl Server {
                 self.hub.archiver.cancel(NO_ROOM_FOR_SNAPSHOT);
             }
             self.hub.archiver.tick(&mut self.keys, &self.hub.config);
+            self.return_memory();
             self.has_upkeep = true;
         }
         if self.hub.oversight.are_writes_paused() {

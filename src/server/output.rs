@@ -95,14 +95,30 @@ impl Output {
         socket.flush().or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(()) } else { Err(error) })?;
         self.sent += written;
         if self.sent >= self.end() / 2 {
-            self.reply.bytes.drain(..self.sent);
-            self.holds.iter_mut().for_each(|hold| hold.start -= self.sent);
-            self.sent = 0;
+            self.discard_sent();
         }
         if self.reply.bytes.capacity() > MAX_IDLE {
             self.release_if_empty();
         }
         Ok(written)
+    }
+
+    fn discard_sent(&mut self) {
+        self.reply.bytes.drain(..self.sent);
+        for hold in &mut self.holds {
+            hold.start -= self.sent;
+        }
+        self.sent = 0;
+    }
+
+    /// Frees most of a large buffer that is nearly unused. The buffer of a client that is always a little behind is never
+    /// empty.
+    pub fn shrink(&mut self) {
+        let capacity = self.reply.bytes.capacity();
+        if capacity > MAX_IDLE && self.unsent() < capacity / 4 {
+            self.discard_sent();
+            self.reply.bytes.shrink_to_fit();
+        }
     }
 
     pub fn release_if_empty(&mut self) {
@@ -130,5 +146,21 @@ mod tests {
         output.fail_held("lost");
         output.send(&mut socket).unwrap();
         assert_eq!(socket, b"+a\r\n+b\r\n+c\r\n-lost\r\n-lost\r\n");
+    }
+
+    #[test]
+    fn shrinking_keeps_a_held_reply() {
+        let mut output = Output::default();
+        output.reply.bulk(vec![0; MAX_IDLE]);
+        let start = output.end();
+        output.reply.ok();
+        output.seal(start, true, Dependency { needs: Seq(1), ..Dependency::default() });
+        output.send(&mut io::sink()).unwrap();
+        output.shrink();
+        assert!(output.reply.bytes.capacity() < 1000);
+        let mut socket = Vec::new();
+        output.release(Seq(1));
+        output.send(&mut socket).unwrap();
+        assert_eq!(socket, b"+OK\r\n");
     }
 }

@@ -71,7 +71,8 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     announce(Stage::Ready);
     hub.report_listeners();
 
-    let mut server = Server { keys, hub, last_tick: (Instant::now(), 0), has_upkeep: true };
+    let now = Instant::now();
+    let mut server = Server { keys, hub, last_tick: (now, 0), last_memory_return: now, has_upkeep: true };
     let served = server.serve_until_stopped();
     log::info!("Shutting down");
     announce(Stage::Stopping);

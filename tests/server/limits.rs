@@ -138,3 +138,60 @@ fn an_idle_connection_takes_little_memory() {
     assert_eq!(clients.len(), 500);
     assert!(server.memory().saturating_sub(before) < 500 * 8000);
 }
+
+const LARGE: usize = 40 << 20;
+
+/// Runs `load` on one server for each of the allocator's two settings, and waits until their memory is back. What `load`
+/// returns is kept meanwhile.
+fn gives_memory_back<T>(is_busy: bool, load: impl Fn(&Server, &str) -> T) {
+    let value = "x".repeat(LARGE);
+    let loaded = ["256mb", "4gb"].map(|budget| {
+        let server = Server::start(&["--maxmemory", budget]);
+        let before = server.memory();
+        (load(&server, &value), server, before)
+    });
+    for (_, server, before) in &loaded {
+        let mut client = server.client();
+        eventually("the memory is given back", || {
+            if is_busy {
+                client.run("INCR counter");
+            }
+            server.memory() < before + LARGE as u64 / 2
+        });
+    }
+}
+
+#[test]
+fn the_memory_of_a_large_value_is_given_back() {
+    let load = |server: &Server, value: &str| {
+        let mut client = server.client();
+        assert_eq!(client.call(&["HSET", "hash", "field", value]), "1");
+        assert!(client.run("HGET hash field").trim_matches('"') == value);
+        client.check("DEL hash => 1");
+        client
+    };
+    gives_memory_back(true, load);
+    gives_memory_back(false, |server, value| drop(load(server, value)));
+}
+
+#[test]
+fn the_memory_of_a_large_request_is_given_back_while_the_next_one_waits() {
+    gives_memory_back(false, |server, value| {
+        ["BLPOP jobs 0\r\nPING\r\n", "*2\r\n$3\r\nGET\r\n"].map(|next| {
+            let mut raw = server.raw();
+            raw.send(format!("*3\r\n$9\r\nSISMEMBER\r\n$1\r\nk\r\n${LARGE}\r\n{value}\r\n{next}")).expect(":0\r\n");
+            raw
+        })
+    });
+}
+
+#[test]
+fn the_memory_of_a_large_transaction_or_script_is_given_back() {
+    gives_memory_back(false, |server, value| {
+        let mut client = server.client();
+        client.check("MULTI => OK");
+        assert_eq!(client.call(&["EVAL", "return #(ARGV[1] .. 'x')", "0", value]), "QUEUED");
+        client.check(&format!("EXEC => [{}]", LARGE + 1));
+        client
+    });
+}
