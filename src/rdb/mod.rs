@@ -25,6 +25,7 @@ pub use self::read::target::{Filler, Target};
 pub use self::replacement::Replacement;
 pub use self::staging::{Staging, holds_store};
 pub use self::write::file::Export;
+pub use self::write::skipping::Skipping;
 pub use self::write::value::Value;
 use crate::store::default_memory_budget;
 

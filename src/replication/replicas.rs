@@ -31,6 +31,14 @@ pub struct Wishes {
     pub is_legacy: bool,
 }
 
+impl Wishes {
+    /// Whether the snapshot is to be kept as a file, which must not lack a key. An older `redis-cli --rdb` shows that only
+    /// by asking with SYNC.
+    pub fn is_dump(&self) -> bool {
+        self.wants_only_snapshot || self.is_legacy
+    }
+}
+
 pub enum Stage {
     /// It is to be told that it goes on where it was.
     Continuing,
@@ -97,7 +105,7 @@ impl Replica {
         self.cursor = Cursor::at(offset);
     }
 
-    /// Whether line breaks may be sent, to show that this server is alive.
+    /// Whether an error may be sent in place of the snapshot, or line breaks to show that this server is alive.
     pub fn awaits_first_byte(&self) -> bool {
         matches!(self.stage, Stage::Waiting | Stage::Copying(Transfer { has_begun: false, .. }))
     }

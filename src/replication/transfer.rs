@@ -1,23 +1,26 @@
 //! A snapshot on its way to a replica. A thread writes it, and gets no further ahead than a few pieces.
 
+use std::cell::Cell;
 use std::io::{self, BufWriter, Seek, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, Receiver, SyncSender, TryRecvError};
 use std::thread::JoinHandle;
 
 use super::{Id, Wishes};
 use crate::config::Config;
 use crate::keyspace::{Bookmark, Keyspace};
-use crate::rdb::{self, Export};
+use crate::rdb::{self, Export, Skipping};
 use crate::store::Waker;
 
 const PIECE: usize = 128 << 10;
 const PIECES_AHEAD: usize = 16;
 /// Each holds a snapshot, and competes for the disk. More replicas than this take turns.
 const MAX_RUNNING: usize = 8;
+/// How many skipped keys one full sync names in the log. A lost segment can hold millions.
+const MAX_LOGGED_KEYS: u64 = 100;
 
 pub enum Piece {
     Bytes(Vec<u8>),
@@ -41,7 +44,7 @@ impl Transfer {
             Err(TryRecvError::Disconnected) => Piece::Failed("its thread has met a bug".into()),
             Ok(piece) => piece,
         };
-        self.has_begun = true;
+        self.has_begun |= matches!(piece, Piece::Bytes(_));
         Some(piece)
     }
 }
@@ -52,19 +55,36 @@ impl Drop for Transfer {
     }
 }
 
-/// The threads, which may outlive their transfers by a moment.
+/// What full syncs have found since the start.
 #[derive(Default)]
-pub struct Transfers(Vec<JoinHandle<()>>);
+struct Damage {
+    is_met: AtomicBool,
+    skipped_keys: AtomicU64,
+}
+
+#[derive(Default)]
+pub struct Transfers {
+    /// A thread may outlive its transfer by a moment.
+    threads: Vec<JoinHandle<()>>,
+    damage: Arc<Damage>,
+}
 
 impl Transfers {
     pub fn has_room(&mut self) -> bool {
-        self.0.retain(|thread| !thread.is_finished());
-        self.0.len() < MAX_RUNNING
+        self.threads.retain(|thread| !thread.is_finished());
+        self.threads.len() < MAX_RUNNING
     }
 
     /// Waits until no snapshot is held. Every transfer must have been dropped.
     pub fn wait(&mut self) {
-        self.0.drain(..).for_each(|thread| _ = thread.join());
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+
+    /// How often a full sync has left out a damaged key.
+    pub fn skipped_keys(&self) -> u64 {
+        self.damage.skipped_keys.load(Relaxed)
     }
 
     /// `place` is where the snapshot stands in the stream.
@@ -84,6 +104,7 @@ impl Transfers {
             compresses: config.archive.compresses,
             dir: (!ends_in_mark).then(|| config.dir.clone()),
             is_cancelled: is_cancelled.clone(),
+            damage: self.damage.clone(),
         };
         let run = move || {
             let mut pipe = BufWriter::with_capacity(PIECE, Pipe { sender, waker });
@@ -91,7 +112,7 @@ impl Transfers {
                 job.run(snapshot, &mut pipe).map_or_else(|error| Piece::Failed(error.to_string()), |()| Piece::End);
             let _ = pipe.into_parts().0.send(last);
         };
-        self.0.push(std::thread::Builder::new().name("transfer".into()).spawn(run)?);
+        self.threads.push(std::thread::Builder::new().name("transfer".into()).spawn(run)?);
         Ok(Transfer { pieces, is_cancelled, ends_in_mark, has_begun: false })
     }
 }
@@ -125,10 +146,11 @@ struct Job {
     /// Where the file is written first, if its length has to go before it.
     dir: Option<PathBuf>,
     is_cancelled: Arc<AtomicBool>,
+    damage: Arc<Damage>,
 }
 
 impl Job {
-    fn run(&self, snapshot: Keyspace, output: &mut impl Write) -> rdb::Result<()> {
+    fn run(&self, mut snapshot: Keyspace, output: &mut impl Write) -> rdb::Result<()> {
         if let Some(dir) = &self.dir {
             let mut file = BufWriter::with_capacity(PIECE, tempfile::tempfile_in(dir)?);
             self.export(snapshot, &mut file)?;
@@ -137,6 +159,10 @@ impl Job {
             file.rewind()?;
             io::copy(&mut file, output)?;
         } else {
+            // The protocol has no place for an error once the file has begun, and a dump's client must learn the key.
+            if self.wishes.is_dump() {
+                self.contents().verify(&mut snapshot, &mut |_, _| self.check_not_cancelled())?;
+            }
             let mark = Id::random();
             write!(output, "$EOF:{mark}\r\n")?;
             self.export(snapshot, output)?;
@@ -149,11 +175,30 @@ impl Job {
         let Bookmark { id, offset, db } = self.place;
         let values = [db.0.to_string(), Id(id).to_string(), offset.to_string()];
         let aux = [("repl-stream-db", &*values[0]), ("repl-id", &values[1]), ("repl-offset", &values[2])];
-        let Wishes { omits_keys, omits_libraries, wants_only_snapshot, .. } = self.wishes;
-        let aux = if wants_only_snapshot { &[][..] } else { &aux };
-        let mut watch =
-            |_, _| if self.is_cancelled.load(Relaxed) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) };
-        let export = Export { compresses: self.compresses, aux, omits_keys, omits_libraries };
-        export.write(&mut snapshot, output, &mut watch).map(drop)
+        let aux = if self.wishes.wants_only_snapshot { &[][..] } else { &aux };
+        let skipped = Cell::new(0);
+        let report = |error: &rdb::Error| {
+            skipped.update(|count| count + 1);
+            self.damage.skipped_keys.fetch_add(1, Relaxed);
+            if skipped.get() <= MAX_LOGGED_KEYS {
+                log::error!("A full sync skips damaged data, which the replica will lack: {error}");
+            }
+        };
+        let skipping = Skipping { has_met_damage: &self.damage.is_met, report: &report };
+        let export = Export { aux, skipping: (!self.wishes.is_dump()).then_some(skipping), ..self.contents() };
+        let written = export.write(&mut snapshot, output, &mut |_, _| self.check_not_cancelled());
+        if let unnamed @ 1.. = skipped.get().saturating_sub(MAX_LOGGED_KEYS) {
+            log::error!("The full sync has skipped {unnamed} more damaged keys. `varvekv check` lists them all");
+        }
+        written.map(drop)
+    }
+
+    fn contents(&self) -> Export<'static> {
+        let Wishes { omits_keys, omits_libraries, .. } = self.wishes;
+        Export { compresses: self.compresses, omits_keys, omits_libraries, ..Export::default() }
+    }
+
+    fn check_not_cancelled(&self) -> io::Result<()> {
+        if self.is_cancelled.load(Relaxed) { Err(io::ErrorKind::BrokenPipe.into()) } else { Ok(()) }
     }
 }

@@ -1,11 +1,13 @@
 //! What a replica knows of its primary.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use crate::config::Address;
+
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(60);
 
 /// How far a try to reach the primary has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,8 +37,8 @@ pub struct Upstream {
     pub link: Option<u64>,
     pub progress: Arc<Mutex<Progress>>,
     pub next_try: Instant,
-    /// A full sync has failed since the link was last up.
-    pub has_failed_to_load: bool,
+    /// How many full syncs have failed since the link was last up.
+    pub failed_syncs: u32,
     /// `None` if the link has never been up.
     pub down_since: Option<Instant>,
     /// Why the link is down, if that is known.
@@ -55,6 +57,9 @@ pub struct Upstream {
 }
 
 impl Upstream {
+    /// The pause between two tries to reach the primary, unless full syncs keep failing.
+    pub const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
     pub fn new(address: Address) -> Upstream {
         let now = Instant::now();
         Upstream {
@@ -62,7 +67,7 @@ impl Upstream {
             link: None,
             progress: Arc::default(),
             next_try: now,
-            has_failed_to_load: false,
+            failed_syncs: 0,
             down_since: None,
             error: String::new(),
             last_heard: now,
@@ -79,6 +84,15 @@ impl Upstream {
         self.progress.lock().phase
     }
 
+    /// Counts a failed full sync, and returns the pause before the next try. The pause doubles with each failure. From the
+    /// second on it is also as long as the sync took, so that a long one does not keep the primary busy all the time.
+    pub fn back_off(&mut self, took: Duration) -> Duration {
+        let doubled = Upstream::RETRY_PAUSE.saturating_mul(2u32.saturating_pow(self.failed_syncs));
+        let pause = if self.failed_syncs == 0 { doubled } else { doubled.max(took) };
+        self.failed_syncs = self.failed_syncs.saturating_add(1);
+        pause.min(MAX_RETRY_PAUSE)
+    }
+
     /// Logs why the link is down, unless that is no news.
     pub fn report(&mut self, error: String) {
         let level = if error == self.error { log::Level::Debug } else { log::Level::Warn };
@@ -90,5 +104,18 @@ impl Upstream {
 impl Drop for Upstream {
     fn drop(&mut self) {
         self.progress.lock().is_cancelled = true;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn failing_full_syncs_back_off_exponentially() {
+        let mut upstream = Upstream::new(Address { host: "primary".into(), port: 1 });
+        let mut pause = |took| upstream.back_off(Duration::from_secs(took)).as_secs();
+        assert_eq!([100, 0, 0, 11, 0, 0, 0, 100].map(&mut pause), [1, 2, 4, 11, 16, 32, 60, 60]);
+        assert!((0..100).all(|_| pause(0) == 60));
     }
 }

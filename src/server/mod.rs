@@ -191,8 +191,13 @@ impl Server {
     }
 
     fn rebuild_index(&mut self) -> Result<(), Error> {
-        self.hub.replication.drop_syncing_replicas("the index is being rebuilt");
+        // The reopened store knows nothing of the old one's snapshots, and would recycle the segments that they read.
+        let reason = "the index is being rebuilt";
+        self.hub.replication.drop_syncing_replicas(reason);
         self.flush();
+        self.hub.replication.transfers.wait();
+        self.hub.archiver.stop(reason);
+        self.hub.archiver.reschedule_save();
         self.keys.rebuild_index()?;
         log::warn!("The index has been rebuilt from the log");
         // The fetches that were under way have gone with the old index.

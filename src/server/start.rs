@@ -83,7 +83,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         log::warn!("A script was still running. Its writes are dropped; every acknowledged write is kept");
         keys.abandon();
     }
-    hub.archiver.stop();
+    hub.archiver.stop("the server is shutting down");
     let closed = keys.close();
     if let (Ok(()), Some(tree)) = (&closed, &mut hub.segment_tree)
         && let Err(error) = keys.engine().hand_over(&tree.encode())

@@ -3,6 +3,7 @@
 //! `NEW_FIXTURE=backup-2 cargo test backups` writes the fixture for a new version of the format.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::AtomicBool;
@@ -206,6 +207,36 @@ fn a_directory_of_another_store_or_of_a_later_history_is_refused() {
     assert!(Server::start(&[]).client().run("BACKUP").contains("--backup-dir"));
     assert!(place.run(&format!("restore --dir {}", copy.dir().display())).unwrap_err().contains("in use"));
     assert!(place.text("verify").contains("1 points"));
+}
+
+#[test]
+fn a_rebuild_of_the_index_ends_a_backup_and_repeats_a_background_save() {
+    let place = Place::new();
+    let mut server = Server::start(&place.flags());
+    let mut client = server.client();
+    add_noise(&mut client, 20);
+    let fill = "for n = 1, 20000 do redis.call('SET', 'other:' .. n, n) end";
+    assert_eq!(client.call(&["EVAL", fill, "0"]), "nil");
+    server.stop();
+    server.launch();
+    // The leaf is spoilt after the start, which might otherwise find it. The backup reaches it only after the noise.
+    for path in files_under(&server.dir().join("index")).iter().filter(|path| path.extension().is_some()) {
+        let file = fs::File::options().write(true).open(path).unwrap();
+        for at in memchr::memmem::find_iter(&fs::read(path).unwrap(), "other:5") {
+            file.write_all_at(b"?", at as u64).unwrap();
+        }
+    }
+    let mut raw = server.raw();
+    raw.send("BACKUP\r\nBGSAVE\r\nQUIT\r\n").rest();
+    let mut client = server.client();
+    eventually("the rebuild", || server.log().contains("has been rebuilt"));
+    assert_eq!(client.info("backup_in_progress"), 0);
+    eventually("the save", || client.info("rdb_saves") == 1);
+    let log = server.log();
+    assert!(log.find("The backup has failed").unwrap() < log.find("Rebuilding the index").unwrap());
+    let error = client.field("backup_last_error");
+    assert!(error.contains("because the index is being rebuilt") || error.contains("the index file"), "{error}");
+    client.check("BACKUP WAIT => 1");
 }
 
 #[test]

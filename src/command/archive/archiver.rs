@@ -1,6 +1,9 @@
 //! The snapshots that are being written in the background, and how the last ones ended.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::job::{Lane, Status, Written};
@@ -18,10 +21,12 @@ pub struct Archiver {
     pub(super) links: Links,
     /// The clients that are parked, each with the job that it has started.
     pub(super) waiting: Vec<(ClientId, Arc<Status>)>,
-    /// A transaction has asked for a save, which starts at the next tick.
+    /// A save starts at the next tick: a transaction has asked for it, or a rebuild of the index has interrupted it.
     pub(super) is_save_scheduled: bool,
     /// The running save is a client's SAVE, which others queue behind.
     pub(super) is_save_awaited: bool,
+    /// The last save has failed while the index was damaged, so it may succeed after the rebuild.
+    has_save_met_rebuild: Arc<AtomicBool>,
     /// [`Keyspace::changing_statements`] at the snapshots of the running save and of the last good one.
     changes_at: (u64, u64),
     started: u64,
@@ -36,6 +41,7 @@ impl Default for Archiver {
             waiting: Vec::new(),
             is_save_scheduled: false,
             is_save_awaited: false,
+            has_save_met_rebuild: Arc::default(),
             changes_at: (0, 0),
             started: unix_millis() / 1000,
         }
@@ -52,22 +58,29 @@ impl Archiver {
         }
     }
 
-    pub fn cancel(&mut self, _reason: &str) {
-        self.saves.cancel();
-        self.backups.cancel();
+    /// Has what is under way end soon.
+    pub fn cancel(&mut self, reason: &'static str) {
+        self.saves.cancel(reason);
+        self.backups.cancel(reason);
     }
 
-    /// Ends what is under way. The keyspace is closed next.
-    pub fn stop(&mut self) {
-        for lane in [&mut self.saves, &mut self.backups] {
-            lane.cancel();
-            lane.wait();
+    /// Ends what is under way, and waits until no snapshot is held. It must come before the store is closed or reopened.
+    pub fn stop(&mut self, reason: &'static str) {
+        self.cancel(reason);
+        if self.saves.wait() {
+            self.changes_at.1 = self.changes_at.0;
         }
+        self.backups.wait();
+    }
+
+    /// Schedules again a BGSAVE that a damaged index has cut short. The client of a SAVE gets the error instead.
+    pub fn reschedule_save(&mut self) {
+        self.is_save_scheduled |= self.has_save_met_rebuild.swap(false, Relaxed) && !self.is_save_awaited;
     }
 
     /// Writes the RDB file, in place of any save that is under way, while nothing else runs.
     pub fn save_now(&mut self, keys: &mut Keyspace, config: &Config) -> Result<(), String> {
-        self.saves.cancel();
+        self.saves.cancel("a newer save replaces it");
         self.saves.wait();
         self.start_save(keys, config);
         if self.saves.wait() {
@@ -90,11 +103,14 @@ impl Archiver {
 
     pub(super) fn start_save(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
         let (mut snapshot, path) = (keys.snapshot(), config.dir.join(&config.archive.dbfilename));
-        let export = Export { compresses: config.archive.compresses, ..Export::default() };
+        let compresses = config.archive.compresses;
+        let has_met_rebuild = self.has_save_met_rebuild.clone();
         (self.is_save_scheduled, self.is_save_awaited, self.changes_at.0) = (false, false, keys.changing_statements);
         let mut save = move |watch: Watch| -> rdb::Result<Written> {
             let mut draft = Draft::create(&path)?;
-            export.write(&mut snapshot, &mut draft, watch)?;
+            let written = Export { compresses, ..Export::default() }.write(&mut snapshot, &mut draft, watch);
+            has_met_rebuild.store(written.is_err() && snapshot.engine().is_index_damaged(), Relaxed);
+            written?;
             Ok(Written { bytes: draft.commit()?, point: 0 })
         };
         self.saves.start("save", move |watch| save(watch).map_err(|error| error.to_string()))
@@ -102,8 +118,10 @@ impl Archiver {
 
     pub(super) fn start_backup(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
         let (mut snapshot, dir) = (keys.snapshot(), config.archive.backup_dir.clone());
+        let log_dir = config.dir.join("log/");
         self.backups.start("backup", move |watch| {
-            let point = backup::take(&mut snapshot, &dir, watch).map_err(|error| error.to_string())?;
+            let point = backup::take(&mut snapshot, &dir, watch)
+                .map_err(|error| name_damaged_key(error.to_string(), &log_dir, &mut snapshot, watch))?;
             Ok(Written { bytes: point.table.size, point: point.number })
         })
     }
@@ -145,4 +163,16 @@ impl Archiver {
     pub fn link_count(&self) -> usize {
         self.links.len()
     }
+}
+
+/// A backup copies records without knowing their keys. So if its error is about the log, the keys are read to name the
+/// damaged one.
+fn name_damaged_key(error: String, log_dir: &Path, snapshot: &mut Keyspace, watch: Watch) -> String {
+    if error.contains(&*log_dir.to_string_lossy())
+        && let Err(named) = Export::default().verify(snapshot, watch)
+        && named.is_stored_damage()
+    {
+        return named.to_string();
+    }
+    error
 }

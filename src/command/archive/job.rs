@@ -27,7 +27,7 @@ pub struct Status {
     total: AtomicU64,
     /// It has passed its first checks, and has started on the data.
     has_begun: AtomicBool,
-    is_cancelled: AtomicBool,
+    cancel_reason: OnceLock<&'static str>,
     outcome: OnceLock<Outcome>,
 }
 
@@ -44,7 +44,10 @@ impl Status {
         self.done.store(done, Relaxed);
         self.total.store(total, Relaxed);
         self.has_begun.store(true, Relaxed);
-        if self.is_cancelled.load(Relaxed) { Err(io::Error::other("it was called off")) } else { Ok(()) }
+        match self.cancel_reason.get() {
+            Some(reason) => Err(io::Error::other(format!("it was cancelled because {reason}"))),
+            None => Ok(()),
+        }
     }
 }
 
@@ -110,8 +113,10 @@ impl Lane {
         self.last_error.is_none()
     }
 
-    /// Has a running job end soon, and leave nothing behind.
-    pub fn cancel(&mut self) {
-        self.job.iter().for_each(|job| job.status.is_cancelled.store(true, Relaxed));
+    /// Has a running job end soon, and leave nothing behind. `reason` goes into its error.
+    pub fn cancel(&mut self, reason: &'static str) {
+        if let Some(job) = &self.job {
+            job.status.cancel_reason.get_or_init(|| reason);
+        }
     }
 }

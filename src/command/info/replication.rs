@@ -9,7 +9,7 @@ use crate::replication::{Id, Phase, Replica, Replication, Stage, Upstream};
 
 pub fn replication(cx: &mut Context, lines: &mut Lines) {
     let (config, replication) = (cx.host.config().replication.clone(), &*cx.host.replication());
-    let Replication { feed, replicas, upstream, failover, .. } = replication;
+    let Replication { feed, replicas, transfers, upstream, failover, .. } = replication;
     lines.add("role", if upstream.is_some() { "slave" } else { "master" });
     upstream.iter().for_each(|upstream| describe_link(lines, upstream, feed.offset(), &config));
     let listed: Vec<_> = replicas.iter().filter(|replica| !matches!(replica.stage, Stage::Dropped(_))).collect();
@@ -35,6 +35,7 @@ pub fn replication(cx: &mut Context, lines: &mut Lines) {
     lines.add("repl_backlog_first_byte_offset", if feed.is_kept() { feed.backlog.start() + 1 } else { 0 });
     lines.add("repl_backlog_histlen", feed.offset() - feed.backlog.start());
     lines.add("repl_backlog_disk_bytes", feed.backlog.on_disk());
+    lines.add("full_sync_skipped_keys", transfers.skipped_keys());
 }
 
 fn seconds_since(time: Option<Instant>) -> i64 {
@@ -62,6 +63,7 @@ fn describe_link(lines: &mut Lines, upstream: &Upstream, offset: u64, config: &R
     if upstream.link.is_none() {
         lines.add("master_link_down_since_seconds", seconds_since(upstream.down_since));
         lines.add("master_link_error", &upstream.error);
+        lines.add("master_sync_failures", upstream.failed_syncs);
     }
     lines.add("slave_priority", config.priority);
     lines.add("slave_read_only", u8::from(config.is_read_only));

@@ -1,12 +1,13 @@
 //! Writes a whole keyspace as an RDB file.
 
-use std::io::Write;
+use std::io::{self, Write};
 
 use super::sink::Sink;
+use super::skipping::{Skipper, Skipping};
 use super::value::{STEP, Value, Writer};
 use crate::keyspace::{Db, Found, Key, Keyspace, Kind};
 use crate::rdb::Watch;
-use crate::rdb::error::{Result, quoted};
+use crate::rdb::error::{Error, Result, quoted};
 use crate::rdb::format::{WRITER, opcode, version};
 use crate::store::successor;
 
@@ -17,12 +18,14 @@ pub struct Export<'a> {
     pub aux: &'a [(&'a str, &'a str)],
     pub omits_keys: bool,
     pub omits_libraries: bool,
+    /// Without it, a damaged key fails the export.
+    pub skipping: Option<Skipping<'a>>,
 }
 
 impl Export<'_> {
     /// Writes a snapshot in the oldest version that can hold it, which it returns. `watch` is told of keys.
     pub fn write(self, snapshot: &mut Keyspace, output: &mut dyn Write, watch: Watch) -> Result<u16> {
-        let libraries = if self.omits_libraries { Vec::new() } else { snapshot.library_sources()? };
+        let libraries = self.libraries(snapshot)?;
         let databases = if self.omits_keys { Vec::new() } else { snapshot.used_databases() };
         let version = match () {
             () if self.omits_keys => version::REDIS_7,
@@ -39,14 +42,37 @@ impl Export<'_> {
             writer.sink.byte(opcode::AUX).string(name.as_bytes()).string(value.as_bytes());
         }
         libraries.iter().for_each(|source| _ = writer.sink.byte(opcode::LIBRARY).string(source));
-        databases.into_iter().try_for_each(|db| writer.database(snapshot, db))?;
+        let mut skipper = self.skipping.map(Skipper::new);
+        for db in databases {
+            writer.database(snapshot, db, skipper.as_mut())?;
+        }
         writer.sink.byte(opcode::END);
         Ok(writer.sink.finish().map(|()| version)?)
+    }
+
+    /// Reads all that [`Export::write`] would, and writes nothing.
+    pub fn verify(self, snapshot: &mut Keyspace, watch: Watch) -> Result<()> {
+        Export { compresses: false, ..self }.write(snapshot, &mut io::sink(), watch).map(drop)
+    }
+
+    /// The keyspace reads the libraries all at once, so one that is damaged hides the others.
+    fn libraries(self, snapshot: &Keyspace) -> Result<Vec<Vec<u8>>> {
+        if self.omits_libraries {
+            return Ok(Vec::new());
+        }
+        let sources = snapshot.library_sources().map_err(|error| Error::from(error).at("in the function libraries"));
+        match (sources, self.skipping) {
+            (Err(error), Some(skipping)) if error.is_stored_damage() => {
+                (skipping.report)(&error);
+                Ok(Vec::new())
+            }
+            (sources, _) => sources,
+        }
     }
 }
 
 impl Writer<'_> {
-    fn database(&mut self, keys: &mut Keyspace, db: Db) -> Result<()> {
+    fn database(&mut self, keys: &mut Keyspace, db: Db, mut skipper: Option<&mut Skipper>) -> Result<()> {
         let ((count, deadlines), mut start) = (keys.size(db), Vec::new());
         self.sink.byte(opcode::SELECT).length(db.0.into()).byte(opcode::SIZES).length(count).length(deadlines);
         loop {
@@ -54,13 +80,24 @@ impl Writer<'_> {
             let Some((last, _)) = page.last() else { return Ok(()) };
             start = successor(last);
             for (name, found) in &page {
-                self.key(keys, Key { db, name }, *found)
-                    .map_err(|error| error.at(format_args!("at the key {}", quoted(name))))?;
+                let key = Key { db, name };
+                match &mut skipper {
+                    Some(skipper) => skipper.key(self, keys, key, *found)?,
+                    None => self.key(keys, key, *found)?,
+                }
+                self.progress.0 += 1;
+                self.check()?;
             }
         }
     }
 
-    fn key(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
+    /// An error names the key.
+    pub(super) fn key(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
+        self.key_and_value(keys, key, found)
+            .map_err(|error| error.at(format_args!("at the key {} of database {}", quoted(key.name), key.db.0)))
+    }
+
+    fn key_and_value(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
         if let Some(value) = Value::open(keys, key, found)? {
             if found.deadline().is_set() {
                 self.sink.byte(opcode::DEADLINE_MILLIS).millis(found.deadline().0);
@@ -68,7 +105,6 @@ impl Writer<'_> {
             self.sink.byte(value.code(self.version)).string(key.name);
             self.value(keys, &value)?;
         }
-        self.progress.0 += 1;
-        self.check()
+        Ok(())
     }
 }

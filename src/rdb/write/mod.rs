@@ -3,5 +3,6 @@
 pub mod file;
 pub mod listpack;
 pub mod sink;
+pub mod skipping;
 mod stream;
 pub mod value;

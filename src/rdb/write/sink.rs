@@ -13,6 +13,10 @@ const COMPRESSIBLE: std::ops::RangeInclusive<usize> = 21..=16 << 20;
 pub struct Sink<'w> {
     output: &'w mut dyn Write,
     buffer: Vec<u8>,
+    /// The buffer is sent before it would grow past this.
+    limit: usize,
+    /// Where in the buffer the bytes since [`Sink::hold`] start, unless some have been sent.
+    held_from: Option<usize>,
     digest: Digest,
     error: Option<io::Error>,
     compressor: Option<Compressor>,
@@ -27,7 +31,16 @@ pub fn is_worth_compressing(len: usize, compressed_len: usize) -> bool {
 impl<'w> Sink<'w> {
     pub fn new(output: &'w mut dyn Write, compresses: bool) -> Sink<'w> {
         let (digest, compressor) = (CHECKSUM.digest(), compresses.then(Compressor::default));
-        Sink { output, buffer: Vec::new(), digest, error: None, compressor, compressed: Vec::new() }
+        Sink {
+            output,
+            buffer: Vec::new(),
+            limit: BUFFER,
+            held_from: None,
+            digest,
+            error: None,
+            compressor,
+            compressed: Vec::new(),
+        }
     }
 
     pub fn compresses(&self) -> bool {
@@ -46,6 +59,28 @@ impl<'w> Sink<'w> {
         self.output.flush()
     }
 
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.send(&[]);
+        self.check()?;
+        self.output.flush()
+    }
+
+    /// Keeps the next `room` bytes in the buffer, so that they can be discarded. It ends the last hold.
+    pub fn hold(&mut self, room: usize) {
+        if self.buffer.len() >= BUFFER {
+            self.send(&[]);
+        }
+        self.held_from = Some(self.buffer.len());
+        self.limit = self.buffer.len().saturating_add(room);
+    }
+
+    /// Discards the bytes since [`Sink::hold`]. Returns false if some have been sent already.
+    pub fn discard_held(&mut self) -> bool {
+        let Some(start) = self.held_from.take() else { return false };
+        self.buffer.truncate(start);
+        true
+    }
+
     fn send(&mut self, more: &[u8]) {
         for bytes in [&self.buffer, more] {
             self.digest.update(bytes);
@@ -54,10 +89,12 @@ impl<'w> Sink<'w> {
             }
         }
         self.buffer.clear();
+        self.held_from = None;
+        self.limit = BUFFER;
     }
 
     pub fn raw(&mut self, bytes: &[u8]) -> &mut Self {
-        if self.buffer.len() + bytes.len() > BUFFER {
+        if self.buffer.len() + bytes.len() > self.limit {
             self.send(bytes);
         } else {
             self.buffer.extend_from_slice(bytes);

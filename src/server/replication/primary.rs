@@ -9,15 +9,12 @@ use crate::command::{ClientId, Host, Session};
 use crate::keyspace::Keyspace;
 use crate::rdb::Replacement;
 use crate::replication::handshake::{Agreement, Plan};
-use crate::replication::{Feed, Phase, Replication};
+use crate::replication::{Feed, Phase, Replication, Upstream};
 use crate::server::connection::{Connection, Wait};
 use crate::server::hub::{Hub, Slot};
 use crate::server::output::Dependency;
 use crate::server::{Error, Server};
 
-/// A full sync that fails again is followed by a pause as long as it took, within these bounds. So one that can never
-/// succeed keeps the primary busy only half of the time, or less. Any other try is followed by the shortest.
-const RETRY_PAUSE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(60)];
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 
 impl Server {
@@ -43,14 +40,12 @@ impl Server {
             Err(error) => Err(error),
         };
         let Some(upstream) = &mut self.hub.replication.upstream else { return Ok(()) };
-        let is_repeat = is_loading && std::mem::replace(&mut upstream.has_failed_to_load, true);
-        upstream.has_failed_to_load &= linked.is_err();
-        let pause = if is_repeat { took.clamp(RETRY_PAUSE[0], RETRY_PAUSE[1]) } else { RETRY_PAUSE[0] };
+        let pause = if is_loading && linked.is_err() { upstream.back_off(took) } else { Upstream::RETRY_PAUSE };
         (upstream.progress, upstream.next_try) = (Default::default(), Instant::now() + pause);
         match linked {
             Err(error) if self.hub.replication.failover.is_some() => self.hub.give_up_failover(&mut self.keys, &error),
             Err(error) => upstream.report(error),
-            Ok(()) => {}
+            Ok(()) => upstream.failed_syncs = 0,
         }
         Ok(())
     }
@@ -64,7 +59,7 @@ impl Server {
         let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
         let (bookmark, asks_promotion) = (replication.feed.bookmark(), replication.failover.is_some());
         let Some(upstream) = replication.upstream.as_mut().filter(|upstream| *now >= upstream.next_try) else { return };
-        upstream.next_try = *now + RETRY_PAUSE[0];
+        upstream.next_try = *now + Upstream::RETRY_PAUSE;
         upstream.is_out_of_room &= self.keys.engine().is_refusing();
         match writable {
             // A failed disk is the best of reasons to hand the role over.
@@ -123,12 +118,13 @@ impl Server {
 
     fn replace_data(&mut self, replacement: Replacement) -> Result<std::io::Result<()>, Error> {
         // Whatever reads the old files by their names must end first.
-        self.hub.replication.drop_replicas("this server's data is being replaced");
+        let reason = "this server's data is being replaced";
+        self.hub.replication.drop_replicas(reason);
         self.hub.note_position(&mut self.keys);
         let _ = self.keys.save_bookmark();
         self.flush();
         self.hub.replication.transfers.wait();
-        self.hub.archiver.stop();
+        self.hub.archiver.stop(reason);
         // After an error nothing is deleted, and the next start sorts it out.
         let replacement = std::mem::ManuallyDrop::new(replacement);
         let (placed, bookmark) = self.keys.exchange(|| replacement.put_in_place())?;
@@ -218,7 +214,7 @@ impl Hub {
     pub(super) fn lose_primary(&mut self, session: &Session) {
         let Some(upstream) = &mut self.replication.upstream else { return };
         (upstream.link, upstream.down_since, upstream.is_ack_wanted) = (None, Some(Instant::now()), false);
-        upstream.next_try = session.created + RETRY_PAUSE[0];
+        upstream.next_try = session.created + Upstream::RETRY_PAUSE;
         if upstream.error.is_empty() {
             upstream.report("the connection has been closed".into());
         }

@@ -67,8 +67,19 @@ impl Hub {
             if let Err(reason) = self.serve_replica(client, slot) {
                 let name = self.replication.replica(client).map(|replica| replica.name()).unwrap_or_default();
                 log::warn!("Dropping the replica {name}: {reason}");
+                self.send_error(client, slot, &reason);
                 self.close(slot);
             }
+        }
+    }
+
+    /// Tells a replica why it gets no snapshot, unless that has begun.
+    fn send_error(&mut self, client: u64, slot: Slot, reason: &str) {
+        if self.replication.replica(client).is_some_and(|replica| replica.awaits_first_byte())
+            && let Some(connection) = self.get(slot)
+        {
+            connection.output.reply.error(format!("ERR {reason}"));
+            let _ = connection.output.send(&mut connection.stream);
         }
     }
 

@@ -1,5 +1,6 @@
 //! Primaries and replicas. `redis-compat/` has the checks that need a real Redis.
 
+mod damage;
 mod effects;
 mod following;
 mod leading;
