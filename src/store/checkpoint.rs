@@ -10,7 +10,7 @@ use super::disk::Disk;
 use super::error::{Context, Error, Result};
 use super::index::tree::IndexSegment;
 use super::index::writer::TreeImage;
-use super::log::manifest::Manifest;
+use super::log::manifest::{self, Manifest};
 use super::log::segment::LogDir;
 
 const MAGIC: Magic = *b"VARVECKP";
@@ -62,6 +62,13 @@ impl Checkpoint {
     /// Whether [`Checkpoint::save`] has failed before any file was replaced.
     pub fn is_untouched_after(error: &Error, index_dir: &Path) -> bool {
         matches!(error, Error::Io { action: "create" | "write", path, .. } if path.starts_with(index_dir))
+    }
+
+    /// Gives the checkpoint and the manifest the current format version. An older release could start from either, and
+    /// would misread the records that are about to be logged.
+    pub fn upgrade_format(log: &LogDir, index_dir: &Path) -> Result<()> {
+        codec::upgrade(&*log.disk, &index_dir.join(FILE_NAME), &MAGIC)?;
+        codec::upgrade(&*log.disk, &log.path.join(manifest::FILE_NAME), &manifest::MAGIC)
     }
 
     /// Makes the next start rebuild the index. A rebuild syncs the directory before it writes a node.

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::disk::Disk;
 use super::error::{Context, Error, Result};
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 /// An envelope's size without its payload.
 pub const ENVELOPE_LEN: usize = 24;
 
@@ -130,4 +130,26 @@ pub fn save(disk: &dyn Disk, path: &Path, magic: &Magic, payload: &[u8]) -> Resu
     disk.rename(&draft, path).context("rename", &draft)?;
     let dir = path.parent().unwrap_or(path);
     disk.sync_dir(dir).context("sync", dir)
+}
+
+/// Gives a file that is one envelope the current version, if it has an older one. The payload must mean the same in both.
+/// A file that is missing or damaged is left alone, since no release would act on it.
+pub fn upgrade(disk: &dyn Disk, path: &Path, magic: &Magic) -> Result<()> {
+    let file = match disk.open(path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
+        file => file.context("open", path)?,
+    };
+    if file.size().context("measure", path)? < ENVELOPE_LEN as u64 {
+        return Ok(());
+    }
+    let mut version = [0; 4];
+    file.read_at(&mut version, magic.len() as u64).context("read", path)?;
+    if u32::from_le_bytes(version) >= FORMAT_VERSION {
+        return Ok(());
+    }
+    match load(disk, path, magic, |fields| Some(fields.0.to_vec())) {
+        Ok(Some(payload)) => save(disk, path, magic, &payload),
+        Ok(None) | Err(Error::Damaged { .. }) => Ok(()),
+        Err(error) => Err(error),
+    }
 }

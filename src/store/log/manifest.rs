@@ -11,7 +11,7 @@ use crate::store::disk::Disk;
 use crate::store::error::Result;
 use crate::store::types::{Address, Position, SegmentId, Seq};
 
-const MAGIC: Magic = *b"VARVEMAN";
+pub const MAGIC: Magic = *b"VARVEMAN";
 pub const FILE_NAME: &str = "MANIFEST";
 
 #[derive(Clone, Debug, Default)]

@@ -114,6 +114,7 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
         let path = &LogDir::path_of(&site.log.path, id);
         site.log.disk.remove(path).context("delete", path)?;
     }
+    Checkpoint::upgrade_format(&site.log, &index_dir)?;
 
     let view = View {
         trees: writers.iter_mut().map(|writer| Arc::new(writer.version())).collect(),

@@ -118,6 +118,10 @@ fn a_newer_format_is_refused_and_left_untouched() {
         let disk = killed(SyncPolicy::Never);
         disk.tamper(Path::new(path), |bytes| bytes[8] += 1);
         disk.fail_when(|call, _| !matches!(call, "open" | "size" | "read" | "list" | "create_dir" | "sync_dir"));
-        assert!(matches!(open(&disk, &fixed_options()), Err(Error::NewerFormat { found: 2, .. })), "{path}");
+        let refusal = open(&disk, &fixed_options()).err();
+        assert!(
+            matches!(refusal, Some(Error::NewerFormat { found, supported, .. }) if found == supported + 1),
+            "{path}"
+        );
     }
 }
