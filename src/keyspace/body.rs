@@ -203,6 +203,23 @@ impl Keyspace {
         Ok(self.engine.delete_prefix(&body.part_key(prefix))?)
     }
 
+    /// Deletes the parts from `first` up to but not including `bound`, with at most 255 deleted prefixes for each byte
+    /// of `bound`. Those names must all be as long as `bound`, and no part before `first` may start with the same byte.
+    pub(super) fn delete_parts_below(&mut self, body: Body, first: &[u8], bound: &[u8]) -> Result<()> {
+        let mut start = first.to_vec();
+        loop {
+            let mut prefix = None;
+            self.walk_parts(body, Bound::Included(&start), Bound::Excluded(bound), Direction::Forward, |part| {
+                let parting = part.name().iter().zip(bound).position(|(ours, theirs)| ours != theirs);
+                prefix = Some(part.name()[..=parting.ok_or(Error::Malformed)?].to_vec());
+                Ok(ControlFlow::Break(()))
+            })?;
+            let Some(prefix) = prefix else { return Ok(()) };
+            self.delete_parts(body, &prefix)?;
+            start = KeyRange::prefix(&prefix).end.ok_or(Error::Malformed)?;
+        }
+    }
+
     /// Visits the parts whose names lie between the bounds, until `visit` breaks.
     pub(super) fn walk_parts(
         &self,

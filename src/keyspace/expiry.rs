@@ -51,7 +51,9 @@ impl Keyspace {
         for _ in 0..budget {
             let due = self.upkeep.expiry.own_deadlines.first().filter(|first| self.has_passed(first.0)).cloned();
             let Some(due) = due else { return Ok(false) };
-            self.on_key(&due.1, |keys, key| keys.expire_fields(key, usize::MAX))?;
+            if self.on_key(&due.1, |keys, key| keys.expire_fields(key, BATCH))? >= Some(BATCH) {
+                return Ok(true);
+            }
             self.upkeep.expiry.own_deadlines.remove(&due);
         }
         Ok(true)

@@ -8,6 +8,8 @@ use super::body::Body;
 use super::changes::{Change, Class};
 use super::error::{Error, Result};
 use super::layout::{self, Key, Kind, Tag};
+use super::list::List;
+use super::sorted_set::SortedSet;
 use super::{Admission, Intent, Keyspace};
 use crate::store::{self, Deadline, Entry};
 
@@ -29,7 +31,7 @@ impl Found {
     }
 
     pub fn has_expiring_parts(&self) -> bool {
-        self.tag.has_alarm
+        self.tag.has_alarm && self.kind() == Kind::Hash
     }
 
     pub fn deadline(&self) -> Deadline {
@@ -283,6 +285,9 @@ impl Keyspace {
 
     /// `to` must not exist.
     pub fn copy(&mut self, from: Key, found: Found, to: Key) -> Result<()> {
+        if found.has_garbage() && found.kind() != Kind::Stream {
+            return self.copy_elements(from, found, to);
+        }
         let record = if found.is_large() {
             let (body, header) = self.open_body(from, &found).map(|(body, header)| (body, header.into_owned()))?;
             self.copy_body(body, to)?.encode_with(&header).to_vec()
@@ -293,5 +298,16 @@ impl Keyspace {
             self.copy_alarm(from, to)?;
         }
         self.put(to, None, found.tag, &record, found.deadline())
+    }
+
+    /// Copies a list or a sorted set without its garbage, which may be far larger than the value.
+    fn copy_elements(&mut self, from: Key, found: Found, to: Key) -> Result<()> {
+        if found.kind() == Kind::List {
+            List::open(self, from, found)?.copy_to(self, to)?;
+        } else {
+            SortedSet::open(self, from, found)?.copy_to(self, to)?;
+        }
+        let copy = self.peek(to)?.ok_or(Error::Malformed)?;
+        self.set_deadline(to, copy, found.deadline())
     }
 }

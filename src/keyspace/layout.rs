@@ -3,7 +3,8 @@
 //! ```text
 //! slot u16 (under 0x8000) | name        a key: its tag has the type, its deadline is the key's
 //! 0xfb | name                           a record of the server's own
-//! 0xfc | slot u16 | name                an alarm: no part of that key's value expires before its deadline
+//! 0xfc | slot u16 | name                an alarm: no part of that key's value expires before its deadline,
+//!                                       or, with the deadline 0, the value has garbage (see `lazy_free`)
 //! 0xfd | database u16                   a database: its slot, generation and counts
 //! 0xfe | generation u64 | body u64      says that a body belongs to a generation of a database
 //! 0xff | body u64 | ...                 a part of a large value

@@ -6,10 +6,14 @@ use super::catalog::Db;
 use super::error::{Error, Result};
 use super::layout::{self, Kind, Tag};
 use super::{Found, Keyspace};
-use crate::store::{Direction, KeyRange};
+use crate::store::{Direction, Entry, KeyRange};
 
 /// How many random places are tried before RANDOMKEY looks at the start of the database.
 const RANDOM_TRIES: usize = 16;
+
+fn is_of_kind(entry: Entry, kind: Kind) -> bool {
+    Tag::decode(entry.tag).is_ok_and(|tag| tag.kind == kind)
+}
 
 impl Keyspace {
     fn name_range(&self, db: Db, prefix: &[u8]) -> KeyRange {
@@ -48,19 +52,22 @@ impl Keyspace {
 
     /// Whether any hash has a field with a deadline.
     pub fn has_expiring_fields(&self) -> Result<bool> {
-        self.has_any(KeyRange::prefix(&[layout::ALARMS]), |_| true)
+        // The alarms of other types are for garbage.
+        self.has_any(KeyRange::prefix(&[layout::ALARMS]), |alarm, _| {
+            Ok(self.engine.get(&alarm[1..])?.is_some_and(|owner| is_of_kind(owner, Kind::Hash)))
+        })
     }
 
     /// It may read the whole index.
     pub fn has_kind(&self, kind: Kind) -> Result<bool> {
         let names = KeyRange { start: Vec::new(), end: Some(vec![layout::SERVER]) };
-        self.has_any(names, |tag| Tag::decode(tag).is_ok_and(|tag| tag.kind == kind))
+        self.has_any(names, |_, entry| Ok(is_of_kind(entry, kind)))
     }
 
-    fn has_any(&self, range: KeyRange, is_wanted: impl Fn(u8) -> bool) -> Result<bool> {
+    fn has_any(&self, range: KeyRange, is_wanted: impl Fn(&[u8], Entry) -> Result<bool>) -> Result<bool> {
         let mut is_found = false;
-        self.engine.scan(range, Direction::Forward, |_, entry| {
-            is_found = is_wanted(entry.tag);
+        self.engine.scan(range, Direction::Forward, |key, entry| {
+            is_found = is_wanted(key, entry)?;
             Ok::<_, Error>(if is_found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
         Ok(is_found)

@@ -20,6 +20,7 @@ pub mod hash;
 pub mod hyperloglog;
 mod keys;
 mod layout;
+mod lazy_free;
 pub mod list;
 mod listing;
 mod members;
@@ -89,6 +90,7 @@ pub struct Keyspace {
     evictor: eviction::Evictor,
     /// Finding a key counts as a use of it.
     pub touches: bool,
+    lazy_free: lazy_free::LazyFree,
     intent: Intent,
     now: Cell<Option<Deadline>>,
     /// No deadline passes, whatever the time.
@@ -138,6 +140,7 @@ impl Keyspace {
             usage: usage::UsageTable::new(),
             evictor: eviction::Evictor::default(),
             touches: false,
+            lazy_free: lazy_free::LazyFree::default(),
             intent: Intent::Read,
             now: Cell::new(None),
             is_timeless: false,

@@ -43,7 +43,7 @@ pub struct Salvage {
     slots: BTreeMap<u16, u16>,
     /// The store's keys of the large values, by their bodies' ids. After a rollback two may claim one.
     bodies: BTreeMap<u64, Vec<Vec<u8>>>,
-    /// The store's keys of the hashes that have an alarm.
+    /// The store's keys of the values that have an alarm.
     alarmed: BTreeSet<Vec<u8>>,
     harms: BTreeMap<Vec<u8>, Harm>,
 }

@@ -60,6 +60,15 @@ impl Fixture {
         records
     }
 
+    /// Frees about `budget` records of a key's garbage, and returns true if it has more.
+    pub fn free_some_garbage(&mut self, name: &str, budget: usize) -> bool {
+        self.run(|keys| keys.free_garbage(key(name), budget)).has_more
+    }
+
+    pub fn free_garbage(&mut self, name: &str) {
+        while self.free_some_garbage(name, 100) {}
+    }
+
     pub fn assert_nothing_is_left(&mut self) {
         assert_eq!(self.records(), Vec::<Vec<u8>>::new());
         assert_eq!(self.keys().size(Db(0)), (0, 0));

@@ -83,7 +83,7 @@ impl Keyspace {
 
         let budget = STEP + std::mem::take(&mut self.upkeep.credit);
         let mut has_more = false;
-        for job in [Keyspace::evict_some, Keyspace::expire_some, Keyspace::free_orphans] {
+        for job in [Keyspace::evict_some, Keyspace::expire_some, Keyspace::free_orphans, Keyspace::free_lazily] {
             self.begin(Intent::Shrink);
             let outcome = job(self, budget);
             self.roll_back();

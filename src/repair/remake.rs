@@ -119,7 +119,7 @@ fn set<'k>(wreck: &Keyspace, mut new: Filler<'_, '_, 'k, Set<'k>>, old: Set) -> 
 
 fn sorted_set<'k>(wreck: &Keyspace, mut new: Filler<'_, '_, 'k, SortedSet<'k>>, old: SortedSet) -> Result<Saved> {
     let left = transfer(
-        |cursor, members| old.scan(wreck, cursor, STEP, |member, score| members.push((member.to_vec(), score))),
+        |cursor, members| old.salvage(wreck, cursor, STEP, |member, score| members.push((member.to_vec(), score))),
         |(member, score)| new.add(member.len() + 512, |new, keys| new.update(keys, &member, |_| Some(score)).map(drop)),
     )?;
     new.close().map(|()| Saved::of(left, old.len()))

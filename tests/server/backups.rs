@@ -13,8 +13,9 @@ use tempfile::TempDir;
 
 use crate::harness::{Server, binary, copy_dir, eventually, files_under};
 use crate::rdb::{add_noise, assert_holds, filled, is_private, tool};
+use crate::removals::{assert_garbage_goes, leave_garbage};
 
-const FIXTURES: [&str; 1] = ["backup-1"];
+const FIXTURES: [&str; 2] = ["backup-1", "backup-2"];
 
 /// A backup's directory, which does not exist yet.
 struct Place(PathBuf, #[expect(dead_code, reason = "it is kept to be dropped")] TempDir);
@@ -261,7 +262,9 @@ fn a_backup_of_every_format_version_restores() {
     let (_server, mut client) = filled(&fresh.flags());
     client.check("BACKUP WAIT => 1");
     let first = client.dump();
-    client.check("DEL set-large deleted => 2\nSET late 1 => OK\nBACKUP WAIT => 2");
+    client.check("DEL set-large deleted => 2\nSET late 1 => OK\nSELECT 6 => OK");
+    leave_garbage(&mut client);
+    client.check("BACKUP WAIT => 2\nSELECT 5 => OK");
     if let Some(version) = std::env::var("NEW_FIXTURE").ok().filter(|version| version.starts_with("backup-")) {
         copy_dir(&fresh.0, &fixture(&version));
     }
@@ -270,6 +273,12 @@ fn a_backup_of_every_format_version_restores() {
         copy_dir(&fixture(version), &place.0);
         assert!(place.text("verify").contains("2 points") && place.text("get late --db 5").ends_with("\"1\"\n"));
         assert_holds(&place.restored(1), &first);
-        assert_holds(&place.restored(2), &client.dump());
+        let restored = place.restored(2);
+        assert_holds(&restored, &client.dump());
+        if version != "backup-1" {
+            let mut client = restored.client();
+            client.check("SELECT 6 => OK");
+            assert_garbage_goes(&mut client);
+        }
     }
 }

@@ -6,9 +6,10 @@
 use std::path::PathBuf;
 
 use crate::harness::{Client, Server, copy_dir};
+use crate::removals::{assert_garbage_goes, leave_garbage};
 use crate::replication::replica_of;
 
-const VERSIONS: [&str; 1] = ["format-1"];
+const VERSIONS: [&str; 2] = ["format-1", "format-2"];
 const FLAGS: [&str; 2] = ["--segment-size", "32kb"];
 
 fn path_of(version: &str) -> PathBuf {
@@ -58,13 +59,18 @@ fn write_fixture(version: &str) {
     server.launch();
     let _replica = replica_of(&server, &[]);
     change(&mut server.client());
+    let mut client = server.client();
+    client.check("SELECT 6 => OK");
+    leave_garbage(&mut client);
     server.kill();
     copy_dir(&server.dir(), &path_of(version));
 }
 
 #[test]
 fn every_format_version_opens_whole() {
-    std::env::var("NEW_FIXTURE").iter().for_each(|version| write_fixture(version));
+    if let Some(version) = std::env::var("NEW_FIXTURE").ok().filter(|version| version.starts_with("format-")) {
+        write_fixture(&version);
+    }
     let fresh = Server::start(&FLAGS);
     let mut expected = fresh.client();
     fill(&mut expected);
@@ -83,5 +89,21 @@ fn every_format_version_opens_whole() {
         assert!(client.dump() == expected.dump(), "{version}");
         // Lookups depend on how members are hashed, which reading everything in order does not.
         client.check("SISMEMBER renamed m77 => 1\nZSCORE zset-large m77 => \"77.5\"\nHSET hash-large f77 new => 0");
+        if version != "format-1" {
+            client.check("SELECT 6 => OK");
+            assert_garbage_goes(&mut client);
+        }
+    }
+}
+
+/// An older release refuses a directory by these two files, and would misread what this one logs.
+#[test]
+fn an_old_directory_has_the_new_version_before_anything_is_logged() {
+    let mut server = Server::prepare(&FLAGS);
+    copy_dir(&path_of("format-1"), &server.dir());
+    server.launch();
+    server.kill();
+    for file in ["log/MANIFEST", "index/CHECKPOINT"] {
+        assert_eq!(std::fs::read(server.dir().join(file)).unwrap()[8..12], 2u32.to_le_bytes(), "{file}");
     }
 }

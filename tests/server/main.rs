@@ -22,6 +22,7 @@ mod monitoring;
 mod protocol;
 mod pubsub;
 mod rdb;
+mod removals;
 mod replication;
 mod scripting;
 mod segtree;

@@ -55,17 +55,18 @@ fn hrandfield(cx: &mut Context, args: Args) -> Result<()> {
     let draw = (args.len() > 2).then(|| sampling::parse(&args[2..], "WITHVALUES")).transpose()?;
     let mut hash = cx.keys.hash_or_empty(cx.key(args[1]))?;
     hash.remove_expired(cx.keys)?;
+    let len = hash.live_len(cx.keys)?;
     match draw {
         Some((draw, has_values)) => {
-            let mut drawn = Drawn::begin(cx.reply, draw, hash.len(), has_values)?;
-            hash.sample(cx.keys, draw, |pair| {
+            let mut drawn = Drawn::begin(cx.reply, draw, len, has_values)?;
+            hash.sample(cx.keys, len, draw, |pair| {
                 let value = has_values.then(|| pair.value()).transpose()?;
                 Ok(drawn.push(&pair.field()?, |reply| reply.optional_bulk(value)))
             })?;
             drawn.finish()?;
         }
-        None if hash.is_empty() => cx.reply.null(),
-        None => hash.sample(cx.keys, Draw::Distinct(1), |pair| field(cx.reply, &pair).map(ControlFlow::Break))?,
+        None if len == 0 => cx.reply.null(),
+        None => hash.sample(cx.keys, len, Draw::Distinct(1), |pair| field(cx.reply, &pair).map(ControlFlow::Break))?,
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use crate::command::effects;
 use crate::command::prelude::*;
 use crate::command::sampling::{self, Drawn};
 use crate::command::scan::scan_collection;
-use crate::keyspace::{Draw, Keyspace};
+use crate::keyspace::{Draw, Keyspace, put_element, take_element};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -86,16 +86,31 @@ fn spop(cx: &mut Context, args: Args) -> Result<()> {
     }
     if popped > 0 {
         let is_emptied = count.is_some() && popped == set.len();
-        let (lists_members, mut members) = (cx.wants_effects() && !is_emptied, Vec::new());
+        let lists_members = cx.wants_effects() && !is_emptied;
+        let mut packed = Vec::new();
         set.pop(cx.keys, popped, |member| {
-            members.extend(lists_members.then(|| member.to_vec()));
+            if lists_members {
+                put_element(&mut packed, member);
+            }
             cx.reply.bulk(member);
         })?;
-        members.chunks(effects::BATCH).for_each(|batch| cx.effect(&[&"SREM", &args[1], &Each(batch)]));
+        propagate_as_srem(cx, args[1], &packed)?;
         if is_emptied {
             cx.effect(&[&"DEL", &args[1]]);
         }
         set.save(cx.keys, "spop")?;
+    }
+    Ok(())
+}
+
+/// The members are packed into one buffer, since a vector for each would take several times the reply's memory.
+fn propagate_as_srem(cx: &mut Context, name: &[u8], mut packed: &[u8]) -> Result<()> {
+    while !packed.is_empty() {
+        let mut batch = Vec::new();
+        while batch.len() < effects::BATCH && !packed.is_empty() {
+            batch.push(take_element(&mut packed)?);
+        }
+        cx.effect(&[&"SREM", &name, &Each(&batch)]);
     }
     Ok(())
 }

@@ -112,8 +112,8 @@ fn createconsumer(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn delconsumer(cx: &mut Context, args: Args) -> Result<()> {
-    let (_, mut group) = open_group(cx, args)?;
-    let pending = group.delete_consumer(cx.keys, args[4])?;
+    let (mut stream, mut group) = open_group(cx, args)?;
+    let pending = stream.delete_consumer(cx.keys, &mut group, args[4])?;
     if pending.is_some() {
         group.save(cx.keys)?;
         cx.notify(Class::STREAM, "xgroup-delconsumer", cx.key(args[2]));

@@ -7,13 +7,14 @@
 //!
 //! ```text
 //! packed:  run
-//! header:  tree's fields | head's run | tail's run
+//! header:  tree's fields | head's run | tail's run | first part of the garbage u64, if there is any
 //! run:     elements u16 | bytes u16 | a leaf's items
 //! ```
 
 mod branch;
 mod element;
 mod ends;
+mod garbage;
 mod grow;
 mod leaf;
 mod shrink;
@@ -27,13 +28,15 @@ use self::element::Source;
 use self::ends::Run;
 pub use self::leaf::partition_point;
 use self::shrink::Removal;
-use self::tree::{Tree, part_name};
+use self::tree::Tree;
 use super::body::Body;
 use super::layout::Tag;
 use super::{Class, Deadline, Direction, Error, Found, Key, Keyspace, Kind, Result};
-use crate::store::Fields;
+use crate::store::{Fields, PutFields};
 
 const MAX_PACKED_ELEMENTS: usize = 128;
+/// How many bytes of elements are held in memory at a time while they are copied.
+const COPY_BYTES: usize = 64 << 10;
 
 /// How a type uses the sequence. Sizes are in bytes, and can be changed without changing the stored format.
 pub struct Shape {
@@ -84,8 +87,11 @@ impl<'k> Sequence<'k> {
 
     #[inline]
     fn decode_header(&mut self, body: Body<'k>, fields: &mut Fields) -> Option<()> {
-        self.tree = Some(Tree::decode(body, self.shape, fields)?);
+        let tree = self.tree.insert(Tree::decode(body, self.shape, fields)?);
         (self.head, self.tail) = (Run::decode(fields)?, Run::decode(fields)?);
+        if !fields.0.is_empty() {
+            tree.garbage.first = fields.u64()?;
+        }
         Some(())
     }
 
@@ -103,21 +109,35 @@ impl<'k> Sequence<'k> {
             keys.changes.notify(Class::GENERIC, "del", key);
             return Ok(());
         }
-        old.iter().filter(|_| !self.is_continued).try_for_each(|old| keys.release(key, old))?;
-        let tag = Tag { kind: shape.kind, is_large: self.tree.is_some(), has_alarm: false };
+        self.write(keys)?;
+        keys.changes.notify(shape.class, event, key);
+        Ok(())
+    }
+
+    /// Writes a value that is not empty, and reports no event of its type.
+    #[inline]
+    pub fn write(mut self, keys: &mut Keyspace) -> Result<()> {
+        let Sequence { key, shape, old, is_replacement, is_continued, .. } = self;
+        old.iter().filter(|_| !is_continued).try_for_each(|old| keys.release(key, old))?;
+        let tag = Tag { kind: shape.kind, is_large: self.tree.is_some(), has_alarm: self.has_garbage() };
+        if tag.has_alarm != old.is_some_and(|old| is_continued && old.tag.has_alarm) {
+            keys.set_garbage_alarm(key, tag.has_alarm)?;
+        }
         let mut record = Vec::with_capacity(96 + self.head.items.len() + self.tail.items.len());
-        if let Some(tree) = self.tree {
+        if let Some(tree) = &mut self.tree {
+            tree.write_parts(keys)?;
             record.extend_from_slice(&tree.body.encode_with(&[]));
-            tree.save(keys, &mut record)?;
+            tree.encode(&mut record);
             self.head.encode(&mut record);
             self.tail.encode(&mut record);
+            if tag.has_alarm {
+                record.put_u64(tree.garbage.first);
+            }
         } else {
             self.head.encode(&mut record);
         }
         let deadline = old.filter(|_| !is_replacement).map_or(Deadline::NEVER, |old| old.deadline());
-        keys.put(key, old, tag, &record, deadline)?;
-        keys.changes.notify(shape.class, event, key);
-        Ok(())
+        keys.put(key, old, tag, &record, deadline)
     }
 
     pub fn key(&self) -> Key<'k> {
@@ -203,6 +223,51 @@ impl<'k> Sequence<'k> {
         Ok(())
     }
 
+    /// Hands every element to `add`, in order. `add` may write to other keys.
+    pub fn copy_each(
+        &self,
+        keys: &mut Keyspace,
+        mut add: impl FnMut(&mut Keyspace, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut copied = 0;
+        while copied < self.len() {
+            let mut elements = Vec::new();
+            let mut size = 0;
+            self.walk(keys, copied..self.len(), Direction::Forward, |element| {
+                let element = element.bytes()?.into_owned();
+                size += size_of::<Vec<u8>>() + element.len();
+                elements.push(element);
+                Ok(if size < COPY_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            })?;
+            if elements.is_empty() {
+                return Err(Error::Malformed);
+            }
+            copied += elements.len();
+            elements.iter().try_for_each(|element| add(keys, element))?;
+        }
+        Ok(())
+    }
+
+    /// Removes the elements of `ranks` in logarithmic time, and leaves their records as garbage.
+    #[cold]
+    pub fn detach(&mut self, keys: &mut Keyspace, ranks: Range<usize>) -> Result<()> {
+        self.set_detaching(true);
+        let removed = self.remove(keys, ranks);
+        self.set_detaching(false);
+        removed
+    }
+
+    fn set_detaching(&mut self, is_detaching: bool) {
+        if let Some(tree) = &mut self.tree {
+            tree.is_detaching = is_detaching;
+        }
+    }
+
+    /// Writes the nodes that have changed so far, so that a long command does not hold them twice in the end.
+    pub fn write_parts(&mut self, keys: &mut Keyspace) -> Result<()> {
+        self.tree.as_mut().map_or(Ok(()), |tree| tree.write_parts(keys))
+    }
+
     /// Removes the elements of `ranks`. That takes constant time if they are all, and leaves the value packed.
     pub fn remove(&mut self, keys: &mut Keyspace, ranks: Range<usize>) -> Result<()> {
         if ranks.start == 0 && ranks.end >= self.len() {
@@ -223,7 +288,7 @@ impl<'k> Sequence<'k> {
     }
 
     #[inline]
-    fn delete_long(&self, keys: &mut Keyspace, parts: Vec<u64>) -> Result<()> {
-        parts.into_iter().try_for_each(|part| keys.delete_part(self.body().ok_or(Error::Malformed)?, &part_name(part)))
+    fn delete_long(&mut self, keys: &mut Keyspace, parts: Vec<u64>) -> Result<()> {
+        parts.into_iter().try_for_each(|part| self.tree.as_mut().ok_or(Error::Malformed)?.free_part(keys, part))
     }
 }

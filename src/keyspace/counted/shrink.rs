@@ -1,8 +1,11 @@
 //! Removing from a tree. A node that shrinks to a quarter joins a neighbour.
+//!
+//! A removal that detaches visits only the paths to the two ends of its range. The subtrees between them become garbage.
 
 use std::ops::Range;
 
 use super::branch::{self, Branch, Child};
+use super::garbage::Detached;
 use super::grow::{Half, less};
 use super::leaf;
 use super::tree::Tree;
@@ -69,9 +72,7 @@ impl Tree<'_> {
             removal => {
                 let mut node = self.take(keys, id)?;
                 match removal {
-                    Removal::Ranks(ranks) => {
-                        leaf::span(&node, ranks).and_then(|span| leaf::remove(&mut node, span, parts))?
-                    }
+                    Removal::Ranks(ranks) => self.remove_from_leaf(&mut node, ranks, parts)?,
                     Removal::Sorted(element) => self.source(keys).remove(&mut node, element, parts)?,
                 }
                 node
@@ -84,6 +85,18 @@ impl Tree<'_> {
             self.changed.insert(id, node);
         }
         Ok(is_small)
+    }
+
+    fn remove_from_leaf(&mut self, node: &mut Vec<u8>, ranks: Range<usize>, parts: &mut Vec<u64>) -> Result<()> {
+        let span = leaf::span(node, ranks)?;
+        if !(self.is_detaching && self.shape.is_sorted) {
+            return leaf::remove(node, span, parts);
+        }
+        // A sorted set must be shown these elements when they are freed, so they become a leaf of their own.
+        let root = self.new_number();
+        self.changed.insert(root, node.drain(span).collect());
+        self.garbage.unsaved.push(Detached::Subtree { root, height: 0 });
+        Ok(())
     }
 
     /// Returns what is left of a branch whose children are at `height`.
@@ -100,8 +113,13 @@ impl Tree<'_> {
             let Child { id, count, .. } = branch.child(index);
             let share = shares.of(index, count);
             branch.set_count(index, less(count, share.len())?);
+            if self.is_detaching && share.len() == count {
+                self.garbage.unsaved.push(Detached::Subtree { root: id, height });
+                continue;
+            }
             self.remove_under(keys, id, height, Removal::Ranks(share), parts).map_err(|error| {
-                let rest = index + 1..shares.children.end;
+                let next = if self.is_detaching { shares.children.end - 1 } else { 0 };
+                let rest = next.max(index + 1)..shares.children.end;
                 self.source(keys).want_too(error, rest.map(|index| branch.child(index).id))
             })?;
         }

@@ -4,7 +4,7 @@ use super::Sequence;
 use super::grow::Addition;
 use super::leaf::Item;
 use super::shrink::Removal;
-use crate::keyspace::{Keyspace, Result};
+use crate::keyspace::{Error, Keyspace, Result};
 
 impl Sequence<'_> {
     /// How many elements are less than `element`.
@@ -13,6 +13,11 @@ impl Sequence<'_> {
             Some(tree) => tree.rank(keys, element),
             None => Ok(self.source(keys).seek(&self.head.items, element)?.rank),
         }
+    }
+
+    /// Whether a large sequence holds `element`.
+    pub fn contains(&self, keys: &Keyspace, element: &[u8]) -> Result<bool> {
+        self.tree.as_ref().ok_or(Error::Malformed)?.contains(keys, element)
     }
 
     /// Adds an element that the sequence does not hold. It must not be too small for it.

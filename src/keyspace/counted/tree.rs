@@ -14,6 +14,7 @@ use std::ops::{ControlFlow, Range};
 use super::Shape;
 use super::branch::{Branch, PREFIX_LEN};
 use super::element::{Element, Source};
+use super::garbage::{Detached, Garbage};
 use super::leaf::{self, Item, Long};
 use crate::keyspace::body::Body;
 use crate::keyspace::{Direction, Error, Keyspace, Result};
@@ -21,6 +22,8 @@ use crate::store::{Fields, PutFields};
 
 /// So that a node seldom has to move in memory when an entry is added.
 const SLACK: usize = 128;
+/// A stored height is below this.
+pub const MAX_HEIGHT: u8 = 64;
 
 pub fn part_name(number: u64) -> [u8; 9] {
     let mut name = [0xff; 9];
@@ -41,26 +44,54 @@ pub struct Tree<'k> {
     /// Changed nodes. They are written when the value is saved, so once however often a command changes them. Only a
     /// count in a branch that the batch has written already is changed at once, where it lies.
     pub changed: BTreeMap<u64, Vec<u8>>,
+    pub garbage: Garbage,
+    /// The removal that is under way adds to the garbage, and deletes nothing.
+    pub is_detaching: bool,
 }
 
 impl<'k> Tree<'k> {
     pub fn new(body: Body<'k>, shape: &'static Shape) -> Tree<'k> {
-        Tree { body, shape, len: 0, root: 0, height: 0, next: 1, first_new: 1, changed: BTreeMap::new() }
+        Tree {
+            body,
+            shape,
+            len: 0,
+            root: 0,
+            height: 0,
+            next: 1,
+            first_new: 1,
+            changed: BTreeMap::new(),
+            garbage: Garbage::default(),
+            is_detaching: false,
+        }
     }
 
     #[inline]
     pub fn decode(body: Body<'k>, shape: &'static Shape, header: &mut Fields) -> Option<Tree<'k>> {
         let (len, root, next, height) = (header.u64()?, header.u64()?, header.u64()?, header.u8()?);
-        let is_sane = len < 1 << 48 && next < 1 << 63 && height < 64;
+        let is_sane = len < 1 << 48 && next < 1 << 63 && height < MAX_HEIGHT;
         is_sane.then(|| Tree { len: len as usize, root, height, next, first_new: next, ..Tree::new(body, shape) })
     }
 
-    /// Writes the changed nodes, and adds the tree's fields to `header`.
+    /// Adds the tree's fields to `header`.
     #[inline]
-    pub fn save(self, keys: &mut Keyspace, header: &mut Vec<u8>) -> Result<()> {
-        [self.len as u64, self.root, self.next].into_iter().for_each(|field| header.put_u64(field));
+    pub fn encode(&self, header: &mut Vec<u8>) {
+        for field in [self.len as u64, self.root, self.next] {
+            header.put_u64(field);
+        }
         header.push(self.height);
-        self.changed.into_iter().try_for_each(|(id, node)| keys.put_part(self.body, &part_name(id), &node))
+    }
+
+    /// Writes the changed nodes and the new garbage.
+    #[inline]
+    pub fn write_parts(&mut self, keys: &mut Keyspace) -> Result<()> {
+        if !self.garbage.unsaved.is_empty() {
+            self.save_garbage(keys)?;
+        }
+        self.first_new = self.next;
+        for (id, node) in std::mem::take(&mut self.changed) {
+            keys.put_part(self.body, &part_name(id), &node)?;
+        }
+        Ok(())
     }
 
     #[inline]
@@ -106,7 +137,15 @@ impl<'k> Tree<'k> {
 
     pub fn free(&mut self, keys: &mut Keyspace, id: u64) -> Result<()> {
         self.changed.remove(&id);
-        if id < self.first_new { keys.delete_part(self.body, &part_name(id)) } else { Ok(()) }
+        if id < self.first_new { self.free_part(keys, id) } else { Ok(()) }
+    }
+
+    pub fn free_part(&mut self, keys: &mut Keyspace, number: u64) -> Result<()> {
+        if self.is_detaching {
+            self.garbage.unsaved.push(Detached::Part(number));
+            return Ok(());
+        }
+        keys.delete_part(self.body, &part_name(number))
     }
 
     /// The child under which `element` is or belongs. The branch's children are at `height`.
@@ -133,13 +172,31 @@ impl<'k> Tree<'k> {
         if self.len == 0 {
             return Ok(0);
         }
+        let (leaf, before) = self.leaf_for(keys, element)?;
+        Ok(self.len.min(before + self.source(keys).seek(&leaf, element)?.rank))
+    }
+
+    /// Whether a sorted tree holds `element`.
+    pub fn contains(&self, keys: &Keyspace, element: &[u8]) -> Result<bool> {
+        if self.len == 0 {
+            return Ok(false);
+        }
+        let (leaf, _) = self.leaf_for(keys, element)?;
+        let source = self.source(keys);
+        let span = source.seek(&leaf, element)?.span;
+        Ok(!span.is_empty() && source.element(Item::at(&leaf, span.start)?).equals(element)?)
+    }
+
+    /// The leaf in which `element` is or belongs, and how many elements come before that leaf.
+    #[inline]
+    fn leaf_for<'a>(&'a self, keys: &'a Keyspace, element: &[u8]) -> Result<(Cow<'a, [u8]>, usize)> {
         let (mut id, mut before) = (self.root, 0);
         for height in (0..self.height).rev() {
             let branch = Branch::parse(self.node(keys, id)?)?;
             let index = self.route(keys, &branch, height, element)?;
             (id, before) = (branch.child(index).id, self.len.min(before + branch.total(0..index)));
         }
-        Ok(self.len.min(before + self.source(keys).seek(&self.node(keys, id)?, element)?.rank))
+        Ok((self.node(keys, id)?, before))
     }
 
     pub fn walk(

@@ -1,7 +1,10 @@
 //! The deadlines of fields.
 
-use super::{Form, Hash, Member};
-use crate::keyspace::{Class, Deadline, Key, Keyspace, Result};
+use super::{Form, Hash, Member, Packed};
+use crate::keyspace::{Class, Deadline, Error, Found, Key, Keyspace, Result};
+
+/// The most expired fields that a command removes. Each costs three tombstones.
+const MAX_EXPIRED_AT_ONCE: usize = 2048;
 
 /// What to do with a field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,7 +18,7 @@ pub enum Retime {
 impl Keyspace {
     /// Answers a key's alarm: removes up to `limit` fields that have expired, and returns how many it did.
     pub(in crate::keyspace) fn expire_fields(&mut self, key: Key, limit: usize) -> Result<usize> {
-        let Some(found) = self.lookup_quietly(key)?.filter(|found| found.tag.has_alarm) else { return Ok(0) };
+        let Some(found) = self.lookup_quietly(key)?.filter(Found::has_expiring_parts) else { return Ok(0) };
         let mut hash = Hash::load(self, key, found)?;
         let before = hash.len();
         hash.catch_up(self, limit).map(|()| before - hash.len())
@@ -28,9 +31,9 @@ impl Keyspace {
 }
 
 impl Hash<'_> {
-    /// Removes every field that has expired, so that the length is exact. The hash must not have been changed.
+    /// Removes the fields that have expired, unless they are thousands. The hash must not have been changed.
     pub fn remove_expired(&mut self, keys: &mut Keyspace) -> Result<()> {
-        self.catch_up(keys, usize::MAX)
+        self.catch_up(keys, MAX_EXPIRED_AT_ONCE)
     }
 
     #[inline]
@@ -60,28 +63,32 @@ impl Hash<'_> {
         }
     }
 
-    /// The number of fields that have not expired. It walks the hash if some may have.
+    /// The number of fields that have not expired. It walks the timers of those that have.
     pub fn live_len(&self, keys: &Keyspace) -> Result<usize> {
-        if !keys.has_passed(self.stored.alarm) {
-            return Ok(self.len());
+        match &self.form {
+            Form::Large(large) if keys.has_passed(large.alarm()) => {
+                large.len.checked_sub(large.count_overdue(keys)?).ok_or(Error::Malformed)
+            }
+            _ => Ok(self.len()),
         }
-        let mut len = 0;
-        self.for_each(keys, |_| {
-            len += 1;
-            Ok(())
-        })?;
-        Ok(len)
     }
 
     #[cold]
     fn expire(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
         let before = self.len();
+        // A replica hears of dropped fields before it hears of the command that dropped them. If they were the last, it
+        // would lose the key's deadline, which this hash would keep. So a hash with no live field must go whole.
+        let must_not_linger = keys.changes.wants_effects && self.found.is_some_and(|found| found.deadline().is_set());
         match &mut self.form {
             Form::Packed(packed) => {
                 let now = keys.now();
                 let due = packed.entries().filter(|entry| entry.deadline < now);
                 due.for_each(|entry| keys.changes.note_dropped(self.key, Some(entry.field)));
                 packed.expire(now);
+            }
+            Form::Large(large) if must_not_linger && large.len > limit && large.is_all_overdue(keys)? => {
+                keys.changes.note_dropped(self.key, None);
+                self.form = Form::Packed(Packed::default());
             }
             Form::Large(large) => large.expire(keys, limit)?,
         }

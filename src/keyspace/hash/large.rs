@@ -163,18 +163,54 @@ impl<'a> Large<'a> {
         keys.put_part(body, &deadline_name(id), &new.0.to_le_bytes())
     }
 
+    /// How many fields have expired, and are only waiting to be removed.
+    pub fn count_overdue(&self, keys: &Keyspace) -> Result<usize> {
+        let mut count = 0;
+        self.walk_timers(keys, Direction::Forward, |timer| {
+            if !keys.has_passed(timer.deadline) {
+                return ControlFlow::Break(());
+            }
+            count += 1;
+            ControlFlow::Continue(())
+        })?;
+        Ok(count)
+    }
+
+    /// Whether every field has expired.
+    pub fn is_all_overdue(&self, keys: &Keyspace) -> Result<bool> {
+        let mut latest = Deadline::NEVER;
+        if self.timers == self.len {
+            self.walk_timers(keys, Direction::Backward, |timer| {
+                latest = timer.deadline;
+                ControlFlow::Break(())
+            })?;
+        }
+        Ok(keys.has_passed(latest))
+    }
+
+    fn walk_timers(
+        &self,
+        keys: &Keyspace,
+        direction: Direction,
+        mut visit: impl FnMut(Timer) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let floor = timer_name(self.floor.deadline, &self.floor.id);
+        keys.walk_parts(self.fields.body, Bound::Included(&floor), Bound::Excluded(&[TIMERS + 1]), direction, |part| {
+            Ok(visit(Timer::decode(part.name()).ok_or(Error::Malformed)?))
+        })
+    }
+
     /// Removes up to `limit` fields that have expired, and raises the floor to the first timer that is left.
     pub fn expire(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
-        let (start, mut due, mut next) = (timer_name(self.floor.deadline, &self.floor.id), Vec::new(), Timer::NONE);
-        let (start, end) = (Bound::Included(&start[..]), Bound::Excluded(&[TIMERS + 1][..]));
-        keys.walk_parts(self.fields.body, start, end, Direction::Forward, |part| {
-            let timer = Timer::decode(part.name()).ok_or(Error::Malformed)?;
+        let mut due = Vec::new();
+        let mut next = Timer::NONE;
+        self.walk_timers(keys, Direction::Forward, |timer| {
             if due.len() == limit || !keys.has_passed(timer.deadline) {
                 next = timer;
-                return Ok(ControlFlow::Break(()));
+                return ControlFlow::Break(());
             }
             due.push(timer);
-            Ok(ControlFlow::Continue(()))
+            ControlFlow::Continue(())
         })?;
         self.floor = next;
         if keys.changes.wants_effects {

@@ -98,10 +98,7 @@ impl<'a> Hash<'a> {
     /// `found` is a hash that a lookup has just found. It comes out empty if all its fields have expired.
     pub fn open(keys: &mut Keyspace, key: Key<'a>, found: Found) -> Result<Hash<'a>> {
         let mut hash = Hash::load(keys, key, found)?;
-        // A replica hears of dropped fields before it hears of the command. If they were the last, it would lose the
-        // key's deadline, which this hash would keep.
-        let must_be_exact = keys.changes.wants_effects && found.deadline().is_set();
-        hash.catch_up(keys, if must_be_exact { usize::MAX } else { EXPIRED_ON_OPENING })?;
+        hash.catch_up(keys, EXPIRED_ON_OPENING)?;
         Ok(hash)
     }
 

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 
 use super::packed::Entry;
 use super::{Form, Hash};
-use crate::keyspace::members::{Item, Member};
+use crate::keyspace::members::{Item, Member, Population};
 use crate::keyspace::{Draw, Keyspace, Result};
 
 /// A field that a walk has come to. Its value is read only if it is asked for.
@@ -82,10 +82,11 @@ impl Hash<'_> {
         self.scan(keys, 0, usize::MAX, visit).map(drop)
     }
 
-    /// Visits random fields until the draw is complete or `visit` breaks. [`Hash::remove_expired`] goes first.
+    /// Visits random fields until the draw is complete or `visit` breaks. `live_len` is [`Hash::live_len`].
     pub fn sample(
         &self,
         keys: &mut Keyspace,
+        live_len: usize,
         draw: Draw,
         mut visit: impl FnMut(Pair) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
@@ -99,7 +100,12 @@ impl Hash<'_> {
                 }
                 Ok(())
             }
-            Form::Large(large) => large.fields.sample(keys, large.len, draw, |item| visit(Pair(Source::Large(item)))),
+            Form::Large(large) => {
+                let absent = large.len.saturating_sub(live_len);
+                let is_hidden = |keys: &Keyspace, item: &Item| Ok(absent > 0 && large.is_overdue(keys, item.id())?);
+                let population = Population { len: live_len, absent, is_hidden: &is_hidden };
+                large.fields.sample(keys, population, draw, |item| visit(Pair(Source::Large(item))))
+            }
         }
     }
 }

@@ -1,10 +1,11 @@
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
 use fastrand::Rng;
 
 use super::*;
 use crate::keyspace::testing::{Fixture, key};
-use crate::keyspace::{Intent, Progress, unix_millis};
+use crate::keyspace::{Change, Draw, Intent, Progress, unix_millis};
 
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, Deadline)>;
 
@@ -134,4 +135,42 @@ fn an_alarm_that_rings_early_touches_no_watcher() {
         assert!(hash.len() == 200 && hash.stored.alarm == Deadline(9) && keys.changes.is_empty());
         Ok(())
     });
+}
+
+#[test]
+fn a_draw_passes_over_the_expired_fields_that_are_too_many_to_remove() {
+    let mut fixture = Fixture::new();
+    run_at(&mut fixture, 1, |keys| fill(keys, "h", 6000, Deadline(2)).and(fill(keys, "h", 500, Deadline(9))));
+    run_at(&mut fixture, 5, |keys| {
+        let mut hash = keys.hash_or_empty(key("h"))?;
+        hash.remove_expired(keys)?;
+        assert!(hash.len() > 3000 && hash.live_len(keys)? == 500);
+        for draw in [Draw::Distinct(1), Draw::Distinct(100), Draw::Distinct(900), Draw::Repeating(900)] {
+            let mut drawn = 0;
+            hash.sample(keys, 500, draw, |pair| {
+                assert!(usize::from_le_bytes(pair.field()?[..].try_into().unwrap()) < 500);
+                drawn += 1;
+                Ok(ControlFlow::Continue(()))
+            })?;
+            assert_eq!(drawn, draw.count(500));
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_replicated_hash_with_a_deadline_goes_whole_once_all_its_fields_have_expired() {
+    let mut fixture = Fixture::new();
+    run_at(&mut fixture, 1, |keys| {
+        fill(keys, "h", 3000, Deadline(2))?;
+        fill(keys, "h", 1, Deadline(6))?;
+        keys.set_deadline(key("h"), keys.peek(key("h"))?.unwrap(), Deadline(99))
+    });
+    fixture.keys().changes.wants_effects = true;
+    assert_eq!(run_at(&mut fixture, 5, |keys| Ok(keys.hash_or_empty(key("h"))?.len())), 3000 - EXPIRED_ON_OPENING);
+    fixture.keys().changes.clear();
+    assert!(run_at(&mut fixture, 7, |keys| Ok(keys.hash_or_empty(key("h"))?.is_empty())));
+    assert!(fixture.keys().changes.iter().eq([Change::Dropped(key("h"))]));
+    assert_eq!(fixture.keys().counters.expired_fields, 3000);
+    fixture.assert_nothing_is_left();
 }

@@ -6,10 +6,13 @@ mod tests;
 use std::ops::{ControlFlow, Range};
 
 use super::counted::{Sequence, Shape};
-use super::{Class, Direction, Found, Key, Keyspace, Kind, Result};
+use super::lazy_free::Freed;
+use super::{Class, Direction, Error, Found, Key, Keyspace, Kind, Result};
 
 const SHAPE: Shape =
     Shape { kind: Kind::List, class: Class::LIST, is_sorted: false, max_packed: 2048, max_leaf: 1536, max_inline: 253 };
+/// How many runs of equal elements are found before they are removed.
+const MAX_RUNS: usize = if cfg!(test) { 16 } else { 8192 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -101,7 +104,12 @@ impl<'k> List<'k> {
         let indexes = end.nearest(count, self.len());
         self.0.refill(keys, end.inward())?;
         self.read(keys, indexes.clone(), end, visit)?;
-        self.0.remove(keys, indexes)
+        self.remove(keys, indexes)
+    }
+
+    #[inline]
+    fn remove(&mut self, keys: &mut Keyspace, indexes: Range<usize>) -> Result<()> {
+        if keys.should_free_lazily(indexes.len()) { self.0.detach(keys, indexes) } else { self.0.remove(keys, indexes) }
     }
 
     /// `index` is at most the list's length.
@@ -126,7 +134,7 @@ impl<'k> List<'k> {
         for (end, count) in [(End::Right, len.saturating_sub(kept.end)), (End::Left, kept.start)] {
             if count > 0 {
                 self.0.refill(keys, end.inward())?;
-                self.0.remove(keys, end.nearest(count, self.len()))?;
+                self.remove(keys, end.nearest(count, self.len()))?;
             }
         }
         Ok(())
@@ -134,22 +142,68 @@ impl<'k> List<'k> {
 
     /// Removes the `limit` elements nearest to `from` that equal `unwanted`, and returns how many there were.
     /// `limit` is at least 1.
+    ///
+    /// What is removed costs no memory, but a leaf that keeps some of its elements is written anew.
     pub fn remove_equal(&mut self, keys: &mut Keyspace, unwanted: &[u8], from: End, limit: usize) -> Result<usize> {
-        let (mut runs, mut count) = (Vec::<Range<usize>>::new(), 0);
-        self.find(keys, unwanted, from, usize::MAX, |index| {
-            match runs.last_mut() {
-                Some(run) if run.end == index => run.end += 1,
-                Some(run) if run.start == index + 1 => run.start = index,
-                _ => runs.push(index..index + 1),
+        let mut unsearched = 0..self.len();
+        let mut count = 0;
+        while count < limit && !unsearched.is_empty() {
+            if count > 0 {
+                self.0.write_parts(keys)?;
             }
-            count += 1;
-            if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        // Going from right to left keeps the indexes of the rest true.
-        if from == End::Left {
-            runs.reverse();
+            let mut runs = self.find_runs(keys, unwanted, from, &mut unsearched, limit - count)?;
+            let found: usize = runs.iter().map(Range::len).sum();
+            count += found;
+            if from == End::Left {
+                // Going from right to left keeps the indexes of the other runs true.
+                runs.reverse();
+                unsearched = unsearched.start - found..unsearched.end - found;
+            }
+            let is_lazy = keys.should_free_lazily(count);
+            for run in runs {
+                if is_lazy { self.0.detach(keys, run) } else { self.0.remove(keys, run) }?;
+            }
         }
-        runs.into_iter().try_for_each(|run| self.0.remove(keys, run))?;
         Ok(count)
+    }
+
+    /// Finds up to `limit` elements that equal `wanted`, as up to [`MAX_RUNS`] ranges of indexes. What it has looked at
+    /// is taken off `unsearched`.
+    fn find_runs(
+        &self,
+        keys: &Keyspace,
+        wanted: &[u8],
+        from: End,
+        unsearched: &mut Range<usize>,
+        limit: usize,
+    ) -> Result<Vec<Range<usize>>> {
+        let mut runs = Vec::<Range<usize>>::new();
+        let mut count = 0;
+        let is_done = |runs: &[Range<usize>], count: usize| count == limit || runs.len() == MAX_RUNS;
+        self.0.walk(keys, unsearched.clone(), from.inward(), |element| {
+            let index = if from == End::Left { unsearched.next() } else { unsearched.next_back() };
+            let index = index.ok_or(Error::Malformed)?;
+            if element.equals(wanted)? {
+                match runs.last_mut() {
+                    Some(run) if run.end == index => run.end += 1,
+                    Some(run) if run.start == index + 1 => run.start = index,
+                    _ => runs.push(index..index + 1),
+                }
+                count += 1;
+            }
+            Ok(if is_done(&runs, count) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        if is_done(&runs, count) || Range::is_empty(unsearched) { Ok(runs) } else { Err(Error::Malformed) }
+    }
+
+    /// Writes the same elements to a key that does not exist.
+    pub(super) fn copy_to(&self, keys: &mut Keyspace, to: Key) -> Result<()> {
+        let mut copy = List::new(to, None);
+        self.0.copy_each(keys, |keys, element| copy.push(keys, End::Right, element))?;
+        copy.0.write(keys)
+    }
+
+    pub(super) fn free_garbage(self, keys: &mut Keyspace, budget: usize) -> Result<Freed> {
+        self.0.free_garbage(keys, budget, |_, _, _| Ok(()))
     }
 }

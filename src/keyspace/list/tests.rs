@@ -82,6 +82,7 @@ fn agrees_with_a_deque_from_packed_to_several_levels() {
                 assert!(read(keys, &list, indexes.clone(), End::Right)?.iter().eq(model.range(indexes).rev()));
                 list.save(keys, "test")
             });
+            fixture.free_some_garbage("l", 3);
         }
         fixture.reopen();
         fixture.run(|keys| {
@@ -90,6 +91,14 @@ fn agrees_with_a_deque_from_packed_to_several_levels() {
             Ok(())
         });
     }
+    fixture.run(|keys| {
+        let mut list = keys.list(key("l"))?.unwrap();
+        list.push(keys, End::Left, b"kept")?;
+        list.trim(keys, 0..1)?;
+        list.save(keys, "test")
+    });
+    fixture.free_garbage("l");
+    assert_eq!(fixture.records().len(), 2, "the header and the owner");
     fixture.run(|keys| {
         let mut list = keys.list(key("l"))?.unwrap();
         list.trim(keys, 0..0)?;

@@ -11,6 +11,7 @@
 //! The hash has no seed, so a place is also a cursor that stays good when a collection is replaced by another. Members
 //! that are made to collide slow no lookup.
 
+mod buckets;
 pub mod packed;
 mod sample;
 #[cfg(test)]
@@ -22,7 +23,7 @@ use std::ops::{Bound, ControlFlow, Range};
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::sample::Draw;
+pub use self::sample::{Draw, Population};
 use super::body::{Body, Part};
 use super::error::{Error, Result};
 use super::layout::{StoreKey, join};

@@ -53,29 +53,52 @@ impl Draw {
     }
 }
 
+/// The members that a draw picks from.
+#[derive(Clone, Copy)]
+pub struct Population<'a> {
+    pub len: usize,
+    /// How many more members there would be if all places were as crowded as those of these are: the hidden members,
+    /// and those that have gone in whole buckets. Windows are narrowed for them, or they would hold too many.
+    pub absent: usize,
+    pub is_hidden: &'a dyn Fn(&Keyspace, &Item) -> Result<bool>,
+}
+
+impl Population<'_> {
+    /// All the members of a map that has `len`, spread evenly.
+    pub fn of(len: usize) -> Population<'static> {
+        Population { len, absent: 0, is_hidden: &|_, _| Ok(false) }
+    }
+
+    /// By what factor the absent members multiply the tries that a draw takes.
+    fn sparseness(&self) -> usize {
+        (self.absent / self.len.max(1)).saturating_add(1)
+    }
+}
+
 struct Sampler<'a> {
     members: Members<'a>,
     keys: &'a Keyspace,
-    len: usize,
+    population: Population<'a>,
     random: Rng,
 }
 
 impl Members<'_> {
-    /// Visits random members until the draw is complete or `visit` breaks. `len` is how many the map has.
+    /// Visits random members until the draw is complete or `visit` breaks.
     ///
     /// Its reads wait for the disk, since a second run would go to other places.
     pub fn sample(
         self,
         keys: &mut Keyspace,
-        len: usize,
+        population: Population,
         draw: Draw,
         visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let (random, may_wait) = (keys.random.fork(), keys.set_may_wait(true));
-        let mut sampler = Sampler { members: self, keys, len, random };
+        let mut sampler = Sampler { members: self, keys, population, random };
+        let len = population.len;
         let sampled = match draw {
             _ if draw.count(len) == 0 => Ok(()),
-            _ if draw.count(len) < len / DRAW_COST => sampler.by_windows(draw, visit),
+            _ if draw.count(len) < len / DRAW_COST / population.sparseness() => sampler.by_windows(draw, visit),
             Draw::Repeating(2..) => sampler.by_listing(draw, visit),
             _ => sampler.by_walking(draw, visit),
         };
@@ -85,9 +108,16 @@ impl Members<'_> {
 }
 
 impl Sampler<'_> {
+    fn is_hidden(&self, item: &Item) -> Result<bool> {
+        (self.population.is_hidden)(self.keys, item)
+    }
+
     fn by_walking(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
-        let (mut wanted, mut passed) = (draw.indices(self.len, &mut self.random).peekable(), 0);
+        let (mut wanted, mut passed) = (draw.indices(self.population.len, &mut self.random).peekable(), 0);
         self.members.walk(self.keys, |item| {
+            if self.is_hidden(&item)? {
+                return Ok(ControlFlow::Continue(()));
+            }
             passed += 1;
             let is_done = wanted.next_if_eq(&(passed - 1)).is_some() && visit(item)?.is_break();
             Ok(if is_done || wanted.peek().is_none() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -97,7 +127,9 @@ impl Sampler<'_> {
     fn by_listing(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
         let mut parts = Vec::new();
         self.members.walk(self.keys, |item| {
-            parts.push(item.0.keep(self.keys));
+            if !self.is_hidden(&item)? {
+                parts.push(item.0.keep(self.keys));
+            }
             Ok(ControlFlow::Continue(()))
         })?;
         for index in draw.indices(parts.len(), &mut self.random) {
@@ -109,12 +141,12 @@ impl Sampler<'_> {
     }
 
     fn by_windows(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
-        let (mut left, mut failures, mut taken) = (draw.count(self.len), 0, HashSet::new());
+        let (mut left, mut failures, mut taken) = (draw.count(self.population.len), 0, HashSet::new());
         let needs_memory = matches!(draw, Draw::Distinct(2..));
         // Copying or deleting during a scan leaves all the members in one stretch of places.
         let places = self.edge(Direction::Forward)?..self.edge(Direction::Backward)? + 1;
         while left > 0 {
-            let excess = usize::saturating_sub(failures, TRIES_BEFORE_WIDENING);
+            let excess = usize::saturating_sub(failures / self.population.sparseness(), TRIES_BEFORE_WIDENING);
             let window = self.window(places.clone(), excess);
             // The ranks grow too, or a distinct draw could use up the first members of every cluster.
             let mut rank = self.random.usize(..RANKS.max(excess));
@@ -124,12 +156,12 @@ impl Sampler<'_> {
                     rank -= 1;
                     return Ok(ControlFlow::Continue(()));
                 }
-                if !needs_memory || taken.insert(item.id().to_vec()) {
+                if !self.is_hidden(&item)? && (!needs_memory || taken.insert(item.id().to_vec())) {
                     (left, failures) = (if visit(item)?.is_break() { 0 } else { left - 1 }, 0);
                 }
                 Ok(ControlFlow::Break(()))
             })?;
-            if failures > self.len + 1000 {
+            if failures / self.population.sparseness() > self.population.len + 1000 {
                 return Err(Error::Malformed);
             }
         }
@@ -138,7 +170,8 @@ impl Sampler<'_> {
 
     /// A window may hang over either end, so that the members there lie in as many windows as the others.
     fn window(&mut self, Range { start, end }: Range<u64>, doublings: usize) -> Range<u64> {
-        let usual = ((end - start) * MEAN).div_ceil(self.len as u64);
+        let Population { len, absent, .. } = self.population;
+        let usual = ((end - start) * MEAN).div_ceil(len.saturating_add(absent) as u64);
         let width = usual.saturating_mul(1 << doublings.min(63)).min(end - start);
         let window_end = self.random.u64(start + 1..end + width);
         window_end.saturating_sub(width).max(start)..window_end.min(end)

@@ -15,7 +15,7 @@ fn fill(keys: &mut Keyspace, len: usize) -> Result<Members<'static>> {
 }
 
 fn tally(keys: &mut Keyspace, members: Members, len: usize, draw: Draw, counts: &mut BTreeMap<Vec<u8>, usize>) {
-    let sampled = members.sample(keys, len, draw, |item| {
+    let sampled = members.sample(keys, Population::of(len), draw, |item| {
         *counts.entry(item.member()?.into_owned()).or_default() += 1;
         Ok(ControlFlow::Continue(()))
     });

@@ -1,7 +1,7 @@
 //! Sets. A small one is [`Packed`]. A large one is [`Members`] with empty values.
 //!
 //! ```text
-//! header   number of members u64
+//! header   number of members u64 | absent members u64, unless that is 0 (see `Population`)
 //! parts    'm' | member id
 //! ```
 
@@ -12,12 +12,19 @@ mod tests;
 
 use std::ops::{ControlFlow, Range};
 
+use smallvec::SmallVec;
+
 pub use self::algebra::{Operation, count_common};
 use self::packed::Packed;
 use super::layout::Tag;
-use super::members::{MEMBERS, Member, Members};
+use super::lazy_free::MAX_EAGER;
+use super::members::{MEMBERS, Member, Members, Population};
 use super::{Class, Deadline, Draw, Error, Found, Key, Keyspace, Kind, Result};
 use crate::store::Fields;
+
+/// A larger pop takes whole buckets. It is well above other removals' limit, because a draw of single members is the
+/// more random.
+const MAX_SINGLE_POPS: usize = 16 * MAX_EAGER;
 
 /// An open set. A statement that changes it must [`save`](Set::save) it.
 pub struct Set<'a> {
@@ -28,7 +35,7 @@ pub struct Set<'a> {
 
 enum Form<'a> {
     Packed(Packed),
-    Large { members: Members<'a>, len: usize },
+    Large { members: Members<'a>, len: usize, absent: usize },
 }
 
 impl Keyspace {
@@ -49,15 +56,19 @@ impl Keyspace {
         let tag = |is_large| Tag { kind: Kind::Set, is_large, has_alarm: false };
         match set.form {
             Form::Packed(packed) => self.put(key, old, tag(false), packed.record(), Deadline::NEVER),
-            Form::Large { members, len } => {
-                self.put(key, old, tag(true), &members.body.encode_with(&header(len)), Deadline::NEVER)
+            Form::Large { members, len, absent } => {
+                self.put(key, old, tag(true), &members.body.encode_with(&header(len, absent)), Deadline::NEVER)
             }
         }
     }
 }
 
-fn header(len: usize) -> [u8; 8] {
-    (len as u64).to_le_bytes()
+fn header(len: usize, absent: usize) -> SmallVec<[u8; 16]> {
+    let mut header = SmallVec::from_slice(&(len as u64).to_le_bytes());
+    if absent > 0 {
+        header.extend_from_slice(&(absent as u64).to_le_bytes());
+    }
+    header
 }
 
 impl<'a> Set<'a> {
@@ -69,8 +80,10 @@ impl<'a> Set<'a> {
     pub fn open(keys: &Keyspace, key: Key<'a>, found: Found) -> Result<Set<'a>> {
         let form = if found.is_large() {
             let (body, header) = keys.open_body(key, &found)?;
-            let len = Fields(&header).u64().ok_or(Error::Malformed)? as usize;
-            Form::Large { members: Members { body, prefix: MEMBERS }, len }
+            let mut header = Fields(&header);
+            let len = header.u64().ok_or(Error::Malformed)? as usize;
+            let absent = header.u64().unwrap_or(0) as usize;
+            Form::Large { members: Members { body, prefix: MEMBERS }, len, absent }
         } else {
             Form::Packed(Packed::decode(keys.record(key, &found)?.into_owned())?)
         };
@@ -154,7 +167,10 @@ impl<'a> Set<'a> {
     ) -> Result<()> {
         match &self.form {
             Form::Packed(packed) => _ = packed.pick(draw.indices(packed.len(), &mut keys.random), visit),
-            Form::Large { members, len } => members.sample(keys, *len, draw, |item| Ok(visit(&item.member()?)))?,
+            Form::Large { members, len, absent } => {
+                let population = Population { absent: *absent, ..Population::of(*len) };
+                members.sample(keys, population, draw, |item| Ok(visit(&item.member()?)))?
+            }
         }
         Ok(())
     }
@@ -177,18 +193,18 @@ impl<'a> Set<'a> {
     }
 
     fn add_new(&mut self, keys: &mut Keyspace, member: &Member) -> Result<()> {
-        let (members, len) = match &mut self.form {
-            Form::Large { members, len } => (*members, *len),
+        let (members, len, absent) = match &mut self.form {
+            Form::Large { members, len, absent } => (*members, *len, *absent),
             Form::Packed(packed) => {
                 if packed.try_add(member.bytes) {
                     return Ok(());
                 }
                 let members = Members { body: keys.new_body(self.key)?, prefix: MEMBERS };
                 packed.walk(|bytes| members.put(keys, &Member::new(bytes), &[]).map(ControlFlow::Continue))?;
-                (members, packed.len())
+                (members, packed.len(), 0)
             }
         };
-        self.form = Form::Large { members, len: len + 1 };
+        self.form = Form::Large { members, len: len + 1, absent };
         members.put(keys, member, &[])
     }
 
@@ -205,7 +221,9 @@ impl<'a> Set<'a> {
     fn remove_present(&mut self, keys: &mut Keyspace, member: &Member) -> Result<()> {
         match &mut self.form {
             Form::Packed(packed) => packed.remove(member.bytes),
-            Form::Large { members, len } => {
+            Form::Large { members, len, absent } => {
+                // Single removals thin out the crowded places, until the members are spread evenly again.
+                *absent -= absent.div_ceil((*len).max(1));
                 *len = len.checked_sub(1).ok_or(Error::Malformed)?;
                 members.delete(keys, member.id())?;
             }
@@ -219,6 +237,13 @@ impl<'a> Set<'a> {
             self.for_each(keys, visit)?;
             self.form = Form::Packed(Packed::new());
             return Ok(());
+        }
+        if let Form::Large { members, len, absent } = &mut self.form
+            && count > MAX_SINGLE_POPS
+        {
+            *len -= count;
+            *absent = absent.saturating_add(count);
+            return members.pop_buckets(keys, count, visit);
         }
         let mut popped = Vec::new();
         self.sample(keys, Draw::Distinct(count), |member| {
@@ -234,7 +259,9 @@ impl<'a> Set<'a> {
         match &self.form {
             _ if self.is_empty() => {}
             Form::Packed(packed) => keys.save_small(self.key, self.found, Kind::Set, packed.record())?,
-            Form::Large { members, len } => keys.save_large(self.found, Kind::Set, members.body, &header(*len))?,
+            Form::Large { members, len, absent } => {
+                keys.save_large(self.found, Kind::Set, members.body, &header(*len, *absent))?
+            }
         }
         keys.changes.notify(Class::SET, event, self.key);
         if self.is_empty() {

@@ -1,4 +1,4 @@
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 
@@ -100,4 +100,37 @@ fn a_damaged_record_is_refused() {
     for record in [&[][..], &[9, 0], &[2, 0], &[0, 5, 1], &[0, 0x80]] {
         assert!(matches!(Packed::decode(record.to_vec()), Err(Error::Malformed)));
     }
+}
+
+#[test]
+fn a_large_pop_takes_few_tombstones_and_leaves_draws_fair() {
+    let mut fixture = Fixture::new();
+    let mut model: Model = (0..20_000).map(|number| format!("m{number}").into_bytes()).collect();
+    fixture.run(|keys| keys.store_set(key("s"), &Vec::from_iter(model.clone())));
+    fixture.run(|keys| {
+        keys.random.seed(1);
+        let before = keys.engine.last();
+        let mut set = keys.set_or_empty(key("s"))?;
+        set.pop(keys, 19_000, |member| assert!(model.remove(member)))?;
+        assert!(keys.engine.last().0 - before.0 < 600);
+        set.save(keys, "spop")
+    });
+    fixture.reopen();
+    assert_eq!(fixture.records().len(), 2 + 1000);
+    fixture.run(|keys| {
+        assert!(listed(keys, "s")?.into_iter().collect::<Model>() == model);
+        keys.random.seed(2);
+        let set = keys.set_or_empty(key("s"))?;
+        let mut counts = BTreeMap::from_iter(model.iter().map(|member| (member.clone(), 0.0)));
+        for _ in 0..5000 {
+            set.sample(keys, Draw::Distinct(1), |member| {
+                *counts.get_mut(member).unwrap() += 1.0;
+                ControlFlow::Continue(())
+            })?;
+        }
+        let chi_square: f64 = counts.values().map(|count: &f64| (count - 5.0).powi(2) / 5.0).sum();
+        assert!(chi_square < 1200.0, "{chi_square}");
+        keys.delete(key("s"))
+    });
+    fixture.assert_nothing_is_left();
 }

@@ -5,7 +5,9 @@
 //! score    the double's bits, big-endian, with the sign flipped, and the rest too if it is negative; -0 is stored as 0
 //! ```
 //!
-//! A large one also has [`Members`] under the prefix `m`, whose values are the scores in the same form.
+//! A large one also has [`Members`] under the prefix `m`, whose values are the scores in the same form. A large removal
+//! leaves its members in that map until they are freed lazily. So while there is garbage, an entry of the map counts only
+//! if its element is in the sequence.
 
 mod algebra;
 mod ranges;
@@ -20,6 +22,7 @@ use smallvec::SmallVec;
 pub use self::algebra::{Aggregate, Operand, count_common, difference, intersection, union};
 pub use self::ranges::{MemberEdge, ScoreEdge};
 use super::counted::{Sequence, Shape};
+use super::lazy_free::Freed;
 use super::members::{MEMBERS, Member, Members};
 use super::{Class, Direction, Error, Found, Key, Keyspace, Kind, Result};
 
@@ -119,7 +122,9 @@ impl<'k> SortedSet<'k> {
     #[inline]
     fn score_of(&self, keys: &Keyspace, member: &Member) -> Result<Option<f64>> {
         if let Some(members) = self.members() {
-            return members.get(keys, member)?.map(|score| Ok(split(&score)?.1)).transpose();
+            let Some(score) = members.get(keys, member)? else { return Ok(None) };
+            let (_, score) = split(&score)?;
+            return Ok((!self.is_garbage(keys, member.bytes, score)?).then_some(score));
         }
         let mut found = None;
         self.walk(keys, 0..self.len(), Direction::Forward, |candidate, score| {
@@ -127,6 +132,12 @@ impl<'k> SortedSet<'k> {
             if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
         Ok(found)
+    }
+
+    /// Whether an entry of the member map is one that a large removal has left behind.
+    #[inline]
+    fn is_garbage(&self, keys: &Keyspace, member: &[u8], score: f64) -> Result<bool> {
+        Ok(self.0.has_garbage() && !self.0.contains(keys, &join(score, member))?)
     }
 
     /// Passes on the result of a call about one member. If that is cold, the `rest` are fetched with it.
@@ -228,10 +239,12 @@ impl<'k> SortedSet<'k> {
         Ok(true)
     }
 
-    /// Removes the members of `ranks`, in constant time if they are all.
+    /// Removes the members of `ranks`, in constant time if they are all, and in logarithmic time if they are many.
     pub fn remove_ranks(&mut self, keys: &mut Keyspace, ranks: Range<usize>) -> Result<()> {
         if ranks == (0..self.len()) {
             self.0.remove(keys, ranks)
+        } else if keys.should_free_lazily(ranks.len()) {
+            self.0.detach(keys, ranks)
         } else {
             self.take(keys, ranks, Direction::Forward, |_, _| ())
         }
@@ -245,6 +258,10 @@ impl<'k> SortedSet<'k> {
         direction: Direction,
         mut visit: impl FnMut(&[u8], f64),
     ) -> Result<()> {
+        if keys.should_free_lazily(ranks.len()) {
+            self.read(keys, ranks.clone(), direction, visit)?;
+            return self.0.detach(keys, ranks);
+        }
         let is_mapped = self.members().is_some() && ranks.len() < self.len();
         let mut ids = Vec::<SmallVec<[u8; 32]>>::new();
         self.read(keys, ranks.clone(), direction, |member, score| {
@@ -253,5 +270,28 @@ impl<'k> SortedSet<'k> {
         })?;
         self.0.remove(keys, ranks)?;
         self.members().map_or(Ok(()), |members| ids.iter().try_for_each(|id| members.delete(keys, id)))
+    }
+
+    /// Writes the same members to a key that does not exist.
+    pub(super) fn copy_to(&self, keys: &mut Keyspace, to: Key) -> Result<()> {
+        let mut copy = SortedSet::new(to, None);
+        self.0.copy_each(keys, |keys, element| {
+            let (member, score) = split(element)?;
+            copy.write(keys, &Member::new(member), None, score)
+        })?;
+        copy.0.write(keys)
+    }
+
+    pub(super) fn free_garbage(self, keys: &mut Keyspace, budget: usize) -> Result<Freed> {
+        let members = self.members().ok_or(Error::Malformed)?;
+        self.0.free_garbage(keys, budget, |sequence, keys, element| {
+            let member = Member::new(split(element)?.0);
+            // The member may have been added again, with another score or with the same.
+            let has_same_score = members.get(keys, &member)?.is_some_and(|score| element.starts_with(&score));
+            if has_same_score && !sequence.contains(keys, element)? {
+                members.delete(keys, member.id())?;
+            }
+            Ok(())
+        })
     }
 }

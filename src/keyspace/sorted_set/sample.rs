@@ -4,19 +4,44 @@ use std::collections::HashSet;
 use std::ops::ControlFlow;
 
 use super::{SortedSet, split};
-use crate::keyspace::{Direction, Draw, Keyspace, Result};
+use crate::keyspace::{Direction, Draw, Error, Keyspace, Result};
 
 /// About how many members a walk passes in the time that one is found by its rank.
 const SELECT_COST: usize = 32;
 
 impl SortedSet<'_> {
     /// Visits about `count` members, or all of a packed set, and returns the cursor to go on with: 0 at the end.
-    pub fn scan(&self, keys: &Keyspace, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], f64)) -> Result<u64> {
+    pub fn scan(&self, keys: &Keyspace, cursor: u64, count: usize, visit: impl FnMut(&[u8], f64)) -> Result<u64> {
+        self.scan_unless(keys, cursor, count, |member, score| self.is_garbage(keys, member, score), visit)
+    }
+
+    /// A [`scan`](SortedSet::scan) of a set that may have lost nodes. A member that cannot be told from garbage for
+    /// that reason is left out, so that no removed member returns.
+    pub fn salvage(&self, keys: &Keyspace, cursor: u64, count: usize, visit: impl FnMut(&[u8], f64)) -> Result<u64> {
+        let may_be_garbage = |member: &[u8], score| match self.is_garbage(keys, member, score) {
+            Err(Error::Malformed) => Ok(true),
+            known => known,
+        };
+        self.scan_unless(keys, cursor, count, may_be_garbage, visit)
+    }
+
+    fn scan_unless(
+        &self,
+        keys: &Keyspace,
+        cursor: u64,
+        count: usize,
+        is_left_out: impl Fn(&[u8], f64) -> Result<bool>,
+        mut visit: impl FnMut(&[u8], f64),
+    ) -> Result<u64> {
         let Some(members) = self.members() else {
             return self.read(keys, 0..self.len(), Direction::Forward, visit).map(|()| 0);
         };
         members.scan(keys, cursor, count, |item| {
-            visit(&item.member()?, split(&item.value()?)?.1);
+            let member = item.member()?;
+            let (_, score) = split(&item.value()?)?;
+            if !is_left_out(&member, score)? {
+                visit(&member, score);
+            }
             Ok(())
         })
     }

@@ -47,8 +47,13 @@ impl Trial {
         if action == 0 {
             let start = random.usize(..=model.len());
             let ranks = start..model.len().min(start + 2 * count);
-            model.drain(ranks.clone());
-            return set.remove_ranks(keys, ranks);
+            let mut removed = model.drain(ranks.clone());
+            if random.bool() {
+                return set.remove_ranks(keys, ranks);
+            }
+            return set.take(keys, ranks, Direction::Forward, |member, score| {
+                assert!(removed.next() == Some((member.to_vec(), score)));
+            });
         }
         for _ in 0..count {
             let (member, score) = (member(random, kinds), score(random, self.is_flat));
@@ -98,6 +103,7 @@ fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
                     trial.check(keys, &set, kinds)?;
                     set.save(keys, "test")
                 });
+                fixture.free_some_garbage("z", 10);
             }
             fixture.reopen();
             fixture.run(|keys| {
@@ -116,6 +122,7 @@ fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
             set.save(keys, "test")
         };
         trial.model.chunks(50).for_each(|members| fixture.run(|keys| remove(keys, members)));
+        fixture.free_garbage("z");
         assert_eq!(fixture.records().len(), 4, "the header, the owner, one leaf and one member");
         fixture.run(|keys| remove(keys, &[(kept, 0.0)]));
         fixture.assert_nothing_is_left();

@@ -24,7 +24,9 @@ use crate::keyspace::{Error, Keyspace, Result};
 /// An open group. What changes it lasts only if [`Group::save`] follows.
 pub struct Group<'a> {
     pub(super) body: Body<'a>,
-    number: u64,
+    pub(super) number: u64,
+    /// The group's pending list may hold entries of deleted consumers.
+    pub(super) has_garbage: bool,
     pub(super) state: State,
     stored: Option<State>,
     /// The consumers that have been changed.
@@ -69,7 +71,7 @@ impl<'a> Stream<'a> {
 
     pub fn group(&self, keys: &Keyspace, name: &[u8]) -> Result<Option<Group<'a>>> {
         let Some(names) = self.directory() else { return Ok(None) };
-        names.get(keys, name)?.map(|number| Group::open(keys, names.body, number)).transpose()
+        names.get(keys, name)?.map(|number| self.open_group(keys, number)).transpose()
     }
 
     pub fn group_names(&self, keys: &Keyspace) -> Result<Vec<Vec<u8>>> {
@@ -80,7 +82,7 @@ impl<'a> Stream<'a> {
     /// Every group, in the order of their names.
     pub fn groups(&self, keys: &Keyspace) -> Result<Vec<(Vec<u8>, Group<'a>)>> {
         let Some(names) = self.directory() else { return Ok(Vec::new()) };
-        names.list(keys)?.into_iter().map(|(name, number)| Ok((name, Group::open(keys, names.body, number)?))).collect()
+        names.list(keys)?.into_iter().map(|(name, number)| Ok((name, self.open_group(keys, number)?))).collect()
     }
 
     /// There must be no group of that name. Both the group and the stream must be saved.
@@ -89,7 +91,7 @@ impl<'a> Stream<'a> {
         self.header.groups += 1;
         self.header.groups_created += 1;
         self.directory().ok_or(Error::Malformed)?.insert(keys, name, number)?;
-        Ok(Group { body, number, state: State::default(), stored: None, changed: BTreeMap::new() })
+        Ok(Group::blank(body, number, false))
     }
 
     /// Takes constant time, and says whether there was such a group.
@@ -100,11 +102,21 @@ impl<'a> Stream<'a> {
         keys.delete_parts(names.body, &group_prefix(number))?;
         reduce(&mut self.header.groups, 1).map(|()| true)
     }
-}
 
-impl<'a> Group<'a> {
-    fn open(keys: &Keyspace, body: Body<'a>, number: u64) -> Result<Group<'a>> {
-        let mut group = Group { body, number, state: State::default(), stored: None, changed: BTreeMap::new() };
+    /// Returns how many entries the consumer had pending, if it existed. They are pending no more. The group must be saved.
+    pub fn delete_consumer(&mut self, keys: &mut Keyspace, group: &mut Group, name: &[u8]) -> Result<Option<u64>> {
+        let Some(id) = group.find_consumer(keys, name)? else { return Ok(None) };
+        let pending = group.consumer(keys, id)?.pending_count();
+        if keys.should_free_lazily(pending as usize) {
+            self.detach_pending(keys, group, id)?;
+        } else {
+            group.release_all(keys, id)?;
+        }
+        group.remove_consumer(keys, name, id).map(|()| Some(pending))
+    }
+
+    fn open_group(&self, keys: &Keyspace, number: u64) -> Result<Group<'a>> {
+        let mut group = Group::blank(self.body()?, number, self.has_garbage());
         group.state = group.read_part(keys, &group.part_name(b's', &[]), |reader| {
             Some(State {
                 delivered: reader.id()?,
@@ -116,6 +128,12 @@ impl<'a> Group<'a> {
         })?;
         group.stored = Some(group.state);
         Ok(group)
+    }
+}
+
+impl<'a> Group<'a> {
+    pub(super) fn blank(body: Body<'a>, number: u64, has_garbage: bool) -> Group<'a> {
+        Group { body, number, has_garbage, state: State::default(), stored: None, changed: BTreeMap::new() }
     }
 
     pub fn save(mut self, keys: &mut Keyspace) -> Result<()> {
@@ -218,15 +236,11 @@ impl<'a> Group<'a> {
         Ok(id)
     }
 
-    /// Returns how many entries the consumer had pending, if it existed. They are pending no more.
-    pub fn delete_consumer(&mut self, keys: &mut Keyspace, name: &[u8]) -> Result<Option<u64>> {
-        let Some(id) = self.find_consumer(keys, name)? else { return Ok(None) };
-        let pending = self.consumer(keys, id)?.pending_count();
-        self.release_all(keys, id)?;
+    fn remove_consumer(&mut self, keys: &mut Keyspace, name: &[u8], id: ConsumerId) -> Result<()> {
         self.changed.remove(&id);
         self.consumer_names().remove(keys, name)?;
         self.delete(keys, &self.consumer_part(b'n', id))?;
         self.delete(keys, &self.consumer_part(b'c', id))?;
-        reduce(&mut self.state.consumers, 1).map(|()| Some(pending))
+        reduce(&mut self.state.consumers, 1)
     }
 }

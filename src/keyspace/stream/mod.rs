@@ -10,6 +10,7 @@
 //! 'e' | id           a block of entries, named by the last of them: see `block`
 //! 'g' | ...          the groups' names: see `directory`
 //! 'p' | group | ...  all else of one group: see `group`
+//! 'x' | ...          the deleted consumers whose pending entries are not freed yet: see `garbage`
 //! ```
 //!
 //! Ids and numbers in the names of parts are big-endian, in 16 and 8 bytes. The first block may still hold entries
@@ -20,6 +21,7 @@ mod block;
 mod codec;
 mod directory;
 mod entries;
+mod garbage;
 mod group;
 mod id;
 mod lag;

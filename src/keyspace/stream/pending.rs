@@ -35,7 +35,7 @@ impl Delivery {
         now.saturating_sub(self.time)
     }
 
-    fn read(reader: &mut Reader) -> Option<Delivery> {
+    pub(super) fn read(reader: &mut Reader) -> Option<Delivery> {
         Some(Delivery { consumer: ConsumerId(reader.number()?), time: reader.number()?, count: reader.number()? })
     }
 }
@@ -72,11 +72,20 @@ impl Extent {
         *self = if self.count == 0 { Extent::default() } else { Extent { slack: self.slack + 1, ..*self } };
         Ok(())
     }
+
+    /// Counts out entries whose records stay for now. They add no slack, so that nothing has to walk over them yet.
+    pub fn remove_unseen(&mut self, count: u64) -> Result<()> {
+        reduce(&mut self.count, count)?;
+        if self.count == 0 {
+            *self = Extent::default();
+        }
+        Ok(())
+    }
 }
 
 /// Where these take an `owner`, `None` stands for the list of the whole group.
 impl Group<'_> {
-    fn pending_name(&self, owner: Option<ConsumerId>, id: Id) -> StoreKey {
+    pub(super) fn pending_name(&self, owner: Option<ConsumerId>, id: Id) -> StoreKey {
         let mut name = owner.map_or_else(|| self.part_name(b'p', &[]), |owner| self.consumer_part(b'q', owner));
         name.extend_from_slice(&id.to_name());
         name
@@ -86,7 +95,9 @@ impl Group<'_> {
         if !self.state.pending.may_hold(id) {
             return Ok(None);
         }
-        keys.part(self.body, &self.pending_name(None, id))?.map(|record| decode(&record, Delivery::read)).transpose()
+        let Some(record) = keys.part(self.body, &self.pending_name(None, id))? else { return Ok(None) };
+        let delivery = decode(&record, Delivery::read)?;
+        Ok((!self.is_garbage(keys, &delivery)?).then_some(delivery))
     }
 
     /// Makes an entry pending, in place of any earlier delivery of it.
@@ -190,7 +201,11 @@ impl Group<'_> {
         let (low, high) = (self.pending_name(owner, low), self.pending_name(owner, high));
         keys.walk_parts(self.body, Included(&low), Included(&high), Direction::Forward, |part| {
             let id = Id::at_end_of(part.name()).ok_or(Error::Malformed)?;
-            let flow = visit(id, decode(&part.value()?, Delivery::read)?)?;
+            let delivery = decode(&part.value()?, Delivery::read)?;
+            if owner.is_none() && self.is_garbage(keys, &delivery)? {
+                return Ok(Continue(()));
+            }
+            let flow = visit(id, delivery)?;
             left -= 1;
             Ok(if left == 0 { Break(()) } else { flow })
         })
@@ -210,6 +225,9 @@ impl Group<'_> {
     fn end_of(&self, keys: &Keyspace, owner: Option<ConsumerId>, extent: Extent, direction: Direction) -> Result<Id> {
         let (low, high, mut end) = (self.pending_name(owner, extent.low), self.pending_name(owner, extent.high), None);
         keys.walk_parts(self.body, Included(&low), Included(&high), direction, |part| {
+            if self.has_garbage && self.is_garbage(keys, &decode(&part.value()?, Delivery::read)?)? {
+                return Ok(Continue(()));
+            }
             end = Id::at_end_of(part.name());
             Ok(Break(()))
         })?;

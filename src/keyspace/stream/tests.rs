@@ -121,7 +121,7 @@ fn pending_lists_agree_with_a_map() {
                 60..85 => assert_eq!(group.acknowledge(keys, some)?, model.remove(&some).is_some()),
                 85..99 => assert_eq!(group.acknowledge(keys, oldest)?, model.remove(&oldest).is_some()),
                 _ => {
-                    assert_eq!(group.delete_consumer(keys, name)?, Some(held));
+                    assert_eq!(stream.delete_consumer(keys, &mut group, name)?, Some(held));
                     model.retain(|_, delivery| delivery.consumer != consumer);
                     consumers.remove(name);
                 }
@@ -131,8 +131,12 @@ fn pending_lists_agree_with_a_map() {
             assert!(group.consumers(keys)?.into_iter().eq(consumers.clone()));
             group.save(keys)
         });
+        if step % 20 == 0 {
+            fixture.free_some_garbage("s", 3);
+        }
         if step % 1000 == 999 {
             fixture.reopen();
+            fixture.free_garbage("s");
             assert_eq!(fixture.records().len(), 4 + 3 * consumers.len() + 2 * model.len());
         }
     }
@@ -140,6 +144,39 @@ fn pending_lists_agree_with_a_map() {
     assert_eq!(fixture.records().len(), 2);
     fixture.run(|keys| keys.delete(key("s")));
     fixture.assert_nothing_is_left();
+}
+
+#[test]
+fn a_deleted_consumers_entries_can_be_delivered_again_before_they_are_freed() {
+    for is_destroyed in [false, true] {
+        let mut fixture = Fixture::new();
+        change(&mut fixture, |keys, stream| {
+            let mut group = stream.create_group(keys, b"group")?;
+            let consumer = group.create_consumer(keys, b"name")?;
+            (1..500).try_for_each(|ms| group.assign(keys, id(ms), Delivery { consumer, time: 0, count: 1 }))?;
+            group.save(keys)
+        });
+        change(&mut fixture, |keys, stream| {
+            let mut group = stream.group(keys, b"group")?.unwrap();
+            assert_eq!(stream.delete_consumer(keys, &mut group, b"name")?, Some(499));
+            let consumer = group.create_consumer(keys, b"name")?;
+            for ms in [100, 400] {
+                group.assign(keys, id(ms), Delivery { consumer, time: 0, count: 1 })?;
+            }
+            assert!(!group.acknowledge(keys, id(200))?);
+            group.save(keys)
+        });
+        fixture.reopen();
+        while fixture.free_some_garbage("s", 70) {
+            change(&mut fixture, |keys, stream| {
+                let Some(group) = stream.group(keys, b"group")? else { return Ok(()) };
+                let pending = group.pending(keys, None, Id::ZERO..=Id::MAX, usize::MAX)?;
+                assert!(pending.iter().map(|(id, _)| id.ms).eq([100, 400]));
+                if is_destroyed { stream.destroy_group(keys, b"group").map(drop) } else { Ok(()) }
+            });
+        }
+        assert_eq!(fixture.records().len(), if is_destroyed { 2 } else { 4 + 3 + 2 * 2 });
+    }
 }
 
 #[test]

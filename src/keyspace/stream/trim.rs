@@ -11,6 +11,8 @@ use crate::keyspace::{Error, Keyspace, Result};
 
 /// A run ends early once it is this large, so that a loose cap never keeps many large entries.
 const RUN_SIZE: usize = 4096;
+/// A trim of more blocks than this deletes them by prefix.
+const MAX_SINGLE_BLOCKS: usize = if cfg!(test) { 2 } else { 1024 };
 
 /// What is to be kept.
 #[derive(Clone, Copy, Debug)]
@@ -43,8 +45,22 @@ struct Cut {
     first: Option<Id>,
     /// The run that starts there, as far as it has been read.
     run: FirstRun,
-    /// The blocks from the first, at least up to the one that holds `first`.
+    /// How many of the first blocks go without being listed.
+    unlisted: u64,
+    /// The blocks after those, at least up to the one that holds `first`.
     blocks: SmallVec<[Id; 8]>,
+}
+
+impl Cut {
+    /// Keeps the list short, by only counting the blocks that are known to go.
+    fn add_block(&mut self, name: Id) {
+        if self.blocks.len() > MAX_SINGLE_BLOCKS {
+            let gone = self.blocks.partition_point(|&name| self.first.is_none_or(|first| name < first));
+            self.blocks.drain(..gone);
+            self.unlisted += gone as u64;
+        }
+        self.blocks.push(name);
+    }
 }
 
 impl Stream<'_> {
@@ -66,7 +82,7 @@ impl Stream<'_> {
             self.find_cut(keys, runs.map_or(1, |runs| runs.entries), may_remove)?
         };
         match cut.first {
-            Some(first) => self.remove_below(keys, first, &cut.blocks)?,
+            Some(first) => self.remove_below(keys, first, &cut)?,
             None => self.remove_all(keys)?,
         }
         reduce(&mut self.header.len, cut.removed)?;
@@ -79,7 +95,9 @@ impl Stream<'_> {
         // Runs are counted from the first entry ever added, so an exact trim does not shift them.
         let mut room = run_entries - header.added.saturating_sub(header.len) % run_entries;
         self.walk_packed(keys, header.first, |name, packed| {
-            cut.blocks.extend(name);
+            if let Some(name) = name {
+                cut.add_block(name);
+            }
             for entry in Entries(packed) {
                 let entry = entry?;
                 if entry.id < header.first {
@@ -102,10 +120,14 @@ impl Stream<'_> {
         Ok(cut)
     }
 
-    fn remove_below(&mut self, keys: &mut Keyspace, first: Id, blocks: &[Id]) -> Result<()> {
-        let (gone, kept) = blocks.split_at(blocks.partition_point(|&name| name < first));
-        gone.iter().try_for_each(|&name| keys.delete_part(self.body()?, &block_name(name)))?;
-        reduce(&mut self.header.blocks, gone.len() as u64)?;
+    fn remove_below(&mut self, keys: &mut Keyspace, first: Id, cut: &Cut) -> Result<()> {
+        let (gone, kept) = cut.blocks.split_at(cut.blocks.partition_point(|&name| name < first));
+        if cut.unlisted > 0 {
+            keys.delete_parts_below(self.body()?, &block_name(self.header.first_block), &block_name(first))?;
+        } else {
+            gone.iter().try_for_each(|&name| keys.delete_part(self.body()?, &block_name(name)))?;
+        }
+        reduce(&mut self.header.blocks, cut.unlisted + gone.len() as u64)?;
         self.header.first = first;
         match kept.first() {
             Some(&name) => self.header.first_block = name,
