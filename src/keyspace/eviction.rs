@@ -49,6 +49,8 @@ struct Candidate {
 
 #[derive(Default)]
 pub struct Evictor {
+    /// Somebody runs upkeep.
+    is_enabled: bool,
     policy: Option<Policy>,
     /// The next is last.
     victims: Vec<Candidate>,
@@ -81,7 +83,7 @@ impl Keyspace {
         };
         self.usage.configure(self.engine.memory_budget(), lfu);
         self.engine.set_caller_memory(self.usage.memory());
-        self.evictor = Evictor { policy, position: self.random.u64(..), ..Evictor::default() };
+        self.evictor = Evictor { is_enabled: true, policy, position: self.random.u64(..), ..Evictor::default() };
         self.offer_eviction();
     }
 
@@ -109,15 +111,15 @@ impl Keyspace {
         }
     }
 
-    /// Tells the store whether writers may count on eviction.
+    /// Tells the store whether writers may count on upkeep to delete something.
     #[inline]
     pub(super) fn offer_eviction(&mut self) {
-        self.engine.set_can_evict(self.evictable_keys() > 0);
+        self.engine.expect_deletions(self.evictable_keys() > 0 || self.evictor.is_enabled && self.is_freeing());
     }
 
     /// How many bytes should be evicted now.
     #[inline]
-    pub fn excess(&mut self) -> u64 {
+    pub(super) fn excess(&mut self) -> u64 {
         // One key may take nearly all the room. It stays until some other write needs that.
         let is_last_key = self.catalog.totals().0 == 1 && !self.engine.is_full();
         if self.evictable_keys() == 0 || is_last_key { 0 } else { self.engine.excess() }

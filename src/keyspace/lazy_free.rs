@@ -9,6 +9,7 @@ use super::list::List;
 use super::sorted_set::SortedSet;
 use super::stream::Stream;
 use super::{Admission, Deadline, Error, Found, Intent, Key, Keyspace, Kind, Result};
+use crate::store::Seq;
 use crate::store::{self, successor};
 
 /// The deadline of the alarm of a key that has garbage.
@@ -29,6 +30,8 @@ pub struct LazyFree {
     resume_at: Option<Vec<u8>>,
     /// A key of this pass has garbage left.
     needs_another_pass: bool,
+    /// The last write that has left garbage, until a pass that has seen it finds none.
+    pending_since: Option<Seq>,
     fetches: usize,
     last_error: String,
 }
@@ -81,7 +84,18 @@ impl Keyspace {
     /// Writes or deletes the alarm of a key with garbage. The caller must write the key with a tag that agrees.
     pub(super) fn set_garbage_alarm(&mut self, key: Key, has_garbage: bool) -> Result<()> {
         let alarm = self.alarm_key(key);
-        Ok(if has_garbage { self.engine.put(&alarm, &[], 0, GARBAGE_ALARM) } else { self.engine.delete(&alarm) }?)
+        if !has_garbage {
+            return Ok(self.engine.delete(&alarm)?);
+        }
+        self.engine.put(&alarm, &[], 0, GARBAGE_ALARM)?;
+        self.lazy_free.pending_since = Some(self.engine.last());
+        Ok(())
+    }
+
+    /// Whether upkeep has garbage to free, or the large values of a flushed database, so that room is to be expected.
+    #[inline]
+    pub(super) fn is_freeing(&self) -> bool {
+        self.lazy_free.pending_since.is_some() || self.upkeep.has_orphans()
     }
 
     /// Sets both the alarm and the tag of a stored key, and returns the key as it then is.
@@ -113,6 +127,10 @@ impl Keyspace {
             return Ok(true);
         }
         self.lazy_free.resume_at = None;
+        if !self.lazy_free.needs_another_pass {
+            let engine = &self.engine;
+            self.lazy_free.pending_since.take_if(|seq| engine.indexed() >= engine.last().min(*seq));
+        }
         Ok(std::mem::take(&mut self.lazy_free.needs_another_pass))
     }
 

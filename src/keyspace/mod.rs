@@ -193,6 +193,7 @@ impl Keyspace {
         self.intent = intent;
         self.engine.begin(if intent == Intent::Grow { Purpose::Growth } else { Purpose::Deletion });
         self.catalog.begin();
+        self.usage.begin_statement();
         self.changes.begin();
         self.counters_before = self.counters;
     }
@@ -207,6 +208,7 @@ impl Keyspace {
     pub fn roll_back(&mut self) {
         self.engine.roll_back();
         self.catalog.roll_back();
+        self.usage.roll_back();
         self.changes.roll_back();
         self.counters = self.counters_before;
     }

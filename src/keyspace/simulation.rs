@@ -146,7 +146,7 @@ impl Run {
             Write::SetLarge(name, value, deadline) => {
                 let old = keys.lookup(key(name))?;
                 keys.set_string(key(name), old, &[], *deadline)?;
-                let empty = keys.lookup(key(name))?;
+                let empty = keys.peek(key(name))?;
                 keys.write_string_range(key(name), empty, 0, value).map(drop)
             }
             Write::Delete(name) => keys.delete(key(name)).map(drop),
@@ -282,6 +282,7 @@ impl Run {
 
     /// Rule 5: a fault costs the keys that it hits, and all else goes on.
     fn harm(&mut self) {
+        assert_eq!(self.keys.flush(), Progress::Fine);
         self.keys.engine.checkpoint().unwrap();
         let Some((path, length)) = self.random.choice(sealed_segments(&self.disk)).filter(|(_, length)| *length > 40)
         else {

@@ -41,6 +41,13 @@ pub struct Upkeep {
     last_error: String,
 }
 
+impl Upkeep {
+    #[inline]
+    pub fn has_orphans(&self) -> bool {
+        !self.has_no_orphans || self.orphans_from.is_some()
+    }
+}
+
 impl Keyspace {
     /// Called about ten times a second.
     pub fn tick(&mut self) {
@@ -65,6 +72,12 @@ impl Keyspace {
         self.usage.advance_clock();
         self.upkeep.turn_start = Some(self.engine.last());
         self.offer_eviction();
+    }
+
+    /// Whether upkeep should not wait for the next tick, because writers need the room that it makes.
+    #[inline]
+    pub fn wants_upkeep(&mut self) -> bool {
+        self.engine.is_full() && self.is_freeing() || self.excess() > 0
     }
 
     /// Does a bounded amount of upkeep. Returns true if more is waiting.

@@ -63,6 +63,8 @@ pub struct UsageTable {
     len: usize,
     /// Counters move only under an LFU policy.
     lfu: Option<Lfu>,
+    /// The counters that the statement has raised, and what they were. A statement that is run again must count once.
+    raised: Vec<(UsageKey, u8)>,
     started: Instant,
     now: u64,
     random: fastrand::Rng,
@@ -100,7 +102,16 @@ impl Bucket {
 impl UsageTable {
     pub fn new() -> UsageTable {
         let random = fastrand::Rng::new();
-        UsageTable { buckets: Vec::new(), max_buckets: 0, len: 0, lfu: None, started: Instant::now(), now: 0, random }
+        UsageTable {
+            buckets: Vec::new(),
+            max_buckets: 0,
+            len: 0,
+            lfu: None,
+            raised: Vec::new(),
+            started: Instant::now(),
+            now: 0,
+            random,
+        }
     }
 
     pub fn configure(&mut self, memory_budget: u64, lfu: Option<Lfu>) {
@@ -161,7 +172,7 @@ impl UsageTable {
         let Some(bucket) = self.buckets.get(index) else { return };
         let way = bucket.find(key);
         let counter = match self.lfu {
-            Some(lfu) => self.count_use(lfu, self.estimate(key).frequency),
+            Some(lfu) => self.count_use(lfu, key),
             None => NEW_KEY_COUNTER + 1,
         };
         match way {
@@ -170,9 +181,26 @@ impl UsageTable {
         }
     }
 
-    fn count_use(&mut self, lfu: Lfu, counter: u8) -> u8 {
+    /// Returns the key's new counter.
+    fn count_use(&mut self, lfu: Lfu, key: UsageKey) -> u8 {
+        let counter = self.estimate(key).frequency;
         let odds = u64::from(counter.saturating_sub(NEW_KEY_COUNTER)).saturating_mul(lfu.log_factor);
-        counter.saturating_add(u8::from(self.random.u64(..=odds) == 0))
+        if counter == u8::MAX || self.random.u64(..=odds) > 0 {
+            return counter;
+        }
+        self.raised.push((key, counter));
+        counter + 1
+    }
+
+    #[inline]
+    pub fn begin_statement(&mut self) {
+        self.raised.clear();
+    }
+
+    pub fn roll_back(&mut self) {
+        while let Some((key, frequency)) = self.raised.pop() {
+            self.set(key, Usage { idle_millis: 0, frequency });
+        }
     }
 
     #[inline]

@@ -181,7 +181,7 @@ impl Server {
         }
         if self.hub.oversight.are_writes_paused() {
             self.has_upkeep = false;
-        } else if self.has_upkeep || self.keys.excess() > 0 {
+        } else if self.has_upkeep || self.keys.wants_upkeep() {
             self.has_upkeep = self.keys.run_upkeep();
             self.hub.absorb(&mut self.keys.changes);
             self.hub.note_position(&mut self.keys);

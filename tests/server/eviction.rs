@@ -86,9 +86,9 @@ fn idle_time_counts_from_the_last_use() {
         "EXISTS peeked => 1
          TYPE peeked => string
          TTL peeked => -1
-         GET read => 1
+         GET read => \"1\"
          CLIENT NO-TOUCH ON => OK
-         GET quiet => 1
+         GET quiet => \"1\"
          TOUCH touched => 1
          RENAME renamed moved => OK
          OBJECT IDLETIME missing => nil",

@@ -19,7 +19,7 @@ fn after_a_failed_write_ping_says_so() {
     let limit = ["--pid", &server.pid().to_string(), "--fsize=100000"];
     assert!(std::process::Command::new("prlimit").args(limit).status().unwrap().success());
     assert!(client.call(&["SET", "new", &"x".repeat(200_000)]).starts_with("-MISCONF "));
-    client.check("PING => -MISCONF...\nGET old => 1");
+    client.check("PING => -MISCONF...\nGET old => \"1\"");
 }
 
 #[test]
@@ -41,7 +41,7 @@ fn an_unreadable_segment_costs_its_keys_and_stops_no_expiry() {
         "STRLEN doomed:a => -ERR cannot read...
          DEL doomed:a => 1
          SET doomed:b new => OK
-         GET doomed:b => new",
+         GET doomed:b => \"new\"",
     );
     let before = client.run("DBSIZE");
     client.for_each(0..100, |pipe, number| _ = pipe.pset_ex(format!("soon:{number}"), 1, 1));
@@ -74,7 +74,7 @@ fn a_damaged_count_record_is_counted_again() {
         let mut client = server.client();
         assert_eq!(server.log().matches("counted again").count(), 1);
         assert_eq!(client.field("db3"), "keys=2,expires=1,avg_ttl=0");
-        client.check("KEYS * => [other]\nSELECT 3 => OK\nGETRANGE large 5000 -1 => x");
+        client.check("KEYS * => [\"other\"]\nSELECT 3 => OK\nGETRANGE large 5000 -1 => \"x\"");
         server.stop();
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! | the disk is full, and                                  | new data                                                  |
 //! |--------------------------------------------------------|-----------------------------------------------------------|
-//! | the caller has keys to evict                           | waits                                                     |
+//! | the caller has keys to evict or free                           | waits                                                     |
 //! | the compactor may yet free enough                      | waits; where nothing is ever evicted, for up to 5 seconds |
 //! | neither                                                | is refused, until there is room                           |
 //!
@@ -33,8 +33,9 @@ pub struct Bounds {
     pub must_roll_over: bool,
     /// The last write that the latest refusal has taken into account. It holds while the disk stays full.
     refused_through: Option<Seq>,
+    is_full: bool,
     has_warned: bool,
-    can_evict: bool,
+    expects_deletions: bool,
     /// When the disk was first seen to be full, and the last write before then.
     full_since: Option<(Instant, Seq)>,
     /// A demand that could not be met, and when that was found. The next statement that needs as much is refused.
@@ -57,7 +58,7 @@ pub enum Growth {
 
 impl Bounds {
     pub fn is_full(&self) -> bool {
-        self.full_since.is_some()
+        self.is_full
     }
 
     /// When compaction can do nothing more, its room on the file system is of better use to deletions.
@@ -113,7 +114,7 @@ impl Engine {
 
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.bounds.is_full()
+        self.bounds.is_full() && self.shared.failure().is_none()
     }
 
     /// Decides on a statement that adds data, and that first asked when the last write was `asked_at`.
@@ -157,11 +158,13 @@ impl Engine {
 
     /// What the state of the disk allows.
     pub(super) fn watch_disk(&mut self) -> Admission {
-        if !self.shared.provider.is_full() {
+        self.bounds.is_full = self.shared.provider.is_full();
+        if !self.bounds.is_full {
             if self.shared.provider.demand() > 0 {
                 self.shared.provider.set_demand(&self.shared, 0);
             }
             if std::mem::take(&mut self.bounds.has_warned) {
+                self.shared.provider.set_refusing(&self.shared, false);
                 log::warn!("There is room on the disk again, and writes are accepted");
             }
             self.bounds.full_since = None;
@@ -192,16 +195,17 @@ impl Engine {
         let cannot_fit = room.demand > 0 && self.view.settled() >= seq && room.cannot_hold(self.view.live_bytes());
         let gives_up = bounds.is_refusing
             || !is_patient && since.elapsed() > PATIENCE
-            || !bounds.can_evict && !bounds.must_roll_over && (is_exhausted || cannot_fit);
+            || !bounds.expects_deletions && !bounds.must_roll_over && (is_exhausted || cannot_fit);
         if gives_up && room.demand > 0 {
             bounds.unmet_demand = Some((room.demand, Instant::now()));
             bounds.full_since = None;
             shared.provider.set_demand(shared, 0);
-            return Admission::Open;
+            return self.watch_disk();
         } else if gives_up {
             bounds.is_refusing = true;
             bounds.refused_through = Some(seq);
             if !std::mem::replace(&mut bounds.has_warned, true) {
+                shared.provider.set_refusing(shared, true);
                 log::warn!(
                     "The disk, or the share of it that may be used, is full: new data is refused until there is room"
                 );
@@ -216,10 +220,10 @@ impl Engine {
         }
     }
 
-    /// Says whether the caller has keys that it will evict when [`Engine::excess`] asks for that.
+    /// Says whether the caller will delete something by itself: garbage, or keys when [`Engine::excess`] asks for that.
     #[inline]
-    pub fn set_can_evict(&mut self, can_evict: bool) {
-        if std::mem::replace(&mut self.bounds.can_evict, can_evict) != can_evict {
+    pub fn expect_deletions(&mut self, expects_deletions: bool) {
+        if std::mem::replace(&mut self.bounds.expects_deletions, expects_deletions) != expects_deletions {
             self.bounds.reconsider();
         }
     }
@@ -251,6 +255,9 @@ impl Engine {
     /// Whether writers that are never to be refused have waited long enough for room that only snapshots hold.
     pub fn needs_snapshots_ended(&self) -> bool {
         let has_waited = self.bounds.full_since.is_some_and(|(since, _)| since.elapsed() > BRIEF_PATIENCE);
-        has_waited && self.bounds.can_evict && self.shared.provider.room().is_held_by_snapshots()
+        has_waited
+            && self.shared.tunables.evicts()
+            && self.bounds.expects_deletions
+            && self.shared.provider.room().is_held_by_snapshots()
     }
 }

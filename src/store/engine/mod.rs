@@ -214,6 +214,10 @@ impl Engine {
         self.options = options;
         self.bounds.reconsider();
         self.shared.provider.measure(&self.shared);
+        self.limit_tables();
+        if self.transaction.is_none() {
+            self.regulate();
+        }
         self.shared.note_segment_change();
         self.shared.indexes.iter().for_each(|index| index.queue.wake());
     }

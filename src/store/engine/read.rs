@@ -227,6 +227,11 @@ impl Engine {
         self.view.segments.get(&entry.address.segment).map_or(u64::MAX, |from| from.segment.age().0)
     }
 
+    /// The last write that the index has heard of.
+    pub fn indexed(&self) -> Seq {
+        self.view.applied()
+    }
+
     /// Whether the index has heard of every write so far.
     pub fn is_index_current(&self) -> bool {
         self.view.applied() >= self.last

@@ -40,6 +40,7 @@ pub struct Provider {
     /// Those of the retired bytes that snapshots may read.
     held_bytes: Meter,
     demand: Meter,
+    is_refusing: AtomicBool,
     full: AtomicBool,
     work: Signal,
 }
@@ -92,6 +93,7 @@ impl Provider {
             full: AtomicBool::new(false),
             held_bytes: Meter::default(),
             demand: Meter::default(),
+            is_refusing: AtomicBool::new(false),
             work: Signal::default(),
         }
     }
@@ -134,6 +136,11 @@ impl Provider {
         self.measure(shared);
     }
 
+    pub fn set_refusing(&self, shared: &Shared, is_refusing: bool) {
+        self.is_refusing.store(is_refusing, Relaxed);
+        self.measure(shared);
+    }
+
     pub fn measure(&self, shared: &Shared) -> Room {
         let alone = self.measuring.lock();
         let holdings = {
@@ -143,6 +150,7 @@ impl Provider {
                 idle: idle.map(|segment| u64::from(segment.capacity())).sum(),
                 held: self.held_bytes.get(),
                 demand: self.demand.get(),
+                is_refusing: self.is_refusing.load(Relaxed),
                 quota: pool.refusal.filter(|(_, when)| when.elapsed() < QUOTA_TIME).map(|(size, _)| size),
             }
         };

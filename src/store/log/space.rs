@@ -43,6 +43,8 @@ pub struct Holdings {
     pub held: u64,
     /// The room, beyond the reserve, that a waiting statement needs.
     pub demand: u64,
+    /// New data has been refused, and there has been no room since.
+    pub is_refusing: bool,
     /// The size of the directory at which the file system has lately refused more, as it does at a quota.
     pub quota: Option<u64>,
 }
@@ -58,6 +60,8 @@ pub struct Room {
     /// Bytes that are kept only for snapshots.
     pub held: u64,
     pub demand: u64,
+    /// What a disk that has been full needs beside the reserve, so that writes are not refused and accepted by turns.
+    hysteresis: u64,
     /// Bytes that new files may take under `max_disk`. It is negative past that bound.
     bound_free: i64,
     idle: u64,
@@ -99,6 +103,7 @@ impl Room {
             disk_free,
             held,
             demand: holdings.demand,
+            hysteresis: if holdings.is_refusing { u64::from(segment) / 2 } else { 0 },
             bound_free: (max_disk + excused) as i64 - used as i64,
             idle: holdings.idle,
             total: max_disk.min(used + disk_free),
@@ -134,7 +139,7 @@ impl Room {
 
     /// How many bytes must come back for `margin` to be available beside the reserve and the demand.
     fn lacking(&self, margin: u64) -> u64 {
-        ((self.segments(RESERVE) + self.demand + margin) as i64 - self.available()).max(0) as u64
+        ((self.segments(RESERVE) + self.demand + self.hysteresis + margin) as i64 - self.available()).max(0) as u64
     }
 
     /// How many bytes must come back before the disk is no longer full.
