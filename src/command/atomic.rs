@@ -7,6 +7,7 @@ use super::context::Context;
 use super::error::{Error, Result};
 use super::session::Link;
 use crate::keyspace::{self, Key};
+use crate::store::Aborted;
 
 /// What may be done if there is no room at the end.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +26,7 @@ pub fn all_or_nothing<T>(cx: &mut Context, retry: Retry, work: impl FnOnce(&mut 
     let last_write = cx.session.last_write;
     let reply_start = cx.reply.bytes.len();
     let protocol = cx.reply.protocol;
+    let user = cx.session.user.clone();
     cx.host.begin_transaction(cx.keys);
     cx.keys.begin_transaction();
     // The transaction must end even if a bug unwinds through here.
@@ -32,7 +34,9 @@ pub fn all_or_nothing<T>(cx: &mut Context, retry: Retry, work: impl FnOnce(&mut 
     if result.is_err() {
         cx.keys.doom_transaction();
     }
+    let retry = if cx.host.can_retract_messages() { retry } else { Retry::Never };
     let ended = cx.keys.end_transaction(retry == Retry::Never);
+    let cause = cx.session.doomed_by.take();
     cx.host.end_transaction(cx.keys, ended.is_ok());
     let result = result.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     let Err(aborted) = ended else { return Ok(result) };
@@ -41,13 +45,35 @@ pub fn all_or_nothing<T>(cx: &mut Context, retry: Retry, work: impl FnOnce(&mut 
     cx.session.last_write = last_write;
     cx.reply.bytes.truncate(reply_start);
     cx.reply.protocol = protocol;
+    cx.session.user = user;
+    match cause {
+        Some(cause) => Err(cause),
+        None if retry == Retry::Never => Err(aborted.error.into()),
+        None => Err(wait_or_refuse(cx, aborted)),
+    }
+}
+
+fn wait_or_refuse(cx: &mut Context, aborted: Aborted) -> Error {
     // A primary's write cannot be refused, so it waits for as long as there is any hope.
     let must_wait = cx.session.link == Link::Primary && aborted.need.is_some();
-    if retry == Retry::Allowed && (cx.keys.demand_room(&aborted) || must_wait) {
-        cx.session.waits_for_room_since.get_or_insert(cx.keys.engine().last());
-        return Err(Error::Later);
+    if !cx.keys.demand_room(&aborted) && !must_wait {
+        return aborted.error.into();
     }
-    Err(aborted.error.into())
+    cx.session.waits_for_room_since.get_or_insert(cx.keys.engine().last());
+    Error::Later
+}
+
+/// For what cannot be run twice: fails as [`all_or_nothing`] would unless there is room for about `bytes`.
+pub fn ensure_room(cx: &mut Context, bytes: usize) -> Result<()> {
+    cx.keys.engine().check_room(bytes).map_err(|aborted| wait_or_refuse(cx, aborted))
+}
+
+/// Has the open transaction, if there is one, rolled back at its end and refused with `error`.
+pub fn doom(cx: &mut Context, error: Error) {
+    if cx.keys.engine().is_in_transaction() {
+        cx.keys.doom_transaction();
+        cx.session.doomed_by.get_or_insert(error);
+    }
 }
 
 /// Runs `work`, which calls commands one after another with nothing in between. They cannot be put off, so reads wait

@@ -3,6 +3,8 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
+use super::atomic::doom;
+use super::error::Error;
 use super::error::TOO_LARGE;
 use super::prelude::*;
 
@@ -12,7 +14,12 @@ use crate::store;
 
 /// Runs a checked command that cannot be put off.
 pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
-    attempt(cx, command, args, command.intent()).conclude(cx, command, args)
+    let attempt = attempt(cx, command, args, command.intent());
+    // A write that is refused for the memory of its result would leave a gap in its transaction or script.
+    if command.is(Flags::WRITE) && attempt.result.as_ref().is_err_and(Error::is_too_large) {
+        doom(cx, TOO_LARGE);
+    }
+    attempt.conclude(cx, command, args)
 }
 
 /// One run of a handler. It is counted and shown only when it is concluded, so one that is repeated is simply dropped.

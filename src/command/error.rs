@@ -43,6 +43,10 @@ impl Error {
         err(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {group} HELP."))
     }
 
+    pub fn is_too_large(&self) -> bool {
+        matches!((self, TOO_LARGE), (Error::Reply(text), Error::Reply(too_large)) if *text == too_large)
+    }
+
     pub fn is_cold(&self) -> bool {
         matches!(self.as_store(), Some(store::Error::Cold))
     }

@@ -70,6 +70,8 @@ pub trait Host {
 
     /// From here on, messages and additions to the replication stream can be taken back.
     fn begin_transaction(&mut self, keys: &mut Keyspace);
+    /// False once a slow script's messages have been sent.
+    fn can_retract_messages(&self) -> bool;
     /// Takes them back unless the transaction `stands`.
     fn end_transaction(&mut self, keys: &mut Keyspace, stands: bool);
     /// Acts on `changes`, empties it, and tells it what to record from now on.

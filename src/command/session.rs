@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::args::Args;
 use super::endpoint::Endpoint;
+use super::error::Error;
 use super::table::Command;
 use super::tracking::Tracking;
 use crate::acl::User;
@@ -115,6 +116,8 @@ pub struct Session {
     pub is_monitor: bool,
     /// While its next request waits for room on the disk: the last write before it first asked.
     pub waits_for_room_since: Option<Seq>,
+    /// Why its transaction or script is to be rolled back, if that is not for room on the disk.
+    pub doomed_by: Option<Error>,
     /// Its next request waits for CLIENT PAUSE to end.
     pub is_paused: bool,
     /// What CLIENT NO-EVICT and CLIENT NO-TOUCH have set.
@@ -161,6 +164,7 @@ impl Session {
             reply_room: 0,
             is_monitor: false,
             waits_for_room_since: None,
+            doomed_by: None,
             is_paused: false,
             no_evict: false,
             no_touch: false,

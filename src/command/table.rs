@@ -284,10 +284,12 @@ impl Command {
         self.is(Flags::WRITE | Flags::EFFECTS) && !self.is(Flags::RESTATED | Flags::BLOCKING)
     }
 
-    /// Whether it leaves no trace when a transaction that it is part of is rolled back.
+    /// Whether it may run again after a transaction that it is part of has been rolled back, as if it had not run.
     pub fn is_repeatable(&self) -> bool {
-        let is_about_connection = self.name.starts_with("client|") || self.name.ends_with("subscribe");
-        !self.is(Flags::ADMIN) && !is_about_connection && self.name != "migrate"
+        const HARMLESS: [&str; 11] =
+            ["select", "ping", "echo", "time", "info", "unwatch", "wait", "waitaof", "auth", "client|id", "config|get"];
+        let is_about_data = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::EFFECTS);
+        is_about_data && self.name != "migrate" || HARMLESS.contains(&self.name)
     }
 
     /// Whether a primary may send it, or Redis may log it, to say what has become of the data.

@@ -1,7 +1,7 @@
 //! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
 
 use super::access;
-use super::atomic::{Retry, atomically, fetch_ahead};
+use super::atomic::{Retry, atomically, ensure_room, fetch_ahead};
 use super::attempt::call;
 use super::dispatch::reply_error;
 use super::prelude::*;
@@ -90,7 +90,10 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
     }
     cx.finish_statement();
     let is_repeatable = transaction.queued.iter().all(|request| request.command.is_repeatable());
-    match atomically(cx, if is_repeatable { Retry::Allowed } else { Retry::Never }, |cx| run_queued(cx, &transaction)) {
+    let adds_data = transaction.queued.iter().any(|request| request.command.is(Flags::DENYOOM));
+    let room = if adds_data && !is_repeatable { ensure_room(cx, transaction.size) } else { Ok(()) };
+    let retry = if is_repeatable { Retry::Allowed } else { Retry::Never };
+    match room.and_then(|()| atomically(cx, retry, |cx| run_queued(cx, &transaction))) {
         // Others may change the watched keys while it waits for room.
         Err(Error::Later) => {
             cx.session.transaction = Some(transaction);

@@ -61,6 +61,8 @@ pub struct Evictor {
     /// Where the next round starts, as a fraction of 2^64.
     position: u64,
     fruitless_rounds: u32,
+    /// The next victim is a large part of all the data. It stays until some write needs its room.
+    is_sparing: bool,
 }
 
 impl Evictor {
@@ -70,6 +72,7 @@ impl Evictor {
 
     /// For a few times a second: what could not be evicted is tried again.
     pub fn try_again(&mut self) {
+        self.is_sparing = false;
         self.fruitless_rounds = 0;
     }
 }
@@ -120,15 +123,15 @@ impl Keyspace {
     /// How many bytes should be evicted now.
     #[inline]
     pub(super) fn excess(&mut self) -> u64 {
-        // One key may take nearly all the room. It stays until some other write needs that.
-        let is_last_key = self.catalog.totals().0 == 1 && !self.engine.is_full();
-        if self.evictable_keys() == 0 || is_last_key { 0 } else { self.engine.excess() }
+        let is_sparing = self.evictor.is_sparing && !self.engine.is_full();
+        if self.evictable_keys() == 0 || is_sparing { 0 } else { self.engine.excess() }
     }
 
     /// Looks at up to `budget` victims. Returns true if more should go.
     pub(super) fn evict_some(&mut self, budget: usize) -> Result<bool> {
         let excess = self.excess();
         let Some(policy) = self.evictor.policy.filter(|_| excess > 0) else { return Ok(false) };
+        self.evictor.is_sparing = false;
         let mut evicted = 0;
         let has_more = self.evict_until(policy, budget, excess, &mut evicted);
         if evicted > 0 {
@@ -160,6 +163,9 @@ impl Keyspace {
                 *evicted += bytes;
                 self.evictor.quota -= 1;
                 self.evictor.fruitless_rounds = 0;
+            } else if self.evictor.is_sparing {
+                self.evictor.fruitless_rounds = 0;
+                return Ok(false);
             }
             self.evictor.victims.pop();
             if *evicted >= excess {
@@ -183,6 +189,10 @@ impl Keyspace {
             return Ok(None);
         }
         let bytes = self.size_in_log(key, &found)?;
+        if bytes > self.engine.live_bytes() / 4 && !self.engine.is_full() {
+            self.evictor.is_sparing = true;
+            return Ok(None);
+        }
         self.drop_key(key, found)?;
         self.counters.evicted += 1;
         self.changes.notify(Class::EVICTED, "evicted", key);

@@ -120,7 +120,14 @@ impl Run {
         }
         assert_eq!(self.keys.engine().failure(), None);
         let used = self.disk.used();
-        assert!(used <= self.bound || self.may_exceed, "the directory takes {used} bytes of {}", self.bound);
+        // Deletions and compaction may pass `max_disk`, but are slowed so that they do not get far.
+        let limit = self.bound + 4 * u64::from(self.options.segment_size);
+        assert!(
+            used <= limit || self.may_exceed,
+            "the directory takes {used} bytes of {}: {:?}",
+            self.bound,
+            self.keys.engine().room()
+        );
     }
 
     fn wait_until(&mut self, what: &str, is_done: impl Fn(&mut Run) -> bool) {
@@ -130,7 +137,7 @@ impl Run {
             if is_done(self) {
                 return;
             }
-            assert!(began.elapsed() < STUCK, "never happened: {what}: {:?}", self.keys.engine().report().figures);
+            assert!(began.elapsed() < STUCK, "never happened: {what}: {:?}", self.keys.engine().room());
             sim::pass(Duration::from_millis(2));
         }
     }
@@ -193,7 +200,7 @@ impl Run {
                     None => {}
                 },
             }
-            assert!(began.elapsed() < STUCK, "a request is stuck: {:?}", self.keys.engine().report().figures);
+            assert!(began.elapsed() < STUCK, "a request is stuck: {:?}", self.keys.engine().room());
             sim::pass(Duration::from_millis(1));
         }
         for write in writes.iter().cloned() {
@@ -235,7 +242,11 @@ impl Run {
         match self.request(&writes) {
             Ok(()) => assert!((count * size) as u64 <= self.bound),
             Err(Error::Store(store::Error::Full | store::Error::TooLarge { .. })) => {
-                assert!(self.policy.is_none() || !could_fit, "{count} values of {size} bytes were refused");
+                assert!(
+                    self.policy.is_none() || !could_fit,
+                    "{count} values of {size} bytes were refused: {:?}",
+                    self.keys.engine().room()
+                );
                 let is_hopeless = (count * size) as u64 > self.bound;
                 assert!(!is_hopeless || self.keys.counters.evicted - evicted <= 1024, "it has emptied the cache");
                 self.refusals += 1;

@@ -94,7 +94,7 @@ impl Keyspace {
         self.engine.use_fetched(fetched);
         self.advance_clock();
 
-        let budget = STEP + std::mem::take(&mut self.upkeep.credit);
+        let budget = (STEP + std::mem::take(&mut self.upkeep.credit)).min(self.engine.deletion_quota());
         let mut has_more = false;
         for job in [Keyspace::evict_some, Keyspace::expire_some, Keyspace::free_orphans, Keyspace::free_lazily] {
             self.begin(Intent::Shrink);

@@ -90,13 +90,14 @@ pub fn message(error: &mlua::Error) -> String {
     }
 }
 
+/// How the reply to a script that has reached the memory limit starts.
+pub const OUT_OF_HEAP: &str = "ERR not enough memory: Lua may use at most";
+
 /// The whole text of the reply, code included.
 pub fn error_text(error: &mlua::Error, memory_limit: usize) -> Vec<u8> {
     match (root_cause(error), root_cause(error).downcast_ref()) {
         (_, Some(ErrorReply(text))) => text.clone(),
-        (mlua::Error::MemoryError(_), _) => {
-            format!("ERR not enough memory: Lua may use at most {} MiB", memory_limit >> 20).into_bytes()
-        }
+        (mlua::Error::MemoryError(_), _) => format!("{OUT_OF_HEAP} {} MiB", memory_limit >> 20).into_bytes(),
         _ => format!("ERR {}", message(error)).into_bytes(),
     }
 }

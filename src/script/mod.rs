@@ -15,6 +15,7 @@ mod vm;
 use sha1::Digest;
 
 pub use self::cache::Cache;
+pub use self::errors::OUT_OF_HEAP;
 pub use self::functions::{Conflict, LOAD_TIME, Libraries, Library, RELOAD_TIME};
 pub use self::header::ScriptFlags;
 pub use self::vm::Script;

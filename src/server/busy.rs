@@ -23,8 +23,7 @@ impl Hub {
         // The interrupted turn has taken the list of ready connections, so go by their marks, and leave those set.
         // A primary's commands can be neither refused nor run, so they wait.
         if !engine.transaction_has_writes() {
-            // What it has published so far is sent now, and so can no longer be taken back.
-            self.messages.begin_transaction();
+            self.messages.release();
         }
         let unsettled = self.messages.unsettled_clients();
         let is_due = |held: &Connection| {

@@ -181,6 +181,10 @@ impl Host for Hub {
         self.messages.begin_transaction();
     }
 
+    fn can_retract_messages(&self) -> bool {
+        self.messages.can_retract()
+    }
+
     fn end_transaction(&mut self, keys: &mut Keyspace, stands: bool) {
         if stands {
             return self.messages.end_transaction();

@@ -19,6 +19,8 @@ pub struct Messages {
     own: Vec<OwnMessage>,
     /// What has been added to other clients' output during the open transaction, if there is one.
     in_transaction: Option<Vec<Delivery>>,
+    /// Some of it has been sent.
+    has_released: bool,
 }
 
 struct OwnMessage {
@@ -37,6 +39,18 @@ struct Delivery {
 impl Messages {
     pub fn begin_transaction(&mut self) {
         self.in_transaction = Some(Vec::new());
+        self.has_released = false;
+    }
+
+    /// Lets what the open transaction has published so far be sent.
+    pub fn release(&mut self) {
+        if let Some(deliveries) = &mut self.in_transaction {
+            self.has_released |= deliveries.drain(..).any(|delivery| delivery.is_retractable);
+        }
+    }
+
+    pub fn can_retract(&self) -> bool {
+        !self.has_released
     }
 
     pub fn end_transaction(&mut self) {

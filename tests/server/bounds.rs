@@ -246,3 +246,49 @@ fn every_database_can_hold_a_large_value_and_be_flushed() {
     client.check("SWAPDB 1 32767 => OK\nSTRLEN large => 5001\nFLUSHALL => OK");
     eventually("all values to be freed", || entries(&mut client) == 32_768);
 }
+
+#[test]
+fn a_value_that_takes_most_of_the_cache_stays_until_its_room_is_needed() {
+    let (_server, mut client) = full_cache("16mb");
+    assert_eq!(client.call(&[&b"SET"[..], b"large", &vec![7; 13 << 20]]), "OK");
+    let checkpoints = client.info("checkpoints");
+    client.check("SET small 1 => OK");
+    eventually("the store to settle", || client.info("checkpoints") > checkpoints && client.info("frozen_tables") == 0);
+    client.check("EXISTS large => 1");
+    client.fill(100_000..110_000);
+    client.check("EXISTS large key:109999 => 1");
+}
+
+#[test]
+fn a_transaction_with_other_effects_runs_once_or_not_at_all() {
+    let (server, mut client) = full_cache("16mb");
+    client.check("ACL SETUSER reader on >secret ~* +@read +@transaction => OK");
+    let digest = client.call(&["SCRIPT", "LOAD", "return redis.call('INCR', 'count')"]).replace('"', "");
+    let mut run_around = |before: &str, size: usize, after: &str| {
+        client.check(&format!("MULTI => OK\n{before} => QUEUED"));
+        assert_eq!(client.call(&[&b"SET"[..], format!("large:{size}").as_bytes(), &vec![7; size << 20]]), "QUEUED");
+        client.check(&format!("{after} => QUEUED"));
+        client.run("EXEC")
+    };
+    assert_eq!(run_around(&format!("EVALSHA {digest} 0"), 4, "SCRIPT FLUSH"), "[1, OK, OK]");
+    assert!(run_around("CONFIG SET maxclients 77", 20, "PING").starts_with("-EXECABORT "));
+    assert_eq!(run_around("INCR other", 5, "AUTH reader secret"), "[1, OK, OK]");
+    assert!(!server.client().run("CONFIG GET maxclients").contains("77") && server.disk_usage() <= 16 * MIB);
+}
+
+#[test]
+fn a_lack_of_memory_cuts_nothing_in_two() {
+    let server = Server::start(&["--maxmemory", "16mb", "--max-reply-size", "1mb"]);
+    let mut client = server.client();
+    let script = "redis.call('SET', 'first', 1) local s = 'x' while true do s = s .. s end";
+    assert!(client.call(&["EVAL", script, "0"]).starts_with("-ERR not enough memory"));
+    client.for_each(0..20, |pipe, _| _ = pipe.rpush("list", &[7; 100_000]));
+    client.check(
+        "MULTI => OK
+         SET first 1 => QUEUED
+         LPOP list 15 => QUEUED
+         EXEC => -EXECABORT Transaction discarded because of: the result is larger than max-reply-size...
+         EXISTS first => 0
+         LLEN list => 20",
+    );
+}

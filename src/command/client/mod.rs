@@ -47,7 +47,7 @@ pub const COMMANDS: &[Command] = &[Command::group("client", &[
         .differs("No connection is, marked or not."),
     own("client|no-touch", 3, |cx, args| switch(args[2], &mut cx.session.no_touch).map(|()| cx.reply.ok()))
         .doc("ON|OFF", "Marks this connection as one whose reads do not count as uses of a key.")
-        .differs("No time of last use is kept for any key. The connection's reads may still bring data into memory."),
+        .differs("The connection's reads may still bring data into memory."),
     Command::help("client|help"),
 ]).doc("", "Commands about connections.")];
 

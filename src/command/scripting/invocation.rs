@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::busy::Busy;
 use super::memory_limit;
-use crate::command::atomic::{Retry, atomically, fetch_ahead};
+use crate::command::atomic::{Retry, atomically, doom, fetch_ahead};
 use crate::command::attempt::call;
 use crate::command::dispatch::reply_error;
 use crate::command::prelude::*;
@@ -77,6 +77,13 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         reply.ceiling = ceiling;
         (*cx.reply, cx.session.db) = (reply, db);
         (cx.session.is_in_script, cx.session.hides_effects) = (false, false);
+        if let [b'-', text @ .., b'\r', b'\n'] = &cx.reply.bytes[start..]
+            && text.starts_with(script::OUT_OF_HEAP.as_bytes())
+            && cx.keys.engine().transaction_has_writes()
+        {
+            let error = Error::Reply(String::from_utf8_lossy(text).into_owned().into());
+            doom(cx, error);
+        }
         counted_error
     });
     if cx.host.scripts().busy.take().is_some() {

@@ -40,7 +40,7 @@ pub struct Bounds {
     full_since: Option<(Instant, Seq)>,
     /// A demand that could not be met, and when that was found. The next statement that needs as much is refused.
     unmet_demand: Option<(u64, Instant)>,
-    /// While the room is overdrawn: how low deletions may take it, and since when they have waited there.
+    /// While deletions are slowed: how low deletions may take it, and since when they have waited there.
     overdraft_floor: Option<i64>,
     overdrawn_since: Option<Instant>,
     /// The evictions that the FileStats may not have heard of: the last write of each run of them, and its bytes.
@@ -74,7 +74,7 @@ impl Bounds {
 
     /// Whether deletions should wait, because they use room faster than the compactor frees it.
     fn throttles_deletions(&mut self, room: &Room, is_exhausted: bool) -> bool {
-        if !room.is_overdrawn() {
+        if !room.slows_deletions() {
             self.overdraft_floor = None;
             self.overdrawn_since = None;
             return false;
@@ -193,9 +193,11 @@ impl Engine {
         let is_exhausted = shared.compactor.is_exhausted_since(seq);
         let is_patient = shared.tunables.evicts() && !shared.compactor.is_failing.load(Relaxed);
         let cannot_fit = room.demand > 0 && self.view.settled() >= seq && room.cannot_hold(self.view.live_bytes());
+        let is_room_coming =
+            bounds.expects_deletions || bounds.must_roll_over || is_patient && room.is_held_by_snapshots();
         let gives_up = bounds.is_refusing
             || !is_patient && since.elapsed() > PATIENCE
-            || !bounds.expects_deletions && !bounds.must_roll_over && (is_exhausted || cannot_fit);
+            || !is_room_coming && (is_exhausted || cannot_fit);
         if gives_up && room.demand > 0 {
             bounds.unmet_demand = Some((room.demand, Instant::now()));
             bounds.full_since = None;
@@ -235,15 +237,28 @@ impl Engine {
         let settled = self.view.settled();
         while bounds.evictions.pop_front_if(|(seq, _)| *seq <= settled).is_some() {}
         let evicted: u64 = bounds.evictions.iter().map(|(_, bytes)| bytes).sum();
+        if room.is_held_by_snapshots() {
+            return 0;
+        }
         let excess = room.excess(self.view.live_bytes()).saturating_sub(evicted);
 
         // Room can be lacking though the live data should fit, as when the dead bytes are spread too thinly.
         let is_stuck =
             |(_, seq): (Instant, Seq)| self.shared.compactor.is_exhausted_since(seq.max(bounds.last_eviction));
-        if excess == 0 && bounds.full_since.is_some_and(is_stuck) && !room.is_held_by_snapshots() {
+        if excess == 0 && bounds.full_since.is_some_and(is_stuck) {
             return room.shortfall().min(room.headroom()).max(room.segment.into());
         }
         excess
+    }
+
+    /// The bytes of the records that the index points to.
+    pub fn live_bytes(&self) -> u64 {
+        self.view.live_bytes()
+    }
+
+    /// How many keys background work may delete before the room is looked at again. Their tombstones come out of the reserve.
+    pub fn deletion_quota(&self) -> usize {
+        if self.bounds.is_full { self.shared.provider.room().segment as usize / 128 } else { usize::MAX }
     }
 
     /// Says that the statements so far have evicted about this many bytes.
@@ -255,9 +270,6 @@ impl Engine {
     /// Whether writers that are never to be refused have waited long enough for room that only snapshots hold.
     pub fn needs_snapshots_ended(&self) -> bool {
         let has_waited = self.bounds.full_since.is_some_and(|(since, _)| since.elapsed() > BRIEF_PATIENCE);
-        has_waited
-            && self.shared.tunables.evicts()
-            && self.bounds.expects_deletions
-            && self.shared.provider.room().is_held_by_snapshots()
+        has_waited && self.shared.tunables.evicts() && self.shared.provider.room().is_held_by_snapshots()
     }
 }

@@ -165,9 +165,8 @@ impl Engine {
         if !self.has_unfrozen() {
             self.flow.table_start.1 = Instant::now();
         } else {
-            self.flow.is_flush_wanted |= self.flow.table_start.1.elapsed() > MAX_TABLE_AGE
-                || self.active.earliest <= now
-                || self.flow.table_limit.is_some();
+            self.flow.is_flush_wanted |=
+                self.flow.table_start.1.elapsed() > MAX_TABLE_AGE || self.active.earliest <= now;
         }
         self.measure_tables();
         self.regulate();

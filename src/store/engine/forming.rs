@@ -15,7 +15,7 @@ use crate::store::log::batch::{Batch, Part};
 use crate::store::log::record::{self, Header, Kind, MARKER_LEN};
 use crate::store::log::segment::FIRST_OFFSET;
 use crate::store::log::writable::Writable;
-use crate::store::table::{BYTES_PER_KEY, ItemId, Recent, Table};
+use crate::store::table::{BYTES_PER_KEY, INDEX_BYTES_PER_KEY, ItemId, Recent, Table};
 use crate::store::types::{Address, Position, Seq};
 
 /// Replaced records are squeezed out before the commit once they take this much, and half of the buffer.
@@ -192,6 +192,13 @@ impl Forming {
     fn transaction_sizes(&self) -> impl Iterator<Item = usize> {
         let records = &self.records[self.transaction_mark.unwrap_or(self.records.len())..];
         records.iter().filter(|record| record.replaced_by.is_none()).map(|record| record.header.size())
+    }
+
+    /// About how much the index would grow by the keys that the transaction has put.
+    pub fn transaction_index_size(&self) -> u64 {
+        let records = &self.records[self.transaction_mark.unwrap_or(self.records.len())..];
+        let puts = records.iter().filter(|record| record.replaced_by.is_none() && record.header.kind == Kind::Put);
+        puts.map(|record| (INDEX_BYTES_PER_KEY + usize::from(record.header.key_len) / 2) as u64).sum()
     }
 
     /// The bytes of the segments that [`Forming::end_transaction`] would take, if the usual one has `usual()` bytes.

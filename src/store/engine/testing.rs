@@ -6,6 +6,11 @@ use crate::store::log::record;
 use crate::store::memory::heat::Candidate;
 
 impl Engine {
+    /// For the message of a test that fails.
+    pub fn room(&self) -> impl std::fmt::Debug {
+        (self.shared.provider.measure(&self.shared), self.report().figures)
+    }
+
     /// Waits until a restart would have nothing to replay.
     pub fn checkpoint(&mut self) -> Result<()> {
         self.sync()?;

@@ -35,6 +35,17 @@ pub struct Aborted {
 const SMALL: usize = 64 << 10;
 
 impl Engine {
+    /// Checks ahead that a transaction could add about this many bytes.
+    pub fn check_room(&self, bytes: usize) -> std::result::Result<(), Aborted> {
+        if self.forming.memory() + bytes > self.max_batch {
+            Err(Aborted { error: self.error_for(Overflow::Memory), need: None })
+        } else if bytes > SMALL && !self.shared.provider.measure(&self.shared).allows(Purpose::Growth, bytes as u64) {
+            Err(Aborted { error: Error::Full, need: Some((Purpose::Growth, bytes as u64)) })
+        } else {
+            Ok(())
+        }
+    }
+
     pub fn begin_transaction(&mut self) {
         self.forming.begin_transaction();
         self.transaction = Some(Transaction { adds_data: false, overflow: None, capacity: None });
@@ -98,6 +109,9 @@ impl Engine {
         let placed = match transaction.overflow {
             Some(overflow) => Err(Aborted { error: self.error_for(overflow), need: None }),
             None if transaction.adds_data && !may_overdraw => self.place_transaction(Purpose::Growth),
+            None if transaction.adds_data && self.is_beyond_capacity() => {
+                Err(Aborted { error: Error::Full, need: None })
+            }
             None => self.place_transaction(Purpose::Deletion),
         };
         if placed.is_err() {
@@ -112,6 +126,11 @@ impl Engine {
         }
     }
 
+    fn is_beyond_capacity(&self) -> bool {
+        let room = self.shared.provider.room();
+        self.forming.transaction_need(|| room.segment) > room.capacity()
+    }
+
     fn take_back_transaction(&mut self) {
         self.forming.roll_back_transaction(&mut self.active);
         self.roll_back();
@@ -119,12 +138,17 @@ impl Engine {
 
     fn place_transaction(&mut self, purpose: Purpose) -> std::result::Result<(), Aborted> {
         let shared = &*self.shared;
-        let need = self.forming.transaction_need(|| shared.provider.room().segment);
+        let mut need = self.forming.transaction_need(|| shared.provider.room().segment);
+        if need > 0 && purpose == Purpose::Growth {
+            // Its keys will be in both copies of the index.
+            need += 2 * self.forming.transaction_index_size();
+        }
         let acknowledged = self.acknowledged.seq;
         let purpose = self.bounds.entitlement(shared, purpose, acknowledged);
-        // Asking first spares making segments only to give them back.
+        // Asking first spares making segments only to give them back. The answer then stands for all of them.
+        let granted = if purpose == Purpose::Growth { Purpose::Deletion } else { purpose };
         let placed = match need == 0 || shared.provider.measure(shared).allows(purpose, need) {
-            true => self.forming.end_transaction(|size| shared.provider.take(shared, size, purpose)),
+            true => self.forming.end_transaction(|size| shared.provider.take(shared, size, granted)),
             false => Err(Error::Full),
         };
         placed.map_err(|error| Aborted { need: matches!(error, Error::Full).then_some((purpose, need)), error })

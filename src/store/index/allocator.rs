@@ -18,6 +18,10 @@ impl Pin {
     pub fn mark_as_snapshot(&self) {
         self.0.store(true, Relaxed);
     }
+
+    pub fn is_snapshot(&self) -> bool {
+        self.0.load(Relaxed)
+    }
 }
 
 struct Version {

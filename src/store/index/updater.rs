@@ -1,7 +1,7 @@
 //! The IndexUpdater: the thread that takes jobs from one tree's queue and publishes new versions of the tree.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::edit::Change;
@@ -19,6 +19,8 @@ const IDLE_WAIT: Duration = Duration::from_millis(250);
 const SETTLE_TIME: Duration = Duration::from_secs(1);
 /// How long a file may stay oversized with nothing left to move, before no more is expected of it.
 const SHRINK_PATIENCE: Duration = Duration::from_millis(500);
+/// How long a checkpoint waits for readers of old versions. Most let go within a turn of the writer's loop.
+const READER_PATIENCE: Duration = Duration::from_millis(200);
 /// The work done on sweeping and on the filter between two looks at the queue.
 const SWEEP_NODES: usize = 1024;
 const FILTER_KEYS: usize = 128 << 10;
@@ -32,6 +34,8 @@ pub struct IndexUpdater<'a> {
     writer: TreeWriter,
     /// Versions that readers may still hold. They are kept so that it is this thread that frees their nodes.
     replaced: Vec<Arc<Tree>>,
+    /// Those of them that are older than the last checkpoint.
+    before_checkpoint: Vec<Weak<Tree>>,
     last_job: Instant,
     /// When the file was last within its allowance, or on its way there.
     last_shrinkable: Instant,
@@ -45,6 +49,7 @@ impl<'a> IndexUpdater<'a> {
             number,
             writer,
             replaced: Vec::new(),
+            before_checkpoint: Vec::new(),
             last_job: Instant::now(),
             last_shrinkable: Instant::now(),
             filter_memory: 0,
@@ -132,15 +137,30 @@ impl<'a> IndexUpdater<'a> {
                 }
             }
             Job::Checkpoint(done) => {
+                self.await_stale_readers();
                 let image = self.writer.flush();
                 self.writer.index.is_saving.store(true, Relaxed);
                 self.publish();
+                self.before_checkpoint = self.replaced.iter().map(Arc::downgrade).collect();
                 if done.send(image).is_err() {
                     self.writer.index.is_saving.store(false, Relaxed);
                 }
             }
         }
         Ok(())
+    }
+
+    /// The file has room for two versions of the tree. A reader from before the last checkpoint would keep a third.
+    fn await_stale_readers(&mut self) {
+        let began = Instant::now();
+        loop {
+            self.free_old_versions();
+            let is_held = self.before_checkpoint.iter().filter_map(Weak::upgrade).any(|tree| !tree.pin.is_snapshot());
+            if !is_held || !self.shared.provider.room().is_tight() || began.elapsed() > READER_PATIENCE {
+                return;
+            }
+            self.writer.index.queue.wait_for(Duration::from_millis(1));
+        }
     }
 
     fn apply_table(&mut self, table: &Table) -> Result<()> {

@@ -346,6 +346,7 @@ impl Provider {
         let wanted = if room.is_disk_tight() { pool.wanted.max(BALLAST) } else { pool.wanted };
         let is_short = pool.spares.len() < wanted;
         let has_recyclable = !pool.recyclable.is_empty();
+        let has_room = has_recyclable || room.spares_index(2 * u64::from(room.segment));
         // Where another process has taken the index's room, the spares are all that is left, so they go only at need.
         let is_in_the_way = if room.is_disk_tight() { room.starves_index(dirty) } else { !room.spares_index(0) };
         let is_surplus = pool.spares.len() > wanted || is_in_the_way && !has_recyclable && self.returning_bytes() == 0;
@@ -355,7 +356,7 @@ impl Provider {
 
         if let Some(unwanted) = unwanted {
             self.retire(shared, &[unwanted.segment.id]);
-        } else if is_short && !room.is_full() && shared.failure().is_none() {
+        } else if is_short && !room.is_full() && has_room && shared.failure().is_none() {
             let _alone = runtime::lock(&self.creating);
             let spare = self.create(shared, room.segment)?;
             self.pool.lock().spares.push_back(spare);

@@ -7,8 +7,9 @@
 //! |---------------------------|------------------------------------------------------------------------------------|
 //! | under 5, and the headroom | the room is *short*: the deadest segments are compacted                            |
 //! | under 5                   | the disk is *full*: statements that add data wait, or are refused                  |
-//! | under 3                   | a statement that adds data gets no further segment                                 |
-//! | under 2                   | the room is *overdrawn*: deletions are slowed, so that compaction can keep up      |
+//! | under 4                   | deletions are slowed, so that compaction can keep up                               |
+//! | under 3                    | a statement that adds data gets no further segment                                 |
+//! | under 2                   | the room is *overdrawn*: each compacted segment is freed before the next is begun |
 //!
 //! Deletions and compaction may pass `max_disk`, because no space would come back without them.
 
@@ -170,6 +171,10 @@ impl Room {
     /// The room may soon be short, so none should be spent on promotion, and the index should keep up with the log.
     pub fn is_tight(&self) -> bool {
         self.lacking(self.headroom() + self.used / 8) > 0
+    }
+
+    pub fn slows_deletions(&self) -> bool {
+        self.available() < self.segments(RESERVE - 1) as i64
     }
 
     pub fn is_overdrawn(&self) -> bool {

@@ -34,7 +34,7 @@ pub type ItemId = u32;
 pub const BYTES_PER_KEY: usize = size_of::<Item>() + 24;
 
 /// Roughly an index entry with a short key, in a leaf that is two thirds full.
-const INDEX_BYTES_PER_KEY: usize = 48;
+pub const INDEX_BYTES_PER_KEY: usize = 48;
 
 pub struct Table {
     /// Open addressing with linear probing. A slot is 0, or 32 bits of hash above an item's id plus one.
