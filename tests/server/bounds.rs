@@ -82,7 +82,8 @@ fn under_a_lowered_bound_with_no_eviction_deleting_brings_the_server_back() {
     client.check("CONFIG SET maxdisk 10mb => OK\nSET new 1 => -OOM...");
     client.for_each(5000..30_000, |pipe, number| _ = pipe.del(format!("key:{number}")));
     eventually("room", || client.run("SET new 1") == "OK");
-    assert!(server.disk_usage() <= 10 * MIB);
+    // Empty segments count as room at once, and are deleted a moment later.
+    eventually("the directory to shrink", || server.disk_usage() <= 10 * MIB);
 }
 
 /// Queues a deletion, `pushes` of 100 KB, a message and a marker.
@@ -282,7 +283,7 @@ fn a_lack_of_memory_cuts_nothing_in_two() {
     let mut client = server.client();
     let script = "redis.call('SET', 'first', 1) local s = 'x' while true do s = s .. s end";
     assert!(client.call(&["EVAL", script, "0"]).starts_with("-ERR not enough memory"));
-    client.for_each(0..20, |pipe, _| _ = pipe.rpush("list", &[7; 100_000]));
+    client.for_each(0..20, |pipe, _| _ = pipe.rpush("list", "x".repeat(100_000)));
     client.check(
         "MULTI => OK
          SET first 1 => QUEUED

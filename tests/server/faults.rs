@@ -69,10 +69,11 @@ fn a_damaged_count_record_is_counted_again() {
     bytes[at + 14] ^= 1;
     fs::write(path, bytes).unwrap();
 
-    for _ in 0..2 {
+    // The first start saves what it has counted.
+    for recounts in [1, 0] {
         server.launch();
         let mut client = server.client();
-        assert_eq!(server.log().matches("counted again").count(), 1);
+        assert_eq!(server.log().matches("counted again").count(), recounts);
         assert_eq!(client.field("db3"), "keys=2,expires=1,avg_ttl=0");
         client.check("KEYS * => [\"other\"]\nSELECT 3 => OK\nGETRANGE large 5000 -1 => \"x\"");
         server.stop();

@@ -28,6 +28,8 @@ struct Version {
     number: u64,
     pin: Weak<AtomicBool>,
     dropped: Vec<u32>,
+    /// One past the highest block in `dropped`.
+    dropped_end: u32,
 }
 
 pub struct Allocator {
@@ -85,7 +87,10 @@ impl Allocator {
     fn pass_on(&mut self, block: u32, versions: usize) {
         let Some(&born) = self.born.get(block as usize) else { return };
         match self.versions[..versions].last_mut() {
-            Some(version) if born <= version.number => version.dropped.push(block),
+            Some(version) if born <= version.number => {
+                version.dropped.push(block);
+                version.dropped_end = version.dropped_end.max(block + 1);
+            }
             _ => {
                 self.taken[block as usize / 64] &= !(1 << (block % 64));
                 self.first_free = self.first_free.min(block as usize / 64);
@@ -96,7 +101,12 @@ impl Allocator {
     /// Marks the newest tree as a version.
     pub fn pin(&mut self) -> Pin {
         let pin = Pin::default();
-        self.versions.push(Version { number: self.next_version, pin: Arc::downgrade(&pin.0), dropped: Vec::new() });
+        self.versions.push(Version {
+            number: self.next_version,
+            pin: Arc::downgrade(&pin.0),
+            dropped: Vec::new(),
+            dropped_end: 0,
+        });
         self.next_version += 1;
         pin
     }
@@ -126,10 +136,14 @@ impl Allocator {
         self.in_use
     }
 
-    /// How many blocks wait for a snapshot to end.
-    pub fn held_by_snapshots(&self) -> u64 {
+    /// How many blocks the file has beyond `allowance` for the sake of snapshots. A block that waits for a snapshot to end also
+    /// keeps the free blocks before it in the file.
+    pub fn held_by_snapshots(&self, allowance: u64) -> u64 {
         let is_snapshot = |version: &&Version| version.pin.upgrade().is_some_and(|pin| pin.load(Relaxed));
-        self.versions.iter().filter(is_snapshot).map(|version| version.dropped.len() as u64).sum()
+        let snapshots = self.versions.iter().filter(is_snapshot);
+        let count: u64 = snapshots.clone().map(|version| version.dropped.len() as u64).sum();
+        let end = snapshots.map(|version| u64::from(version.dropped_end)).max().unwrap_or(0);
+        count.max(end.saturating_sub(allowance))
     }
 
     pub fn taken(&self) -> u32 {

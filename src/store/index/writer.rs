@@ -278,7 +278,9 @@ impl TreeWriter {
 
     pub fn release_versions(&mut self) {
         self.allocator.reclaim();
-        self.index.held.store(self.allocator.held_by_snapshots() * self.index.file.block_size() as u64, Relaxed);
+        let block_size = self.index.file.block_size() as u64;
+        let held = self.allocator.held_by_snapshots(self.index.allowance() / block_size);
+        self.index.held.store(held * block_size, Relaxed);
     }
 
     /// If much of the file is free, moves up to `nodes` nodes off its end. Returns true if it moved any.

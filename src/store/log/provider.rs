@@ -170,13 +170,15 @@ impl Provider {
     /// An empty segment of at least `size` bytes, which readers can already find. If no spare will do, the caller
     /// waits while one is made.
     pub fn take(&self, shared: &Shared, size: u32, purpose: Purpose) -> Result<Writable> {
+        let room = self.measure(shared);
+        // A spare from before the bound was lowered would take far more room than the bound has for a segment.
+        let largest = if room.is_disk_tight() { u32::MAX } else { size.max(room.segment).saturating_mul(2) };
         let spare = || {
             let mut pool = self.pool.lock();
             pool.last_taken = Instant::now();
-            let fitting = pool.spares.iter().position(|spare| spare.segment.capacity() >= size)?;
+            let fitting = pool.spares.iter().position(|spare| (size..=largest).contains(&spare.segment.capacity()))?;
             pool.spares.remove(fitting)
         };
-        let room = self.measure(shared);
         let capacity = room.size_for(purpose, size);
         if !room.allows(purpose, capacity.into()) {
             return Err(Error::Full);
@@ -352,10 +354,14 @@ impl Provider {
         let is_surplus = pool.spares.len() > wanted || is_in_the_way && !has_recyclable && self.returning_bytes() == 0;
         let unwanted = pool.spares.iter().position(|spare| is_surplus || spare.segment.capacity() != room.segment);
         let unwanted = unwanted.and_then(|index| pool.spares.remove(index));
+        // Between the pool and the retired, its bytes must still count as on their way back.
+        let leaving = unwanted.as_ref().map_or(0, |spare| spare.segment.capacity().into());
+        self.retired_bytes.add(leaving);
         drop(pool);
 
         if let Some(unwanted) = unwanted {
             self.retire(shared, &[unwanted.segment.id]);
+            self.retired_bytes.adjust(leaving, 0);
         } else if is_short && !room.is_full() && has_room && shared.failure().is_none() {
             let _alone = runtime::lock(&self.creating);
             let spare = self.create(shared, room.segment)?;
