@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use super::error::{Result, damaged, refused};
 use super::properties::{self, Digest, Point, Properties};
 use super::table::Table;
-use crate::rdb::files::{self, DRAFT_SUFFIX, Lock, Naming};
+use crate::rdb::files::{self, DRAFT_SUFFIX, IoContext, Lock};
 
 pub struct Backup {
     pub(super) dir: PathBuf,

@@ -71,7 +71,7 @@ impl Backup {
         target.next_batch()?;
         let keys = &mut staging.keys;
         keys.reload_databases()?;
-        keys.set_timeless(true);
+        keys.set_expiry_disabled(true);
         keys.begin(Intent::Read);
         Ok(keys.lookup_quietly(key)?.map(|found| Recovered { staging, found, _scratch: scratch }))
     }

@@ -9,7 +9,7 @@ use super::block::Place;
 use super::error::{Result, damaged};
 use super::table::Summary;
 use crate::keyspace::records::Record;
-use crate::rdb::files::{Draft, Naming};
+use crate::rdb::files::{AtomicFile, IoContext};
 use crate::store::{self, Fields, PutFields, Seq};
 
 const MAGIC: [u8; 8] = *b"VARVEBAK";
@@ -101,7 +101,7 @@ impl Properties {
         payload.put_u64(self.store_id);
         payload.put_u64(self.version);
         payload.put_list(self.points.iter(), |payload, point| point.put(payload));
-        let mut draft = Draft::create(&dir.join(FILE_NAME))?;
+        let mut draft = AtomicFile::create(&dir.join(FILE_NAME))?;
         draft.write_all(&store::envelope(&MAGIC, &payload))?;
         Ok(draft.commit().map(drop)?)
     }

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use super::block::{self, Index, Place};
 use super::error::{Error, Result, damaged};
 use super::filter;
-use crate::rdb::files::Naming;
+use crate::rdb::files::IoContext;
 use crate::store::{self, ENVELOPE_LEN};
 
 pub const MAGIC: [u8; 8] = *b"VARVETBL";

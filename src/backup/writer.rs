@@ -7,7 +7,7 @@ use super::block::{self, Index, Place};
 use super::filter;
 use super::table::{MAGIC, Summary};
 use crate::keyspace::records::Record;
-use crate::rdb::files::Draft;
+use crate::rdb::files::AtomicFile;
 use crate::store;
 
 const BLOCK_BYTES: usize = 16 << 10;
@@ -16,7 +16,7 @@ const SECTION_BLOCKS: usize = 64;
 const SECTION_KEYS: usize = 4096;
 
 pub struct Writer {
-    file: BufWriter<Draft>,
+    file: BufWriter<AtomicFile>,
     id: u64,
     last_key: Vec<u8>,
     /// The block and the section that are being filled, each with its separator.
@@ -29,7 +29,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn create(path: &Path) -> io::Result<Writer> {
-        let (mut file, id) = (BufWriter::with_capacity(256 << 10, Draft::create(path)?), fastrand::u64(..));
+        let (mut file, id) = (BufWriter::with_capacity(256 << 10, AtomicFile::create(path)?), fastrand::u64(..));
         file.write_all(&store::envelope(&MAGIC, &id.to_le_bytes()))?;
         let (block, section) = Default::default();
         Ok(Writer { file, id, last_key: Vec::new(), block, section, blocks: 0, hashes: Vec::new(), root: Vec::new() })

@@ -36,7 +36,7 @@ pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: 
     cx.keys.begin(intent);
     let touches = !command.is(Flags::NO_TOUCH) && !cx.session.no_touch;
     let touched = std::mem::replace(&mut cx.keys.touches, touches);
-    cx.reply.ceiling = start.saturating_add(cx.session.reply_room);
+    cx.reply.ceiling = start.saturating_add(cx.session.reply_limit);
     // No input should lead to a panic. If a bug lets one, it costs that request and not the server.
     let result = catch_unwind(AssertUnwindSafe(|| (command.handler)(cx, args))).unwrap_or_else(|_| {
         Err(err(format_args!("internal error in '{}'; the server's log has the details", command.name)))

@@ -35,7 +35,7 @@ pub enum Outcome {
 pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
     let start = cx.reply.bytes.len();
     let Oversight { pause, max_reply_size, barrier, .. } = *cx.host.oversight();
-    (cx.session.last_command, cx.session.is_paused, cx.session.reply_room) = (command, false, max_reply_size);
+    (cx.session.last_command, cx.session.is_paused, cx.session.reply_limit) = (command, false, max_reply_size);
     let checked = check(cx, command, args).and_then(|command| match cx.session.link {
         Link::Client if !barrier.is_up() => Ok(command),
         _ => check_role(cx, command).map(|()| command),
@@ -153,7 +153,7 @@ fn check_mode(cx: &Context, command: &'static Command) -> Result<&'static Comman
         let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
         return Err(err(format_args!("Can't execute '{}': {allowed}", command.name)));
     }
-    if cx.session.is_monitor && command.is(Flags::READONLY | Flags::WRITE | Flags::MAY_WRITE | Flags::EFFECTS) {
+    if cx.session.is_monitor && command.is(Flags::READONLY | Flags::WRITE | Flags::MAY_WRITE | Flags::MAY_REPLICATE) {
         return Err(err("Replica can't interact with the keyspace"));
     }
     Ok(command)

@@ -67,11 +67,11 @@ impl Unit {
 /// Sets a deadline. One that has come already deletes the key.
 pub fn expire_at(cx: &mut Context, key: Key, found: Found, deadline: Deadline) -> Result<()> {
     if cx.keys.has_come(deadline) {
-        cx.delete_in_effect(key)?;
+        cx.delete_and_propagate(key)?;
     } else {
         cx.keys.set_deadline(key, found, deadline)?;
         cx.notify(Class::GENERIC, "expire", key);
-        cx.effect(&[&"PEXPIREAT", &key, &deadline]);
+        cx.propagate(&[&"PEXPIREAT", &key, &deadline]);
     }
     Ok(())
 }
@@ -81,7 +81,7 @@ pub fn clear_deadline(cx: &mut Context, key: Key, found: Found) -> Result<bool> 
     if found.deadline().is_set() {
         cx.keys.set_deadline(key, found, Deadline::NEVER)?;
         cx.notify(Class::GENERIC, "persist", key);
-        cx.effect(&[&"PERSIST", &key]);
+        cx.propagate(&[&"PERSIST", &key]);
     }
     Ok(found.deadline().is_set())
 }

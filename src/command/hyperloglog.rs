@@ -7,7 +7,7 @@ use crate::keyspace::hyperloglog::{Invalid, Sketch};
 pub const COMMANDS: &[Command] = &[
     Command::grow("pfadd", -2, pfadd).fast().uses(Use::ADD)
         .doc("key [element [element ...]]", "Adds elements to a sketch."),
-    Command::read("pfcount", -2, pfcount).keys(Keys::ALL).uses(Use::RW.union(Use::ACCESS)).with(Flags::EFFECTS)
+    Command::read("pfcount", -2, pfcount).keys(Keys::ALL).uses(Use::RW.union(Use::ACCESS)).with(Flags::MAY_REPLICATE)
         .doc("key [key ...]", "Estimates the number of distinct elements in the union of sketches."),
     Command::grow("pfmerge", -2, pfmerge).keys(Keys::ALL).uses_first(Use::ADD.union(Use::ACCESS), Use::READ)
         .doc("destination [source [source ...]]", "Adds sketches to another."),

@@ -73,7 +73,7 @@ impl Oversight {
             return Err(PROTECTED);
         }
         self.make_anonymous(session);
-        session.reply_room = self.max_reply_size;
+        session.reply_limit = self.max_reply_size;
         Ok(())
     }
 

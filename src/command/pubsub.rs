@@ -21,9 +21,9 @@ pub const COMMANDS: &[Command] = &[
         .doc("[pattern [pattern ...]]", "Stops listening to patterns."),
     Command::new("sunsubscribe", -1, |cx, args| leave(cx, args, Shard)).with(JOINING)
         .doc("[channel [channel ...]]", "Stops listening to shard channels."),
-    Command::new("publish", 3, |cx, args| publish(cx, args, Channel)).with(Flags::PUBSUB).fast().with(Flags::EFFECTS)
+    Command::new("publish", 3, |cx, args| publish(cx, args, Channel)).with(Flags::PUBSUB).fast().with(Flags::MAY_REPLICATE)
         .channels(Channels::First).doc("channel message", "Sends a message to a channel's listeners."),
-    Command::new("spublish", 3, |cx, args| publish(cx, args, Shard)).with(Flags::PUBSUB).fast().with(Flags::EFFECTS)
+    Command::new("spublish", 3, |cx, args| publish(cx, args, Shard)).with(Flags::PUBSUB).fast().with(Flags::MAY_REPLICATE)
         .channels(Channels::First).doc("channel message", "Sends a message to a shard channel's listeners."),
     Command::group("pubsub", &[
         Command::new("pubsub|channels", -2, |cx, args| channels(cx, args, Channel)).with(Flags::PUBSUB)
@@ -86,8 +86,8 @@ pub fn leave_all(cx: &mut Context) {
 
 fn publish(cx: &mut Context, args: Args, topic: Topic) -> Result<()> {
     cx.reply.int(cx.host.publish(topic, args[1], args[2]));
-    if cx.wants_effects() {
-        cx.host.replication().feed.add_message(cx.session.db, args);
+    if cx.is_propagating() {
+        cx.host.replication().stream.add_message(cx.session.db, args);
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use super::tracking::Tracking;
 use crate::acl::User;
 use crate::config::Config;
 use crate::keyspace::{Db, Kind};
-use crate::replication::{Awaited, Wishes};
+use crate::replication::{Awaited, ReplConf};
 use crate::store::Seq;
 
 /// Never used twice. The first is 1.
@@ -105,14 +105,14 @@ pub struct Session {
     pub link: Link,
     /// Its commands have been accepted by another server already, so this one's limits do not apply to them.
     pub is_obeyed: bool,
-    pub wishes: Option<Box<Wishes>>,
+    pub replconf: Option<Box<ReplConf>>,
     /// Where its last write is in the log, and where it ends in the replication stream.
     pub last_write: Seq,
     pub written_offset: u64,
     /// The running script has asked that replicas do not hear of its writes.
-    pub hides_effects: bool,
+    pub skips_propagation: bool,
     /// How long the next command's reply may be.
-    pub reply_room: usize,
+    pub reply_limit: usize,
     pub is_monitor: bool,
     /// While its next request waits for room on the disk: the last write before it first asked.
     pub waits_for_room_since: Option<Seq>,
@@ -157,11 +157,11 @@ impl Session {
             is_authenticated: false,
             link: Link::Client,
             is_obeyed: false,
-            wishes: None,
+            replconf: None,
             last_write: Seq(0),
             written_offset: 0,
-            hides_effects: false,
-            reply_room: 0,
+            skips_propagation: false,
+            reply_limit: 0,
             is_monitor: false,
             waits_for_room_since: None,
             doomed_by: None,

@@ -3,7 +3,7 @@
 use super::error::{NOT_FLOAT, NOT_INTEGER};
 use super::expiry::Unit;
 use super::prelude::*;
-use crate::keyspace::Wish;
+use crate::keyspace::Prefetch;
 use crate::number::{Extended, parse_int};
 
 const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
@@ -120,7 +120,7 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
         match (deadline, lifetime, returns_old) {
             (_, Lifetime::Time(Unit::UnixMilliseconds, _), false) => cx.notify(Class::GENERIC, "expire", key),
             (Some(deadline), ..) => report_deadline(cx, key, args[2], deadline),
-            (None, _, true) => cx.effect(&[&"SET", &key, &args[2], &kept.map(|_| "KEEPTTL")]),
+            (None, _, true) => cx.propagate(&[&"SET", &key, &args[2], &kept.map(|_| "KEEPTTL")]),
             (None, _, false) => {}
         }
     }
@@ -130,7 +130,7 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
 #[inline]
 fn report_deadline(cx: &mut Context, key: Key, value: &[u8], deadline: Deadline) {
     cx.notify(Class::GENERIC, "expire", key);
-    cx.effect(&[&"SET", &key, &value, &"PXAT", &deadline]);
+    cx.propagate(&[&"SET", &key, &value, &"PXAT", &deadline]);
 }
 
 fn setnx(cx: &mut Context, args: Args) -> Result<()> {
@@ -156,7 +156,7 @@ fn getset(cx: &mut Context, args: Args) -> Result<()> {
     let key = cx.key(args[1]);
     let old = cx.keys.lookup(key)?;
     reply_old(cx, key, old)?;
-    cx.effect(&[&"SET", &key, &args[2]]);
+    cx.propagate(&[&"SET", &key, &args[2]]);
     store(cx, key, old, args[2], Deadline::NEVER)
 }
 
@@ -164,7 +164,7 @@ fn getdel(cx: &mut Context, args: Args) -> Result<()> {
     let key = cx.key(args[1]);
     let old = cx.keys.lookup(key)?;
     reply_old(cx, key, old)?;
-    cx.delete_in_effect(key)
+    cx.delete_and_propagate(key)
 }
 
 fn getex(cx: &mut Context, args: Args) -> Result<()> {
@@ -186,7 +186,7 @@ fn getex(cx: &mut Context, args: Args) -> Result<()> {
 fn mget(cx: &mut Context, args: Args) -> Result<()> {
     cx.reply.array(args.len() - 1);
     for names in args[1..].chunks(16) {
-        cx.keys.warm(names.iter().map(|name| Wish { key: cx.key(name), value: true, member: None }));
+        cx.keys.prefetch(names.iter().map(|name| Prefetch { key: cx.key(name), value: true, member: None }));
         for name in names {
             let key = cx.key(name);
             let found = cx.keys.lookup(key)?.filter(|found| found.kind() == Kind::String);
@@ -203,7 +203,7 @@ fn pairs<'a>(args: Args<'a>, command: &str) -> Result<&'a [[&'a [u8]; 2]]> {
 
 fn store_all(cx: &mut Context, pairs: &[[&[u8]; 2]]) -> Result<()> {
     for pairs in pairs.chunks(16) {
-        cx.keys.warm(pairs.iter().map(|[name, _]| Wish { key: cx.key(name), value: false, member: None }));
+        cx.keys.prefetch(pairs.iter().map(|[name, _]| Prefetch { key: cx.key(name), value: false, member: None }));
         for [name, value] in pairs {
             let key = cx.key(name);
             let old = cx.keys.lookup(key)?;
@@ -320,7 +320,7 @@ fn incrbyfloat(cx: &mut Context, args: Args) -> Result<()> {
     cx.keys.set_string(key, old, sum.as_bytes(), old.map_or(Deadline::NEVER, |old| old.deadline()))?;
     cx.notify(Class::STRING, "incrbyfloat", key);
     // Another machine may round otherwise.
-    cx.effect(&[&"SET", &key, &sum.as_str(), &"KEEPTTL"]);
+    cx.propagate(&[&"SET", &key, &sum.as_str(), &"KEEPTTL"]);
     cx.reply.bulk(sum);
     Ok(())
 }

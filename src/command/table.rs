@@ -46,9 +46,9 @@ bitflags::bitflags! {
         /// Its reply depends on no data, so it need not wait for other clients' writes.
         const DATALESS = 1 << 20;
         /// It is no write, but has effects that a pause holds back and a read-only script must not have.
-        const EFFECTS = 1 << 21;
+        const MAY_REPLICATE = 1 << 21;
         /// Replicas get only the effects that it states, and nothing if it states none.
-        const RESTATED = 1 << 22;
+        const CUSTOM_PROPAGATION = 1 << 22;
 /// Finding a key does not count as a use of it, for eviction and OBJECT.
 const NO_TOUCH = 1 << 23;
     }
@@ -280,21 +280,21 @@ impl Command {
     }
 
     #[inline]
-    pub fn is_sent_as_it_came(&self) -> bool {
-        self.is(Flags::WRITE | Flags::EFFECTS) && !self.is(Flags::RESTATED | Flags::BLOCKING)
+    pub fn is_propagated_verbatim(&self) -> bool {
+        self.is(Flags::WRITE | Flags::MAY_REPLICATE) && !self.is(Flags::CUSTOM_PROPAGATION | Flags::BLOCKING)
     }
 
     /// Whether it may run again after a transaction that it is part of has been rolled back, as if it had not run.
     pub fn is_repeatable(&self) -> bool {
         const HARMLESS: [&str; 11] =
             ["select", "ping", "echo", "time", "info", "unwatch", "wait", "waitaof", "auth", "client|id", "config|get"];
-        let is_about_data = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::EFFECTS);
+        let is_about_data = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::MAY_REPLICATE);
         is_about_data && self.name != "migrate" || HARMLESS.contains(&self.name)
     }
 
     /// Whether a primary may send it, or Redis may log it, to say what has become of the data.
     pub fn is_about_data(&self) -> bool {
-        let has_effect = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::EFFECTS);
+        let has_effect = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::MAY_REPLICATE);
         has_effect && self.name != "migrate" || ["select", "script|load", "script|flush"].contains(&self.name)
     }
 

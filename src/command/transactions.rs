@@ -107,12 +107,12 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
 fn run_queued(cx: &mut Context, transaction: &Transaction) {
     // The commands share the room for the reply, and one that does not fit fails alone.
     let start = cx.reply.bytes.len();
-    let room = cx.session.reply_room;
+    let room = cx.session.reply_limit;
     let was_primary = !cx.keys.is_following;
     cx.reply.ceiling = usize::MAX;
     cx.reply.array(transaction.queued.len());
     for request in &transaction.queued {
-        cx.session.reply_room = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
+        cx.session.reply_limit = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
         let command = request.command;
         let args = request.args();
         if cx.session.is_obeyed {
@@ -132,7 +132,7 @@ fn run_queued(cx: &mut Context, transaction: &Transaction) {
             }
         }
     }
-    cx.session.reply_room = room;
+    cx.session.reply_limit = room;
 }
 
 fn prefetch(cx: &mut Context, transaction: &Transaction) -> Result<()> {

@@ -14,13 +14,13 @@ impl Keyspace {
         self.begin(self.intent);
         let mut snapshot = Keyspace::assemble(self.engine.snapshot(), self.catalog.clone());
         snapshot.now.set(Some(self.now()));
-        snapshot.is_timeless = true;
+        snapshot.is_expiry_disabled = true;
         snapshot
     }
 
     /// Sets whether deadlines are kept from passing, and returns the earlier setting.
-    pub fn set_timeless(&mut self, is_timeless: bool) -> bool {
-        std::mem::replace(&mut self.is_timeless, is_timeless)
+    pub fn set_expiry_disabled(&mut self, is_expiry_disabled: bool) -> bool {
+        std::mem::replace(&mut self.is_expiry_disabled, is_expiry_disabled)
     }
 
     /// The databases that hold keys.

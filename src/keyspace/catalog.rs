@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 use super::Keyspace;
 use super::changes::Change;
 use super::error::{Error, Result};
-use super::layout::{self, ALARMS, DATABASES, OWNERS, PARTS, Slot};
+use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OWNERS, PARTS};
 use super::{Intent, Progress, recount};
 use crate::store::{Deadline, Direction, Engine, Fields, KeyRange, Purpose, PutFields, Seq};
 
@@ -21,7 +21,7 @@ pub struct Db(pub u16);
 
 #[derive(Clone, Copy)]
 pub struct Database {
-    pub slot: Slot,
+    pub key_prefix: KeyPrefix,
     /// Changes at a flush, which leaves the bodies of the old generation to be deleted in the background.
     pub generation: u64,
     pub keys: u64,
@@ -33,11 +33,11 @@ pub struct Database {
 #[derive(Clone, Default)]
 pub struct Catalog {
     databases: Vec<Database>,
-    by_slot: foldhash::HashMap<u16, Db>,
+    by_key_prefix: foldhash::HashMap<u16, Db>,
     by_generation: foldhash::HashMap<u64, Db>,
     /// The keys of all databases, and those with a deadline.
     totals: (u64, u64),
-    /// Those that may have a record in the batch being formed.
+    /// Those that may have a record in the pending batch.
     touched: foldhash::HashSet<Db>,
     /// Those whose record could not be read, and that have been counted again.
     recounted: Vec<Db>,
@@ -55,20 +55,21 @@ pub fn record_key(db: Db) -> [u8; 3] {
 
 impl Database {
     /// Its generation is one that no flush gives out.
-    pub fn fresh(slot: Slot) -> Database {
-        Database { slot, generation: slot.0.into(), keys: 0, deadlines: 0, staged: Seq(0) }
+    pub fn fresh(key_prefix: KeyPrefix) -> Database {
+        Database { key_prefix, generation: key_prefix.0.into(), keys: 0, deadlines: 0, staged: Seq(0) }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut value = Vec::with_capacity(26);
-        value.put_u16(self.slot.0);
+        value.put_u16(self.key_prefix.0);
         [self.generation, self.keys, self.deadlines].into_iter().for_each(|field| value.put_u64(field));
         value
     }
 
     pub fn decode(fields: &mut Fields) -> Option<Database> {
-        let (slot, generation) = (Slot(fields.u16().filter(|&slot| usize::from(slot) < MAX_DATABASES)?), fields.u64()?);
-        Some(Database { slot, generation, keys: fields.u64()?, deadlines: fields.u64()?, staged: Seq(0) })
+        let (key_prefix, generation) =
+            (KeyPrefix(fields.u16().filter(|&key_prefix| usize::from(key_prefix) < MAX_DATABASES)?), fields.u64()?);
+        Some(Database { key_prefix, generation, keys: fields.u64()?, deadlines: fields.u64()?, staged: Seq(0) })
     }
 }
 
@@ -97,7 +98,7 @@ impl Catalog {
         unreadable.retain(|db| usize::from(db.0) < count);
         let mut catalog = Catalog { recounted: unreadable, ..Catalog::default() };
         for db in (0..count).map(|number| Db(number as u16)) {
-            let database = stored.get(&db).copied().unwrap_or(Database::fresh(Slot(db.0)));
+            let database = stored.get(&db).copied().unwrap_or(Database::fresh(KeyPrefix(db.0)));
             catalog.databases.push(database);
             catalog.enter(db);
         }
@@ -106,7 +107,7 @@ impl Catalog {
 
     fn enter(&mut self, db: Db) {
         let database = *self.get(db);
-        self.by_slot.insert(database.slot.0, db);
+        self.by_key_prefix.insert(database.key_prefix.0, db);
         self.by_generation.insert(database.generation, db);
         self.totals = (self.totals.0.wrapping_add(database.keys), self.totals.1.wrapping_add(database.deadlines));
     }
@@ -115,13 +116,13 @@ impl Catalog {
     fn set(&mut self, db: Db, new: Database) {
         let old = std::mem::replace(&mut self.databases[usize::from(db.0)], new);
         self.totals = (self.totals.0.wrapping_sub(old.keys), self.totals.1.wrapping_sub(old.deadlines));
-        if (old.slot, old.generation) == (new.slot, new.generation) {
+        if (old.key_prefix, old.generation) == (new.key_prefix, new.generation) {
             self.totals = (self.totals.0.wrapping_add(new.keys), self.totals.1.wrapping_add(new.deadlines));
             return;
         }
         // Halfway through a swap, the other database has taken these over.
-        if self.by_slot.get(&old.slot.0) == Some(&db) {
-            self.by_slot.remove(&old.slot.0);
+        if self.by_key_prefix.get(&old.key_prefix.0) == Some(&db) {
+            self.by_key_prefix.remove(&old.key_prefix.0);
         }
         if self.by_generation.get(&old.generation) == Some(&db) {
             self.by_generation.remove(&old.generation);
@@ -134,8 +135,8 @@ impl Catalog {
         &self.databases[usize::from(db.0)]
     }
 
-    pub fn with_slot(&self, slot: Slot) -> Option<Db> {
-        self.by_slot.get(&slot.0).copied()
+    pub fn with_key_prefix(&self, key_prefix: KeyPrefix) -> Option<Db> {
+        self.by_key_prefix.get(&key_prefix.0).copied()
     }
 
     pub fn has_generation(&self, generation: u64) -> bool {
@@ -185,8 +186,8 @@ impl Catalog {
         }
         // On the way there, one database may have cleared the place that another had by then been given back.
         for (db, _) in earlier {
-            let Database { slot, generation, .. } = *self.get(db);
-            self.by_slot.insert(slot.0, db);
+            let Database { key_prefix, generation, .. } = *self.get(db);
+            self.by_key_prefix.insert(key_prefix.0, db);
             self.by_generation.insert(generation, db);
         }
     }
@@ -250,7 +251,7 @@ impl Keyspace {
 
     pub fn flush_db(&mut self, db: Db) -> Result<()> {
         self.clear(db)?;
-        self.upkeep.has_no_orphans = false;
+        self.maintenance.has_no_orphans = false;
         self.changes.record(Change::Flushed(Some(db)));
         Ok(())
     }
@@ -269,9 +270,9 @@ impl Keyspace {
         if self.size(db).0 == 0 {
             return Ok(());
         }
-        let slot = self.catalog.get(db).slot.0.to_be_bytes();
-        self.engine.delete_prefix(&slot)?;
-        self.engine.delete_prefix(&layout::join(&[&[ALARMS], &slot]))?;
+        let key_prefix = self.catalog.get(db).key_prefix.0.to_be_bytes();
+        self.engine.delete_prefix(&key_prefix)?;
+        self.engine.delete_prefix(&layout::join(&[&[FIELD_EXPIRY_INDEX], &key_prefix]))?;
         let generation = MAX_DATABASES as u64 + self.engine.last().0;
         self.catalog.update(&mut self.engine, db, |database| {
             (database.generation, database.keys, database.deadlines) = (generation, 0, 0);

@@ -41,7 +41,7 @@ pub enum Change<'a> {
     /// The same for a field of a hash.
     FieldDropped(Key<'a>, &'a [u8]),
     /// What a command has done, in a form of its own choosing that comes out the same on any server at any time.
-    Effect(Db, &'a [u8]),
+    Propagated(Db, &'a [u8]),
 }
 
 /// Nothing about keys is kept unless somebody listens.
@@ -50,12 +50,12 @@ pub struct Changes {
     pub wants_touches: bool,
     pub wanted_events: Class,
     /// Whether to record what only replicas need: the last three kinds of [`Change`].
-    pub wants_effects: bool,
+    pub is_propagating: bool,
     /// Writes count as [`Change::Adjusted`].
     pub(super) is_quiet: bool,
     /// The statement has changed something, beyond dropping what had expired.
     pub(super) has_own_writes: bool,
-    has_effects: bool,
+    has_propagated: bool,
     /// The id of the client whose command has made the changes, if one has.
     pub author: Option<u64>,
     bytes: Vec<u8>,
@@ -84,7 +84,7 @@ impl Change<'_> {
             Change::Swapped(first, second) => Change::Swapped(first, second),
             Change::Dropped(key) => Change::Dropped(named(key)),
             Change::FieldDropped(key, _) => Change::FieldDropped(named(key), other),
-            Change::Effect(db, _) => Change::Effect(db, other),
+            Change::Propagated(db, _) => Change::Propagated(db, other),
         }
     }
 }
@@ -106,10 +106,10 @@ impl Changes {
         }
     }
 
-    /// Records a [`Change::Effect`] whose bytes `write` appends.
-    pub fn add_effect(&mut self, db: Db, write: impl FnOnce(&mut Vec<u8>)) {
-        self.has_effects = true;
-        self.push(Change::Effect(db, &[]), &[], write);
+    /// Records a [`Change::Propagated`] whose bytes `write` appends.
+    pub fn add_propagated(&mut self, db: Db, write: impl FnOnce(&mut Vec<u8>)) {
+        self.has_propagated = true;
+        self.push(Change::Propagated(db, &[]), &[], write);
     }
 
     #[inline]
@@ -119,13 +119,13 @@ impl Changes {
 
     /// Whether replicas need to hear of the statement, and it has not told them itself.
     #[inline]
-    pub fn lacks_effects(&self) -> bool {
-        self.wants_effects && self.has_own_writes && !self.has_effects
+    pub fn has_propagated_nothing(&self) -> bool {
+        self.is_propagating && self.has_own_writes && !self.has_propagated
     }
 
     /// `field` is `None` for the whole key.
     pub(super) fn note_dropped(&mut self, key: Key, field: Option<&[u8]>) {
-        if self.wants_effects {
+        if self.is_propagating {
             self.record(field.map_or(Change::Dropped(key), |field| Change::FieldDropped(key, field)));
         }
     }
@@ -135,7 +135,7 @@ impl Changes {
             Change::Touched(key) | Change::Adjusted(key) | Change::Expiring(key) => (key.name, &[]),
             Change::Event(key, _) | Change::Dropped(key) => (key.name, &[]),
             Change::FieldDropped(key, field) => (key.name, field),
-            Change::Effect(_, effect) => (&[], effect),
+            Change::Propagated(_, propagate) => (&[], propagate),
             Change::Flushed(_) | Change::Swapped(..) => {
                 self.has_own_writes = true;
                 (&[], &[])
@@ -174,12 +174,12 @@ impl Changes {
 
     #[inline]
     pub(super) fn begin(&mut self) {
-        (self.mark, self.is_quiet, self.has_own_writes, self.has_effects) = (self.list.len(), false, false, false);
+        (self.mark, self.is_quiet, self.has_own_writes, self.has_propagated) = (self.list.len(), false, false, false);
     }
 
     pub(super) fn roll_back(&mut self) {
         self.list.truncate(self.mark);
         self.bytes.truncate(self.list.last().map_or(0, |last| last.end));
-        (self.has_own_writes, self.has_effects) = (false, false);
+        (self.has_own_writes, self.has_propagated) = (false, false);
     }
 }

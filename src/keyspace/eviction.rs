@@ -49,7 +49,7 @@ struct Candidate {
 
 #[derive(Default)]
 pub struct Evictor {
-    /// Somebody runs upkeep.
+    /// Somebody runs maintenance.
     is_enabled: bool,
     policy: Option<Policy>,
     /// The next is last.
@@ -101,7 +101,7 @@ impl Keyspace {
 
     #[inline]
     pub(super) fn usage_key(&self, key: Key) -> UsageKey {
-        UsageKey::new(self.catalog.get(key.db).slot, key.name)
+        UsageKey::new(self.catalog.get(key.db).key_prefix, key.name)
     }
 
     /// How many keys the policy allows to be evicted.
@@ -114,7 +114,7 @@ impl Keyspace {
         }
     }
 
-    /// Tells the store whether writers may count on upkeep to delete something.
+    /// Tells the store whether writers may count on maintenance to delete something.
     #[inline]
     pub(super) fn offer_eviction(&mut self) {
         self.engine.expect_deletions(self.evictable_keys() > 0 || self.evictor.is_enabled && self.is_freeing());
@@ -243,8 +243,8 @@ impl Keyspace {
         for _ in 0..LEAVES_PER_ROUND {
             let first = victims.len();
             let sampled = self.engine.sample(&sample, |key, entry| {
-                let Some((slot, name)) = layout::split_name_key(key) else { return };
-                let usage_key = UsageKey::new(slot, name);
+                let Some((key_prefix, name)) = layout::split_name_key(key) else { return };
+                let usage_key = UsageKey::new(key_prefix, name);
                 self.usage.prefetch(usage_key);
                 victims.push(Candidate { rank: 0, key: keys.len()..keys.len() + key.len(), usage_key, entry });
                 keys.extend_from_slice(key);

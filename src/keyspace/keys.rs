@@ -31,7 +31,7 @@ impl Found {
     }
 
     pub fn has_expiring_parts(&self) -> bool {
-        self.tag.has_alarm && self.kind() == Kind::Hash
+        self.tag.has_expiry_entry && self.kind() == Kind::Hash
     }
 
     pub fn deadline(&self) -> Deadline {
@@ -144,7 +144,7 @@ impl Keyspace {
         Ok(self.engine.value(&self.store_key(key)?, &found.entry)?)
     }
 
-    /// Writes a key's record and counts the key. It neither frees an old body nor minds an alarm.
+    /// Writes a key's record and counts the key. It neither frees an old body nor minds an expiry entry.
     #[inline]
     pub(super) fn put(
         &mut self,
@@ -186,7 +186,7 @@ impl Keyspace {
     }
 
     fn save(&mut self, key: Key, old: Option<Found>, kind: Kind, is_large: bool, record: &[u8]) -> Result<()> {
-        let tag = Tag { kind, is_large, has_alarm: old.is_some_and(|old| old.tag.has_alarm) };
+        let tag = Tag { kind, is_large, has_expiry_entry: old.is_some_and(|old| old.tag.has_expiry_entry) };
         self.put(key, old, tag, record, old.map_or(Deadline::NEVER, |old| old.deadline()))
     }
 
@@ -203,8 +203,8 @@ impl Keyspace {
                 Err(error) => return Err(error),
             }
         }
-        if found.tag.has_alarm {
-            self.engine.delete(&self.alarm_key(key))?;
+        if found.tag.has_expiry_entry {
+            self.engine.delete(&self.expiry_entry_key(key))?;
         }
         Ok(())
     }
@@ -240,18 +240,22 @@ impl Keyspace {
         self.put(key, Some(found), found.tag, &record, deadline)
     }
 
-    pub(super) fn alarm_key(&self, key: Key) -> layout::StoreKey {
-        layout::alarm_key(self.catalog.get(key.db).slot, key.name)
+    pub(super) fn expiry_entry_key(&self, key: Key) -> layout::StoreKey {
+        layout::expiry_entry_key(self.catalog.get(key.db).key_prefix, key.name)
     }
 
-    /// Sets a key's alarm, or with [`Deadline::NEVER`] clears it. The caller must then save the key with what this returns.
-    pub(super) fn set_alarm(&mut self, key: Key, found: Found, alarm: Deadline) -> Result<Found> {
-        let alarm_key = self.alarm_key(key);
-        if alarm.is_set() { self.engine.put(&alarm_key, &[], 0, alarm) } else { self.engine.delete(&alarm_key) }?;
+    /// Sets a key's expiry entry, or with [`Deadline::NEVER`] clears it. The caller must then save the key with what this returns.
+    pub(super) fn set_expiry_entry(&mut self, key: Key, found: Found, expiry_entry: Deadline) -> Result<Found> {
+        let expiry_entry_key = self.expiry_entry_key(key);
+        if expiry_entry.is_set() {
+            self.engine.put(&expiry_entry_key, &[], 0, expiry_entry)
+        } else {
+            self.engine.delete(&expiry_entry_key)
+        }?;
         if self.is_following {
-            self.move_own_deadline(key, Deadline::NEVER, alarm);
+            self.move_own_deadline(key, Deadline::NEVER, expiry_entry);
         }
-        Ok(Found { tag: Tag { has_alarm: alarm.is_set(), ..found.tag }, ..found })
+        Ok(Found { tag: Tag { has_expiry_entry: expiry_entry.is_set(), ..found.tag }, ..found })
     }
 
     /// Runs writes that change nothing that a client can see, and so must not disturb a WATCH.
@@ -262,9 +266,11 @@ impl Keyspace {
         result
     }
 
-    fn copy_alarm(&mut self, from: Key, to: Key) -> Result<()> {
-        let alarm = self.engine.get(&self.alarm_key(from))?;
-        Ok(alarm.map_or(Ok(()), |alarm| self.engine.put(&self.alarm_key(to), &[], 0, alarm.deadline))?)
+    fn copy_expiry_entry(&mut self, from: Key, to: Key) -> Result<()> {
+        let expiry_entry = self.engine.get(&self.expiry_entry_key(from))?;
+        Ok(expiry_entry.map_or(Ok(()), |expiry_entry| {
+            self.engine.put(&self.expiry_entry_key(to), &[], 0, expiry_entry.deadline)
+        })?)
     }
 
     /// Gives a value another name or database, in constant time. `to` must not exist.
@@ -274,9 +280,9 @@ impl Keyspace {
             let (body, _) = self.open_body(from, &found)?;
             self.rehome_body(body, to)?;
         }
-        if found.tag.has_alarm {
-            self.copy_alarm(from, to)?;
-            self.engine.delete(&self.alarm_key(from))?;
+        if found.tag.has_expiry_entry {
+            self.copy_expiry_entry(from, to)?;
+            self.engine.delete(&self.expiry_entry_key(from))?;
         }
         self.put(to, None, found.tag, &record, found.deadline())?;
         self.set_usage(to, self.usage(from));
@@ -294,8 +300,8 @@ impl Keyspace {
         } else {
             self.record(from, &found)?.into_owned()
         };
-        if found.tag.has_alarm {
-            self.copy_alarm(from, to)?;
+        if found.tag.has_expiry_entry {
+            self.copy_expiry_entry(from, to)?;
         }
         self.put(to, None, found.tag, &record, found.deadline())
     }

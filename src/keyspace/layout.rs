@@ -1,11 +1,11 @@
 //! Where things are among the store's keys. Numbers in keys are big-endian, so that they sort.
 //!
 //! ```text
-//! slot u16 (under 0x8000) | name        a key: its tag has the type, its deadline is the key's
+//! key prefix u16 (under 0x8000) | name        a key: its tag has the type, its deadline is the key's
 //! 0xfb | name                           a record of the server's own
-//! 0xfc | slot u16 | name                an alarm: no part of that key's value expires before its deadline,
+//! 0xfc | key prefix u16 | name                an expiry entry: no part of that key's value expires before its deadline,
 //!                                       or, with the deadline 0, the value has garbage (see `lazy_free`)
-//! 0xfd | database u16                   a database: its slot, generation and counts
+//! 0xfd | database u16                   a database: its key prefix, generation and counts
 //! 0xfe | generation u64 | body u64      says that a body belongs to a generation of a database
 //! 0xff | body u64 | ...                 a part of a large value
 //! ```
@@ -19,7 +19,7 @@ use crate::store::GROUP_MARK;
 pub const MAX_NAME_LEN: usize = 32 << 10;
 
 pub const SERVER: u8 = 0xfb;
-pub const ALARMS: u8 = 0xfc;
+pub const FIELD_EXPIRY_INDEX: u8 = 0xfc;
 pub const DATABASES: u8 = 0xfd;
 pub const OWNERS: u8 = 0xfe;
 pub const PARTS: u8 = GROUP_MARK;
@@ -32,9 +32,9 @@ pub struct Key<'a> {
     pub name: &'a [u8],
 }
 
-/// What a database's keys start with. Swapping two databases swaps their slots.
+/// What a database's keys start with. Swapping two databases swaps their key prefixes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slot(pub u16);
+pub struct KeyPrefix(pub u16);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -46,13 +46,13 @@ pub enum Kind {
     Stream,
 }
 
-/// The store's tag of a key: bits 0-5 the kind, bit 6 an alarm, bit 7 large.
+/// The store's tag of a key: bits 0-5 the kind, bit 6 an expiry entry, bit 7 large.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag {
     pub kind: Kind,
     /// The record is a header that starts with the id of a body.
     pub is_large: bool,
-    pub has_alarm: bool,
+    pub has_expiry_entry: bool,
 }
 
 impl Kind {
@@ -65,13 +65,13 @@ impl Kind {
 
 impl Tag {
     pub fn encode(self) -> u8 {
-        self.kind as u8 | u8::from(self.has_alarm) << 6 | u8::from(self.is_large) << 7
+        self.kind as u8 | u8::from(self.has_expiry_entry) << 6 | u8::from(self.is_large) << 7
     }
 
     #[inline]
     pub fn decode(tag: u8) -> Result<Tag> {
         let Some(&kind) = Kind::ALL.get(usize::from(tag & 0x3f)) else { return Err(Error::Malformed) };
-        Ok(Tag { kind, is_large: tag & 0x80 != 0, has_alarm: tag & 0x40 != 0 })
+        Ok(Tag { kind, is_large: tag & 0x80 != 0, has_expiry_entry: tag & 0x40 != 0 })
     }
 }
 
@@ -91,12 +91,12 @@ pub fn join(pieces: &[&[u8]]) -> StoreKey {
 }
 
 #[inline(always)]
-pub fn name_key(slot: Slot, name: &[u8]) -> Result<StoreKey> {
-    if name.len() > MAX_NAME_LEN { Err(Error::NameTooLong) } else { Ok(join(&[&slot.0.to_be_bytes(), name])) }
+pub fn name_key(key_prefix: KeyPrefix, name: &[u8]) -> Result<StoreKey> {
+    if name.len() > MAX_NAME_LEN { Err(Error::NameTooLong) } else { Ok(join(&[&key_prefix.0.to_be_bytes(), name])) }
 }
 
-pub fn alarm_key(slot: Slot, name: &[u8]) -> StoreKey {
-    join(&[&[ALARMS], &slot.0.to_be_bytes(), name])
+pub fn expiry_entry_key(key_prefix: KeyPrefix, name: &[u8]) -> StoreKey {
+    join(&[&[FIELD_EXPIRY_INDEX], &key_prefix.0.to_be_bytes(), name])
 }
 
 pub fn owner_key(generation: u64, body: u64) -> StoreKey {
@@ -104,7 +104,7 @@ pub fn owner_key(generation: u64, body: u64) -> StoreKey {
 }
 
 /// Takes a key of the first form apart.
-pub fn split_name_key(key: &[u8]) -> Option<(Slot, &[u8])> {
-    let (slot, name) = key.split_first_chunk().filter(|(slot, _)| slot[0] < 0x80)?;
-    Some((Slot(u16::from_be_bytes(*slot)), name))
+pub fn split_name_key(key: &[u8]) -> Option<(KeyPrefix, &[u8])> {
+    let (key_prefix, name) = key.split_first_chunk().filter(|(key_prefix, _)| key_prefix[0] < 0x80)?;
+    Some((KeyPrefix(u16::from_be_bytes(*key_prefix)), name))
 }

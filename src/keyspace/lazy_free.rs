@@ -1,10 +1,10 @@
 //! Lazy freeing: deleting, in bounded steps, the records that a large removal has left behind.
 //!
 //! Every tombstone that a statement stages stays in memory until it is logged. So a large removal only detaches its
-//! elements from the value, and leaves their records in the body as garbage. A key with garbage has an alarm with the
+//! elements from the value, and leaves their records in the body as garbage. A key with garbage has an expiry entry with the
 //! deadline 0, by which the index finds it, also after a restart. No client can see garbage, or see it go.
 
-use super::layout::{self, ALARMS, Tag};
+use super::layout::{self, FIELD_EXPIRY_INDEX, Tag};
 use super::list::List;
 use super::sorted_set::SortedSet;
 use super::stream::Stream;
@@ -12,8 +12,8 @@ use super::{Admission, Deadline, Error, Found, Intent, Key, Keyspace, Kind, Resu
 use crate::store::Seq;
 use crate::store::{self, successor};
 
-/// The deadline of the alarm of a key that has garbage.
-pub const GARBAGE_ALARM: Deadline = Deadline(0);
+/// The deadline of the expiry entry of a key that has garbage.
+pub const GARBAGE_DEADLINE: Deadline = Deadline(0);
 /// The most elements that a removal deletes at once. Unit tests cross it with small values.
 pub const MAX_EAGER: usize = if cfg!(test) { 24 } else { 2048 };
 /// The same while the store is behind, as it is once a transaction has staged a full batch.
@@ -26,7 +26,7 @@ const MAX_FETCHES: usize = 12;
 /// The state of a pass over the keys that have garbage.
 #[derive(Default)]
 pub struct LazyFree {
-    /// The alarm at which the pass goes on. `None` between two passes.
+    /// The expiry entry at which the pass goes on. `None` between two passes.
     resume_at: Option<Vec<u8>>,
     /// A key of this pass has garbage left.
     needs_another_pass: bool,
@@ -68,9 +68,9 @@ impl ColdReads {
 }
 
 impl Found {
-    /// A hash's alarm is for its fields. That of any other type is for garbage.
+    /// A hash's expiry entry is for its fields. That of any other type is for garbage.
     pub(super) fn has_garbage(&self) -> bool {
-        self.tag.has_alarm && self.kind() != Kind::Hash
+        self.tag.has_expiry_entry && self.kind() != Kind::Hash
     }
 }
 
@@ -81,29 +81,29 @@ impl Keyspace {
         count > MAX_EAGER_UNDER_PRESSURE && (count > MAX_EAGER || self.engine.admission() == Admission::Wait)
     }
 
-    /// Writes or deletes the alarm of a key with garbage. The caller must write the key with a tag that agrees.
-    pub(super) fn set_garbage_alarm(&mut self, key: Key, has_garbage: bool) -> Result<()> {
-        let alarm = self.alarm_key(key);
+    /// Writes or deletes the expiry entry of a key with garbage. The caller must write the key with a tag that agrees.
+    pub(super) fn set_garbage_entry(&mut self, key: Key, has_garbage: bool) -> Result<()> {
+        let expiry_entry = self.expiry_entry_key(key);
         if !has_garbage {
-            return Ok(self.engine.delete(&alarm)?);
+            return Ok(self.engine.delete(&expiry_entry)?);
         }
-        self.engine.put(&alarm, &[], 0, GARBAGE_ALARM)?;
+        self.engine.put(&expiry_entry, &[], 0, GARBAGE_DEADLINE)?;
         self.lazy_free.pending_since = Some(self.engine.last());
         Ok(())
     }
 
-    /// Whether upkeep has garbage to free, or the large values of a flushed database, so that room is to be expected.
+    /// Whether maintenance has garbage to free, or the large values of a flushed database, so that room is to be expected.
     #[inline]
     pub(super) fn is_freeing(&self) -> bool {
-        self.lazy_free.pending_since.is_some() || self.upkeep.has_orphans()
+        self.lazy_free.pending_since.is_some() || self.maintenance.has_orphans()
     }
 
-    /// Sets both the alarm and the tag of a stored key, and returns the key as it then is.
+    /// Sets both the expiry entry and the tag of a stored key, and returns the key as it then is.
     pub(super) fn mark_garbage(&mut self, key: Key, has_garbage: bool) -> Result<Found> {
         let found = self.peek(key)?.ok_or(Error::Malformed)?;
         let record = self.record(key, &found)?.into_owned();
-        let tag = Tag { has_alarm: has_garbage, ..found.tag };
-        self.set_garbage_alarm(key, has_garbage)?;
+        let tag = Tag { has_expiry_entry: has_garbage, ..found.tag };
+        self.set_garbage_entry(key, has_garbage)?;
         self.put(key, Some(found), tag, &record, found.deadline())?;
         Ok(Found { tag, ..found })
     }
@@ -111,19 +111,19 @@ impl Keyspace {
     /// Deletes about `budget` records of garbage, and returns true if more is waiting. Keys take turns, each in a
     /// statement of its own. After a cold read the caller must fetch, and call again.
     pub fn free_lazily(&mut self, budget: usize) -> Result<bool> {
-        let start = self.lazy_free.resume_at.as_deref().unwrap_or(&[ALARMS]);
-        let alarms = self.engine.due(start, GARBAGE_ALARM, MAX_KEYS)?;
+        let start = self.lazy_free.resume_at.as_deref().unwrap_or(&[FIELD_EXPIRY_INDEX]);
+        let expiry_entries = self.engine.due(start, GARBAGE_DEADLINE, MAX_KEYS)?;
         let mut left = budget;
-        for alarm in &alarms {
+        for expiry_entry in &expiry_entries {
             if left == 0 {
                 return Ok(true);
             }
-            let freed = self.free_in_statement(alarm, left)?;
+            let freed = self.free_in_statement(expiry_entry, left)?;
             left = left.saturating_sub(freed.records);
             self.lazy_free.needs_another_pass |= freed.has_more;
-            self.lazy_free.resume_at = Some(successor(alarm));
+            self.lazy_free.resume_at = Some(successor(expiry_entry));
         }
-        if alarms.len() == MAX_KEYS {
+        if expiry_entries.len() == MAX_KEYS {
             return Ok(true);
         }
         self.lazy_free.resume_at = None;
@@ -135,10 +135,10 @@ impl Keyspace {
     }
 
     /// Fails only for what would stop any other key too, and for a cold read.
-    fn free_in_statement(&mut self, alarm: &[u8], budget: usize) -> Result<Freed> {
-        let owner = alarm.strip_prefix(&[ALARMS]).and_then(layout::split_name_key);
-        let Some((slot, name)) = owner else { return Ok(Freed::default()) };
-        let Some(db) = self.catalog.with_slot(slot) else { return Ok(Freed::default()) };
+    fn free_in_statement(&mut self, expiry_entry: &[u8], budget: usize) -> Result<Freed> {
+        let owner = expiry_entry.strip_prefix(&[FIELD_EXPIRY_INDEX]).and_then(layout::split_name_key);
+        let Some((key_prefix, name)) = owner else { return Ok(Freed::default()) };
+        let Some(db) = self.catalog.with_key_prefix(key_prefix) else { return Ok(Freed::default()) };
         self.begin(Intent::Shrink);
         let may_wait = self.set_may_wait(true);
         self.set_may_wait(may_wait || self.lazy_free.fetches >= MAX_FETCHES);

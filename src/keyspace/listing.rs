@@ -17,7 +17,7 @@ fn is_of_kind(entry: Entry, kind: Kind) -> bool {
 
 impl Keyspace {
     fn name_range(&self, db: Db, prefix: &[u8]) -> KeyRange {
-        KeyRange::prefix(&layout::join(&[&self.catalog.get(db).slot.0.to_be_bytes(), prefix]))
+        KeyRange::prefix(&layout::join(&[&self.catalog.get(db).key_prefix.0.to_be_bytes(), prefix]))
     }
 
     /// Visits up to `count` keys of `range`, leaving out those that have expired, and returns the key that comes next.
@@ -52,9 +52,9 @@ impl Keyspace {
 
     /// Whether any hash has a field with a deadline.
     pub fn has_expiring_fields(&self) -> Result<bool> {
-        // The alarms of other types are for garbage.
-        self.has_any(KeyRange::prefix(&[layout::ALARMS]), |alarm, _| {
-            Ok(self.engine.get(&alarm[1..])?.is_some_and(|owner| is_of_kind(owner, Kind::Hash)))
+        // The expiry entries of other types are for garbage.
+        self.has_any(KeyRange::prefix(&[layout::FIELD_EXPIRY_INDEX]), |expiry_entry, _| {
+            Ok(self.engine.get(&expiry_entry[1..])?.is_some_and(|owner| is_of_kind(owner, Kind::Hash)))
         })
     }
 

@@ -4,9 +4,9 @@
 //! [`Keyspace::roll_back`]. Any call may fail because its data is not in memory. The statement is then rolled back and
 //! run again later, so it must have no effect outside the keyspace before its last read.
 
+mod active_expiry;
 pub mod bits;
 mod body;
-mod bookmark;
 mod bulk;
 mod catalog;
 mod changes;
@@ -14,7 +14,6 @@ mod counted;
 mod cursors;
 mod error;
 mod eviction;
-mod expiry;
 mod functions;
 pub mod hash;
 pub mod hyperloglog;
@@ -23,9 +22,12 @@ mod layout;
 mod lazy_free;
 pub mod list;
 mod listing;
+mod maintenance;
 mod members;
+mod prefetch;
 pub mod records;
 mod recount;
+mod replication_position;
 pub mod salvage;
 pub mod set;
 #[cfg(test)]
@@ -37,14 +39,11 @@ mod string;
 #[cfg(test)]
 pub mod testing;
 mod transaction;
-mod upkeep;
 mod usage;
-mod warm;
 
 use std::cell::Cell;
 use std::path::Path;
 
-pub use self::bookmark::Bookmark;
 use self::catalog::Catalog;
 pub use self::catalog::{Db, MAX_DATABASES};
 pub use self::changes::{Change, Changes, Class};
@@ -54,11 +53,12 @@ pub use self::eviction::{Order, Policy};
 pub use self::keys::Found;
 use self::layout::StoreKey;
 pub use self::layout::{Key, Kind};
+pub use self::maintenance::MAINTENANCE;
 pub use self::members::Draw;
 pub use self::members::packed::{put_element, put_varint, take_element, take_varint};
-pub use self::upkeep::UPKEEP;
+pub use self::prefetch::Prefetch;
+pub use self::replication_position::ReplicationPosition;
 pub use self::usage::Lfu;
-pub use self::warm::Wish;
 use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
 pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Growth, Progress, unix_millis};
 
@@ -85,7 +85,7 @@ pub struct Keyspace {
     engine: Engine,
     catalog: Catalog,
     cursors: Cursors,
-    upkeep: upkeep::Upkeep,
+    maintenance: maintenance::Maintenance,
     usage: usage::UsageTable,
     evictor: eviction::Evictor,
     /// Finding a key counts as a use of it.
@@ -94,12 +94,12 @@ pub struct Keyspace {
     intent: Intent,
     now: Cell<Option<Deadline>>,
     /// No deadline passes, whatever the time.
-    is_timeless: bool,
+    is_expiry_disabled: bool,
     /// Until then, reads hide what has expired but do not remove it.
     pub keeps_expired_until: Deadline,
-    /// Another server says when keys go. Reads hide what has expired, and upkeep leaves it.
+    /// Another server says when keys go. Reads hide what has expired, and maintenance leaves it.
     pub is_following: bool,
-    has_bookmark: bool,
+    has_replication_position: bool,
     /// A batch was lost in a flush whose caller could not act on that.
     has_unreported_loss: bool,
     /// What the finished statements have changed. The caller empties it.
@@ -136,17 +136,17 @@ impl Keyspace {
             engine,
             catalog,
             cursors: Cursors::default(),
-            upkeep: upkeep::Upkeep::default(),
+            maintenance: maintenance::Maintenance::default(),
             usage: usage::UsageTable::new(),
             evictor: eviction::Evictor::default(),
             touches: false,
             lazy_free: lazy_free::LazyFree::default(),
             intent: Intent::Read,
             now: Cell::new(None),
-            is_timeless: false,
+            is_expiry_disabled: false,
             keeps_expired_until: Deadline(0),
             is_following: false,
-            has_bookmark: false,
+            has_replication_position: false,
             has_unreported_loss: false,
             changes: Changes::default(),
             counters: Counters::default(),
@@ -174,18 +174,18 @@ impl Keyspace {
     /// A key lives through the millisecond of its deadline.
     #[inline]
     pub fn has_passed(&self, deadline: Deadline) -> bool {
-        deadline.is_set() && deadline < self.now() && !self.is_timeless
+        deadline.is_set() && deadline < self.now() && !self.is_expiry_disabled
     }
 
     /// Whether setting this deadline should delete at once.
     pub fn has_come(&self, deadline: Deadline) -> bool {
-        deadline <= self.now() && !self.is_timeless
+        deadline <= self.now() && !self.is_expiry_disabled
     }
 
     /// The time before which the fields of a value that arrives whole may be left out. There is none if two servers have to
     /// end up with the same value, since their clocks differ.
     pub fn cutoff(&self) -> Deadline {
-        if self.is_timeless || self.changes.wants_effects { Deadline(0) } else { self.now() }
+        if self.is_expiry_disabled || self.changes.is_propagating { Deadline(0) } else { self.now() }
     }
 
     #[inline]
@@ -264,7 +264,7 @@ impl Keyspace {
 
     /// Everything must have been flushed. Afterwards reads do not wait.
     pub fn rebuild_index(&mut self) -> Result<()> {
-        self.upkeep = upkeep::Upkeep::default();
+        self.maintenance = maintenance::Maintenance::default();
         self.evictor.forget_victims();
         self.engine.rebuild_index()?;
         self.catalog = Catalog::load(&self.engine, self.databases())?;
@@ -325,6 +325,6 @@ impl Keyspace {
 
     #[inline(always)]
     fn store_key(&self, key: Key) -> Result<StoreKey> {
-        layout::name_key(self.catalog.get(key.db).slot, key.name)
+        layout::name_key(self.catalog.get(key.db).key_prefix, key.name)
     }
 }

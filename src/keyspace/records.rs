@@ -26,8 +26,8 @@ pub fn database_key(db: Db) -> Vec<u8> {
 
 /// A key's own record. `database` is the record at [`database_key`].
 pub fn name_key(key: Key, database: Record) -> Result<Vec<u8>> {
-    let slot = Database::decode(&mut Fields(database.value)).ok_or(Error::Malformed)?.slot;
-    Ok(layout::name_key(slot, key.name)?.to_vec())
+    let key_prefix = Database::decode(&mut Fields(database.value)).ok_or(Error::Malformed)?.key_prefix;
+    Ok(layout::name_key(key_prefix, key.name)?.to_vec())
 }
 
 impl Record<'_> {

@@ -4,17 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use super::catalog::{Database, Db, MAX_DATABASES};
-use super::layout::{self, OWNERS, PARTS, Slot, Tag};
+use super::layout::{self, KeyPrefix, OWNERS, PARTS, Tag};
 use super::{Direction, Error, Result};
 use crate::store::{self, Engine, Fields, KeyRange};
 
 /// Adds the `unreadable` databases to those that are `known`.
 pub fn recount(engine: &Engine, known: &mut BTreeMap<Db, Database>, unreadable: &[Db]) -> Result<()> {
-    // Swaps only move slots among the databases that have a record, so the missing ones are those that no other has.
+    // Swaps only move key prefixes among the databases that have a record, so the missing ones are those that no other has.
     let numbers = known.keys().chain(unreadable).map(|db| db.0);
     let mut free: BTreeSet<u16> = numbers.collect();
     for database in known.values() {
-        free.remove(&database.slot.0);
+        free.remove(&database.key_prefix.0);
     }
     if unreadable.len() > 1 {
         log::warn!(
@@ -24,17 +24,17 @@ pub fn recount(engine: &Engine, known: &mut BTreeMap<Db, Database>, unreadable: 
     }
     let own: Vec<_> = unreadable.iter().map(|db| free.take(&db.0)).collect();
     for (&db, own) in unreadable.iter().zip(own) {
-        let slot = Slot(own.or_else(|| free.pop_first()).ok_or(Error::Malformed)?);
-        known.insert(db, count(engine, slot)?);
+        let key_prefix = KeyPrefix(own.or_else(|| free.pop_first()).ok_or(Error::Malformed)?);
+        known.insert(db, count(engine, key_prefix)?);
     }
     Ok(())
 }
 
-fn count(engine: &Engine, slot: Slot) -> Result<Database> {
-    let mut database = Database::fresh(slot);
+fn count(engine: &Engine, key_prefix: KeyPrefix) -> Result<Database> {
+    let mut database = Database::fresh(key_prefix);
     let mut body = None;
 
-    engine.scan(KeyRange::prefix(&slot.0.to_be_bytes()), Direction::Forward, |key, entry| {
+    engine.scan(KeyRange::prefix(&key_prefix.0.to_be_bytes()), Direction::Forward, |key, entry| {
         database.keys += 1;
         database.deadlines += u64::from(entry.deadline.is_set());
         if body.is_none() && Tag::decode(entry.tag).is_ok_and(|tag| tag.is_large) {
@@ -51,14 +51,14 @@ fn count(engine: &Engine, slot: Slot) -> Result<Database> {
     match body {
         Some(body) => database.generation = generation_of(engine, body)?.ok_or(Error::Malformed)?,
 
-        None => database.generation = unused_generation(engine, slot),
+        None => database.generation = unused_generation(engine, key_prefix),
     }
     Ok(database)
 }
 
-/// One that no flush has given out or will, and that is another for each slot.
-fn unused_generation(engine: &Engine, slot: Slot) -> u64 {
-    (1 << 63) + engine.last().0.wrapping_mul(MAX_DATABASES as u64) % (1 << 62) + u64::from(slot.0)
+/// One that no flush has given out or will, and that is another for each key prefix.
+fn unused_generation(engine: &Engine, key_prefix: KeyPrefix) -> u64 {
+    (1 << 63) + engine.last().0.wrapping_mul(MAX_DATABASES as u64) % (1 << 62) + u64::from(key_prefix.0)
 }
 
 /// The generation that has a record of owning `body`.

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::catalog::{self, Database};
-use super::layout::{self, ALARMS, DATABASES, OWNERS, PARTS, SERVER, Slot, Tag};
+use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OWNERS, PARTS, SERVER, Tag};
 use super::{Db, Deadline, Keyspace, Result, functions};
 use crate::store::{Entry, Fields, Values, Verdict};
 
@@ -40,26 +40,26 @@ pub struct Salvage {
     is_damaged: bool,
     /// Keys, and those with a deadline.
     counts: BTreeMap<u16, (u64, u64)>,
-    slots: BTreeMap<u16, u16>,
+    key_prefixes: BTreeMap<u16, u16>,
     /// The store's keys of the large values, by their bodies' ids. After a rollback two may claim one.
     bodies: BTreeMap<u64, Vec<Vec<u8>>>,
-    /// The store's keys of the values that have an alarm.
-    alarmed: BTreeSet<Vec<u8>>,
+    /// The store's keys of the values that have an expiry entry.
+    with_expiry_entry: BTreeSet<Vec<u8>>,
     harms: BTreeMap<Vec<u8>, Harm>,
 }
 
 impl Salvage {
     /// Without damage it keeps nothing in memory.
     pub fn new(is_damaged: bool) -> Salvage {
-        let (counts, slots, bodies, alarmed, harms) = Default::default();
-        Salvage { is_damaged, counts, slots, bodies, alarmed, harms }
+        let (counts, key_prefixes, bodies, with_expiry_entry, harms) = Default::default();
+        Salvage { is_damaged, counts, key_prefixes, bodies, with_expiry_entry, harms }
     }
 
     /// Returns the entry of the record to copy, if there is one.
     pub fn take(&mut self, verdict: &Verdict, values: &Values) -> Result<Option<Entry>> {
         let Verdict { key, kept, .. } = *verdict;
-        if let (Some((slot, _)), Some(entry)) = (layout::split_name_key(key), kept) {
-            let (keys, deadlines) = self.counts.entry(slot.0).or_default();
+        if let (Some((key_prefix, _)), Some(entry)) = (layout::split_name_key(key), kept) {
+            let (keys, deadlines) = self.counts.entry(key_prefix.0).or_default();
             (*keys, *deadlines) = (*keys + 1, *deadlines + u64::from(entry.deadline.is_set()));
         }
         if !self.is_damaged {
@@ -70,13 +70,16 @@ impl Salvage {
             [DATABASES, high, low] => {
                 let record = kept.map(|entry| values.get(key, &entry)).transpose()?;
                 let database = record.and_then(|record| Database::decode(&mut Fields(&record)));
-                self.slots.extend(database.map(|database| (u16::from_be_bytes([*high, *low]), database.slot.0)));
+                self.key_prefixes
+                    .extend(database.map(|database| (u16::from_be_bytes([*high, *low]), database.key_prefix.0)));
                 let harm = verdict.lost_at.clone().map(|place| Harm { loss: Loss::Doubt, place: Some(place) });
                 self.harms.extend(harm.map(|harm| (key.to_vec(), harm)));
                 return Ok(None);
             }
             [OWNERS, ..] => return Ok(None),
-            [ALARMS, owner @ ..] => (self.alarmed.get(owner).map_or(&[][..], std::slice::from_ref), Loss::Doubt),
+            [FIELD_EXPIRY_INDEX, owner @ ..] => {
+                (self.with_expiry_entry.get(owner).map_or(&[][..], std::slice::from_ref), Loss::Doubt)
+            }
             [PARTS, rest @ ..] => {
                 let id = rest.first_chunk().map(|id| u64::from_be_bytes(*id));
                 (id.and_then(|id| self.bodies.get(&id)).map_or(&[][..], Vec::as_slice), Loss::Parts)
@@ -102,7 +105,7 @@ impl Salvage {
             let id = Fields(&values.get(key, entry)?).u64().unwrap_or_default();
             self.bodies.entry(id).or_default().push(key.to_vec());
         }
-        self.alarmed.extend(tag.has_alarm.then(|| key.to_vec()));
+        self.with_expiry_entry.extend(tag.has_expiry_entry.then(|| key.to_vec()));
         Ok(())
     }
 
@@ -110,26 +113,33 @@ impl Salvage {
         self.counts.values().map(|counts| counts.0).sum()
     }
 
-    /// Each database's slot. Where a database's record is lost, it takes its own number or else one that is left over.
-    fn assign_slots(&self) -> Vec<u16> {
-        let known = self.slots.iter().flat_map(|(&db, &slot)| [db, slot]).chain(self.counts.keys().copied());
+    /// Each database's key prefix. Where a database's record is lost, it takes its own number or else one that is left over.
+    fn assign_key_prefixes(&self) -> Vec<u16> {
+        let known =
+            self.key_prefixes.iter().flat_map(|(&db, &key_prefix)| [db, key_prefix]).chain(self.counts.keys().copied());
         let count = known.max().map_or(0, |most| most.min(catalog::MAX_DATABASES as u16 - 1) + 1);
         let mut free: BTreeSet<_> = (0..count).collect();
-        let recorded: Vec<_> = (0..count).map(|db| free.take(self.slots.get(&db)?)).collect();
-        let own: Vec<_> = (0..count).zip(recorded).map(|(db, slot)| slot.or_else(|| free.take(&db))).collect();
-        own.into_iter().filter_map(|slot| slot.or_else(|| free.pop_first())).collect()
+        let recorded: Vec<_> = (0..count).map(|db| free.take(self.key_prefixes.get(&db)?)).collect();
+        let own: Vec<_> =
+            (0..count).zip(recorded).map(|(db, key_prefix)| key_prefix.or_else(|| free.take(&db))).collect();
+        own.into_iter().filter_map(|key_prefix| key_prefix.or_else(|| free.pop_first())).collect()
     }
 
     /// Writes the records that [`Salvage::take`] has held back.
     pub fn keep_books(&self, keys: &mut Keyspace) -> Result<()> {
-        for (db, slot) in (0..).zip(self.assign_slots()).filter(|_| self.is_damaged) {
-            let (count, deadlines) = self.counts.get(&slot).copied().unwrap_or_default();
-            let database = Database { keys: count, deadlines, ..Database::fresh(Slot(slot)) };
+        for (db, key_prefix) in (0..).zip(self.assign_key_prefixes()).filter(|_| self.is_damaged) {
+            let (count, deadlines) = self.counts.get(&key_prefix).copied().unwrap_or_default();
+            let database = Database { keys: count, deadlines, ..Database::fresh(KeyPrefix(key_prefix)) };
             keys.engine.put(&catalog::record_key(Db(db)), &database.encode(), 0, Deadline::NEVER)?;
         }
         for (written, (id, owners)) in self.bodies.iter().enumerate() {
-            if let Some((slot, _)) = layout::split_name_key(&owners[0]) {
-                keys.engine.put(&layout::owner_key(Database::fresh(slot).generation, *id), &[], 0, Deadline::NEVER)?;
+            if let Some((key_prefix, _)) = layout::split_name_key(&owners[0]) {
+                keys.engine.put(
+                    &layout::owner_key(Database::fresh(key_prefix).generation, *id),
+                    &[],
+                    0,
+                    Deadline::NEVER,
+                )?;
             }
             if written % 10_000 == 0 {
                 keys.next_batch()?;
@@ -142,14 +152,20 @@ impl Salvage {
     /// With `doubts_all`, some records are gone and nobody knows whose they were.
     pub fn into_harms(mut self, doubts_all: bool) -> BTreeMap<Victim, Harm> {
         let doubted = self.bodies.values().filter(|owners| doubts_all || owners.len() > 1).flatten();
-        for key in doubted.chain(self.alarmed.iter().filter(|_| doubts_all)) {
+        for key in doubted.chain(self.with_expiry_entry.iter().filter(|_| doubts_all)) {
             self.harms.entry(key.clone()).or_insert(Harm { loss: Loss::Doubt, place: None });
         }
-        let mut slots = self.assign_slots();
+        let mut key_prefixes = self.assign_key_prefixes();
         let victim = |(key, harm): (Vec<u8>, Harm)| match layout::split_name_key(&key) {
-            Some((slot, name)) => {
-                slots.extend(slots.len() as u16..=slot.0);
-                Some((Victim::Key(Db(slots.iter().position(|&other| other == slot.0)? as u16), name.to_vec()), harm))
+            Some((key_prefix, name)) => {
+                key_prefixes.extend(key_prefixes.len() as u16..=key_prefix.0);
+                Some((
+                    Victim::Key(
+                        Db(key_prefixes.iter().position(|&other| other == key_prefix.0)? as u16),
+                        name.to_vec(),
+                    ),
+                    harm,
+                ))
             }
             None if key[0] == DATABASES => Some((Victim::Database(Db(u16::from_be_bytes(*key.last_chunk()?))), harm)),
             None => Some((Victim::Library(key.get(2..)?.to_vec()), harm)),

@@ -51,7 +51,7 @@ fn key(name: &[u8]) -> Key<'_> {
 fn start(disk: &SimDisk, options: &Options, policy: Option<Policy>) -> Keyspace {
     let mut keys = Keyspace::on(open_engine(disk, options).unwrap(), 1).unwrap();
     keys.set_eviction(policy);
-    keys.changes.wants_effects = true;
+    keys.changes.is_propagating = true;
     keys
 }
 
@@ -111,12 +111,12 @@ impl Run {
             self.keys.tick();
             self.snapshot.take_if(|_| self.keys.engine().needs_snapshots_ended());
         }
-        self.keys.run_upkeep();
+        self.keys.run_maintenance();
         self.absorb_changes();
         assert_eq!(self.keys.commit(), Progress::Fine);
         assert_eq!(self.keys.poll(), Progress::Fine);
         for (_, fetched) in self.keys.take_fetched() {
-            self.keys.resume_upkeep(fetched);
+            self.keys.resume_maintenance(fetched);
         }
         assert_eq!(self.keys.engine().failure(), None);
         let used = self.disk.used();
@@ -126,7 +126,7 @@ impl Run {
             used <= limit || self.may_exceed,
             "the directory takes {used} bytes of {}: {:?}",
             self.bound,
-            self.keys.engine().room()
+            self.keys.engine().disk_space()
         );
     }
 
@@ -137,7 +137,7 @@ impl Run {
             if is_done(self) {
                 return;
             }
-            assert!(began.elapsed() < STUCK, "never happened: {what}: {:?}", self.keys.engine().room());
+            assert!(began.elapsed() < STUCK, "never happened: {what}: {:?}", self.keys.engine().disk_space());
             sim::pass(Duration::from_millis(2));
         }
     }
@@ -200,7 +200,7 @@ impl Run {
                     None => {}
                 },
             }
-            assert!(began.elapsed() < STUCK, "a request is stuck: {:?}", self.keys.engine().room());
+            assert!(began.elapsed() < STUCK, "a request is stuck: {:?}", self.keys.engine().disk_space());
             sim::pass(Duration::from_millis(1));
         }
         for write in writes.iter().cloned() {
@@ -245,7 +245,7 @@ impl Run {
                 assert!(
                     self.policy.is_none() || !could_fit,
                     "{count} values of {size} bytes were refused: {:?}",
-                    self.keys.engine().room()
+                    self.keys.engine().disk_space()
                 );
                 let is_hopeless = (count * size) as u64 > self.bound;
                 assert!(!is_hopeless || self.keys.counters.evicted - evicted <= 1024, "it has emptied the cache");
@@ -319,7 +319,7 @@ impl Run {
     fn verify(&mut self) {
         assert_eq!(self.keys.size(Db(0)).0, self.model.len() as u64);
         self.keys.begin(Intent::Read);
-        self.keys.set_timeless(true);
+        self.keys.set_expiry_disabled(true);
         let mut unreadable = 0;
         for (name, (value, _)) in &self.model {
             match self.keys.get_string(key(name)) {
@@ -328,7 +328,7 @@ impl Run {
                 Err(error) => panic!("{error}"),
             }
         }
-        self.keys.set_timeless(false);
+        self.keys.set_expiry_disabled(false);
         assert!(unreadable <= self.harmed, "{unreadable} keys cannot be read");
     }
 

@@ -94,7 +94,7 @@ impl Keyspace {
     #[inline]
     pub fn set_string(&mut self, key: Key, old: Option<Found>, value: &[u8], deadline: Deadline) -> Result<()> {
         old.iter().try_for_each(|old| self.release(key, old))?;
-        let tag = Tag { kind: Kind::String, is_large: value.len() > MAX_WHOLE, has_alarm: false };
+        let tag = Tag { kind: Kind::String, is_large: value.len() > MAX_WHOLE, has_expiry_entry: false };
         if !tag.is_large {
             return self.put(key, old, tag, value, deadline);
         }

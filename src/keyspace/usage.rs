@@ -8,7 +8,7 @@
 //! entry    fingerprint, 20 bits | LFU counter, 8 bits | time of the last use in milliseconds, 36 bits, wrapping
 //! ```
 
-use super::layout::Slot;
+use super::layout::KeyPrefix;
 use crate::store::{Instant, KeyHash};
 use crate::sys;
 
@@ -72,7 +72,7 @@ pub struct UsageTable {
 
 impl UsageKey {
     #[inline]
-    pub fn new(slot: Slot, name: &[u8]) -> UsageKey {
+    pub fn new(slot: KeyPrefix, name: &[u8]) -> UsageKey {
         UsageKey(KeyHash::of(name).0 as u32 ^ u32::from(slot.0).wrapping_mul(0x9e37_79b9))
     }
 
@@ -290,7 +290,7 @@ mod tests {
     use super::*;
 
     fn key(number: u32) -> UsageKey {
-        UsageKey::new(Slot(0), &number.to_le_bytes())
+        UsageKey::new(KeyPrefix(0), &number.to_le_bytes())
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::MAX_HELD;
 use super::error::{Error, Result, ensure, quoted};
-use super::files::Naming;
+use super::files::IoContext;
 use super::read::source::within;
 use super::read::target::Target;
 use crate::keyspace::{Deadline, Keyspace};

@@ -13,11 +13,11 @@ pub const DRAFT_SUFFIX: &str = ".partial";
 const SYNC_BYTES: u64 = 16 << 20;
 
 /// Names the action and the file in an error.
-pub trait Naming<T> {
+pub trait IoContext<T> {
     fn naming(self, action: &str, path: &Path) -> io::Result<T>;
 }
 
-impl<T> Naming<T> for io::Result<T> {
+impl<T> IoContext<T> for io::Result<T> {
     fn naming(self, action: &str, path: &Path) -> io::Result<T> {
         self.map_err(|error| io::Error::new(error.kind(), format!("cannot {action} {}: {error}", path.display())))
     }
@@ -86,7 +86,7 @@ impl Drop for Lock {
 }
 
 /// A file under another name, which is deleted unless it is committed.
-pub struct Draft {
+pub struct AtomicFile {
     file: File,
     path: PathBuf,
     destination: PathBuf,
@@ -95,14 +95,14 @@ pub struct Draft {
     is_committed: bool,
 }
 
-impl Draft {
-    pub fn create(destination: &Path) -> io::Result<Draft> {
+impl AtomicFile {
+    pub fn create(destination: &Path) -> io::Result<AtomicFile> {
         let mut path = destination.to_owned();
         path.as_mut_os_string().push(DRAFT_SUFFIX);
         // A leftover may have other permissions, or be a link.
         let _ = fs::remove_file(&path);
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path).naming("create", &path)?;
-        Ok(Draft { file, path, destination: destination.to_owned(), len: 0, synced: 0, is_committed: false })
+        Ok(AtomicFile { file, path, destination: destination.to_owned(), len: 0, synced: 0, is_committed: false })
     }
 
     pub fn len(&self) -> u64 {
@@ -125,7 +125,7 @@ impl Draft {
     }
 }
 
-impl Write for Draft {
+impl Write for AtomicFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.len - self.synced >= SYNC_BYTES {
             self.sync()?;
@@ -140,7 +140,7 @@ impl Write for Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for AtomicFile {
     fn drop(&mut self) {
         if !self.is_committed {
             let _ = fs::remove_file(&self.path);

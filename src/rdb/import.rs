@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::aof::{self, Replay};
 use super::error::{Error, Result, ensure};
-use super::files::{self, Naming};
+use super::files::{self, IoContext};
 use super::format::WRITER;
 use super::staging::{self, Staging, holds_store};
 use super::{Expired, Watch, load};
@@ -62,7 +62,7 @@ impl Input {
         let sizes = self.files.iter().map(|path| Ok(path.metadata().naming("read", path)?.len()));
         let (total, mut done, mut expired) = (sizes.sum::<io::Result<u64>>()?, 0, 0);
         let mut staging = Staging::begin(&config.dir, config.store_options(), config.databases)?;
-        staging.keys.set_timeless(true);
+        staging.keys.set_expiry_disabled(true);
         for path in &self.files {
             let file = File::open(path).naming("read", path)?;
             let mut input = BufReader::with_capacity(BUFFER, Watched { file, done: &mut done, total, watch });

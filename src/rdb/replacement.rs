@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::error::Result;
-use super::files::{self, Naming};
+use super::files::{self, IoContext};
 use crate::keyspace::Keyspace;
 use crate::store::{Options, SyncPolicy};
 

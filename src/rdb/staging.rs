@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use super::error::{Error, Result};
-use super::files::{self, Lock, Naming};
+use super::files::{self, IoContext, Lock};
 use super::replacement;
 use crate::keyspace::Keyspace;
 use crate::store::{self, Options, SyncPolicy};

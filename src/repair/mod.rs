@@ -34,7 +34,7 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
     let sorted = inspection.read_log(dir, progress)?;
     let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
     // Nothing expires meanwhile: the server does that, and tells whoever listens.
-    staging.keys.set_timeless(true);
+    staging.keys.set_expiry_disabled(true);
     staging.keys.next_batch()?;
     staging.keys.continue_from(sorted.findings().last);
     let mut target = Target::in_batches(&mut staging.keys, Deadline(0));

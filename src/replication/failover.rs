@@ -18,7 +18,7 @@ pub struct Failover {
 
 impl Replica {
     pub fn address(&self) -> Address {
-        Address { host: self.host.clone(), port: self.wishes.port }
+        Address { host: self.host.clone(), port: self.replconf.port }
     }
 }
 
@@ -26,7 +26,7 @@ impl Replication {
     /// Whom a failover that is waiting should now turn to, if anybody. The error says why it should be given up.
     pub fn successor(&self) -> Result<Option<Address>, &'static str> {
         let Some(Failover { target, deadline, is_forced }) = &self.failover else { return Ok(None) };
-        let has_all = |replica: &&Replica| replica.is_online() && replica.applied >= Some(self.feed.offset());
+        let has_all = |replica: &&Replica| replica.is_online() && replica.applied >= Some(self.stream.offset());
         let mut ready = self.replicas.iter().filter(has_all).map(Replica::address);
         match ready.find(|address| target.as_ref().is_none_or(|target| target.is(address))) {
             None if deadline.is_some_and(|deadline| deadline <= Instant::now()) => {

@@ -4,9 +4,9 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 
 use parking_lot::Mutex;
 
-use super::{Id, Phase, Progress};
+use super::{Phase, Progress, ReplId};
 use crate::config::Config;
-use crate::keyspace::{Bookmark, Db};
+use crate::keyspace::{Db, ReplicationPosition};
 use crate::number::parse_int;
 use crate::rdb::{self, Expired, Replacement};
 use crate::resp::Reply;
@@ -18,15 +18,15 @@ const MAX_SHOWN: usize = 300;
 pub struct Plan {
     pub config: Config,
     /// Where this server's data stands.
-    pub bookmark: Option<Bookmark>,
+    pub replication_position: Option<ReplicationPosition>,
     /// The other server is still a replica of this one, and is to become the primary.
     pub asks_promotion: bool,
 }
 
-pub enum Agreement {
-    /// The stream goes on from the bookmark, perhaps under another id.
-    Continue(Option<Id>),
-    /// The primary's data is in a new store, which has a bookmark of its own.
+pub enum PsyncReply {
+    /// The stream goes on from the replication position, perhaps under another id.
+    Continue(Option<ReplId>),
+    /// The primary's data is in a new store, which has a replication position of its own.
     Replace(Replacement),
 }
 
@@ -35,24 +35,25 @@ pub fn shake<L: Read + Write>(
     line: &mut BufReader<L>,
     plan: &Plan,
     progress: &Mutex<Progress>,
-) -> Result<Agreement, String> {
+) -> Result<PsyncReply, String> {
     let mut talk = Talk { line, plan };
     talk.introduce()?;
-    let (id, next) = plan.bookmark.map_or(("?".into(), -1), |at| (Id(at.id).to_string(), i128::from(at.offset) + 1));
+    let (id, next) =
+        plan.replication_position.map_or(("?".into(), -1), |at| (ReplId(at.id).to_string(), i128::from(at.offset) + 1));
     let request = ["PSYNC", &id, &next.to_string(), "FAILOVER"];
     let answer = talk.ask(&request[..3 + usize::from(plan.asks_promotion)])?;
     let unexpected = || talk.refusal("PSYNC", &answer);
     match answer.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
-        [b"+CONTINUE"] if plan.bookmark.is_some() => Ok(Agreement::Continue(None)),
-        [b"+CONTINUE", id] if plan.bookmark.is_some() => {
-            Ok(Agreement::Continue(Some(Id::parse(id).ok_or_else(unexpected)?)))
+        [b"+CONTINUE"] if plan.replication_position.is_some() => Ok(PsyncReply::Continue(None)),
+        [b"+CONTINUE", id] if plan.replication_position.is_some() => {
+            Ok(PsyncReply::Continue(Some(ReplId::parse(id).ok_or_else(unexpected)?)))
         }
         [b"+FULLRESYNC", id, offset] => {
-            let (id, offset) = Id::parse(id).zip(parse_size(offset)).ok_or_else(unexpected)?;
+            let (id, offset) = ReplId::parse(id).zip(parse_size(offset)).ok_or_else(unexpected)?;
             progress.lock().phase = Phase::Loading;
-            let loaded = talk.load(Bookmark { id: id.0, offset, db: Db(0) }, progress);
+            let loaded = talk.load(ReplicationPosition { id: id.0, offset, db: Db(0) }, progress);
             loaded
-                .map(Agreement::Replace)
+                .map(PsyncReply::Replace)
                 .map_err(|why| format!("the full sync has failed, and has changed nothing: {why}"))
         }
         _ => Err(unexpected()),
@@ -129,7 +130,11 @@ impl<L: Read + Write> Talk<'_, L> {
         self.ask(&["REPLCONF", "capa", "eof", "capa", "psync2"]).map(drop)
     }
 
-    fn load(&mut self, mut bookmark: Bookmark, progress: &Mutex<Progress>) -> rdb::Result<Replacement> {
+    fn load(
+        &mut self,
+        mut replication_position: ReplicationPosition,
+        progress: &Mutex<Progress>,
+    ) -> rdb::Result<Replacement> {
         let (header, config) = (self.read_line()?, &self.plan.config);
         let mark = header.strip_prefix(b"$EOF:").filter(|mark| mark.len() == 40);
         let size = header.strip_prefix(b"$").and_then(parse_size);
@@ -155,10 +160,10 @@ impl<L: Read + Write> Talk<'_, L> {
             // A primary that is itself a replica cannot put a SELECT into the stream.
             if let Some((_, number)) = aux.iter().find(|field| field.0 == b"repl-stream-db") {
                 let too_few = || rdb::Error::Refused("the stream is about a database beyond `databases`".into());
-                bookmark.db = keys.db(parse_int(number).unwrap_or(0).max(0)).ok_or_else(too_few)?;
+                replication_position.db = keys.db(parse_int(number).unwrap_or(0).max(0)).ok_or_else(too_few)?;
             }
-            keys.set_bookmark(Some(bookmark));
-            Ok(keys.save_bookmark()?)
+            keys.set_replication_position(Some(replication_position));
+            Ok(keys.save_replication_position()?)
         })
     }
 }

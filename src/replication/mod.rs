@@ -8,13 +8,13 @@
 //! 3. Only one run of one server ever adds to the stream of an id. Any other takes a new id first.
 
 mod backlog;
+mod durable;
 mod failover;
-mod feed;
 pub mod handshake;
-mod id;
-mod ledger;
 mod replicas;
+mod replid;
 mod spool;
+mod stream;
 mod transfer;
 mod upstream;
 
@@ -22,17 +22,17 @@ use std::time::Instant;
 
 pub use self::backlog::Storage;
 pub use self::failover::Failover;
-pub use self::feed::Feed;
-pub use self::id::Id;
-pub use self::replicas::{Awaited, Replica, Stage, Tally, Wishes};
+pub use self::replicas::{Awaited, ReplConf, Replica, Stage, Tally};
+pub use self::replid::ReplId;
+pub use self::stream::ReplicationStream;
 pub use self::transfer::Transfers;
 pub use self::upstream::{Phase, Progress, Upstream};
 use crate::config::ReplicationConfig;
-use crate::keyspace::Bookmark;
+use crate::keyspace::ReplicationPosition;
 use crate::resp::Reply;
 
 pub struct Replication {
-    pub feed: Feed,
+    pub stream: ReplicationStream,
     /// In the order in which they came.
     pub replicas: Vec<Replica>,
     pub transfers: Transfers,
@@ -45,9 +45,9 @@ pub struct Replication {
 }
 
 impl Replication {
-    pub fn new(bookmark: Option<Bookmark>, config: &ReplicationConfig) -> Replication {
+    pub fn new(replication_position: Option<ReplicationPosition>, config: &ReplicationConfig) -> Replication {
         Replication {
-            feed: Feed::new(bookmark),
+            stream: ReplicationStream::new(replication_position),
             replicas: Vec::new(),
             transfers: Transfers::default(),
             upstream: config.primary.clone().map(Upstream::new),
@@ -60,17 +60,17 @@ impl Replication {
     /// If not, replication costs nothing.
     #[inline]
     pub fn is_in_use(&self) -> bool {
-        self.feed.is_kept() || self.upstream.is_some() || !self.replicas.is_empty() || self.failover.is_some()
+        self.stream.is_kept() || self.upstream.is_some() || !self.replicas.is_empty() || self.failover.is_some()
     }
 
     /// Whether this server's own writes go into the stream.
-    pub fn is_feeding(&self) -> bool {
-        self.feed.is_kept() && self.upstream.is_none()
+    pub fn is_propagating(&self) -> bool {
+        self.stream.is_kept() && self.upstream.is_none()
     }
 
     /// Writes the request that tells the primary how much is applied here, and how much is synced.
     pub fn acknowledge(&mut self, output: &mut Reply) {
-        let offsets = [self.feed.offset(), self.feed.ledger.synced];
+        let offsets = [self.stream.offset(), self.stream.durable.synced];
         let [applied, synced] = offsets.map(|offset| offset.to_string());
         output.bulks(["REPLCONF", "ACK", &applied, "FACK", &synced]);
         self.upstream.iter_mut().for_each(|upstream| upstream.last_ack = (Instant::now(), offsets));

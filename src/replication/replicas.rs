@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::backlog::{Cursor, LOST};
 use super::transfer::{Piece, Transfer};
-use super::{Feed, Replication};
+use super::{Replication, ReplicationStream};
 use crate::config::{OutputLimit, ReplicationConfig};
 use crate::store::Seq;
 
@@ -16,7 +16,7 @@ const STALL: Duration = Duration::from_millis(200);
 
 /// What a client has said with REPLCONF before it asks for the stream.
 #[derive(Clone, Default)]
-pub struct Wishes {
+pub struct ReplConf {
     /// Where it can be reached, if not at the address that it connects from.
     pub host: Option<String>,
     pub port: u16,
@@ -31,7 +31,7 @@ pub struct Wishes {
     pub is_legacy: bool,
 }
 
-impl Wishes {
+impl ReplConf {
     /// Whether the snapshot is to be kept as a file, which must not lack a key. An older `redis-cli --rdb` shows that only
     /// by asking with SYNC.
     pub fn is_dump(&self) -> bool {
@@ -57,7 +57,7 @@ pub enum Stage {
 pub struct Replica {
     pub client: u64,
     pub host: String,
-    pub wishes: Wishes,
+    pub replconf: ReplConf,
     pub stage: Stage,
     pub cursor: Cursor,
     /// How much of the stream it has applied, and how much it has synced.
@@ -71,11 +71,11 @@ pub struct Replica {
 
 impl Replica {
     /// `offset` is where it goes on, unless it needs a snapshot.
-    pub fn new(client: u64, host: String, wishes: Wishes, offset: Option<u64>) -> Replica {
+    pub fn new(client: u64, host: String, replconf: ReplConf, offset: Option<u64>) -> Replica {
         Replica {
             client,
             host,
-            wishes,
+            replconf,
             stage: if offset.is_some() { Stage::Continuing } else { Stage::Waiting },
             cursor: Cursor::at(offset.unwrap_or(0)),
             applied: offset,
@@ -87,7 +87,7 @@ impl Replica {
     }
 
     pub fn name(&self) -> String {
-        format!("{}:{}", self.host, self.wishes.port)
+        format!("{}:{}", self.host, self.replconf.port)
     }
 
     /// It has been sent all that it needs to follow the stream.
@@ -97,7 +97,8 @@ impl Replica {
 
     /// The first offset that it has yet to be sent.
     pub fn needs(&self) -> Option<u64> {
-        let is_reading = !self.wishes.wants_only_snapshot && !matches!(self.stage, Stage::Waiting | Stage::Dropped(_));
+        let is_reading =
+            !self.replconf.wants_only_snapshot && !matches!(self.stage, Stage::Waiting | Stage::Dropped(_));
         is_reading.then_some(self.cursor.offset)
     }
 
@@ -111,19 +112,19 @@ impl Replica {
     }
 
     /// The error says why it is to be dropped.
-    pub fn check(&self, feed: &Feed) -> Result<(), String> {
+    pub fn check(&self, stream: &ReplicationStream) -> Result<(), String> {
         match &self.stage {
             Stage::Dropped(reason) => Err(reason.clone()),
-            _ if self.needs().is_some_and(|offset| offset < feed.backlog.start()) => Err(LOST.into()),
+            _ if self.needs().is_some_and(|offset| offset < stream.backlog.start()) => Err(LOST.into()),
             _ => Ok(()),
         }
     }
 
     /// Appends the next of what it is to be sent, and says whether there may be more for now.
-    pub fn write_next(&mut self, feed: &Feed, output: &mut Vec<u8>) -> Result<bool, String> {
+    pub fn write_next(&mut self, stream: &ReplicationStream, output: &mut Vec<u8>) -> Result<bool, String> {
         match &mut self.stage {
             Stage::Continuing => {
-                let id = if self.wishes.takes_new_id { format!(" {}", feed.id()) } else { String::new() };
+                let id = if self.replconf.takes_new_id { format!(" {}", stream.id()) } else { String::new() };
                 let _ = write!(output, "+CONTINUE{id}\r\n");
                 self.stage = Stage::Online;
             }
@@ -133,12 +134,12 @@ impl Replica {
                 Some(Piece::Failed(why)) => return Err(format!("its snapshot has failed: {why}")),
                 Some(Piece::End) => {
                     let next = if transfer.ends_in_mark { Stage::Loading } else { Stage::Online };
-                    self.stage = if self.wishes.wants_only_snapshot { Stage::Done } else { next };
+                    self.stage = if self.replconf.wants_only_snapshot { Stage::Done } else { next };
                     self.last_heard = Instant::now();
                     log::info!("The replica {} has been sent its snapshot", self.name());
                 }
             },
-            Stage::Online => return feed.backlog.read(&mut self.cursor, feed.ledger.logged, output),
+            Stage::Online => return stream.backlog.read(&mut self.cursor, stream.durable.logged, output),
             _ => return Ok(false),
         }
         Ok(true)
@@ -161,7 +162,7 @@ impl Replica {
     /// anyway. `stalled` is how long it has neither read nor said anything.
     pub fn breaks(&mut self, limit: OutputLimit, end: u64, backlog_size: u64, stalled: Duration) -> bool {
         let lag = self.needs().map_or(0, |offset| end.saturating_sub(offset));
-        let is_syncing = self.applied.is_none() && !(self.wishes.is_legacy && self.is_online());
+        let is_syncing = self.applied.is_none() && !(self.replconf.is_legacy && self.is_online());
         self.least_lag = if is_syncing && stalled < STALL { lag } else { self.least_lag.min(lag) };
         if is_syncing && stalled < SYNC_PATIENCE {
             return false;

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, Receiver, SyncSender, TryRecvError};
 use std::thread::JoinHandle;
 
-use super::{Id, Wishes};
+use super::{ReplConf, ReplId};
 use crate::config::Config;
-use crate::keyspace::{Bookmark, Keyspace};
+use crate::keyspace::{Keyspace, ReplicationPosition};
 use crate::rdb::{self, Export, Skipping};
 use crate::store::Waker;
 
@@ -91,16 +91,16 @@ impl Transfers {
     pub fn start(
         &mut self,
         snapshot: Keyspace,
-        place: Bookmark,
-        wishes: &Wishes,
+        place: ReplicationPosition,
+        replconf: &ReplConf,
         config: &Config,
         waker: Waker,
     ) -> io::Result<Transfer> {
         let ((sender, pieces), is_cancelled) = (mpsc::sync_channel(PIECES_AHEAD), Arc::new(AtomicBool::new(false)));
-        let ends_in_mark = wishes.takes_mark && config.replication.is_diskless;
+        let ends_in_mark = replconf.takes_mark && config.replication.is_diskless;
         let job = Job {
             place,
-            wishes: wishes.clone(),
+            replconf: replconf.clone(),
             compresses: config.archive.compresses,
             dir: (!ends_in_mark).then(|| config.dir.clone()),
             is_cancelled: is_cancelled.clone(),
@@ -140,8 +140,8 @@ impl Write for Pipe {
 }
 
 struct Job {
-    place: Bookmark,
-    wishes: Wishes,
+    place: ReplicationPosition,
+    replconf: ReplConf,
     compresses: bool,
     /// Where the file is written first, if its length has to go before it.
     dir: Option<PathBuf>,
@@ -160,10 +160,10 @@ impl Job {
             io::copy(&mut file, output)?;
         } else {
             // The protocol has no place for an error once the file has begun, and a dump's client must learn the key.
-            if self.wishes.is_dump() {
+            if self.replconf.is_dump() {
                 self.contents().verify(&mut snapshot, &mut |_, _| self.check_not_cancelled())?;
             }
-            let mark = Id::random();
+            let mark = ReplId::random();
             write!(output, "$EOF:{mark}\r\n")?;
             self.export(snapshot, output)?;
             output.write_all(&mark.0)?;
@@ -172,10 +172,10 @@ impl Job {
     }
 
     fn export(&self, mut snapshot: Keyspace, output: &mut dyn Write) -> rdb::Result<()> {
-        let Bookmark { id, offset, db } = self.place;
-        let values = [db.0.to_string(), Id(id).to_string(), offset.to_string()];
+        let ReplicationPosition { id, offset, db } = self.place;
+        let values = [db.0.to_string(), ReplId(id).to_string(), offset.to_string()];
         let aux = [("repl-stream-db", &*values[0]), ("repl-id", &values[1]), ("repl-offset", &values[2])];
-        let aux = if self.wishes.wants_only_snapshot { &[][..] } else { &aux };
+        let aux = if self.replconf.wants_only_snapshot { &[][..] } else { &aux };
         let skipped = Cell::new(0);
         let report = |error: &rdb::Error| {
             skipped.update(|count| count + 1);
@@ -185,7 +185,7 @@ impl Job {
             }
         };
         let skipping = Skipping { has_met_damage: &self.damage.is_met, report: &report };
-        let export = Export { aux, skipping: (!self.wishes.is_dump()).then_some(skipping), ..self.contents() };
+        let export = Export { aux, skipping: (!self.replconf.is_dump()).then_some(skipping), ..self.contents() };
         let written = export.write(&mut snapshot, output, &mut |_, _| self.check_not_cancelled());
         if let unnamed @ 1.. = skipped.get().saturating_sub(MAX_LOGGED_KEYS) {
             log::error!("The full sync has skipped {unnamed} more damaged keys. `varvekv check` lists them all");
@@ -194,7 +194,7 @@ impl Job {
     }
 
     fn contents(&self) -> Export<'static> {
-        let Wishes { omits_keys, omits_libraries, .. } = self.wishes;
+        let ReplConf { omits_keys, omits_libraries, .. } = self.replconf;
         Export { compresses: self.compresses, omits_keys, omits_libraries, ..Export::default() }
     }
 

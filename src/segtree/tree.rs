@@ -175,9 +175,9 @@ mod tests {
         let keys: Vec<_> = (0..100_000).map(|n| format!("user:{n}")).collect();
         let before: Vec<_> = keys.iter().map(|key| values(&mut tree, key.as_bytes())).collect();
         (100_000..110_000).for_each(|n| tree.touch(format!("user:{n}").as_bytes()));
-        let is_alarmed =
+        let is_in_expiry_index =
             |(key, old): &(&String, &Vec<u64>)| values(&mut tree, key.as_bytes()).iter().zip(*old).all(|(a, b)| a != b);
-        assert!(keys.iter().zip(&before).filter(is_alarmed).count() < 100);
+        assert!(keys.iter().zip(&before).filter(is_in_expiry_index).count() < 100);
         const { assert!(SegmentTree::MEMORY <= 64 << 20) };
     }
 

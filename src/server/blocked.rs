@@ -126,7 +126,7 @@ impl Hub {
 impl Server {
     /// Tries the clients of every key that has changed, and of those that they change in turn.
     pub fn wake_blocked(&mut self) {
-        let (may_wait, was_timeless) = (self.keys.set_may_wait(true), self.keys.set_timeless(false));
+        let (may_wait, was_expiry_disabled) = (self.keys.set_may_wait(true), self.keys.set_expiry_disabled(false));
         while let Some(changed) = self.hub.blocking.changed.pop_front() {
             self.hub.blocking.is_changed.remove(&changed);
             let (key, mut from) = (Key { db: changed.0, name: &changed.1 }, 0);
@@ -142,7 +142,7 @@ impl Server {
             }
         }
         self.keys.set_may_wait(may_wait);
-        self.keys.set_timeless(was_timeless);
+        self.keys.set_expiry_disabled(was_expiry_disabled);
     }
 
     fn kind_of(&mut self, key: Key) -> Option<Kind> {
@@ -166,7 +166,7 @@ impl Server {
             let before = self.hub.blocking.changed.len();
             let mut cx = Context { keys: &mut self.keys, session, reply: &mut output.reply, host: &mut self.hub };
             let is_served = command::resume(&mut cx, &blocked.request).is_none();
-            self.hub.conclude_effects(&mut self.keys, session);
+            self.hub.end_propagation(&mut self.keys, session);
             if is_served {
                 self.hub.blocking.end(&mut connection);
                 let on = self.dependency(true);

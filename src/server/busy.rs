@@ -1,6 +1,6 @@
 //! Serves other clients from inside a script that has run for too long.
 //!
-//! The script's writes so far are in the batch being formed. So nothing here commits, polls the store, runs upkeep or
+//! The script's writes so far are in the pending batch. So nothing here commits, polls the store, runs maintenance or
 //! wakes a blocked client, and the only commands that run are those that show no data.
 
 use std::time::Duration;

@@ -65,10 +65,10 @@ impl Hub {
     }
 
     fn report_dropped(&mut self, db: Db, words: &[&[u8]], changes: &Changes) {
-        self.replication.feed.add(db, words);
-        // What upkeep removes need not be shown together.
+        self.replication.stream.add(db, words);
+        // What maintenance removes need not be shown together.
         if changes.author.is_none() {
-            self.replication.feed.end_unit();
+            self.replication.stream.end_unit();
         }
     }
 
@@ -149,7 +149,7 @@ impl Host for Hub {
     }
 
     fn leave_stream(&mut self, keys: &mut Keyspace) {
-        self.replication.feed.abandon();
+        self.replication.stream.abandon();
         self.replication.drop_replicas("this server needs a full sync");
         self.note_position(keys);
     }
@@ -174,10 +174,10 @@ impl Host for Hub {
     }
 
     fn begin_transaction(&mut self, keys: &mut Keyspace) {
-        if self.replication.feed.end_unit() {
+        if self.replication.stream.end_unit() {
             self.note_position(keys);
         }
-        self.transaction_offset = self.replication.feed.offset();
+        self.transaction_offset = self.replication.stream.offset();
         self.messages.begin_transaction();
     }
 
@@ -191,9 +191,9 @@ impl Host for Hub {
         }
         self.retract_messages();
         self.scripts.forget_libraries();
-        self.replication.feed.discard_unit();
+        self.replication.stream.discard_unit();
         // A change of role within the transaction has ended a unit early.
-        if self.replication.feed.offset() != self.transaction_offset {
+        if self.replication.stream.offset() != self.transaction_offset {
             self.leave_stream(keys);
         }
     }
@@ -216,14 +216,14 @@ impl Host for Hub {
                 Change::Swapped(first, second) => self.replace_databases(|db| db == first || db == second),
                 Change::Dropped(key) => self.report_dropped(key.db, &[b"DEL", key.name], changes),
                 Change::FieldDropped(key, field) => self.report_dropped(key.db, &[b"HDEL", key.name, field], changes),
-                Change::Effect(db, request) => self.replication.feed.add_encoded(db, request),
+                Change::Propagated(db, request) => self.replication.stream.add_encoded(db, request),
             }
         }
         changes.clear();
         let wanted = self.config.notifications;
         changes.wanted_events = if wanted.keyspace || wanted.keyevent { wanted.classes } else { Class::empty() };
         changes.wants_touches = self.has_listeners_for_keys() || self.segment_tree.is_some();
-        changes.wants_effects = self.replication.is_feeding();
+        changes.is_propagating = self.replication.is_propagating();
     }
 
     fn watch(&mut self, client: ClientId, watch: &Watch) -> bool {

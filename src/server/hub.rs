@@ -19,8 +19,8 @@ use super::replication::Links;
 use super::tracking::Tracker;
 use crate::command::{Archiver, ClientId, Link, Oversight, Scripts, Stats};
 use crate::config::Config;
-use crate::keyspace::{Bookmark, Fetched};
-use crate::replication::{Id, Replication};
+use crate::keyspace::{Fetched, ReplicationPosition};
+use crate::replication::{ReplId, Replication};
 use crate::segtree::SegmentTree;
 use crate::store::{Seq, Waker};
 
@@ -42,7 +42,7 @@ pub struct Hub {
     pub is_stopping: bool,
     /// The stop does not wait for replicas.
     pub is_hasty: bool,
-    /// A script was cut short by the stop, so the batch being formed must not be committed.
+    /// A script was cut short by the stop, so the pending batch must not be committed.
     pub is_abandoning: bool,
     is_signalled: Arc<AtomicBool>,
     /// When this turn began.
@@ -91,7 +91,7 @@ impl Hub {
     pub fn new(
         config: Config,
         oversight: Oversight,
-        bookmark: Option<Bookmark>,
+        replication_position: Option<ReplicationPosition>,
         mut listeners: Listeners,
         is_signalled: Arc<AtomicBool>,
     ) -> io::Result<Hub> {
@@ -99,7 +99,7 @@ impl Hub {
         listeners.register(poll.registry(), LISTENERS)?;
         let waker = mio::Waker::new(poll.registry(), WAKER)?;
         Ok(Hub {
-            replication: Replication::new(bookmark, &config.replication),
+            replication: Replication::new(replication_position, &config.replication),
             links: Links::default(),
             transaction_offset: 0,
             synced: Seq(0),
@@ -107,7 +107,7 @@ impl Hub {
             config,
             stats: Stats::default(),
             started: now,
-            run_id: Id::random().to_string(),
+            run_id: ReplId::random().to_string(),
             is_stopping: false,
             is_hasty: false,
             is_abandoning: false,

@@ -30,7 +30,7 @@ use self::hub::Hub;
 pub use self::replay::Replayer;
 pub use self::start::{Stage, run};
 use crate::command::{ClientId, Host};
-use crate::keyspace::{self, Keyspace, Progress, UPKEEP};
+use crate::keyspace::{self, Keyspace, MAINTENANCE, Progress};
 
 const TICK: Duration = Duration::from_millis(100);
 /// How often stalled writers are tried again if nothing else wakes the loop.
@@ -67,7 +67,7 @@ struct Server {
     hub: Hub,
     last_tick: (Instant, u64),
     last_memory_return: Instant,
-    has_upkeep: bool,
+    has_maintenance: bool,
 }
 
 impl Server {
@@ -80,7 +80,7 @@ impl Server {
             if self.hub.is_abandoning {
                 return Ok(());
             }
-            let is_tick = self.run_upkeep();
+            let is_tick = self.run_maintenance();
             if !self.hub.tracker.is_empty() {
                 self.hub.end_tracking_turn(self.keys.engine().memory_budget() as usize / 4);
                 self.follow_up();
@@ -119,7 +119,7 @@ impl Server {
     }
 
     fn timeout(&self) -> Duration {
-        if self.has_upkeep || self.hub.has_work() || self.keys.engine().can_commit() {
+        if self.has_maintenance || self.hub.has_work() || self.keys.engine().can_commit() {
             return Duration::ZERO;
         }
         let until = self.hub.next_timeout().into_iter().fold(self.last_tick.0 + TICK, Instant::min);
@@ -137,9 +137,9 @@ impl Server {
         self.hub.synced = self.keys.engine().synced();
         for (requester, fetched) in self.keys.take_fetched() {
             match requester {
-                UPKEEP => {
-                    self.keys.resume_upkeep(fetched);
-                    self.has_upkeep = true;
+                MAINTENANCE => {
+                    self.keys.resume_maintenance(fetched);
+                    self.has_maintenance = true;
                 }
                 id => self.hub.resume_fetching(ClientId(id), fetched),
             }
@@ -160,7 +160,7 @@ impl Server {
     }
 
     /// Says whether it was time for what is done a few times a second.
-    fn run_upkeep(&mut self) -> bool {
+    fn run_maintenance(&mut self) -> bool {
         let (then, calls_then) = self.last_tick;
         let is_tick = then.elapsed() >= TICK;
         if is_tick {
@@ -177,12 +177,12 @@ impl Server {
             }
             self.hub.archiver.tick(&mut self.keys, &self.hub.config);
             self.return_memory();
-            self.has_upkeep = true;
+            self.has_maintenance = true;
         }
         if self.hub.oversight.are_writes_paused() {
-            self.has_upkeep = false;
-        } else if self.has_upkeep || self.keys.wants_upkeep() {
-            self.has_upkeep = self.keys.run_upkeep();
+            self.has_maintenance = false;
+        } else if self.has_maintenance || self.keys.wants_maintenance() {
+            self.has_maintenance = self.keys.run_maintenance();
             self.hub.absorb(&mut self.keys.changes);
             self.hub.note_position(&mut self.keys);
             self.follow_up();

@@ -8,7 +8,7 @@ use super::hub::{Hub, Slot};
 use super::output::Dependency;
 use super::tls;
 use crate::command::{self, Command, Context, Flags, Host, Link, Outcome, Session};
-use crate::keyspace::{Fetched, Key, Keyspace, Wish};
+use crate::keyspace::{Fetched, Key, Keyspace, Prefetch};
 use crate::resp::Limits;
 use crate::store::default_memory_budget;
 
@@ -86,7 +86,7 @@ impl Server {
         let mut cx = Context { keys: &mut self.keys, session, reply: &mut output.reply, host: &mut self.hub };
         let outcome = command::execute(&mut cx, command, &args);
         drop(args);
-        self.hub.conclude_effects(&mut self.keys, session);
+        self.hub.end_propagation(&mut self.keys, session);
         match (outcome, command) {
             (Outcome::Cold, _) => return self.fetch_for(connection),
             (Outcome::IndexDamaged, _) => return connection.wait = Wait::Fetch,
@@ -134,7 +134,7 @@ impl Server {
         Dependency { needs, acknowledged: engine.acknowledged(), submitted: engine.submitted() }
     }
 
-    /// Deals with what a request, or upkeep, has done to other clients.
+    /// Deals with what a request, or maintenance, has done to other clients.
     #[inline]
     pub fn follow_up(&mut self) {
         if self.hub.has_unsealed_messages() {
@@ -189,12 +189,12 @@ impl Hub {
         }
         let (max_len, takes_inline) = (session.max_len(&self.config), !session.is_obeyed);
         if input.refill(Limits { max_len, is_authenticated: session.is_authenticated, takes_inline }) {
-            keys.warm(input.window().filter_map(|request| {
+            keys.prefetch(input.window().filter_map(|request| {
                 let command = request.command.filter(|command| command.starts_with_key())?;
                 let key = Key { db: session.db, name: input.argument(request, 1)? };
                 let place = |at| usize::try_from(at).ok().or_else(|| request.len().checked_add_signed(at));
                 let member = command.member.and_then(|(at, value)| Some((input.argument(request, place(at)?)?, value)));
-                Some(Wish { key, value: !command.is(Flags::BLIND), member })
+                Some(Prefetch { key, value: !command.is(Flags::BLIND), member })
             }));
             return true;
         }

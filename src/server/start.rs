@@ -61,7 +61,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         signal_hook::flag::register(signal, is_signalled.clone())?;
     }
     let listeners = Listeners::open(&config, tls).map_err(Error::Start)?;
-    let mut hub = Hub::new(config, oversight, keys.take_up_bookmark(), listeners, is_signalled)?;
+    let mut hub = Hub::new(config, oversight, keys.load_replication_position(), listeners, is_signalled)?;
     hub.segment_tree =
         keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
     keys.set_waker(hub.waker.clone());
@@ -72,7 +72,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     hub.report_listeners();
 
     let now = Instant::now();
-    let mut server = Server { keys, hub, last_tick: (now, 0), last_memory_return: now, has_upkeep: true };
+    let mut server = Server { keys, hub, last_tick: (now, 0), last_memory_return: now, has_maintenance: true };
     let served = server.serve_until_stopped();
     log::info!("Shutting down");
     announce(Stage::Stopping);

@@ -45,7 +45,7 @@ pub struct Address {
 }
 
 impl Address {
-    /// The address of the `index`th record of the batch being formed, which has no place in the log yet.
+    /// The address of the `index`th record of the pending batch, which has no place in the log yet.
     pub fn staged(index: usize) -> Address {
         Address { segment: SegmentId(0), offset: index as u32 }
     }

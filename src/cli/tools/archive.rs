@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{Outcome, progress_bar};
 use crate::config::{self, Config};
 use crate::keyspace::{self, Keyspace, MAX_DATABASES};
-use crate::rdb::files::{Draft, Naming};
+use crate::rdb::files::{AtomicFile, IoContext};
 use crate::rdb::{Export, Input, holds_store};
 use crate::server::Replayer;
 use crate::{store, sys};
@@ -127,7 +127,7 @@ fn export(file: &Path, config: &Config) -> Outcome {
         write(&mut std::fs::OpenOptions::new().write(true).open(file).naming("open", file)?)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let mut draft = Draft::create(file)?;
+    let mut draft = AtomicFile::create(file)?;
     let (version, bytes) = (write(&mut draft)?, draft.commit()?);
     report(format_args!(
         "Exported {} keys to {}: {bytes} bytes, RDB version {version}",

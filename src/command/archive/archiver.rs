@@ -12,7 +12,7 @@ use crate::backup;
 use crate::command::ClientId;
 use crate::config::Config;
 use crate::keyspace::{Keyspace, unix_millis};
-use crate::rdb::files::Draft;
+use crate::rdb::files::AtomicFile;
 use crate::rdb::{self, Export, Watch};
 
 pub struct Archiver {
@@ -107,7 +107,7 @@ impl Archiver {
         let has_met_rebuild = self.has_save_met_rebuild.clone();
         (self.is_save_scheduled, self.is_save_awaited, self.changes_at.0) = (false, false, keys.changing_statements);
         let mut save = move |watch: Watch| -> rdb::Result<Written> {
-            let mut draft = Draft::create(&path)?;
+            let mut draft = AtomicFile::create(&path)?;
             let written = Export { compresses, ..Export::default() }.write(&mut snapshot, &mut draft, watch);
             has_met_rebuild.store(written.is_err() && snapshot.engine().is_index_damaged(), Relaxed);
             written?;

@@ -101,10 +101,10 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
     if is_expired || cx.keys.lookup_quietly(key)?.is_none() {
         // The payload has been checked, and nobody is to see that it was ever there.
         cx.keys.roll_back();
-        cx.delete_in_effect(key)?;
+        cx.delete_and_propagate(key)?;
     } else {
         if deadline.is_set() && unit == Unit::Milliseconds {
-            cx.effect(&[&"RESTORE", &key, &deadline, &Each(&args[3..]), &"ABSTTL"]);
+            cx.propagate(&[&"RESTORE", &key, &deadline, &Each(&args[3..]), &"ABSTTL"]);
         }
         let mut usage = cx.keys.usage(key);
         if cx.host.config().counts_frequency() {

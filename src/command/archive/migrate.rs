@@ -19,7 +19,7 @@ const CANNOT_READ: Error = Error::fixed("IOERR error or timeout reading to targe
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::write("migrate", -6, migrate).keys(Keys::Custom(positions)).dangerous().uses(Use::POP)
-        .with(Flags::RESTATED)
+        .with(Flags::CUSTOM_PROPAGATION)
         .doc("host port key db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key [key ...]]",
             "Moves or copies keys to another server. Other clients wait meanwhile."),
 ];
@@ -103,7 +103,7 @@ fn migrate(cx: &mut Context, args: Args) -> Result<()> {
     cx.keys.set_may_wait(may_wait);
     deleted?;
     if !moved.is_empty() {
-        cx.effect(&[&"DEL", &Each(&moved)]);
+        cx.propagate(&[&"DEL", &Each(&moved)]);
     }
     // Returning the error would take back the deletion of the keys that did arrive.
     match failure {

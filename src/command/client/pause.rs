@@ -79,16 +79,16 @@ pub fn is_held(cx: &mut Context, command: &Command, args: Args) -> bool {
     let pause = cx.host.oversight().pause.filter(|pause| pause.is_on() && cx.session.link != Link::Replica);
     let Some(holds_reads) = pause.map(|pause| pause.holds_reads && pause.is_asked_for()) else { return false };
     if holds_reads || !transactions::is_exec(command) {
-        return holds_reads || has_effects(cx, command, args);
+        return holds_reads || may_replicate(cx, command, args);
     }
     let transaction = cx.session.transaction.take();
     let mut queued = transaction.iter().flat_map(|transaction| &transaction.queued);
-    let is_held = queued.any(|request| has_effects(cx, request.command, &request.args()));
+    let is_held = queued.any(|request| may_replicate(cx, request.command, &request.args()));
     cx.session.transaction = transaction;
     is_held
 }
 
-fn has_effects(cx: &mut Context, command: &Command, args: Args) -> bool {
-    command.is(Flags::WRITE | Flags::EFFECTS)
+fn may_replicate(cx: &mut Context, command: &Command, args: Args) -> bool {
+    command.is(Flags::WRITE | Flags::MAY_REPLICATE)
         || command.is(Flags::MAY_WRITE) && !scripting::is_read_only(cx, command, args)
 }

@@ -1,7 +1,7 @@
 //! Places on the Earth, kept as members of a sorted set whose scores are geohashes.
 
 mod grid;
-mod places;
+mod members;
 mod query;
 mod search;
 mod shape;
@@ -10,7 +10,7 @@ use self::grid::Point;
 use super::prelude::*;
 use crate::resp::Reply;
 
-pub const FILES: &[&[Command]] = &[places::COMMANDS, search::COMMANDS];
+pub const FILES: &[&[Command]] = &[members::COMMANDS, search::COMMANDS];
 
 fn parse_point(longitude: &[u8], latitude: &[u8]) -> Result<Point> {
     let point = Point { longitude: longitude.double()?, latitude: latitude.double()? };

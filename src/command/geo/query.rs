@@ -31,7 +31,7 @@ pub struct Query<'a> {
     pub unit: f64,
     pub order: Option<Order>,
     pub count: Option<usize>,
-    /// The search ends as soon as it has `count` places.
+    /// The search ends as soon as it has `count` members.
     pub takes_any: bool,
     pub with_distance: bool,
     pub with_hash: bool,
@@ -118,7 +118,7 @@ impl<'a> Query<'a> {
         Ok(query)
     }
 
-    /// How many things are told about each place, beside its name.
+    /// How many things are told about each member, beside its name.
     pub fn details(&self) -> usize {
         usize::from(self.with_distance) + usize::from(self.with_hash) + usize::from(self.with_point)
     }

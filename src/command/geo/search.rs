@@ -1,4 +1,4 @@
-//! Finding the places within a circle or a box.
+//! Finding the members within a circle or a box.
 
 use std::ops::ControlFlow;
 
@@ -6,14 +6,14 @@ use super::grid::Point;
 use super::query::{Form, Order, Query};
 use super::{reply_distance, reply_point};
 use crate::command::prelude::*;
-use crate::command::room::Room;
+use crate::command::reply_limit::ReplyLimit;
 use crate::command::table::Positions;
 use crate::keyspace::Direction;
 use crate::keyspace::sorted_set::{ScoreEdge, SortedSet};
 use crate::resp::Reply;
 
-const EDGES: &str = "Near the poles, at longitude 180 and over very large areas, it finds places that Redis overlooks, \
-    and unsorted places may come in another order.";
+const EDGES: &str = "Near the poles, at longitude 180 and over very large areas, it finds members that Redis overlooks, \
+    and unsorted members may come in another order.";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -21,30 +21,30 @@ pub const COMMANDS: &[Command] = &[
         "key <FROMMEMBER member | FROMLONLAT longitude latitude> \
              <BYRADIUS radius M|KM|FT|MI | BYBOX width height M|KM|FT|MI> \
          [ASC|DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
-        "Returns the places within a circle or a box."),
+        "Returns the members within a circle or a box."),
     Command::grow("geosearchstore", -8, |cx, args| search(cx, args, Form::SearchStore)).keys(Keys::range(1, 2))
         .differs(EDGES).uses_first(Use::OVERWRITE, Use::READ).doc(
         "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> \
          <BYRADIUS radius M|KM|FT|MI | BYBOX width height M|KM|FT|MI> [ASC|DESC] [COUNT count [ANY]] [STOREDIST]",
-        "Stores the places within a circle or a box, or their distances."),
+        "Stores the members within a circle or a box, or their distances."),
     Command::grow("georadius", -6, |cx, args| search(cx, args, Form::Radius { may_store: true }))
         .keys(Keys::Custom(radius_keys)).differs(EDGES).uses_first(Use::READ, Use::OVERWRITE).doc(
         "key longitude latitude radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
          [STORE key | STOREDIST key]",
-        "Returns or stores the places within some distance of a point."),
+        "Returns or stores the members within some distance of a point."),
     Command::read("georadius_ro", -6, |cx, args| search(cx, args, Form::Radius { may_store: false }))
         .differs(EDGES).doc(
         "key longitude latitude radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
-        "Returns the places within some distance of a point."),
+        "Returns the members within some distance of a point."),
     Command::grow("georadiusbymember", -5, |cx, args| search(cx, args, Form::RadiusByMember { may_store: true }))
         .keys(Keys::Custom(radius_keys)).differs(EDGES).uses_first(Use::READ, Use::OVERWRITE).doc(
         "key member radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC] \
          [STORE key | STOREDIST key]",
-        "Returns or stores the places within some distance of one of them."),
+        "Returns or stores the members within some distance of one of them."),
     Command::read("georadiusbymember_ro", -5, |cx, args| search(cx, args, Form::RadiusByMember { may_store: false }))
         .differs(EDGES).doc(
         "key member radius M|KM|FT|MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC|DESC]",
-        "Returns the places within some distance of one of them."),
+        "Returns the members within some distance of one of them."),
 ];
 
 fn radius_keys(args: Args) -> Positions {
@@ -57,7 +57,7 @@ fn radius_keys(args: Args) -> Positions {
     positions
 }
 
-struct Place {
+struct Located {
     member: Vec<u8>,
     score: f64,
     /// In metres.
@@ -70,73 +70,73 @@ fn search(cx: &mut Context, args: Args, form: Form) -> Result<()> {
     cx.keys.count_read(key, found.is_some());
     let set = found.map_or_else(|| Ok(SortedSet::new(key, None)), |found| SortedSet::open(cx.keys, key, found))?;
     let query = Query::parse(cx, args, form, &set)?;
-    let places = find(cx, &set, &query)?;
+    let members = find(cx, &set, &query)?;
     let Some(destination) = query.destination else {
-        cx.reply.array(places.len());
-        places.iter().for_each(|place| reply_place(cx.reply, &query, place));
+        cx.reply.array(members.len());
+        members.iter().for_each(|located| reply_member(cx.reply, &query, located));
         return Ok(());
     };
-    let scored = places.into_iter().map(|Place { member, score, distance }| {
+    let scored = members.into_iter().map(|Located { member, score, distance }| {
         (member, if query.stores_distance { distance / query.unit } else { score })
     });
     let scored: Vec<_> = scored.collect();
     let event = if form == Form::SearchStore { "geosearchstore" } else { "georadiusstore" };
     cx.keys.store_sorted_set(cx.key(destination), &scored, event)?;
-    // Redis may find other places, and another machine other distances.
-    cx.effect_of_storing(cx.key(destination), "ZADD", &scored);
+    // Redis may find other members, and another machine other distances.
+    cx.propagate_as_stored(cx.key(destination), "ZADD", &scored);
     cx.reply.int(scored.len());
     Ok(())
 }
 
-fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Place>> {
-    let (mut places, count) = (Vec::new(), query.count.unwrap_or(usize::MAX));
-    let Some((centre, shape)) = query.centre.zip(query.shape).filter(|_| !set.is_empty()) else { return Ok(places) };
-    let keep_best = |places: &mut Vec<Place>| {
+fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Located>> {
+    let (mut members, count) = (Vec::new(), query.count.unwrap_or(usize::MAX));
+    let Some((centre, shape)) = query.centre.zip(query.shape).filter(|_| !set.is_empty()) else { return Ok(members) };
+    let keep_best = |members: &mut Vec<Located>| {
         match query.order {
-            Some(Order::NearestFirst) => places.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
-            Some(Order::FarthestFirst) => places.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
+            Some(Order::NearestFirst) => members.sort_by(|a, b| a.distance.total_cmp(&b.distance)),
+            Some(Order::FarthestFirst) => members.sort_by(|a, b| b.distance.total_cmp(&a.distance)),
             None => {}
         }
-        places.truncate(count);
+        members.truncate(count);
     };
-    let room = Room::new(cx);
-    let is_enough = |places: &[Place]| query.takes_any && places.len() >= count;
+    let reply_limit = ReplyLimit::new(cx);
+    let is_enough = |members: &[Located]| query.takes_any && members.len() >= count;
     for scores in shape.cover(centre).into_iter().map(|cell| cell.scores()) {
         let ranks = set.ranks_by_score(cx.keys, ScoreEdge::Before(scores.start), ScoreEdge::Before(scores.end))?;
         set.walk(cx.keys, ranks, Direction::Forward, |member, score| {
             let distance = shape.measure(centre, Point::from_score(score));
             // Those beyond the count are dropped again.
-            if distance.is_some() && places.len() < count && !room.take(member.len()) {
+            if distance.is_some() && members.len() < count && !reply_limit.take(member.len()) {
                 return ControlFlow::Break(());
             }
-            places.extend(distance.map(|distance| Place { member: member.to_vec(), score, distance }));
-            // With a count, memory does not grow with the number of places in the shape.
-            if places.len() / 2 > count {
-                keep_best(&mut places);
+            members.extend(distance.map(|distance| Located { member: member.to_vec(), score, distance }));
+            // With a count, memory does not grow with the number of members in the shape.
+            if members.len() / 2 > count {
+                keep_best(&mut members);
             }
-            if is_enough(&places) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            if is_enough(&members) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
-        room.check()?;
-        if is_enough(&places) {
+        reply_limit.check()?;
+        if is_enough(&members) {
             break;
         }
     }
-    keep_best(&mut places);
-    Ok(places)
+    keep_best(&mut members);
+    Ok(members)
 }
 
-fn reply_place(reply: &mut Reply, query: &Query, place: &Place) {
+fn reply_member(reply: &mut Reply, query: &Query, located: &Located) {
     if query.details() > 0 {
         reply.array(1 + query.details());
     }
-    reply.bulk(&place.member);
+    reply.bulk(&located.member);
     if query.with_distance {
-        reply_distance(reply, place.distance / query.unit);
+        reply_distance(reply, located.distance / query.unit);
     }
     if query.with_hash {
-        reply.int(place.score as i64);
+        reply.int(located.score as i64);
     }
     if query.with_point {
-        reply_point(reply, Point::from_score(place.score));
+        reply_point(reply, Point::from_score(located.score));
     }
 }

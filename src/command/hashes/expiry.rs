@@ -30,7 +30,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 const fn setter(name: &'static str, handler: Handler) -> Command {
-    Command::grow(name, -6, handler).fast().with(Flags::RESTATED).uses(Use::CHANGE)
+    Command::grow(name, -6, handler).fast().with(Flags::CUSTOM_PROPAGATION).uses(Use::CHANGE)
 }
 
 const FIELDS: &str = "key FIELDS numfields field [field ...]";
@@ -90,9 +90,9 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
         action
     })?;
     if !removed.is_empty() {
-        cx.effect(&[&"HDEL", &args[1], &Each(&removed)]);
+        cx.propagate(&[&"HDEL", &args[1], &Each(&removed)]);
     } else if is_changed {
-        cx.effect(&[&"HPEXPIREAT", &args[1], &new, &Each(&args[3..])]);
+        cx.propagate(&[&"HPEXPIREAT", &args[1], &new, &Each(&args[3..])]);
     }
     Ok(hash.save(cx.keys, is_changed.then_some(event))?)
 }

@@ -79,11 +79,11 @@ fn hincrbyfloat(cx: &mut Context, args: Args) -> Result<()> {
     let sum = old.ok_or_else(|| err("hash value is not a float"))?.add_and_format(increment);
     let sum = sum.ok_or_else(|| err("increment would produce NaN or Infinity"))?;
     hash.update(cx.keys, args[2], sum.as_bytes())?;
-    if cx.wants_effects() {
+    if cx.is_propagating() {
         // Another machine may round otherwise.
-        cx.effect(&[&"HSET", &args[1], &args[2], &sum.as_str()]);
+        cx.propagate(&[&"HSET", &args[1], &args[2], &sum.as_str()]);
         if let Some(deadline) = hash.deadline(cx.keys, args[2])?.filter(|deadline| deadline.is_set()) {
-            cx.effect(&[&"HPEXPIREAT", &args[1], &deadline, &"FIELDS", &"1", &args[2]]);
+            cx.propagate(&[&"HPEXPIREAT", &args[1], &deadline, &"FIELDS", &"1", &args[2]]);
         }
     }
     hash.save(cx.keys, Some("hincrbyfloat"))?;

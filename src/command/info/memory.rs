@@ -70,7 +70,7 @@ pub fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add("maxmemory_policy", cx.host.config().maxmemory_policy);
     lines.add("mem_fragmentation_ratio", format_args!("{:.2}", footprint.resident_ratio()));
     lines.add("mem_fragmentation_bytes", footprint.resident as i64 - footprint.used as i64);
-    lines.add("mem_replication_backlog", cx.host.replication().feed.backlog.memory());
+    lines.add("mem_replication_backlog", cx.host.replication().stream.backlog.memory());
     lines.add("mem_clients_slaves", 0);
     lines.add("mem_clients_normal", footprint.clients);
     lines.add("mem_allocator", "mimalloc");

@@ -5,13 +5,13 @@ use std::time::Instant;
 use super::Lines;
 use crate::command::prelude::*;
 use crate::config::ReplicationConfig;
-use crate::replication::{Id, Phase, Replica, Replication, Stage, Upstream};
+use crate::replication::{Phase, ReplId, Replica, Replication, Stage, Upstream};
 
 pub fn replication(cx: &mut Context, lines: &mut Lines) {
     let (config, replication) = (cx.host.config().replication.clone(), &*cx.host.replication());
-    let Replication { feed, replicas, transfers, upstream, failover, .. } = replication;
+    let Replication { stream, replicas, transfers, upstream, failover, .. } = replication;
     lines.add("role", if upstream.is_some() { "slave" } else { "master" });
-    upstream.iter().for_each(|upstream| describe_link(lines, upstream, feed.offset(), &config));
+    upstream.iter().for_each(|upstream| describe_link(lines, upstream, stream.offset(), &config));
     let listed: Vec<_> = replicas.iter().filter(|replica| !matches!(replica.stage, Stage::Dropped(_))).collect();
     lines.add("connected_slaves", listed.len());
     if config.needs_replicas() {
@@ -26,15 +26,15 @@ pub fn replication(cx: &mut Context, lines: &mut Lines) {
         _ => "failover-in-progress",
     };
     lines.add("master_failover_state", failover_state);
-    lines.add("master_replid", feed.id());
-    lines.add("master_replid2", feed.previous().map_or(Id::NONE, |previous| previous.0));
-    lines.add("master_repl_offset", feed.offset());
-    lines.add("second_repl_offset", feed.previous().map_or(-1, |previous| i128::from(previous.1) + 1));
-    lines.add("repl_backlog_active", u8::from(feed.is_kept()));
+    lines.add("master_replid", stream.id());
+    lines.add("master_replid2", stream.previous().map_or(ReplId::NONE, |previous| previous.0));
+    lines.add("master_repl_offset", stream.offset());
+    lines.add("second_repl_offset", stream.previous().map_or(-1, |previous| i128::from(previous.1) + 1));
+    lines.add("repl_backlog_active", u8::from(stream.is_kept()));
     lines.add("repl_backlog_size", config.backlog_size);
-    lines.add("repl_backlog_first_byte_offset", if feed.is_kept() { feed.backlog.start() + 1 } else { 0 });
-    lines.add("repl_backlog_histlen", feed.offset() - feed.backlog.start());
-    lines.add("repl_backlog_disk_bytes", feed.backlog.on_disk());
+    lines.add("repl_backlog_first_byte_offset", if stream.is_kept() { stream.backlog.start() + 1 } else { 0 });
+    lines.add("repl_backlog_histlen", stream.offset() - stream.backlog.start());
+    lines.add("repl_backlog_disk_bytes", stream.backlog.on_disk());
     lines.add("full_sync_skipped_keys", transfers.skipped_keys());
 }
 
@@ -76,6 +76,6 @@ fn describe_replica(replica: &Replica) -> String {
         Stage::Copying(_) => ("send_bulk", 0),
         _ => ("online", replica.last_heard.elapsed().as_secs()),
     };
-    let (host, port, offset) = (&replica.host, replica.wishes.port, replica.applied.unwrap_or(0));
+    let (host, port, offset) = (&replica.host, replica.replconf.port, replica.applied.unwrap_or(0));
     format!("ip={host},port={port},state={state},offset={offset},lag={lag}")
 }

@@ -104,7 +104,7 @@ fn take_from_first(cx: &mut Context, names: Args, end: End, count: Option<usize>
         if let Some(list) = cx.keys.list(cx.key(name))? {
             cx.reply.array(2);
             cx.reply.bulk(name);
-            cx.effect(&[&pop_name(end), name, &count.map(|count| count.min(list.len()))]);
+            cx.propagate(&[&pop_name(end), name, &count.map(|count| count.min(list.len()))]);
             return take(cx, list, end, count).map(|()| true);
         }
     }
@@ -165,7 +165,7 @@ fn move_or_null(cx: &mut Context, args: Args, from: End, to: End) -> Result<()> 
 fn blocking_move(cx: &mut Context, args: Args, from: End, to: End) -> Result<()> {
     let timeout = Timeout::in_seconds(cx, args[args.len() - 1])?;
     if move_element(cx, args, from, to)? {
-        cx.effect(&[&if args.len() == 4 { "RPOPLPUSH" } else { "LMOVE" }, &Each(&args[1..args.len() - 1])]);
+        cx.propagate(&[&if args.len() == 4 { "RPOPLPUSH" } else { "LMOVE" }, &Each(&args[1..args.len() - 1])]);
     } else if block(cx, args, &args[1..2], Kind::List, timeout).is_none() {
         cx.reply.null();
     }

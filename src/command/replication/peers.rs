@@ -25,7 +25,7 @@ pub fn check_peer(cx: &mut Context, command: &Command) -> Result<()> {
         return if is_about_link() { Ok(()) } else { Err(close_replica(cx, command)) };
     }
     // The primary has had room for the reply, and nobody reads it here.
-    cx.session.reply_room = usize::MAX;
+    cx.session.reply_limit = usize::MAX;
     let is_expected = command.is_about_data() || is_about_link() || command.name == "multi";
     if is_expected { Ok(()) } else { Err(err(format_args!("'{}' has no place in a replication stream", command.name))) }
 }

@@ -22,7 +22,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn role(cx: &mut Context, _: Args) -> Result<()> {
     let (replication, reply) = (cx.host.replication(), &mut *cx.reply);
-    let offset = replication.feed.offset();
+    let offset = replication.stream.offset();
     let Some(upstream) = &replication.upstream else {
         let online: Vec<_> = replication.replicas.iter().filter(|replica| replica.is_online()).collect();
         reply.array(3);
@@ -30,7 +30,7 @@ fn role(cx: &mut Context, _: Args) -> Result<()> {
         reply.int(offset);
         reply.array(online.len());
         for replica in online {
-            reply.bulks([&replica.host, &replica.wishes.port.to_string(), &replica.applied.unwrap_or(0).to_string()]);
+            reply.bulks([&replica.host, &replica.replconf.port.to_string(), &replica.applied.unwrap_or(0).to_string()]);
         }
         return Ok(());
     };
@@ -113,7 +113,7 @@ fn failover(cx: &mut Context, args: Args) -> Result<()> {
     let objection = match target {
         _ if replication.failover.is_some() => "FAILOVER already in progress.",
         _ if replication.upstream.is_some() => "FAILOVER is not valid when server is a replica.",
-        _ if replication.replicas.iter().all(|replica| replica.wishes.wants_only_snapshot) => {
+        _ if replication.replicas.iter().all(|replica| replica.replconf.wants_only_snapshot) => {
             "FAILOVER requires connected replicas."
         }
         _ if failover.is_forced && (target.is_none() || failover.deadline.is_none()) => {

@@ -5,7 +5,7 @@ use crate::command::endpoint::Endpoint;
 use crate::command::prelude::*;
 use crate::command::session::{Link, ReplyMode};
 use crate::config::Address;
-use crate::replication::{Id, Replica, Wishes};
+use crate::replication::{ReplConf, ReplId, Replica};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -29,7 +29,7 @@ fn replconf(cx: &mut Context, args: Args) -> Result<()> {
             upstream.into_iter().for_each(|upstream| upstream.is_ack_wanted = true);
             return Ok(());
         }
-        take_wish(cx.session.wishes.get_or_insert_default(), option, value)?;
+        take_wish(cx.session.replconf.get_or_insert_default(), option, value)?;
     }
     cx.reply.ok();
     Ok(())
@@ -43,24 +43,24 @@ fn acknowledge(cx: &mut Context, applied: &[u8], next: Option<&[&[u8]; 2]>) {
     }
 }
 
-fn take_wish(wishes: &mut Wishes, option: &[u8], value: &[u8]) -> Result<()> {
+fn take_wish(replconf: &mut ReplConf, option: &[u8], value: &[u8]) -> Result<()> {
     match &*option.keyword() {
-        b"LISTENING-PORT" => wishes.port = value.int_within(0..=65535)? as u16,
+        b"LISTENING-PORT" => replconf.port = value.int_within(0..=65535)? as u16,
         b"IP-ADDRESS" => {
-            wishes.host =
+            replconf.host =
                 Some(Address::check_host(value).map_err(|why| err(format_args!("REPLCONF ip-address: {why}")))?)
         }
         b"CAPA" => {
-            wishes.takes_mark |= value.is("EOF");
-            wishes.takes_new_id |= value.is("PSYNC2");
+            replconf.takes_mark |= value.is("EOF");
+            replconf.takes_new_id |= value.is("PSYNC2");
         }
-        b"RDB-ONLY" => wishes.wants_only_snapshot = value.int_within(0..=1)? == 1,
+        b"RDB-ONLY" => replconf.wants_only_snapshot = value.int_within(0..=1)? == 1,
         b"RDB-FILTER-ONLY" => {
             let kinds: Vec<_> = value.split(u8::is_ascii_whitespace).filter(|kind| !kind.is_empty()).collect();
             if let Some(unknown) = kinds.iter().find(|kind| !kind.is("FUNCTIONS")) {
                 return Err(err(format_args!("Unsupported rdb-filter-only option: {}", unknown.text())));
             }
-            (wishes.omits_keys, wishes.omits_libraries) = (true, kinds.is_empty());
+            (replconf.omits_keys, replconf.omits_libraries) = (true, kinds.is_empty());
         }
         _ => return Err(err(format_args!("Unrecognized REPLCONF option: {}", option.text()))),
     }
@@ -68,12 +68,12 @@ fn take_wish(wishes: &mut Wishes, option: &[u8], value: &[u8]) -> Result<()> {
 }
 
 fn psync(cx: &mut Context, args: Args) -> Result<()> {
-    let (id, next) = (Id::parse(args[1]), args[2].int()?);
+    let (id, next) = (ReplId::parse(args[1]), args[2].int()?);
     if args.get(3).is_some_and(|option| option.is("FAILOVER")) {
         let replication = cx.host.replication();
         if replication.upstream.is_none() {
             return Err(err("PSYNC FAILOVER can't be sent to a master."));
-        } else if id != Some(replication.feed.id()) || !replication.feed.is_kept() {
+        } else if id != Some(replication.stream.id()) || !replication.stream.is_kept() {
             return Err(err("PSYNC FAILOVER replid must match my replid."));
         } else if replication.failover.is_none() {
             log::info!("The primary at {} has handed its role over", cx.session.peer);
@@ -86,7 +86,7 @@ fn psync(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 struct Wanted {
-    place: Option<(Id, u64)>,
+    place: Option<(ReplId, u64)>,
     is_new: bool,
 }
 
@@ -100,17 +100,18 @@ fn attach(cx: &mut Context, wanted: Option<Wanted>) -> Result<()> {
     } else if cx.session.is_monitor || cx.session.is_subscribed() {
         return Err(err("SYNC and PSYNC are invalid for a client that listens to messages"));
     }
-    let wishes = Wishes { is_legacy: wanted.is_none(), ..cx.session.wishes.take().map(|it| *it).unwrap_or_default() };
-    let place = wanted.as_ref().and_then(|wanted| wanted.place).filter(|_| !wishes.wants_only_snapshot);
-    let offset = place.filter(|&(id, offset)| replication.feed.can_continue(id, offset)).map(|place| place.1);
+    let replconf =
+        ReplConf { is_legacy: wanted.is_none(), ..cx.session.replconf.take().map(|it| *it).unwrap_or_default() };
+    let place = wanted.as_ref().and_then(|wanted| wanted.place).filter(|_| !replconf.wants_only_snapshot);
+    let offset = place.filter(|&(id, offset)| replication.stream.can_continue(id, offset)).map(|place| place.1);
     if offset.is_some() && replication.upstream.is_none() {
-        replication.feed.claim();
+        replication.stream.claim();
     }
-    let host = wishes.host.clone().unwrap_or_else(|| match &cx.session.peer {
+    let host = replconf.host.clone().unwrap_or_else(|| match &cx.session.peer {
         Endpoint::Tcp(address) => address.ip().to_canonical().to_string(),
         Endpoint::Unix(_) => "localhost".into(),
     });
-    let replica = Replica::new(cx.session.id.0, host, wishes, offset);
+    let replica = Replica::new(cx.session.id.0, host, replconf, offset);
     match offset {
         Some(offset) => log::info!("The replica {} goes on from offset {offset}", replica.name()),
         None => log::info!("The replica {} needs a full sync", replica.name()),

@@ -45,7 +45,7 @@ fn waitaof(cx: &mut Context, args: Args) -> Result<()> {
 fn wait_for(cx: &mut Context, replicas: i64, needs_local: Option<bool>, timeout: Timeout) {
     let (replication, engine) = (cx.host.replication(), cx.keys.engine());
     // The client's write may be from a stream or a store that this server has given up since.
-    let offset = cx.session.written_offset.min(replication.feed.offset());
+    let offset = cx.session.written_offset.min(replication.stream.offset());
     let local = needs_local.map(|is_needed| (cx.session.last_write.min(engine.last()), is_needed));
     let awaited = Awaited { offset, replicas, local };
     let tally = replication.tally(awaited, engine.synced());

@@ -76,7 +76,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         let counted_error = invocation.counted_error;
         reply.ceiling = ceiling;
         (*cx.reply, cx.session.db) = (reply, db);
-        (cx.session.is_in_script, cx.session.hides_effects) = (false, false);
+        (cx.session.is_in_script, cx.session.skips_propagation) = (false, false);
         if let [b'-', text @ .., b'\r', b'\n'] = &cx.reply.bytes[start..]
             && text.starts_with(script::OUT_OF_HEAP.as_bytes())
             && cx.keys.engine().transaction_has_writes()
@@ -146,7 +146,7 @@ impl Invocation<'_, '_> {
             Err(err("This Redis command is not allowed from script"))
         } else if let Err(error) = access::check_from_script(self.cx, command, args) {
             Err(error)
-        } else if self.is_read_only && command.is(Flags::WRITE | Flags::EFFECTS) {
+        } else if self.is_read_only && command.is(Flags::WRITE | Flags::MAY_REPLICATE) {
             Err(err("Write commands are not allowed from read-only scripts."))
         } else if let Err(error) = Barrier::for_client(self.cx).check_from_script(command) {
             Err(error)
@@ -203,7 +203,7 @@ impl script::Host for Invocation<'_, '_> {
     }
 
     fn set_replicating(&mut self, is_on: bool) {
-        self.cx.session.hides_effects = !is_on;
+        self.cx.session.skips_propagation = !is_on;
     }
 
     fn check_in(&mut self) -> std::result::Result<(), &'static str> {

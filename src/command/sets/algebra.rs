@@ -2,7 +2,7 @@
 
 use crate::command::atomic::fetch_ahead;
 use crate::command::prelude::*;
-use crate::command::room::Room;
+use crate::command::reply_limit::ReplyLimit;
 use crate::keyspace::set::Operation::{self, Difference, Intersection, Union};
 use crate::keyspace::set::{Set, count_common};
 
@@ -42,9 +42,9 @@ fn open_all<'a>(cx: &mut Context, names: Args<'a>, is_stored: bool) -> Result<Ve
 }
 
 fn combine(cx: &Context, operation: Operation, sets: Vec<Set>) -> Result<Vec<Vec<u8>>> {
-    let room = Room::new(cx);
-    let members = operation.apply(cx.keys, sets, &|len| room.take(len))?;
-    room.check().map(|()| members)
+    let reply_limit = ReplyLimit::new(cx);
+    let members = operation.apply(cx.keys, sets, &|len| reply_limit.take(len))?;
+    reply_limit.check().map(|()| members)
 }
 
 fn show(cx: &mut Context, args: Args, operation: Operation) -> Result<()> {

@@ -2,8 +2,8 @@
 
 use std::ops::ControlFlow;
 
-use crate::command::effects;
 use crate::command::prelude::*;
+use crate::command::propagation;
 use crate::command::sampling::{self, Drawn};
 use crate::command::scan::scan_collection;
 use crate::keyspace::{Draw, Keyspace, put_element, take_element};
@@ -86,7 +86,7 @@ fn spop(cx: &mut Context, args: Args) -> Result<()> {
     }
     if popped > 0 {
         let is_emptied = count.is_some() && popped == set.len();
-        let lists_members = cx.wants_effects() && !is_emptied;
+        let lists_members = cx.is_propagating() && !is_emptied;
         let mut packed = Vec::new();
         set.pop(cx.keys, popped, |member| {
             if lists_members {
@@ -96,7 +96,7 @@ fn spop(cx: &mut Context, args: Args) -> Result<()> {
         })?;
         propagate_as_srem(cx, args[1], &packed)?;
         if is_emptied {
-            cx.effect(&[&"DEL", &args[1]]);
+            cx.propagate(&[&"DEL", &args[1]]);
         }
         set.save(cx.keys, "spop")?;
     }
@@ -107,10 +107,10 @@ fn spop(cx: &mut Context, args: Args) -> Result<()> {
 fn propagate_as_srem(cx: &mut Context, name: &[u8], mut packed: &[u8]) -> Result<()> {
     while !packed.is_empty() {
         let mut batch = Vec::new();
-        while batch.len() < effects::BATCH && !packed.is_empty() {
+        while batch.len() < propagation::BATCH && !packed.is_empty() {
             batch.push(take_element(&mut packed)?);
         }
-        cx.effect(&[&"SREM", &name, &Each(&batch)]);
+        cx.propagate(&[&"SREM", &name, &Each(&batch)]);
     }
     Ok(())
 }

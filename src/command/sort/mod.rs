@@ -9,7 +9,7 @@ use std::ops::Range;
 use self::options::{By, Options};
 use self::pattern::look_up;
 use super::prelude::*;
-use super::room::Room;
+use super::reply_limit::ReplyLimit;
 use super::{access, lookup};
 use crate::keyspace::Direction;
 use crate::keyspace::list::{End, List};
@@ -61,8 +61,8 @@ impl<'a> Source<'a> {
 
     /// The elements of `range` in the source's own order, or in reverse if that order means something.
     fn read(&self, cx: &Context, range: Range<usize>, in_reverse: bool) -> Result<Vec<Vec<u8>>> {
-        let (mut elements, room) = (Vec::new(), Room::new(cx));
-        let mut keep = |element: &[u8]| elements.extend(room.take(element.len()).then(|| element.to_vec()));
+        let (mut elements, reply_limit) = (Vec::new(), ReplyLimit::new(cx));
+        let mut keep = |element: &[u8]| elements.extend(reply_limit.take(element.len()).then(|| element.to_vec()));
         let (ranks, end, direction) = match in_reverse {
             false => (range.clone(), End::Left, Direction::Forward),
             true => (self.len() - range.end..self.len() - range.start, End::Right, Direction::Backward),
@@ -73,7 +73,7 @@ impl<'a> Source<'a> {
             Source::SortedSet(set) => set.read(cx.keys, ranks, direction, |member, _| keep(member))?,
             Source::Set(set) => set.read(cx.keys, range, keep)?,
         }
-        room.check().map(|()| elements)
+        reply_limit.check().map(|()| elements)
     }
 }
 
@@ -108,7 +108,7 @@ fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
             store(cx, cx.key(destination), &values)?;
             // Equal weights may come in any order, and a field that has expired here may not have there.
             if matches!(options.by, By::Pattern(_)) || !options.gets.is_empty() {
-                cx.effect_of_storing(cx.key(destination), "RPUSH", &values);
+                cx.propagate_as_stored(cx.key(destination), "RPUSH", &values);
             }
         }
         None => {

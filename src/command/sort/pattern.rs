@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::read_key;
 use crate::command::prelude::*;
-use crate::command::room::Room;
+use crate::command::reply_limit::ReplyLimit;
 use crate::keyspace;
 use crate::keyspace::hash::Hash;
 
@@ -53,15 +53,15 @@ impl<'a> Pattern<'a> {
 
 /// For each element, the value of each pattern. It goes on past cold keys, so that one fetch gets them all.
 pub fn look_up(cx: &mut Context, elements: &[Vec<u8>], patterns: &[Pattern]) -> Result<Vec<Option<Vec<u8>>>> {
-    let (mut values, mut is_cold, room) = (Vec::new(), false, Room::new(cx));
+    let (mut values, mut is_cold, reply_limit) = (Vec::new(), false, ReplyLimit::new(cx));
     for element in elements {
         for pattern in patterns {
             match pattern.value(cx, element) {
                 Err(error) if error.is_cold() => is_cold = true,
-                value => values.push(value?.filter(|value| room.take(value.len()))),
+                value => values.push(value?.filter(|value| reply_limit.take(value.len()))),
             }
-            room.take(0);
-            room.check()?;
+            reply_limit.take(0);
+            reply_limit.check()?;
         }
     }
     if is_cold { Err(keyspace::Error::COLD.into()) } else { Ok(values) }

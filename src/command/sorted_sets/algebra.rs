@@ -2,7 +2,7 @@
 
 use super::Layout;
 use crate::command::prelude::*;
-use crate::command::room::Room;
+use crate::command::reply_limit::ReplyLimit;
 use crate::keyspace::sorted_set::{self, Aggregate, Operand, Scored};
 use crate::number::parse_double;
 
@@ -86,14 +86,14 @@ fn combine(
             _ => return Err(SYNTAX),
         }
     }
-    let room = Room::new(cx);
-    let has_room = &|len| room.take(len);
+    let reply_limit = ReplyLimit::new(cx);
+    let has_room = &|len| reply_limit.take(len);
     let members = match operation {
         Operation::Union => sorted_set::union(cx.keys, operands, aggregate, has_room)?,
         Operation::Intersection => sorted_set::intersection(cx.keys, operands, aggregate, has_room)?,
         Operation::Difference => sorted_set::difference(cx.keys, operands, has_room)?,
     };
-    room.check().map(|()| (members, with_scores))
+    reply_limit.check().map(|()| (members, with_scores))
 }
 
 fn read(cx: &mut Context, args: Args, operation: Operation, command: &str) -> Result<()> {

@@ -81,7 +81,7 @@ fn blocking_pop(cx: &mut Context, args: Args, end: Direction) -> Result<()> {
     };
     cx.reply.array(3);
     cx.reply.bulk(name);
-    cx.effect(&[&pop_name(end), &name]);
+    cx.propagate(&[&pop_name(end), &name]);
     take(cx, set, end, 1, Layout::Flat)
 }
 
@@ -91,7 +91,7 @@ fn take_from_first(cx: &mut Context, pop: &MultiPop<Direction>) -> Result<bool> 
     cx.reply.array(2);
     cx.reply.bulk(name);
     Layout::Nested.begin(cx.reply, pop.count.min(set.len()));
-    cx.effect(&[&pop_name(pop.end), &name, &pop.count.min(set.len())]);
+    cx.propagate(&[&pop_name(pop.end), &name, &pop.count.min(set.len())]);
     take(cx, set, pop.end, pop.count, Layout::Nested).map(|()| true)
 }
 

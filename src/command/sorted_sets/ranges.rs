@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Layout;
 use crate::command::prelude::*;
 use crate::command::ranks;
-use crate::command::room::Room;
+use crate::command::reply_limit::ReplyLimit;
 use crate::keyspace::Direction::{self, Backward, Forward};
 use crate::keyspace::Keyspace;
 use crate::keyspace::sorted_set::{MemberEdge, ScoreEdge, SortedSet};
@@ -152,11 +152,11 @@ fn zrangestore(cx: &mut Context, args: Args) -> Result<()> {
     let set = cx.keys.sorted_set(source);
     cx.keys.count_read(source, !matches!(set, Ok(None)));
     if let Some(set) = set? {
-        let room = Room::new(cx);
+        let reply_limit = ReplyLimit::new(cx);
         set.read(cx.keys, query.ranks(cx.keys, &set)?, Forward, |member, score| {
-            members.extend(room.take(member.len()).then(|| (member.to_vec(), score)))
+            members.extend(reply_limit.take(member.len()).then(|| (member.to_vec(), score)))
         })?;
-        room.check()?;
+        reply_limit.check()?;
     }
     cx.reply.int(members.len());
     Ok(cx.keys.store_sorted_set(cx.key(args[1]), &members, "zrangestore")?)

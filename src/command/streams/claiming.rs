@@ -11,11 +11,11 @@ use crate::number::parse_int;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::write("xclaim", -6, xclaim).fast().with(Flags::RESTATED).uses(Use::CHANGE).doc(
+    Command::write("xclaim", -6, xclaim).fast().with(Flags::CUSTOM_PROPAGATION).uses(Use::CHANGE).doc(
         "key group consumer min-idle-time id [id ...] [IDLE milliseconds] [TIME unix-milliseconds] \
          [RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]",
         "Hands a consumer those of some pending entries that have been idle for long enough."),
-    Command::write("xautoclaim", -6, xautoclaim).fast().with(Flags::RESTATED).uses(Use::TRIM).doc(
+    Command::write("xautoclaim", -6, xautoclaim).fast().with(Flags::CUSTOM_PROPAGATION).uses(Use::TRIM).doc(
         "key group consumer min-idle-time start [COUNT count] [JUSTID]",
         "Goes through a pending list, and hands a consumer the entries that have been idle for long enough."),
 ];

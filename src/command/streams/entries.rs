@@ -119,8 +119,8 @@ fn xadd(cx: &mut Context, args: Args) -> Result<()> {
     let removed = options.trim(cx, &mut stream)?;
     match removed {
         _ if is_exact => {}
-        0 => cx.effect(&[&"XADD", &key, &id, &Each(&rest[1..])]),
-        _ => cx.effect(&[&"XADD", &key, &"MAXLEN", &stream.length(), &id, &Each(&rest[1..])]),
+        0 => cx.propagate(&[&"XADD", &key, &id, &Each(&rest[1..])]),
+        _ => cx.propagate(&[&"XADD", &key, &"MAXLEN", &stream.length(), &id, &Each(&rest[1..])]),
     }
     stream.save(cx.keys)?;
     cx.notify(Class::STREAM, "xadd", key);
@@ -186,7 +186,7 @@ fn xtrim(cx: &mut Context, args: Args) -> Result<()> {
     remove_with(cx, args[1], "xtrim", |cx, stream| {
         let removed = options.trim(cx, stream)?;
         if removed > 0 && options.is_approximate {
-            cx.effect(&[&"XTRIM", &args[1], &"MAXLEN", &stream.length()]);
+            cx.propagate(&[&"XTRIM", &args[1], &"MAXLEN", &stream.length()]);
         }
         Ok(removed)
     })

@@ -19,7 +19,7 @@ impl<'a> Member<'a> {
             return Ok(Member { names, consumer });
         }
         cx.notify(Class::STREAM, "xgroup-createconsumer", cx.key(key));
-        cx.effect(&[&"XGROUP", &"CREATECONSUMER", &Each(&names)]);
+        cx.propagate(&[&"XGROUP", &"CREATECONSUMER", &Each(&names)]);
         Ok(Member { names, consumer: group.create_consumer(cx.keys, name)? })
     }
 
@@ -27,14 +27,14 @@ impl<'a> Member<'a> {
     pub fn assign(self, cx: &mut Context, group: &mut Group, id: Id, time: u64, count: u64) -> Result<()> {
         // No command can state a higher count.
         let (count, flags) = (count.min(i64::MAX as u64), Each(&["FORCE", "JUSTID"]));
-        cx.effect(&[&"XCLAIM", &Each(&self.names), &"0", &id, &"TIME", &time, &"RETRYCOUNT", &count, &flags]);
+        cx.propagate(&[&"XCLAIM", &Each(&self.names), &"0", &id, &"TIME", &time, &"RETRYCOUNT", &count, &flags]);
         Ok(group.assign(cx.keys, id, Delivery { consumer: self.consumer, time, count })?)
     }
 
     /// Takes an entry that has been deleted off the pending list.
     pub fn forget(self, cx: &mut Context, group: &mut Group, id: Id) -> Result<()> {
         if group.acknowledge(cx.keys, id)? {
-            cx.effect(&[&"XACK", &Each(&self.names[..2]), &id]);
+            cx.propagate(&[&"XACK", &Each(&self.names[..2]), &id]);
         }
         Ok(())
     }
@@ -42,6 +42,6 @@ impl<'a> Member<'a> {
     /// For when the group has moved on.
     pub fn report_position(self, cx: &mut Context, group: &Group) {
         let read = group.entries_read().map_or(-1, |read| read.min(i64::MAX as u64) as i64);
-        cx.effect(&[&"XGROUP", &"SETID", &Each(&self.names[..2]), &group.last_delivered(), &"ENTRIESREAD", &read]);
+        cx.propagate(&[&"XGROUP", &"SETID", &Each(&self.names[..2]), &group.last_delivered(), &"ENTRIESREAD", &read]);
     }
 }

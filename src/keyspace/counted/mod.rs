@@ -119,9 +119,9 @@ impl<'k> Sequence<'k> {
     pub fn write(mut self, keys: &mut Keyspace) -> Result<()> {
         let Sequence { key, shape, old, is_replacement, is_continued, .. } = self;
         old.iter().filter(|_| !is_continued).try_for_each(|old| keys.release(key, old))?;
-        let tag = Tag { kind: shape.kind, is_large: self.tree.is_some(), has_alarm: self.has_garbage() };
-        if tag.has_alarm != old.is_some_and(|old| is_continued && old.tag.has_alarm) {
-            keys.set_garbage_alarm(key, tag.has_alarm)?;
+        let tag = Tag { kind: shape.kind, is_large: self.tree.is_some(), has_expiry_entry: self.has_garbage() };
+        if tag.has_expiry_entry != old.is_some_and(|old| is_continued && old.tag.has_expiry_entry) {
+            keys.set_garbage_entry(key, tag.has_expiry_entry)?;
         }
         let mut record = Vec::with_capacity(96 + self.head.items.len() + self.tail.items.len());
         if let Some(tree) = &mut self.tree {
@@ -130,7 +130,7 @@ impl<'k> Sequence<'k> {
             tree.encode(&mut record);
             self.head.encode(&mut record);
             self.tail.encode(&mut record);
-            if tag.has_alarm {
+            if tag.has_expiry_entry {
                 record.put_u64(tree.garbage.first);
             }
         } else {

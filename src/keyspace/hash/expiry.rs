@@ -16,7 +16,7 @@ pub enum Retime {
 }
 
 impl Keyspace {
-    /// Answers a key's alarm: removes up to `limit` fields that have expired, and returns how many it did.
+    /// Answers a key's expiry entry: removes up to `limit` fields that have expired, and returns how many it did.
     pub(in crate::keyspace) fn expire_fields(&mut self, key: Key, limit: usize) -> Result<usize> {
         let Some(found) = self.lookup_quietly(key)?.filter(Found::has_expiring_parts) else { return Ok(0) };
         let mut hash = Hash::load(self, key, found)?;
@@ -38,7 +38,7 @@ impl Hash<'_> {
 
     #[inline]
     pub(super) fn catch_up(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
-        if !keys.has_passed(self.stored.alarm) {
+        if !keys.has_passed(self.stored.expiry_entry) {
             return Ok(());
         } else if keys.must_keep_expired() {
             self.hide_expired(keys);
@@ -66,7 +66,7 @@ impl Hash<'_> {
     /// The number of fields that have not expired. It walks the timers of those that have.
     pub fn live_len(&self, keys: &Keyspace) -> Result<usize> {
         match &self.form {
-            Form::Large(large) if keys.has_passed(large.alarm()) => {
+            Form::Large(large) if keys.has_passed(large.expiry_entry()) => {
                 large.len.checked_sub(large.count_overdue(keys)?).ok_or(Error::Malformed)
             }
             _ => Ok(self.len()),
@@ -78,7 +78,7 @@ impl Hash<'_> {
         let before = self.len();
         // A replica hears of dropped fields before it hears of the command that dropped them. If they were the last, it
         // would lose the key's deadline, which this hash would keep. So a hash with no live field must go whole.
-        let must_not_linger = keys.changes.wants_effects && self.found.is_some_and(|found| found.deadline().is_set());
+        let must_not_linger = keys.changes.is_propagating && self.found.is_some_and(|found| found.deadline().is_set());
         match &mut self.form {
             Form::Packed(packed) => {
                 let now = keys.now();
@@ -93,7 +93,7 @@ impl Hash<'_> {
             Form::Large(large) => large.expire(keys, limit)?,
         }
         if self.len() == before {
-            // The field that the alarm was set for has lost its deadline, and no client can see a change.
+            // The field that the expiry entry was set for has lost its deadline, and no client can see a change.
             return keys.unobserved(|keys| self.write(keys));
         }
         self.write(keys)?;
@@ -103,7 +103,7 @@ impl Hash<'_> {
 
     /// No field's deadline is earlier. It is set only if some field has one.
     pub fn earliest_deadline(&self) -> Deadline {
-        self.stored.alarm
+        self.stored.expiry_entry
     }
 
     /// Adds a field with its deadline, and says whether it is new.

@@ -82,7 +82,7 @@ impl<'a> Large<'a> {
     }
 
     /// No field's deadline is earlier. It is set only if some field has one.
-    pub fn alarm(&self) -> Deadline {
+    pub fn expiry_entry(&self) -> Deadline {
         self.floor.deadline
     }
 
@@ -95,7 +95,7 @@ impl<'a> Large<'a> {
     /// Whether the field has expired, and is only waiting to be removed.
     #[inline]
     pub fn is_overdue(&self, keys: &Keyspace, id: &[u8]) -> Result<bool> {
-        Ok(keys.has_passed(self.alarm()) && keys.has_passed(self.deadline(keys, id)?))
+        Ok(keys.has_passed(self.expiry_entry()) && keys.has_passed(self.deadline(keys, id)?))
     }
 
     /// Adds what is kept about a field to the next fetch.
@@ -213,7 +213,7 @@ impl<'a> Large<'a> {
             ControlFlow::Continue(())
         })?;
         self.floor = next;
-        if keys.changes.wants_effects {
+        if keys.changes.is_propagating {
             for field in self.fields.members_of(keys, due.iter().map(|timer| &timer.id[..]))? {
                 keys.changes.note_dropped(self.fields.body.key, Some(&field));
             }

@@ -1,6 +1,6 @@
 //! Hashes. A small one is [`Packed`], and any other is [`Large`].
 //!
-//! A hash in which a field has a deadline has an alarm, which rings no later than that. Expired fields are removed when
+//! A hash in which a field has a deadline has an expiry entry, which rings no later than that. Expired fields are removed when
 //! it rings or the hash is opened. That goes a few at a time, and until their turn comes only the length shows them.
 
 mod expiry;
@@ -35,12 +35,12 @@ enum Form<'a> {
     Large(Large<'a>),
 }
 
-/// What decides whether the alarm and a large hash's header need writing.
+/// What decides whether the expiry entry and a large hash's header need writing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Summary {
     len: usize,
     is_large: bool,
-    alarm: Deadline,
+    expiry_entry: Deadline,
 }
 
 impl Keyspace {
@@ -66,18 +66,18 @@ impl Form<'_> {
     }
 
     fn summary(&self, may_have_deadlines: bool) -> Summary {
-        let alarm = match self {
+        let expiry_entry = match self {
             Form::Packed(packed) if may_have_deadlines => packed.earliest_deadline(),
             Form::Packed(_) => Deadline::NEVER,
-            Form::Large(large) => large.alarm(),
+            Form::Large(large) => large.expiry_entry(),
         };
-        Summary { len: self.len(), is_large: matches!(self, Form::Large(_)), alarm }
+        Summary { len: self.len(), is_large: matches!(self, Form::Large(_)), expiry_entry }
     }
 }
 
 impl<'a> Hash<'a> {
     fn new(key: Key<'a>, found: Option<Found>, form: Form<'a>) -> Hash<'a> {
-        let stored = form.summary(found.is_some_and(|found| found.tag.has_alarm));
+        let stored = form.summary(found.is_some_and(|found| found.tag.has_expiry_entry));
         Hash { key, found, form, stored, is_retimed: false }
     }
 
@@ -176,18 +176,19 @@ impl<'a> Hash<'a> {
         if self.is_empty() {
             return Ok(());
         }
-        let summary = self.form.summary(self.is_retimed || self.stored.alarm.is_set());
-        if summary.alarm != self.stored.alarm {
+        let summary = self.form.summary(self.is_retimed || self.stored.expiry_entry.is_set());
+        if summary.expiry_entry != self.stored.expiry_entry {
             if self.found.is_none() {
-                // Only a key that exists can have an alarm.
+                // Only a key that exists can have an expiry entry.
                 keys.save_small(self.key, None, Kind::Hash, &[])?;
                 self.found = keys.peek(self.key)?;
             }
-            self.found = self.found.map(|found| keys.set_alarm(self.key, found, summary.alarm)).transpose()?;
+            self.found =
+                self.found.map(|found| keys.set_expiry_entry(self.key, found, summary.expiry_entry)).transpose()?;
         }
         match &self.form {
             Form::Packed(packed) => keys.save_small(self.key, self.found, Kind::Hash, packed.record())?,
-            Form::Large(_) if summary == self.stored && !summary.alarm.is_set() => {}
+            Form::Large(_) if summary == self.stored && !summary.expiry_entry.is_set() => {}
             Form::Large(large) => keys.save_large(self.found, Kind::Hash, large.fields.body, &large.header())?,
         }
         self.stored = summary;

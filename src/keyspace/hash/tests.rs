@@ -66,8 +66,11 @@ fn check(keys: &mut Keyspace, model: &Model) -> Result<()> {
     hash.remove_expired(keys)?;
     assert_eq!(hash.len(), model.len());
     let earliest = model.values().map(|(_, deadline)| *deadline).min().unwrap_or(Deadline::NEVER);
-    let alarm = keys.engine.get(&keys.alarm_key(key("h")))?.map_or(Deadline::NEVER, |alarm| alarm.deadline);
-    assert!(alarm <= earliest && alarm.is_set() == earliest.is_set());
+    let expiry_entry = keys
+        .engine
+        .get(&keys.expiry_entry_key(key("h")))?
+        .map_or(Deadline::NEVER, |expiry_entry| expiry_entry.deadline);
+    assert!(expiry_entry <= earliest && expiry_entry.is_set() == earliest.is_set());
     Ok(())
 }
 
@@ -105,7 +108,7 @@ fn fill(keys: &mut Keyspace, name: &str, len: usize, deadline: Deadline) -> Resu
 }
 
 #[test]
-fn upkeep_removes_expired_fields_a_few_at_a_time() {
+fn active_expiry_removes_fields_a_few_at_a_time() {
     let mut fixture = Fixture::new();
     run_at(&mut fixture, 1, |keys| fill(keys, "small", 3, Deadline(2)).and(fill(keys, "large", 5000, Deadline(2))));
     fixture.reopen();
@@ -114,8 +117,8 @@ fn upkeep_removes_expired_fields_a_few_at_a_time() {
         let before = keys.counters.expired_fields;
         assert_eq!(keys.poll(), Progress::Fine);
         keys.tick();
-        keys.run_upkeep();
-        keys.take_fetched().into_iter().for_each(|(_, fetched)| keys.resume_upkeep(fetched));
+        keys.run_maintenance();
+        keys.take_fetched().into_iter().for_each(|(_, fetched)| keys.resume_maintenance(fetched));
         assert_eq!(keys.flush(), Progress::Fine);
         assert!(keys.counters.expired_fields - before < 2000);
     }
@@ -124,7 +127,7 @@ fn upkeep_removes_expired_fields_a_few_at_a_time() {
 }
 
 #[test]
-fn an_alarm_that_rings_early_touches_no_watcher() {
+fn an_expiry_entry_that_is_due_early_touches_no_watcher() {
     let mut fixture = Fixture::new();
     run_at(&mut fixture, 1, |keys| fill(keys, "h", 200, Deadline(2)).and(fill(keys, "h", 200, Deadline(9))));
     run_at(&mut fixture, 1, |keys| {
@@ -132,7 +135,7 @@ fn an_alarm_that_rings_early_touches_no_watcher() {
         keys.begin(Intent::Read);
         keys.now.set(Some(Deadline(5)));
         let hash = keys.hash_or_empty(key("h"))?;
-        assert!(hash.len() == 200 && hash.stored.alarm == Deadline(9) && keys.changes.is_empty());
+        assert!(hash.len() == 200 && hash.stored.expiry_entry == Deadline(9) && keys.changes.is_empty());
         Ok(())
     });
 }
@@ -166,7 +169,7 @@ fn a_replicated_hash_with_a_deadline_goes_whole_once_all_its_fields_have_expired
         fill(keys, "h", 1, Deadline(6))?;
         keys.set_deadline(key("h"), keys.peek(key("h"))?.unwrap(), Deadline(99))
     });
-    fixture.keys().changes.wants_effects = true;
+    fixture.keys().changes.is_propagating = true;
     assert_eq!(run_at(&mut fixture, 5, |keys| Ok(keys.hash_or_empty(key("h"))?.len())), 3000 - EXPIRED_ON_OPENING);
     fixture.keys().changes.clear();
     assert!(run_at(&mut fixture, 7, |keys| Ok(keys.hash_or_empty(key("h"))?.is_empty())));

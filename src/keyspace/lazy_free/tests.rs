@@ -21,7 +21,7 @@ fn make_garbage(fixture: &mut Fixture, name: &str) {
     });
 }
 
-/// Runs steps until none is waiting. The index must have heard of the alarms.
+/// Runs steps until none is waiting. The index must have heard of the expiry entries.
 fn run_steps(fixture: &mut Fixture) {
     let keys = fixture.keys();
     keys.set_may_wait(true);
@@ -55,7 +55,7 @@ fn garbage_follows_its_key_and_goes_unnoticed_even_on_a_replica() {
     let keys = fixture.keys();
     keys.is_following = true;
     keys.changes.wants_touches = true;
-    keys.changes.wants_effects = true;
+    keys.changes.is_propagating = true;
     keys.changes.wanted_events = Class::all();
     run_steps(&mut fixture);
     assert!(fixture.keys().changes.is_empty());
@@ -67,7 +67,7 @@ fn garbage_follows_its_key_and_goes_unnoticed_even_on_a_replica() {
 }
 
 #[test]
-fn replacing_a_key_takes_its_garbage_and_its_alarm() {
+fn replacing_a_key_takes_its_garbage_and_its_expiry_entry() {
     let mut fixture = Fixture::new();
     make_garbage(&mut fixture, "z");
     fixture.run(|keys| keys.store_sorted_set(key("z"), &[(b"only".to_vec(), 1.0)], "test"));

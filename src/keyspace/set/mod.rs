@@ -53,7 +53,7 @@ impl Keyspace {
         let (old, mut set) = (self.lookup_quietly(key)?, Set::empty(key));
         old.iter().try_for_each(|old| self.release(key, old))?;
         distinct.iter().try_for_each(|member| set.add_new(self, &Member::new(member)))?;
-        let tag = |is_large| Tag { kind: Kind::Set, is_large, has_alarm: false };
+        let tag = |is_large| Tag { kind: Kind::Set, is_large, has_expiry_entry: false };
         match set.form {
             Form::Packed(packed) => self.put(key, old, tag(false), packed.record(), Deadline::NEVER),
             Form::Large { members, len, absent } => {

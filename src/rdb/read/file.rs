@@ -38,7 +38,7 @@ pub struct Loaded {
 pub fn load(input: &mut dyn Read, keys: &mut Keyspace, expired: Expired) -> Result<Loaded> {
     keys.advance_clock();
     let cutoff = if expired == Expired::Drop { keys.now() } else { Deadline(0) };
-    let (was_timeless, may_wait) = (keys.set_timeless(true), keys.set_may_wait(true));
+    let (was_expiry_disabled, may_wait) = (keys.set_expiry_disabled(true), keys.set_may_wait(true));
     let loaded = keys.without_events(|keys| {
         let mut loader = Loader {
             source: Source::new(input, MAX_STRING),
@@ -53,7 +53,7 @@ pub fn load(input: &mut dyn Read, keys: &mut Keyspace, expired: Expired) -> Resu
         loader.run().map_err(|error| error.at(format_args!("at offset {}", loader.source.offset())))?;
         Ok(loader.loaded)
     });
-    keys.set_timeless(was_timeless);
+    keys.set_expiry_disabled(was_expiry_disabled);
     keys.set_may_wait(may_wait);
     loaded
 }

@@ -14,7 +14,7 @@ use socket2::{Domain, Type};
 
 use crate::command::Endpoint;
 use crate::config::{Address, Config};
-use crate::replication::handshake::{self, Agreement, Plan};
+use crate::replication::handshake::{self, Plan, PsyncReply};
 use crate::replication::{Phase, Progress, Upstream};
 use crate::server::hub::INTEREST;
 use crate::server::stream::{Socket, Stream};
@@ -32,7 +32,7 @@ pub struct Arrival {
     pub rest: Vec<u8>,
     /// The primary's, and this server's.
     pub ends: [Endpoint; 2],
-    pub agreement: Agreement,
+    pub psync_reply: PsyncReply,
 }
 
 pub struct Dial {
@@ -81,10 +81,10 @@ fn reach(address: &Address, plan: &Plan, progress: &Mutex<Progress>) -> Result<A
     let (line, ends) = open().map_err(|error| format!("cannot connect: {error}"))?;
     progress.lock().phase = Phase::Greeting;
     let mut line = BufReader::with_capacity(BUFFER, line);
-    let agreement = handshake::shake(&mut line, plan, progress)?;
+    let psync_reply = handshake::shake(&mut line, plan, progress)?;
     let (rest, Line { mut stream, poll, .. }) = (line.buffer().to_vec(), line.into_inner());
     poll.registry().deregister(stream.source()).map_err(|error| error.to_string())?;
-    Ok(Arrival { stream, rest, ends, agreement })
+    Ok(Arrival { stream, rest, ends, psync_reply })
 }
 
 fn start_tls(address: &Address, config: &Config) -> Result<rustls::Connection, String> {

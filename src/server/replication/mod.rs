@@ -44,7 +44,7 @@ impl Server {
         self.hub.note_position(&mut self.keys);
         // If the offset alone has moved, nothing but a full sync after a crash is at stake. That is worth no fsync a turn.
         if is_tick || self.hub.config.appendfsync != SyncPolicy::Always {
-            let _ = self.keys.save_bookmark();
+            let _ = self.keys.save_replication_position();
         }
         Ok(())
     }
@@ -52,7 +52,7 @@ impl Server {
     /// Sends replicas what has been logged.
     pub fn pass_on(&mut self) {
         let engine = self.keys.engine();
-        self.hub.replication.feed.ledger.advance(engine.acknowledged(), engine.synced());
+        self.hub.replication.stream.durable.advance(engine.acknowledged(), engine.synced());
         self.hub.serve_replicas();
         self.hub.settle_backlog(&self.keys);
         self.hub.refresh_barrier();
@@ -61,8 +61,8 @@ impl Server {
     /// For when writes have been taken back. The store takes no more after that.
     pub fn take_back_stream(&mut self) {
         let (engine, replication) = (self.keys.engine(), &mut self.hub.replication);
-        replication.feed.ledger.advance(engine.acknowledged(), engine.synced());
-        replication.feed.cut_to_logged();
+        replication.stream.durable.advance(engine.acknowledged(), engine.synced());
+        replication.stream.cut_to_logged();
         replication.drop_replicas("this server's disk has failed");
         self.hub.close_link();
     }
@@ -71,7 +71,7 @@ impl Server {
     pub fn stop_replicating(&mut self) {
         self.wait_for_replicas();
         self.hub.note_position(&mut self.keys);
-        let _ = self.keys.save_bookmark();
+        let _ = self.keys.save_replication_position();
         self.hub.replication.replicas.clear();
         self.hub.replication.transfers.wait();
         self.hub.links.dial.take().into_iter().for_each(Dial::stop);
@@ -81,18 +81,18 @@ impl Server {
 impl Hub {
     /// Ends the unit of the request that has just run.
     #[inline]
-    pub fn conclude_effects(&mut self, keys: &mut Keyspace, session: &mut Session) {
-        if self.replication.feed.end_unit() {
-            session.written_offset = self.replication.feed.offset();
+    pub fn end_propagation(&mut self, keys: &mut Keyspace, session: &mut Session) {
+        if self.replication.stream.end_unit() {
+            session.written_offset = self.replication.stream.offset();
             self.note_position(keys);
         }
     }
 
     /// Ties the end of the stream to the writes so far. It must follow each unit, since any request may cause a commit.
     pub fn note_position(&mut self, keys: &mut Keyspace) {
-        let feed = &mut self.replication.feed;
-        keys.set_bookmark(feed.bookmark());
-        feed.ledger.note(feed.offset(), keys.engine().last(), keys.engine().submitted());
+        let stream = &mut self.replication.stream;
+        keys.set_replication_position(stream.replication_position());
+        stream.durable.note(stream.offset(), keys.engine().last(), keys.engine().submitted());
     }
 
     pub fn refresh_barrier(&mut self) {

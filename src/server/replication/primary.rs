@@ -8,8 +8,8 @@ use super::dial::{Arrival, Dial};
 use crate::command::{ClientId, Host, Session};
 use crate::keyspace::Keyspace;
 use crate::rdb::Replacement;
-use crate::replication::handshake::{Agreement, Plan};
-use crate::replication::{Feed, Phase, Replication, Upstream};
+use crate::replication::handshake::{Plan, PsyncReply};
+use crate::replication::{Phase, Replication, ReplicationStream, Upstream};
 use crate::server::connection::{Connection, Wait};
 use crate::server::hub::{Hub, Slot};
 use crate::server::output::Dependency;
@@ -57,7 +57,8 @@ impl Server {
     fn dial_if_due(&mut self) {
         let writable = self.check_writable();
         let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
-        let (bookmark, asks_promotion) = (replication.feed.bookmark(), replication.failover.is_some());
+        let (replication_position, asks_promotion) =
+            (replication.stream.replication_position(), replication.failover.is_some());
         let Some(upstream) = replication.upstream.as_mut().filter(|upstream| *now >= upstream.next_try) else { return };
         upstream.next_try = *now + Upstream::RETRY_PAUSE;
         upstream.is_out_of_room &= self.keys.engine().is_refusing();
@@ -66,7 +67,7 @@ impl Server {
             Err(failure) if !asks_promotion => upstream.report(failure),
             _ if upstream.is_out_of_room => {}
             _ => {
-                let plan = Plan { config: config.clone(), bookmark, asks_promotion };
+                let plan = Plan { config: config.clone(), replication_position, asks_promotion };
                 links.dial = Some(Dial::start(upstream, plan, waker.clone()));
             }
         }
@@ -75,18 +76,18 @@ impl Server {
     /// The inner error leaves the server as it was.
     fn link_up(
         &mut self,
-        Arrival { stream, rest, ends: [peer, local], agreement }: Arrival,
+        Arrival { stream, rest, ends: [peer, local], psync_reply }: Arrival,
     ) -> Result<Result<(), String>, Error> {
-        match agreement {
-            Agreement::Continue(id) => {
+        match psync_reply {
+            PsyncReply::Continue(id) => {
                 let replication = &mut self.hub.replication;
-                log::info!("The primary's stream goes on from offset {}", replication.feed.offset());
-                if let Some(id) = id.filter(|&id| id != replication.feed.id()) {
-                    replication.feed.rename(id);
+                log::info!("The primary's stream goes on from offset {}", replication.stream.offset());
+                if let Some(id) = id.filter(|&id| id != replication.stream.id()) {
+                    replication.stream.rename(id);
                     replication.drop_replicas("the stream has a new id");
                 }
             }
-            Agreement::Replace(replacement) => {
+            PsyncReply::Replace(replacement) => {
                 if let Err(error) = self.replace_data(replacement)? {
                     return Ok(Err(format!("the full sync has failed, and has changed nothing: {error}")));
                 }
@@ -95,7 +96,7 @@ impl Server {
         }
         let id = self.hub.next_client_id();
         let mut connection = Box::new(Connection::new(stream, Session::new(id, peer, local)));
-        connection.session.obey(self.hub.replication.feed.db());
+        connection.session.obey(self.hub.replication.stream.db());
         connection.input.keep_bytes();
         connection.input.append(&rest);
         // TLS may hold bytes that no event will announce.
@@ -121,16 +122,16 @@ impl Server {
         let reason = "this server's data is being replaced";
         self.hub.replication.drop_replicas(reason);
         self.hub.note_position(&mut self.keys);
-        let _ = self.keys.save_bookmark();
+        let _ = self.keys.save_replication_position();
         self.flush();
         self.hub.replication.transfers.wait();
         self.hub.archiver.stop(reason);
         // After an error nothing is deleted, and the next start sorts it out.
         let replacement = std::mem::ManuallyDrop::new(replacement);
-        let (placed, bookmark) = self.keys.exchange(|| replacement.put_in_place())?;
+        let (placed, replication_position) = self.keys.exchange(|| replacement.put_in_place())?;
         let replacement = std::mem::ManuallyDrop::into_inner(replacement);
         let _ = std::thread::Builder::new().name("sweeper".into()).spawn(move || drop(replacement));
-        self.hub.replication.feed = Feed::new(bookmark);
+        self.hub.replication.stream = ReplicationStream::new(replication_position);
         self.hub.scripts.forget_libraries();
         self.hub.abandon_fetches();
         self.hub.take_role(&mut self.keys);
@@ -141,9 +142,9 @@ impl Server {
     /// Runs the primary's next request. Expiry is the primary's business, so no deadline passes meanwhile.
     pub fn apply_request(&mut self, slot: Slot, connection: &mut Connection) {
         let Some(end) = connection.input.front().map(|request| request.end) else { return };
-        self.keys.set_timeless(true);
+        self.keys.set_expiry_disabled(true);
         self.run_request(slot, connection);
-        self.keys.set_timeless(false);
+        self.keys.set_expiry_disabled(false);
         let is_done = matches!(connection.wait, Wait::Nothing) && !connection.session.is_quitting;
         let Some(upstream) = &mut self.hub.replication.upstream else { return };
         if let Some(fault) = upstream.fault.take() {
@@ -154,7 +155,7 @@ impl Server {
                 let on = self.dependency(true);
                 acknowledge(&mut self.hub.replication, connection, on);
             }
-            self.hub.replication.feed.relay(connection.input.take_bytes(end), connection.session.db);
+            self.hub.replication.stream.relay(connection.input.take_bytes(end), connection.session.db);
             self.hub.note_position(&mut self.keys);
         }
     }
@@ -163,7 +164,7 @@ impl Server {
     pub(super) fn watch_primary(&mut self) {
         let on = self.dependency(true);
         let Hub { replication, slots, connections, config, links, now, .. } = &mut self.hub;
-        let offsets = [replication.feed.offset(), replication.feed.ledger.synced];
+        let offsets = [replication.stream.offset(), replication.stream.durable.synced];
         let Some(upstream) = &mut replication.upstream else { return };
         if upstream.phase() == Phase::Loading && !links.is_budget_shared {
             return self.hub.share_budget(&mut self.keys, true);

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use crate::command::ClientId;
-use crate::keyspace::{Bookmark, Keyspace};
+use crate::keyspace::{Keyspace, ReplicationPosition};
 use crate::replication::{Stage, Storage};
 use crate::server::Server;
 use crate::server::hub::{Hub, Slot};
@@ -36,21 +36,22 @@ impl Server {
         let replication = &mut self.hub.replication;
         if replication.is_cut_off() {
             return Err("this server has lost its own primary".into());
-        } else if replication.upstream.is_none() && !replication.replicas[at].wishes.wants_only_snapshot {
-            replication.feed.claim();
+        } else if replication.upstream.is_none() && !replication.replicas[at].replconf.wants_only_snapshot {
+            replication.stream.claim();
             replication.last_in_company = Instant::now();
-            replication.feed.select_again();
+            replication.stream.select_again();
             self.hub.take_role(&mut self.keys);
         }
         let Hub { replication, connections, slots, config, waker, .. } = &mut self.hub;
-        let (feed, replica) = (&replication.feed, &mut replication.replicas[at]);
-        let place = Bookmark { id: feed.id().0, offset: feed.offset(), db: feed.db() };
+        let (stream, replica) = (&replication.stream, &mut replication.replicas[at]);
+        let place = ReplicationPosition { id: stream.id().0, offset: stream.offset(), db: stream.db() };
         let connection = slots.get(&ClientId(replica.client)).and_then(|&slot| connections[slot].as_mut());
-        if let Some(connection) = connection.filter(|_| !replica.wishes.is_legacy) {
-            let _ = write!(connection.output.reply.bytes, "+FULLRESYNC {} {}\r\n", feed.id(), place.offset);
+        if let Some(connection) = connection.filter(|_| !replica.replconf.is_legacy) {
+            let _ = write!(connection.output.reply.bytes, "+FULLRESYNC {} {}\r\n", stream.id(), place.offset);
         }
         replica.start_at(place.offset);
-        let transfer = replication.transfers.start(self.keys.snapshot(), place, &replica.wishes, config, waker.clone());
+        let transfer =
+            replication.transfers.start(self.keys.snapshot(), place, &replica.replconf, config, waker.clone());
         transfer.map(Stage::Copying).map_err(|error| format!("cannot start a thread: {error}"))
     }
 }
@@ -90,10 +91,10 @@ impl Hub {
         let Some((replica, connection)) = replica.zip(connections[slot].as_mut()) else { return Ok(()) };
         let (output, session, mut sent) = (&mut connection.output, &mut connection.session, 0);
         loop {
-            replica.check(&replication.feed)?;
+            replica.check(&replication.stream)?;
             while output.unsent() < AHEAD
                 && !session.is_quitting
-                && replica.write_next(&replication.feed, &mut output.reply.bytes)?
+                && replica.write_next(&replication.stream, &mut output.reply.bytes)?
             {}
             session.is_quitting |= matches!(replica.stage, Stage::Done);
             let has_more = output.unsent() >= AHEAD;
@@ -119,12 +120,12 @@ impl Hub {
     /// Keeps what replicas have yet to read, and `repl-backlog-size` for those that come back.
     pub(super) fn settle_backlog(&mut self, keys: &Keyspace) {
         let Hub { replication, config, links, waker, .. } = self;
-        let kept = replication.feed.offset().saturating_sub(config.replication.backlog_size);
+        let kept = replication.stream.offset().saturating_sub(config.replication.backlog_size);
         let needed = replication.replicas.iter().filter_map(|replica| replica.needs()).fold(kept, u64::min);
         let memory = (keys.engine().memory_budget() / 8).clamp(BACKLOG_MEMORY[0], BACKLOG_MEMORY[1]);
         let dir = links.dir.get_or_insert_with(|| config.dir.as_path().into()).clone();
         let storage = Storage { memory, disk: keys.engine().disk_available(), dir, waker: waker.clone() };
-        replication.feed.backlog.settle(needed.min(replication.feed.ledger.logged), storage);
+        replication.stream.backlog.settle(needed.min(replication.stream.durable.logged), storage);
     }
 
     /// For a few times a second.
@@ -136,21 +137,21 @@ impl Hub {
             replication.last_in_company = now;
         }
         let alone = (now - replication.last_in_company).as_secs();
-        if !has_readers || !replication.is_feeding() {
+        if !has_readers || !replication.is_propagating() {
             replication.last_ping = now;
         } else if (now - replication.last_ping).as_secs() >= config.ping_period && !self.oversight.are_writes_paused() {
             replication.last_ping = now;
-            replication.feed.add_signal(&[b"PING"]);
+            replication.stream.add_signal(&[b"PING"]);
         }
-        if replication.is_feeding() && (1..=alone).contains(&config.backlog_ttl) {
+        if replication.is_propagating() && (1..=alone).contains(&config.backlog_ttl) {
             log::info!("No replica has come for {alone} s, so the backlog is given up");
-            replication.feed.abandon();
+            replication.stream.abandon();
             self.take_role(keys);
         }
     }
 
     fn watch_replica(&mut self, client: u64, slot: Slot) {
-        let end = self.replication.feed.ledger.logged;
+        let end = self.replication.stream.durable.logged;
         let Some((replica, connection)) = self.replication.replica(client).zip(self.connections[slot].as_mut()) else {
             return;
         };
@@ -162,7 +163,7 @@ impl Hub {
         // It is not to blame while this server has nothing for it.
         let stalled = if is_snapshot_due && unsent == 0 { Duration::ZERO } else { idle };
         let timeout = Duration::from_secs(self.config.replication.timeout);
-        let must_speak = !is_snapshot_due && (!replica.wishes.is_legacy || matches!(replica.stage, Stage::Loading));
+        let must_speak = !is_snapshot_due && (!replica.replconf.is_legacy || matches!(replica.stage, Stage::Loading));
         if must_speak && replica.last_heard.elapsed() > timeout && !connection.is_readable
             || unsent > 0 && idle > timeout
         {

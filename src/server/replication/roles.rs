@@ -5,7 +5,7 @@ use std::time::Instant;
 use crate::command::ClientId;
 use crate::config::Address;
 use crate::keyspace::Keyspace;
-use crate::replication::{Id, Upstream};
+use crate::replication::{ReplId, Upstream};
 use crate::server::hub::Hub;
 
 const UNBLOCKED: &str = "UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)";
@@ -13,7 +13,7 @@ const UNBLOCKED: &str = "UNBLOCKED force unblock from blocking operation, instan
 impl Hub {
     pub fn change_role(&mut self, keys: &mut Keyspace, primary: Option<Address>) {
         // A transaction may have written before it asked for this.
-        self.replication.feed.end_unit();
+        self.replication.stream.end_unit();
         self.close_link();
         (self.links.dial, self.replication.upstream) = (None, primary.clone().map(Upstream::new));
         match &primary {
@@ -23,7 +23,7 @@ impl Hub {
             }
             None => {
                 log::info!("This server is now a primary");
-                self.replication.feed.rename(Id::random());
+                self.replication.stream.rename(ReplId::random());
                 self.replication.drop_replicas("the stream has a new id");
                 self.replication.last_in_company = Instant::now();
             }

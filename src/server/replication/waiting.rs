@@ -19,11 +19,11 @@ impl Hub {
 
     /// One request serves all who have begun to wait in this turn. During a pause the offset must stand still.
     pub(super) fn ask_for_acknowledgements(&mut self) {
-        let can_ask = self.replication.is_feeding() && !self.replication.replicas.is_empty();
+        let can_ask = self.replication.is_propagating() && !self.replication.replicas.is_empty();
         if self.blocking.wants_acknowledgements && !self.oversight.are_writes_paused() {
             self.blocking.wants_acknowledgements = false;
             if can_ask {
-                self.replication.feed.add_signal(&[b"REPLCONF", b"GETACK", b"*"]);
+                self.replication.stream.add_signal(&[b"REPLCONF", b"GETACK", b"*"]);
             }
         }
     }
@@ -47,10 +47,10 @@ impl Server {
 
     /// The backlog does not outlive the process, so a replica that is behind now would need a full sync.
     pub(super) fn wait_for_replicas(&mut self) {
-        let (began, target) = (Instant::now(), self.hub.replication.feed.offset());
+        let (began, target) = (Instant::now(), self.hub.replication.stream.offset());
         let patience =
             Duration::from_secs(if self.hub.is_hasty { 0 } else { self.hub.config.replication.shutdown_timeout });
-        let is_behind = |it: &&Replica| it.is_online() && !it.wishes.is_legacy && it.applied < Some(target);
+        let is_behind = |it: &&Replica| it.is_online() && !it.replconf.is_legacy && it.applied < Some(target);
         let straggler = |hub: &Hub| hub.replication.replicas.iter().find(is_behind).map(Replica::name);
         if straggler(&self.hub).is_none() || patience.is_zero() {
             return;

@@ -38,7 +38,7 @@ impl Compaction {
     pub fn new(shared: &Shared, source: &Readable, horizon: Seq) -> Result<Compaction> {
         let scanner = Scanner::new(&shared.log, &source.segment, FIRST_OFFSET, source.segment.length())?;
         // With little room there is one output, since each takes a whole segment of the reserve.
-        let is_warm = source.mapping.is_some() && !shared.provider.room().is_tight();
+        let is_warm = source.mapping.is_some() && !shared.provider.disk_space().is_tight();
         let stream = if is_warm { Stream::Warm } else { Stream::Cold };
         Ok(Compaction { source: source.segment.clone(), scanner, stream, horizon })
     }
@@ -177,7 +177,7 @@ impl<'a> Copier<'a> {
 
     fn output(&mut self, stream: Stream, size: usize) -> Result<&mut Output> {
         let slot = &mut self.outputs[stream as usize];
-        if let Some(full) = slot.take_if(|output| output.room() < size) {
+        if let Some(full) = slot.take_if(|output| output.free_bytes() < size) {
             full.seal(self.shared)?;
         }
         match slot {
@@ -226,7 +226,7 @@ impl<'a> Copier<'a> {
     }
 
     fn note_outputs(&self) {
-        let room = self.outputs[Stream::Hot as usize].as_ref().map_or(0, Output::room);
+        let room = self.outputs[Stream::Hot as usize].as_ref().map_or(0, Output::free_bytes);
         self.shared.meters.promotion_room.set(room as u64);
     }
 }

@@ -25,7 +25,7 @@ use super::index::allocator::Pin;
 use super::index::queue::Job;
 use super::log::manifest::{Listed, Manifest};
 use super::log::segment::{Readable, Segment};
-use super::log::space::Room;
+use super::log::space::DiskSpace;
 use super::runtime::Instant;
 use super::shared::{Shared, View};
 use super::types::{BySegment, Position, SegmentId, SegmentSet, Seq};
@@ -115,7 +115,7 @@ impl<'a> Compactor<'a> {
             });
             let pause = match &step {
                 Ok(true) => Duration::ZERO,
-                Ok(false) if shared.provider.room().is_short(0) => PERIOD / 10,
+                Ok(false) if shared.provider.disk_space().is_short(0) => PERIOD / 10,
                 Ok(false) => PERIOD,
                 Err(error) => self.recover_from(error),
             };
@@ -224,7 +224,7 @@ impl<'a> Compactor<'a> {
     /// Looks for a segment to compact. Returns true if there is something to do.
     fn choose(&mut self) -> Result<bool> {
         let shared = self.shared;
-        let room = shared.provider.room();
+        let room = shared.provider.disk_space();
         if room.is_overdrawn() && (shared.provider.returning_bytes() > 0 || room.is_held_by_snapshots()) {
             // Starting on another segment before the last one's room is back would dig ever deeper into the reserve.
             shared.compactor.is_behind.store(false, Relaxed);
@@ -258,7 +258,7 @@ impl<'a> Compactor<'a> {
     }
 
     /// Surveys the segments and fills the plan. Returns true if it has changed something that calls for another survey.
-    fn plan(&mut self, room: &Room) -> Result<bool> {
+    fn plan(&mut self, room: &DiskSpace) -> Result<bool> {
         let shared = self.shared;
         let number = shared.view_number();
         let view = shared.view();
@@ -322,7 +322,7 @@ impl<'a> Compactor<'a> {
     /// Whether a checkpoint goes before further compaction.
     fn is_checkpoint_urgent(&self) -> bool {
         let shared = self.shared;
-        let room = shared.provider.room();
+        let room = shared.provider.disk_space();
         let view = shared.view();
         let (now, then) = (view.trees[0].applied, self.durable.position);
         let emptied = self.emptied_bytes();
@@ -340,7 +340,7 @@ impl<'a> Compactor<'a> {
     /// Whether to take a checkpoint now that there is nothing else to do.
     fn is_checkpoint_due(&self) -> bool {
         let shared = self.shared;
-        let room = shared.provider.room();
+        let room = shared.provider.disk_space();
         let is_dirty = shared.index_total(|index| index.dirty.load(Relaxed)) > 0;
         let has_emptied = !self.emptied.is_empty();
         let has_changes = is_dirty || has_emptied || shared.view().applied() > self.durable.position.seq;

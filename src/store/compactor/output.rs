@@ -39,7 +39,7 @@ impl Output {
         self.target.segment.length() + self.buffer.len() as u32
     }
 
-    pub fn room(&self) -> usize {
+    pub fn free_bytes(&self) -> usize {
         (self.target.segment.capacity() - self.end()) as usize
     }
 

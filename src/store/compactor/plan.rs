@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::faults::Faults;
 use crate::store::log::segment::{Age, FIRST_OFFSET, Segment};
-use crate::store::log::space::Room;
+use crate::store::log::space::DiskSpace;
 use crate::store::shared::View;
 use crate::store::stats::{FileStats, Usage};
 use crate::store::types::{SegmentId, Seq};
@@ -26,7 +26,7 @@ pub struct Conditions {
 
 impl Conditions {
     /// `coming` is the bytes that are on their way back.
-    pub fn new(room: &Room, coming: u64, is_quiet: bool) -> Conditions {
+    pub fn new(room: &DiskSpace, coming: u64, is_quiet: bool) -> Conditions {
         Conditions {
             is_full: room.shortfall() > coming,
             is_short: room.is_short(coming),

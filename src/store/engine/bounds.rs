@@ -14,9 +14,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Engine;
-use super::flow::Admission;
+use super::backpressure::Admission;
 use super::transaction::Aborted;
-use crate::store::log::space::{Purpose, Room};
+use crate::store::log::space::{DiskSpace, Purpose};
 use crate::store::runtime::Instant;
 use crate::store::shared::Shared;
 use crate::store::types::Seq;
@@ -73,7 +73,7 @@ impl Bounds {
     }
 
     /// Whether deletions should wait, because they use room faster than the compactor frees it.
-    fn throttles_deletions(&mut self, room: &Room, is_exhausted: bool) -> bool {
+    fn throttles_deletions(&mut self, room: &DiskSpace, is_exhausted: bool) -> bool {
         if !room.slows_deletions() {
             self.overdraft_floor = None;
             self.overdrawn_since = None;
@@ -136,7 +136,7 @@ impl Engine {
     pub fn demand_room(&mut self, aborted: &Aborted) -> bool {
         let Some((purpose, bytes)) = aborted.need else { return false };
         let shared = &*self.shared;
-        let room = shared.provider.room();
+        let room = shared.provider.disk_space();
         // The reserve leaves a statement that has been admitted more than a segment.
         let demand = bytes.saturating_sub(room.segment.into());
         let is_hopeless = match purpose {
@@ -181,10 +181,10 @@ impl Engine {
         // The compactor can judge only what the index has heard of.
         self.hurry_index();
         let shared = &*self.shared;
-        let room = shared.provider.room();
+        let room = shared.provider.disk_space();
         let bounds = &mut self.bounds;
         if bounds.full_since.is_none() {
-            bounds.must_roll_over = self.forming.tail_room() > 2 * room.segment;
+            bounds.must_roll_over = self.pending.tail_room() > 2 * room.segment;
             shared.compactor.forget_exhaustion();
             shared.compactor.wake();
         }
@@ -232,7 +232,7 @@ impl Engine {
 
     /// How many bytes of live data the caller should evict.
     pub fn excess(&mut self) -> u64 {
-        let room = self.shared.provider.room();
+        let room = self.shared.provider.disk_space();
         let bounds = &mut self.bounds;
         let settled = self.view.settled();
         while bounds.evictions.pop_front_if(|(seq, _)| *seq <= settled).is_some() {}
@@ -258,7 +258,7 @@ impl Engine {
 
     /// How many keys background work may delete before the room is looked at again. Their tombstones come out of the reserve.
     pub fn deletion_quota(&self) -> usize {
-        if self.bounds.is_full { self.shared.provider.room().segment as usize / 128 } else { usize::MAX }
+        if self.bounds.is_full { self.shared.provider.disk_space().segment as usize / 128 } else { usize::MAX }
     }
 
     /// Says that the statements so far have evicted about this many bytes.
@@ -270,6 +270,6 @@ impl Engine {
     /// Whether writers that are never to be refused have waited long enough for room that only snapshots hold.
     pub fn needs_snapshots_ended(&self) -> bool {
         let has_waited = self.bounds.full_since.is_some_and(|(since, _)| since.elapsed() > BRIEF_PATIENCE);
-        has_waited && self.shared.tunables.evicts() && self.shared.provider.room().is_held_by_snapshots()
+        has_waited && self.shared.tunables.evicts() && self.shared.provider.disk_space().is_held_by_snapshots()
     }
 }

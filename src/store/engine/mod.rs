@@ -3,18 +3,18 @@
 //! Writes are grouped twice. A *statement* can be rolled back. A *batch* is every statement since the last
 //! [`Engine::commit`]: it reaches the log whole or not at all, and one is formed while the last is being written.
 
+mod backpressure;
 mod bounds;
-mod flow;
-mod forming;
 mod handover;
+mod pending;
 mod placement;
+mod prefetch;
 mod read;
 mod report;
 mod stamp;
 #[cfg(test)]
 mod testing;
 mod transaction;
-mod warm;
 mod write;
 
 use std::cell::{Cell, RefCell};
@@ -22,9 +22,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use self::backpressure::Admission;
 pub use self::bounds::Growth;
-pub use self::flow::Admission;
-use self::forming::{Forming, InFlight};
+use self::pending::{InFlight, PendingBatch};
 pub use self::transaction::Aborted;
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;
@@ -49,11 +49,11 @@ pub struct Engine {
     shared: Arc<Shared>,
     view: Arc<View>,
     view_number: u64,
-    answers: RefCell<warm::Answers>,
+    answers: RefCell<prefetch::Answers>,
     active: Table,
     /// The oldest first.
     frozen: Vec<Arc<Table>>,
-    forming: Forming,
+    pending: PendingBatch,
     in_flight: Option<InFlight>,
     stamp: Option<stamp::Stamp>,
     /// The end of the last acknowledged batch.
@@ -63,7 +63,7 @@ pub struct Engine {
     purpose: Purpose,
     /// A batch that took more memory than this could get the process killed.
     max_batch: usize,
-    flow: flow::Flow,
+    backpressure: backpressure::Backpressure,
     bounds: bounds::Bounds,
     transaction: Option<transaction::Transaction>,
 
@@ -120,8 +120,8 @@ impl Engine {
         shared.provider.measure(&shared);
         let frozen: Vec<_> = tables.into_iter().map(Arc::new).collect();
         frozen.iter().for_each(|table| shared.enqueue_everywhere(|| Job::Table(table.clone())));
-        let forming = Forming::new(tail, position.end.offset);
-        let mut engine = Engine::assemble(shared, forming, position, dir, options, lock);
+        let pending = PendingBatch::new(tail, position.end.offset);
+        let mut engine = Engine::assemble(shared, pending, position, dir, options, lock);
         engine.frozen = frozen;
         engine.recovery = recovery;
         engine.measure_tables();
@@ -138,7 +138,7 @@ impl Engine {
 
     fn assemble(
         shared: Arc<Shared>,
-        forming: Forming,
+        pending: PendingBatch,
         position: Position,
         dir: &Path,
         options: Options,
@@ -150,7 +150,7 @@ impl Engine {
             answers: RefCell::default(),
             active: Table::with_capacity(0),
             frozen: Vec::new(),
-            forming,
+            pending,
             in_flight: None,
             stamp: None,
             acknowledged: position,
@@ -159,7 +159,7 @@ impl Engine {
             max_batch: options
                 .max_batch
                 .unwrap_or_else(|| budget::hard_limit().map_or(usize::MAX, |limit| (limit / 3) as usize)),
-            flow: flow::Flow::new(position, Instant::now()),
+            backpressure: backpressure::Backpressure::new(position, Instant::now()),
             bounds: bounds::Bounds::default(),
             transaction: None,
             is_snapshot: false,
@@ -266,8 +266,8 @@ impl Engine {
         assert!(!self.has_unacknowledged(), "a snapshot follows a flush");
         self.freeze();
         self.refresh();
-        let (shared, forming, options) = (self.shared.clone(), self.forming.empty_twin(), self.options.clone());
-        let mut snapshot = Engine::assemble(shared, forming, self.acknowledged, &self.dir, options, self.lock.clone());
+        let (shared, pending, options) = (self.shared.clone(), self.pending.empty_twin(), self.options.clone());
+        let mut snapshot = Engine::assemble(shared, pending, self.acknowledged, &self.dir, options, self.lock.clone());
         (snapshot.view, snapshot.frozen, snapshot.is_snapshot) = (self.view.clone(), self.frozen.clone(), true);
         snapshot.snapshot_guard = Some(self.shared.register_snapshot(&self.view));
         snapshot

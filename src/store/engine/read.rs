@@ -86,7 +86,7 @@ impl Engine {
     pub fn value(&self, key: &[u8], entry: &Entry) -> Result<Cow<'_, [u8]>> {
         let (address, size) = (entry.address, record::size(key.len(), entry));
         if let Some(index) = address.as_staged() {
-            return Ok(Cow::Borrowed(self.forming.value(index)));
+            return Ok(Cow::Borrowed(self.pending.value(index)));
         }
         if let Some(record) = self.in_flight.as_ref().and_then(|sent| sent.batch.record(address, size)) {
             return Ok(Cow::Borrowed(&record[size - entry.value_len as usize..]));
@@ -172,7 +172,7 @@ impl Engine {
                 Err(error) => break (Err(error.into()), None),
             }
         };
-        self.flow.skipped.set(self.flow.skipped.get() + scan.skipped);
+        self.backpressure.skipped.set(self.backpressure.skipped.get() + scan.skipped);
         if let Some(values) = values {
             if range.contains(scan.reached()) {
                 range.resume_at(scan.reached(), direction);

@@ -39,7 +39,7 @@ impl Engine {
     /// How many bytes may be kept beside the store for a while, such as for a replica that has fallen behind. A cache is always
     /// at `max_disk`, so there only the file system bounds them.
     pub fn disk_available(&self) -> u64 {
-        let room = self.shared.provider.room();
+        let room = self.shared.provider.disk_space();
         if self.shared.tunables.evicts() {
             room.unused().max((room.disk_free / 2).min(room.used))
         } else {
@@ -49,7 +49,7 @@ impl Engine {
 
     pub fn report(&self) -> Report {
         let (shared, meters, counts) = (&*self.shared, &self.shared.meters, &self.counts);
-        let (stats, room) = (shared.file_stats(), shared.provider.room());
+        let (stats, room) = (shared.file_stats(), shared.provider.disk_space());
         let (mut live, mut cold, mut dead, mut tombstones) = (0, 0, 0, 0);
         for (&id, readable) in self.view.segments.iter() {
             let (usage, length) = (stats.get(id), u64::from(readable.segment.length() - FIRST_OFFSET));

@@ -17,7 +17,7 @@ pub struct Stamp {
 }
 
 impl Engine {
-    /// Sets what the batch being formed, and each after it, is stamped with. Stamping ends with the first batch that has
+    /// Sets what the pending batch, and each after it, is stamped with. Stamping ends with the first batch that has
     /// a final value. It may begin only while no batch is being formed, and neither the key nor the length may change.
     pub fn set_stamp(&mut self, key: &'static [u8], value: &[u8], is_final: bool) {
         let stamp = self.stamp.get_or_insert_with(|| Stamp { key, value: Vec::new(), is_final, is_committed: false });
@@ -29,7 +29,7 @@ impl Engine {
 
     /// Starts a batch for a stamp that has changed, if no write has. It is a statement of its own.
     pub fn stage_changed_stamp(&mut self) -> Result<()> {
-        if self.forming.is_empty() && self.stamp.as_ref().is_some_and(|stamp| !stamp.is_committed) {
+        if self.pending.is_empty() && self.stamp.as_ref().is_some_and(|stamp| !stamp.is_committed) {
             self.stage_stamp(Purpose::Deletion)?;
             self.begin(self.purpose);
         }
@@ -49,7 +49,7 @@ impl Engine {
         let Some(stamp) = &mut self.stamp else { return };
         let entry = self.active.get(stamp.key, KeyHash::of(stamp.key)).and_then(|recent| recent.entry);
         if let Some(index) = entry.and_then(|entry| entry.address.as_staged()) {
-            self.forming.value_mut(index).copy_from_slice(&stamp.value);
+            self.pending.value_mut(index).copy_from_slice(&stamp.value);
             stamp.is_committed = true;
             self.stamp.take_if(|stamp| stamp.is_final);
         }

@@ -7,7 +7,7 @@ use crate::store::memory::heat::Candidate;
 
 impl Engine {
     /// For the message of a test that fails.
-    pub fn room(&self) -> impl std::fmt::Debug {
+    pub fn disk_space(&self) -> impl std::fmt::Debug {
         (self.shared.provider.measure(&self.shared), self.report().figures)
     }
 

@@ -37,7 +37,7 @@ const SMALL: usize = 64 << 10;
 impl Engine {
     /// Checks ahead that a transaction could add about this many bytes.
     pub fn check_room(&self, bytes: usize) -> std::result::Result<(), Aborted> {
-        if self.forming.memory() + bytes > self.max_batch {
+        if self.pending.memory() + bytes > self.max_batch {
             Err(Aborted { error: self.error_for(Overflow::Memory), need: None })
         } else if bytes > SMALL && !self.shared.provider.measure(&self.shared).allows(Purpose::Growth, bytes as u64) {
             Err(Aborted { error: Error::Full, need: Some((Purpose::Growth, bytes as u64)) })
@@ -47,7 +47,7 @@ impl Engine {
     }
 
     pub fn begin_transaction(&mut self) {
-        self.forming.begin_transaction();
+        self.pending.begin_transaction();
         self.transaction = Some(Transaction { adds_data: false, overflow: None, capacity: None });
     }
 
@@ -57,7 +57,7 @@ impl Engine {
     }
 
     pub fn transaction_has_writes(&self) -> bool {
-        self.forming.transaction_has_writes()
+        self.pending.transaction_has_writes()
     }
 
     /// Whether the transaction is going to be aborted, whatever more it does.
@@ -84,11 +84,11 @@ impl Engine {
     /// Checks that the batch may take `bytes` more, for `purpose`.
     #[inline]
     pub(super) fn admit_record(&mut self, purpose: Purpose, bytes: usize) -> Result<()> {
-        let mut overflow = (self.forming.memory() + bytes > self.max_batch).then_some(Overflow::Memory);
+        let mut overflow = (self.pending.memory() + bytes > self.max_batch).then_some(Overflow::Memory);
         if let Some(transaction) = &mut self.transaction {
             transaction.adds_data |= purpose == Purpose::Growth;
-            let size = self.forming.transaction_size() + bytes;
-            let capacity = || self.shared.provider.room().capacity();
+            let size = self.pending.transaction_size() + bytes;
+            let capacity = || self.shared.provider.disk_space().capacity();
             if transaction.adds_data && size > SMALL && size as u64 > *transaction.capacity.get_or_insert_with(capacity)
             {
                 overflow = Some(Overflow::Disk);
@@ -127,28 +127,28 @@ impl Engine {
     }
 
     fn is_beyond_capacity(&self) -> bool {
-        let room = self.shared.provider.room();
-        self.forming.transaction_need(|| room.segment) > room.capacity()
+        let room = self.shared.provider.disk_space();
+        self.pending.transaction_need(|| room.segment) > room.capacity()
     }
 
     fn take_back_transaction(&mut self) {
-        self.forming.roll_back_transaction(&mut self.active);
+        self.pending.roll_back_transaction(&mut self.active);
         self.roll_back();
     }
 
     fn place_transaction(&mut self, purpose: Purpose) -> std::result::Result<(), Aborted> {
         let shared = &*self.shared;
-        let mut need = self.forming.transaction_need(|| shared.provider.room().segment);
+        let mut need = self.pending.transaction_need(|| shared.provider.disk_space().segment);
         if need > 0 && purpose == Purpose::Growth {
             // Its keys will be in both copies of the index.
-            need += 2 * self.forming.transaction_index_size();
+            need += 2 * self.pending.transaction_index_size();
         }
         let acknowledged = self.acknowledged.seq;
         let purpose = self.bounds.entitlement(shared, purpose, acknowledged);
         // Asking first spares making segments only to give them back. The answer then stands for all of them.
         let granted = if purpose == Purpose::Growth { Purpose::Deletion } else { purpose };
         let placed = match need == 0 || shared.provider.measure(shared).allows(purpose, need) {
-            true => self.forming.end_transaction(|size| shared.provider.take(shared, size, granted)),
+            true => self.pending.end_transaction(|size| shared.provider.take(shared, size, granted)),
             false => Err(Error::Full),
         };
         placed.map_err(|error| Aborted { need: matches!(error, Error::Full).then_some((purpose, need)), error })

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Engine;
-use super::forming::InFlight;
+use super::pending::InFlight;
 use crate::store::error::{Error, Result};
 use crate::store::hash::KeyHash;
 use crate::store::log::appender::Outcome;
@@ -31,7 +31,7 @@ impl Engine {
     #[inline]
     pub fn begin(&mut self, purpose: Purpose) {
         self.purpose = purpose;
-        self.forming.begin_statement(&mut self.active);
+        self.pending.begin_statement(&mut self.active);
         self.heat.get_mut().settle_statement(&self.shared);
     }
 
@@ -42,28 +42,28 @@ impl Engine {
 
     #[inline]
     pub fn statement_has_writes(&self) -> bool {
-        self.forming.statement_has_writes()
+        self.pending.statement_has_writes()
     }
 
     pub fn roll_back(&mut self) {
-        self.forming.roll_back(&mut self.active);
+        self.pending.roll_back(&mut self.active);
         self.return_surplus();
         self.heat.get_mut().forget_statement();
-        if self.forming.is_empty() {
+        if self.pending.is_empty() {
             self.last = self.submitted();
         }
     }
 
     /// Takes back every statement since the last commit.
     pub fn abandon(&mut self) {
-        self.forming.abandon(&mut self.active);
+        self.pending.abandon(&mut self.active);
         self.transaction = None;
         self.last = self.submitted();
         self.return_surplus();
     }
 
     fn return_surplus(&mut self) {
-        self.forming.take_surplus().for_each(|unused| self.shared.provider.give_back(&self.shared, unused));
+        self.pending.take_surplus().for_each(|unused| self.shared.provider.give_back(&self.shared, unused));
     }
 
     #[inline]
@@ -71,12 +71,12 @@ impl Engine {
         self.stage(Kind::Put, key, value, tag, deadline)
     }
 
-    /// Overwrites the value of a put that is still in the batch being formed, with one of the same length.
+    /// Overwrites the value of a put that is still in the pending batch, with one of the same length.
     /// It cannot fail, and a rollback does not take it back.
     pub fn amend(&mut self, key: &[u8], value: &[u8]) {
         let entry = self.active.get(key, KeyHash::of(key)).and_then(|recent| recent.entry);
         let index = entry.and_then(|entry| entry.address.as_staged()).expect("the put has not been committed");
-        self.forming.value_mut(index).copy_from_slice(value);
+        self.pending.value_mut(index).copy_from_slice(value);
     }
 
     /// Changes a few bytes of a value without copying it, which is possible only while its put is in the batch being
@@ -89,9 +89,9 @@ impl Engine {
         choose: impl FnOnce(&[u8]) -> Option<(usize, [u8; N], T)>,
     ) -> Option<T> {
         let index = self.active.get(key, KeyHash::of(key))?.entry?.address.as_staged()?;
-        let (offset, bytes, result) = choose(self.forming.value(index))?;
+        let (offset, bytes, result) = choose(self.pending.value(index))?;
         self.observe_all();
-        self.forming.patch(index, offset, &bytes).then_some(result)
+        self.pending.patch(index, offset, &bytes).then_some(result)
     }
 
     pub fn delete(&mut self, key: &[u8]) -> Result<()> {
@@ -106,7 +106,7 @@ impl Engine {
     #[inline]
     fn stage(&mut self, kind: Kind, key: &[u8], value: &[u8], tag: u8, deadline: Deadline) -> Result<()> {
         let purpose = if kind == Kind::Put { self.purpose } else { Purpose::Deletion };
-        if self.forming.is_empty() && self.stamp.is_some() {
+        if self.pending.is_empty() && self.stamp.is_some() {
             self.stage_stamp(purpose)?;
         }
         self.shared.check_writable()?;
@@ -121,22 +121,22 @@ impl Engine {
         let header = Header { kind, seq, tag, deadline, key_len: key.len() as u16, value_len: value.len() as u32 };
         let hash = KeyHash::of(key);
         let staged = || self.active.get(key, hash)?.entry?.address.as_staged();
-        if kind == Kind::Put && staged().is_some_and(|index| self.forming.overwrite(index, &header, value)) {
+        if kind == Kind::Put && staged().is_some_and(|index| self.pending.overwrite(index, &header, value)) {
             self.observe_all();
             return Ok(());
         }
         let shared = &*self.shared;
         let take =
             |size| shared.provider.take(shared, size, self.bounds.entitlement(shared, purpose, self.acknowledged.seq));
-        let reach = self.forming.reserve(header.size(), take)?;
+        let reach = self.pending.reserve(header.size(), take)?;
         let item = if kind == Kind::DeletePrefix {
             self.active.prefixes.insert(key, seq);
             None
         } else {
-            let entry = (kind == Kind::Put).then(|| header.entry(self.forming.next_address()));
+            let entry = (kind == Kind::Put).then(|| header.entry(self.pending.next_address()));
             Some(self.active.set(key, hash, Recent { seq, entry }))
         };
-        self.forming.push(header, key, value, item, reach);
+        self.pending.push(header, key, value, item, reach);
         self.last = seq;
         self.observe_all();
         Ok(())
@@ -171,7 +171,7 @@ impl Engine {
         }
     }
 
-    /// Records after this are in the batch being formed.
+    /// Records after this are in the pending batch.
     #[inline]
     pub fn submitted(&self) -> Seq {
         self.in_flight.as_ref().map_or(self.acknowledged.seq, |sent| sent.batch.end.seq)
@@ -179,11 +179,11 @@ impl Engine {
 
     /// A batch is waiting, and the appender is free.
     pub fn can_commit(&self) -> bool {
-        self.in_flight.is_none() && (!self.forming.is_empty() || self.bounds.must_roll_over)
+        self.in_flight.is_none() && (!self.pending.is_empty() || self.bounds.must_roll_over)
     }
 
     pub fn has_unacknowledged(&self) -> bool {
-        self.in_flight.is_some() || !self.forming.is_empty()
+        self.in_flight.is_some() || !self.pending.is_empty()
     }
 
     /// Hands the batch to the appender, unless it is still busy with the last, and spins briefly for the answer.
@@ -196,14 +196,14 @@ impl Engine {
             return Progress::Fine;
         }
         let rolls_over = self.bounds.must_roll_over && self.prepare_roll_over();
-        if self.forming.is_empty() && !rolls_over {
+        if self.pending.is_empty() && !rolls_over {
             return Progress::Fine;
         }
         self.settle_stamp();
         self.last = self.last.next();
         let (appender, last) = (&self.shared.appender, self.last);
         let sent =
-            self.forming.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced(), rolls_over);
+            self.pending.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced(), rolls_over);
         appender.submit(&self.shared, &sent.batch);
         self.in_flight = Some(sent);
         // A sync outlasts any spin, and the time is better spent on the next batch.
@@ -225,7 +225,7 @@ impl Engine {
         let shared = &*self.shared;
         self.bounds.must_roll_over = false;
         let take = |size| shared.provider.take(shared, size, Purpose::Deletion);
-        let is_ready = shared.failure().is_none() && self.forming.reserve_next(take).is_ok();
+        let is_ready = shared.failure().is_none() && self.pending.reserve_next(take).is_ok();
         if is_ready {
             self.bounds.postpone_verdict(self.last.next());
         }
@@ -284,7 +284,7 @@ impl Engine {
             self.measure_tables();
             self.limit_tables();
         }
-        self.forming.recycle(sent);
+        self.pending.recycle(sent);
         self.return_surplus();
     }
 

@@ -75,7 +75,7 @@ impl<'a> IndexUpdater<'a> {
         }
     }
 
-    /// Does a job and a little upkeep, and says whether more upkeep is waiting.
+    /// Does a job and a little maintenance, and says whether more maintenance is waiting.
     fn step(&mut self, job: Option<Job>) -> Result<bool> {
         let budget = self.shared.tunables.budget();
         let trees = self.shared.indexes.len() as u64;
@@ -96,7 +96,7 @@ impl<'a> IndexUpdater<'a> {
             .filter_memory
             .adjust(std::mem::replace(&mut self.filter_memory, filter_memory), filter_memory);
         worked |= self.shrink_for_room()?;
-        if !worked && self.last_job.elapsed() > SETTLE_TIME && !self.shared.provider.room().is_tight() {
+        if !worked && self.last_job.elapsed() > SETTLE_TIME && !self.shared.provider.disk_space().is_tight() {
             self.writer.reclaim()?;
             worked = self.writer.shrink(self.slice_len())?;
         }
@@ -113,7 +113,7 @@ impl<'a> IndexUpdater<'a> {
     /// While the disk has little room, brings the file within its allowance. Returns true if it has moved any nodes.
     fn shrink_for_room(&mut self) -> Result<bool> {
         let index = self.writer.index.clone();
-        let is_needed = || index.is_oversized() && self.shared.provider.room().is_tight();
+        let is_needed = || index.is_oversized() && self.shared.provider.disk_space().is_tight();
         if is_needed() {
             self.writer.reclaim()?;
             self.shared.provider.measure(self.shared);
@@ -156,7 +156,7 @@ impl<'a> IndexUpdater<'a> {
         loop {
             self.free_old_versions();
             let is_held = self.before_checkpoint.iter().filter_map(Weak::upgrade).any(|tree| !tree.pin.is_snapshot());
-            if !is_held || !self.shared.provider.room().is_tight() || began.elapsed() > READER_PATIENCE {
+            if !is_held || !self.shared.provider.disk_space().is_tight() || began.elapsed() > READER_PATIENCE {
                 return;
             }
             self.writer.index.queue.wait_for(Duration::from_millis(1));
@@ -227,7 +227,7 @@ impl<'a> IndexUpdater<'a> {
         // The file has room for two versions of the tree, and during a checkpoint it holds two already.
         while index.resident.load(Relaxed) > limit as usize
             && index.is_saving.load(Relaxed)
-            && self.shared.provider.room().is_tight()
+            && self.shared.provider.disk_space().is_tight()
             && self.shared.failure().is_none()
             && !self.shared.is_closing()
         {

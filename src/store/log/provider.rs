@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::map::SegmentMap;
 use super::segment::{Readable, Segment};
-use super::space::{Holdings, Purpose, Room};
+use super::space::{DiskSpace, Holdings, Purpose};
 use super::writable::Writable;
 use crate::store::error::{Context, Error, Result};
 use crate::store::meters::Meter;
@@ -33,7 +33,7 @@ pub struct Provider {
     /// Held while a file is made, so that two threads cannot both spend the last of the room.
     creating: Mutex<()>,
     next_id: AtomicU32,
-    room: Mutex<Room>,
+    room: Mutex<DiskSpace>,
     /// Held while the room is measured, so that no measurement replaces a later one.
     measuring: Mutex<()>,
     retired_bytes: Meter,
@@ -103,7 +103,7 @@ impl Provider {
     }
 
     /// The room as last measured.
-    pub fn room(&self) -> Room {
+    pub fn disk_space(&self) -> DiskSpace {
         *self.room.lock()
     }
 
@@ -141,7 +141,7 @@ impl Provider {
         self.measure(shared);
     }
 
-    pub fn measure(&self, shared: &Shared) -> Room {
+    pub fn measure(&self, shared: &Shared) -> DiskSpace {
         let alone = self.measuring.lock();
         let holdings = {
             let pool = self.pool.lock();
@@ -154,7 +154,7 @@ impl Provider {
                 quota: pool.refusal.filter(|(_, when)| when.elapsed() < QUOTA_TIME).map(|(size, _)| size),
             }
         };
-        let room = Room::measure(shared, holdings);
+        let room = DiskSpace::measure(shared, holdings);
         let earlier = std::mem::replace(&mut *self.room.lock(), room);
         self.full.store(room.is_full(), Relaxed);
         drop(alone);
@@ -276,7 +276,7 @@ impl Provider {
                 Err(_) => {}
             }
             // A reader usually lets go within a turn of the event loop.
-            let is_waiting = self.room().is_short(0) && (self.returning_bytes() > 0 || self.has_untrimmed());
+            let is_waiting = self.disk_space().is_short(0) && (self.returning_bytes() > 0 || self.has_untrimmed());
             self.work.wait_for(if is_waiting { PERIOD / 100 } else { PERIOD });
         }
     }
@@ -284,7 +284,7 @@ impl Provider {
     fn free_retired(&self, shared: &Shared) -> Result<()> {
         let unused: Vec<_> = self.pool.lock().disposed.extract_if(.., |map| Arc::strong_count(map) == 1).collect();
         drop(unused);
-        let size = self.room().segment;
+        let size = self.disk_space().segment;
         let unread: Vec<_> =
             self.pool.lock().retired.extract_if(.., |old| Arc::strong_count(&old.segment) == 1).collect();
         let mut result = Ok(());

@@ -51,7 +51,7 @@ pub struct Holdings {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Room {
+pub struct DiskSpace {
     /// The size of a new segment.
     pub segment: u32,
     /// Bytes that the directory takes.
@@ -82,8 +82,8 @@ pub fn segment_size(options: &Options, memory_budget: u64, disk: u64) -> u32 {
     u64::from(options.segment_size).min(1 << fitting.ilog2()) as u32
 }
 
-impl Room {
-    pub fn measure(shared: &Shared, holdings: Holdings) -> Room {
+impl DiskSpace {
+    pub fn measure(shared: &Shared, holdings: Holdings) -> DiskSpace {
         let unknown = Space { free: UNBOUNDED, total: UNBOUNDED };
         let space = shared.log.disk.space(&shared.log.path).ok().filter(|space| space.total > 0).unwrap_or(unknown);
         let max_disk = shared.tunables.max_disk().min(UNBOUNDED);
@@ -98,7 +98,7 @@ impl Room {
         // Evicting frees nothing that a snapshot still reads, so a cache could not take a write until the snapshot had ended.
         let held = holdings.held + shared.index_total(|index| index.held.load(Relaxed));
         let excused = if shared.tunables.evicts() { held.min(max_disk) } else { 0 };
-        Room {
+        DiskSpace {
             segment,
             used,
             disk_free,

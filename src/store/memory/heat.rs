@@ -147,7 +147,7 @@ impl Heat {
             let replaceable = make_room(shared, view, density);
             let segments = replaceable.min(std::mem::replace(&mut self.last_replaceable, replaceable));
             shared.meters.promotion_segments.set(segments);
-            let room = segments * u64::from(shared.provider.room().segment) + shared.meters.promotion_room.get();
+            let room = segments * u64::from(shared.provider.disk_space().segment) + shared.meters.promotion_room.get();
             self.quota = if density > 0.0 { room } else { 0 };
             if density > 0.0 && self.quota + replaceable == 0 {
                 // Marks from an earlier load may be making the candidates seem cooler than they are.
@@ -213,7 +213,7 @@ impl Window {
 /// Makes the pinned segments that are read less densely than `density` the next to be unpinned, and returns how
 /// many new segments can take their place.
 fn make_room(shared: &Shared, view: &View, density: f64) -> u64 {
-    if density == 0.0 || shared.provider.room().is_tight() {
+    if density == 0.0 || shared.provider.disk_space().is_tight() {
         return 0;
     }
     let pinned = view.segments.values().filter(|readable| readable.mapping.is_some() && readable.segment.is_sealed());
@@ -229,7 +229,7 @@ fn make_room(shared: &Shared, view: &View, density: f64) -> u64 {
         shared.note_segment_change();
     }
     // A new hot segment takes its whole size at once, so less than that is of no use.
-    let size = u64::from(shared.provider.room().segment);
+    let size = u64::from(shared.provider.disk_space().segment);
     let replaceable: u64 = weak.iter().map(|segment| u64::from(segment.capacity())).sum();
     replaceable / size
 }

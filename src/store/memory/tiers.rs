@@ -32,7 +32,7 @@ const CALM_PERIOD: Duration = Duration::from_millis(100);
 
 /// Bytes that may be pinned, and bytes of those that may be locked.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Room {
+struct MemoryLimits {
     pinned: u64,
     locked: u64,
 }
@@ -41,7 +41,7 @@ struct Room {
 pub struct Tiers {
     hard_limit: Option<u64>,
     /// As of the last adjustment.
-    room: Room,
+    room: MemoryLimits,
     has_warned: bool,
     /// The segments that should be locked, and whether they are.
     locked: BySegment<bool>,
@@ -58,9 +58,9 @@ pub fn other_memory(shared: &Shared) -> u64 {
 impl Tiers {
     pub fn run(shared: &Shared) {
         let mut tiers = Tiers { hard_limit: budget::hard_limit(), ..Tiers::default() };
-        let (mut last, mut has_changed) = (Room::default(), true);
+        let (mut last, mut has_changed) = (MemoryLimits::default(), true);
         while !shared.is_closing() {
-            let (room, step) = (tiers.measure(shared), u64::from(shared.provider.room().segment) / 8);
+            let (room, step) = (tiers.measure(shared), u64::from(shared.provider.disk_space().segment) / 8);
             if has_changed
                 || room.pinned.abs_diff(tiers.room.pinned).max(room.locked.abs_diff(tiers.room.locked)) >= step
             {
@@ -72,18 +72,18 @@ impl Tiers {
         }
     }
 
-    fn measure(&self, shared: &Shared) -> Room {
+    fn measure(&self, shared: &Shared) -> MemoryLimits {
         let (budget, limit) = (shared.tunables.budget(), self.hard_limit.unwrap_or(u64::MAX));
         let unused = limit.saturating_sub(budget::allocated().unwrap_or(0));
         shared.meters.excess_memory.set((limit / 4).saturating_sub(unused));
         let pinned =
             budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(unused.saturating_sub(limit / 8));
-        Room { pinned, locked: pinned.min(unused.saturating_sub(limit / 4)) }
+        MemoryLimits { pinned, locked: pinned.min(unused.saturating_sub(limit / 4)) }
     }
 
-    fn adjust(&mut self, shared: &Shared, room: Room) {
+    fn adjust(&mut self, shared: &Shared, room: MemoryLimits) {
         self.room = room;
-        let (view, size) = (shared.view(), u64::from(shared.provider.room().segment));
+        let (view, size) = (shared.view(), u64::from(shared.provider.disk_space().segment));
         let wanted = |readable: &&Readable| room.pinned >= ROOMY * size || !readable.segment.is_empty();
         let mut ranked: Vec<_> = view.segments.values().filter(wanted).collect();
         ranked.sort_by_cached_key(|Readable { segment, .. }| Reverse((segment.age(), !segment.is_empty(), segment.id)));

@@ -51,10 +51,10 @@ fn run_statements(seed: u64) {
             assert_eq!(read(engine, &key).unwrap().as_ref(), next.get(&key));
         }
         assert!(read_all(engine).unwrap() == next);
-        // What a warming has found must not outlive the index that said it.
+        // What a prefetch has found must not outlive the index that said it.
         let key = [random.u8(..12)];
         assert_eq!(read(engine, &key).unwrap().as_ref(), next.get(&key[..]));
-        engine.warm(&[([random.u8(..12)], true)]);
+        engine.prefetch(&[([random.u8(..12)], true)]);
         if random.u32(..4) == 0 {
             engine.roll_back()
         } else {

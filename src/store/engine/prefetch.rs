@@ -15,7 +15,7 @@ const ANSWERS: usize = 128;
 /// The processor follows a longer record by itself.
 const RECORD_PREFETCH: usize = 512;
 
-/// What the current version of the trees has said about the keys that were last warmed, so that they are searched once.
+/// What the current version of the trees has said about the keys that were last prefetched, so that they are searched once.
 pub struct Answers {
     hashes: [u64; ANSWERS],
     items: Box<[Item]>,
@@ -65,7 +65,7 @@ struct Lookup<'a> {
 
 impl Engine {
     /// Pulls what lookups of these keys will touch into the processor's cache, and their values if they say so.
-    pub fn warm(&self, keys: &[(impl AsRef<[u8]>, bool)]) {
+    pub fn prefetch(&self, keys: &[(impl AsRef<[u8]>, bool)]) {
         let (reader, answers) = (self.reader(Caching::Always), &mut *self.answers.borrow_mut());
         let mut lookups = SmallVec::<[Lookup; PROBES]>::new();
         let mut probes = SmallVec::<[Probe; PROBES]>::new();
@@ -109,12 +109,12 @@ impl Engine {
         self.reader(Caching::Always).recent(key, hash).or_else(|| self.answers.borrow().get(key, hash))
     }
 
-    /// The tag and the value of a key that has just been warmed, if `is_wanted` says so of the tag and the value is at
-    /// hand. Nothing is checked, so they are good only for guessing what to warm next.
+    /// The tag and the value of a key that has just been prefetched, if `is_wanted` says so of the tag and the value is at
+    /// hand. Nothing is checked, so they are good only for guessing what to prefetch next.
     pub fn glance(&self, key: &[u8], is_wanted: impl FnOnce(u8) -> bool) -> Option<(u8, &[u8])> {
         let entry = self.known(key, KeyHash::of(key))?.entry.filter(|entry| is_wanted(entry.tag))?;
         let value = match entry.address.as_staged() {
-            Some(index) => self.forming.value(index),
+            Some(index) => self.pending.value(index),
             None => self.mapped_record(key, &entry).map(|record| &record[record.len() - entry.value_len as usize..])?,
         };
         Some((entry.tag, value))

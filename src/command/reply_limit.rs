@@ -9,11 +9,11 @@ use super::prelude::*;
 const OVERHEAD: usize = 48;
 
 /// The bytes that are left, or `None` once something has not fitted.
-pub struct Room(Cell<Option<usize>>);
+pub struct ReplyLimit(Cell<Option<usize>>);
 
-impl Room {
-    pub fn new(cx: &Context) -> Room {
-        Room(Cell::new(Some(cx.session.reply_room)))
+impl ReplyLimit {
+    pub fn new(cx: &Context) -> ReplyLimit {
+        ReplyLimit(Cell::new(Some(cx.session.reply_limit)))
     }
 
     /// Says whether an element of this length may still be kept.

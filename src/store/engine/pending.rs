@@ -56,7 +56,7 @@ pub struct InFlight {
     pub records: Vec<Staged>,
 }
 
-pub struct Forming {
+pub struct PendingBatch {
     bytes: Vec<u8>,
     records: Vec<Staged>,
     /// The first record of the current statement, and of the current transaction.
@@ -73,10 +73,10 @@ pub struct Forming {
     spare: (Vec<u8>, Vec<Staged>),
 }
 
-impl Forming {
-    pub fn new(tail: Writable, offset: u32) -> Forming {
+impl PendingBatch {
+    pub fn new(tail: Writable, offset: u32) -> PendingBatch {
         let placement = Placement::new(tail, offset);
-        Forming {
+        PendingBatch {
             bytes: Vec::new(),
             records: Vec::new(),
             mark: 0,
@@ -90,8 +90,8 @@ impl Forming {
         }
     }
 
-    pub fn empty_twin(&self) -> Forming {
-        Forming::new(self.placement.tail.clone(), self.placement.offset)
+    pub fn empty_twin(&self) -> PendingBatch {
+        PendingBatch::new(self.placement.tail.clone(), self.placement.offset)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -201,7 +201,7 @@ impl Forming {
         puts.map(|record| (INDEX_BYTES_PER_KEY + usize::from(record.header.key_len) / 2) as u64).sum()
     }
 
-    /// The bytes of the segments that [`Forming::end_transaction`] would take, if the usual one has `usual()` bytes.
+    /// The bytes of the segments that [`PendingBatch::end_transaction`] would take, if the usual one has `usual()` bytes.
     pub fn transaction_need(&self, usual: impl FnOnce() -> u32) -> u64 {
         if self.placement.advance(self.reach, self.transaction_sizes().sum()).is_some() {
             return 0;
@@ -241,7 +241,7 @@ impl Forming {
     }
 
     /// Makes sure that a record of `size` bytes has room. `take` gets a segment of at least the size it is given.
-    /// The result is for [`Forming::push`].
+    /// The result is for [`PendingBatch::push`].
     #[inline]
     pub fn reserve(&mut self, size: usize, take: impl FnOnce(u32) -> Result<Writable>) -> Result<Reach> {
         if self.transaction_mark.is_some() { Ok(self.reach) } else { self.reach_after(size, take) }

@@ -5,17 +5,17 @@ use std::collections::VecDeque;
 use crate::store::Seq;
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct DurableOffsets {
     /// Offsets, each with the last write before it. Both only grow.
     marks: VecDeque<(Seq, u64)>,
     pub logged: u64,
     pub synced: u64,
 }
 
-impl Ledger {
+impl DurableOffsets {
     /// For a stream that begins where all is synced.
-    pub fn at(offset: u64) -> Ledger {
-        Ledger { marks: VecDeque::new(), logged: offset, synced: offset }
+    pub fn at(offset: u64) -> DurableOffsets {
+        DurableOffsets { marks: VecDeque::new(), logged: offset, synced: offset }
     }
 
     /// Says that the stream up to `offset` stands for the writes up to `last`. Those after `submitted` share a batch.
@@ -49,13 +49,13 @@ mod tests {
 
     #[test]
     fn an_offset_counts_only_once_its_batch_does() {
-        let mut ledger = Ledger::at(100);
+        let mut durable = DurableOffsets::at(100);
         for (offset, last, submitted) in [(110, 1, 0), (120, 2, 0), (130, 4, 3), (140, 4, 3)] {
-            ledger.note(offset, Seq(last), Seq(submitted));
+            durable.note(offset, Seq(last), Seq(submitted));
         }
         let mut advance = |acknowledged, synced| {
-            ledger.advance(Seq(acknowledged), Seq(synced));
-            (ledger.logged, ledger.synced)
+            durable.advance(Seq(acknowledged), Seq(synced));
+            (durable.logged, durable.synced)
         };
         assert_eq!(
             [advance(0, 0), advance(3, 0), advance(5, 3), advance(5, 5)],

@@ -6,13 +6,13 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use super::expiry::Expiry;
+use super::active_expiry::Expiry;
 use super::layout::{self, OWNERS, PARTS};
 use super::{Admission, Direction, Error, Fetched, Intent, Key, Keyspace, Result};
 use crate::store::{self, Instant, KeyRange, Seq};
 
-/// The requester of the fetches that upkeep needs. No client has this id.
-pub const UPKEEP: u64 = 0;
+/// The requester of the fetches that maintenance needs. No client has this id.
+pub const MAINTENANCE: u64 = 0;
 /// How many keys or fields each job deals with in one step, and how many more for each record that clients have written.
 const STEP: usize = 1024;
 const PER_WRITE: usize = 3;
@@ -24,7 +24,7 @@ const QUARANTINE_TIME: Duration = Duration::from_secs(60);
 const MAX_QUARANTINED: usize = 1 << 14;
 
 #[derive(Default)]
-pub struct Upkeep {
+pub struct Maintenance {
     pub expiry: Expiry,
     /// Where the search for the large values of flushed databases goes on. `None` between two passes.
     orphans_from: Option<Vec<u8>>,
@@ -41,7 +41,7 @@ pub struct Upkeep {
     last_error: String,
 }
 
-impl Upkeep {
+impl Maintenance {
     #[inline]
     pub fn has_orphans(&self) -> bool {
         !self.has_no_orphans || self.orphans_from.is_some()
@@ -54,47 +54,48 @@ impl Keyspace {
         self.advance_clock();
         self.engine.tick(self.now());
         self.engine.set_caller_memory(self.usage.memory());
-        self.upkeep.expiry.begin_pass();
+        self.maintenance.expiry.begin_pass();
         self.evictor.try_again();
-        if self.upkeep.quarantined_since.take_if(|since| since.elapsed() > QUARANTINE_TIME).is_some() {
-            self.upkeep.quarantined = Default::default();
+        if self.maintenance.quarantined_since.take_if(|since| since.elapsed() > QUARANTINE_TIME).is_some() {
+            self.maintenance.quarantined = Default::default();
         }
     }
 
-    /// Hands upkeep the answer to its fetch.
-    pub fn resume_upkeep(&mut self, fetched: Fetched) {
-        self.upkeep.is_fetching = false;
-        self.upkeep.fetched = fetched;
+    /// Hands maintenance the answer to its fetch.
+    pub fn resume_maintenance(&mut self, fetched: Fetched) {
+        self.maintenance.is_fetching = false;
+        self.maintenance.fetched = fetched;
     }
 
     /// For the start of the clients' turn.
     pub(super) fn begin_turn(&mut self) {
         self.usage.advance_clock();
-        self.upkeep.turn_start = Some(self.engine.last());
+        self.maintenance.turn_start = Some(self.engine.last());
         self.offer_eviction();
     }
 
-    /// Whether upkeep should not wait for the next tick, because writers need the room that it makes.
+    /// Whether maintenance should not wait for the next tick, because writers need the room that it makes.
     #[inline]
-    pub fn wants_upkeep(&mut self) -> bool {
+    pub fn wants_maintenance(&mut self) -> bool {
         self.engine.is_full() && self.is_freeing() || self.excess() > 0
     }
 
-    /// Does a bounded amount of upkeep. Returns true if more is waiting.
-    pub fn run_upkeep(&mut self) -> bool {
+    /// Does a bounded amount of maintenance. Returns true if more is waiting.
+    pub fn run_maintenance(&mut self) -> bool {
         let before = self.engine.last();
-        let written = self.upkeep.turn_start.take().map_or(0, |start| before.0.saturating_sub(start.0));
-        self.upkeep.credit =
-            self.upkeep.credit.saturating_add(PER_WRITE.saturating_mul(written as usize)).min(MAX_STEP);
-        if self.upkeep.is_fetching || self.engine.admission() == Admission::Wait || self.engine.failure().is_some() {
+        let written = self.maintenance.turn_start.take().map_or(0, |start| before.0.saturating_sub(start.0));
+        self.maintenance.credit =
+            self.maintenance.credit.saturating_add(PER_WRITE.saturating_mul(written as usize)).min(MAX_STEP);
+        if self.maintenance.is_fetching || self.engine.admission() == Admission::Wait || self.engine.failure().is_some()
+        {
             return false;
         }
-        let fetched = std::mem::take(&mut self.upkeep.fetched);
-        let may_wait = self.engine.set_may_wait(fetched.gave_up || self.upkeep.idle_fetches >= MAX_IDLE_FETCHES);
+        let fetched = std::mem::take(&mut self.maintenance.fetched);
+        let may_wait = self.engine.set_may_wait(fetched.gave_up || self.maintenance.idle_fetches >= MAX_IDLE_FETCHES);
         self.engine.use_fetched(fetched);
         self.advance_clock();
 
-        let budget = (STEP + std::mem::take(&mut self.upkeep.credit)).min(self.engine.deletion_quota());
+        let budget = (STEP + std::mem::take(&mut self.maintenance.credit)).min(self.engine.deletion_quota());
         let mut has_more = false;
         for job in [Keyspace::evict_some, Keyspace::expire_some, Keyspace::free_orphans, Keyspace::free_lazily] {
             self.begin(Intent::Shrink);
@@ -102,7 +103,7 @@ impl Keyspace {
             self.roll_back();
             match outcome {
                 Ok(more) => has_more |= more,
-                Err(error) if error.is_cold() => self.upkeep.is_fetching = true,
+                Err(error) if error.is_cold() => self.maintenance.is_fetching = true,
                 // The file system is full, and the compactor is on it.
                 Err(Error::Store(store::Error::Full)) => {}
                 Err(error) => self.complain(&error),
@@ -110,17 +111,17 @@ impl Keyspace {
         }
 
         self.engine.set_may_wait(may_wait);
-        let is_idle_fetch = self.upkeep.is_fetching && self.engine.last() == before;
-        self.upkeep.idle_fetches = if is_idle_fetch { self.upkeep.idle_fetches + 1 } else { 0 };
-        if self.upkeep.is_fetching {
-            self.engine.fetch(UPKEEP, is_idle_fetch);
+        let is_idle_fetch = self.maintenance.is_fetching && self.engine.last() == before;
+        self.maintenance.idle_fetches = if is_idle_fetch { self.maintenance.idle_fetches + 1 } else { 0 };
+        if self.maintenance.is_fetching {
+            self.engine.fetch(MAINTENANCE, is_idle_fetch);
         }
         self.engine.use_fetched(Fetched::default());
-        has_more && !self.upkeep.is_fetching
+        has_more && !self.maintenance.is_fetching
     }
 
     fn complain(&mut self, error: &Error) {
-        if std::mem::replace(&mut self.upkeep.last_error, error.to_string()) != self.upkeep.last_error {
+        if std::mem::replace(&mut self.maintenance.last_error, error.to_string()) != self.maintenance.last_error {
             log::warn!("A key could not be removed in the background: {error}");
         }
     }
@@ -132,11 +133,11 @@ impl Keyspace {
         store_key: &[u8],
         work: impl FnOnce(&mut Keyspace, Key) -> Result<T>,
     ) -> Result<Option<T>> {
-        let Some((slot, name)) = layout::split_name_key(store_key) else { return Ok(None) };
-        let Some(db) = self.catalog.with_slot(slot) else { return Ok(None) };
+        let Some((key_prefix, name)) = layout::split_name_key(store_key) else { return Ok(None) };
+        let Some(db) = self.catalog.with_key_prefix(key_prefix) else { return Ok(None) };
         let key = Key { db, name };
         // A key that has expired can always be removed, since that needs no value.
-        if self.upkeep.quarantined.contains(store_key)
+        if self.maintenance.quarantined.contains(store_key)
             && !self.peek(key)?.is_some_and(|found| self.has_passed(found.deadline()))
         {
             return Ok(None);
@@ -145,9 +146,9 @@ impl Keyspace {
             Err(error) if error.is_unreadable() => {
                 self.roll_back();
                 self.complain(&error);
-                if self.upkeep.quarantined.len() < MAX_QUARANTINED {
-                    self.upkeep.quarantined.insert(store_key.to_vec());
-                    self.upkeep.quarantined_since.get_or_insert_with(Instant::now);
+                if self.maintenance.quarantined.len() < MAX_QUARANTINED {
+                    self.maintenance.quarantined.insert(store_key.to_vec());
+                    self.maintenance.quarantined_since.get_or_insert_with(Instant::now);
                 }
                 None
             }
@@ -159,11 +160,11 @@ impl Keyspace {
 
     /// Frees the bodies whose owner is a generation that no database has any more. Returns true if there may be more.
     fn free_orphans(&mut self, _: usize) -> Result<bool> {
-        if self.upkeep.orphans_from.is_none() && !std::mem::replace(&mut self.upkeep.has_no_orphans, true) {
-            self.upkeep.orphans_from = Some(vec![OWNERS]);
+        if self.maintenance.orphans_from.is_none() && !std::mem::replace(&mut self.maintenance.has_no_orphans, true) {
+            self.maintenance.orphans_from = Some(vec![OWNERS]);
         }
         let mut left = STEP;
-        while let Some(start) = self.upkeep.orphans_from.clone().filter(|_| left > 0) {
+        while let Some(start) = self.maintenance.orphans_from.clone().filter(|_| left > 0) {
             let mut orphans = Vec::new();
             let mut next = None;
             self.engine.scan(KeyRange { start, end: Some(vec![PARTS]) }, Direction::Forward, |key, _| {
@@ -185,9 +186,9 @@ impl Keyspace {
                 self.finish();
             }
             left = left.saturating_sub(orphans.len() + 1);
-            self.upkeep.orphans_from = next;
+            self.maintenance.orphans_from = next;
         }
-        Ok(self.upkeep.orphans_from.is_some() || !self.upkeep.has_no_orphans)
+        Ok(self.maintenance.orphans_from.is_some() || !self.maintenance.has_no_orphans)
     }
 }
 
@@ -209,8 +210,12 @@ mod tests {
             keys.flush_db(Db(0))
         });
         fixture.reopen();
-        while fixture.keys().run_upkeep() || fixture.keys().upkeep.is_fetching {
-            fixture.keys().take_fetched().into_iter().for_each(|(_, fetched)| fixture.keys().resume_upkeep(fetched));
+        while fixture.keys().run_maintenance() || fixture.keys().maintenance.is_fetching {
+            fixture
+                .keys()
+                .take_fetched()
+                .into_iter()
+                .for_each(|(_, fetched)| fixture.keys().resume_maintenance(fetched));
         }
         assert!(fixture.run(|keys| Ok(keys.get_string(moved)?.unwrap() == large)));
         fixture.run(|keys| keys.delete(moved));

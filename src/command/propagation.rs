@@ -74,37 +74,37 @@ impl<T: Words> Words for Option<T> {
 
 impl Context<'_> {
     #[inline]
-    pub fn wants_effects(&self) -> bool {
-        self.keys.changes.wants_effects && !self.session.hides_effects
+    pub fn is_propagating(&self) -> bool {
+        self.keys.changes.is_propagating && !self.session.skips_propagation
     }
 
     /// Has replicas run this in the session's database, in place of the request.
     #[inline]
-    pub fn effect(&mut self, words: &[&dyn Words]) {
-        if self.wants_effects() {
-            self.encode_effect(words);
+    pub fn propagate(&mut self, words: &[&dyn Words]) {
+        if self.is_propagating() {
+            self.encode_propagated(words);
         }
     }
 
     /// Deletes a key if it exists, which is all that replicas need to hear.
-    pub fn delete_in_effect(&mut self, key: Key) -> Result<()> {
+    pub fn delete_and_propagate(&mut self, key: Key) -> Result<()> {
         if self.keys.delete(key)? {
-            self.effect(&[&"DEL", &key]);
+            self.propagate(&[&"DEL", &key]);
         }
         Ok(())
     }
 
     /// For a command that has filled `key` anew with elements that another server might pick or order otherwise.
-    pub fn effect_of_storing<T: Words>(&mut self, key: Key, adder: &str, elements: &[T]) {
+    pub fn propagate_as_stored<T: Words>(&mut self, key: Key, adder: &str, elements: &[T]) {
         if self.keys.changes.has_own_writes() {
-            self.effect(&[&"DEL", &key]);
-            elements.chunks(BATCH).for_each(|batch| self.effect(&[&adder, &key, &Each(batch)]));
+            self.propagate(&[&"DEL", &key]);
+            elements.chunks(BATCH).for_each(|batch| self.propagate(&[&adder, &key, &Each(batch)]));
         }
     }
 
     #[inline(never)]
-    fn encode_effect(&mut self, words: &[&dyn Words]) {
-        self.keys.changes.add_effect(self.session.db, |bytes| {
+    fn encode_propagated(&mut self, words: &[&dyn Words]) {
+        self.keys.changes.add_propagated(self.session.db, |bytes| {
             let mut request = Reply { bytes: std::mem::take(bytes), ..Reply::default() };
             request.array(words.iter().map(|words| words.count()).sum());
             words.iter().for_each(|words| words.write(&mut request));
@@ -118,11 +118,12 @@ impl Context<'_> {
         if !self.keys.changes.has_own_writes() {
             return self.finish_statement();
         }
-        let is_sent = self.keys.changes.lacks_effects() && self.wants_effects() && command.is_sent_as_it_came();
+        let is_sent =
+            self.keys.changes.has_propagated_nothing() && self.is_propagating() && command.is_propagated_verbatim();
         self.session.last_write = self.keys.engine().last();
         self.finish_statement();
         if is_sent {
-            self.host.replication().feed.add(self.session.db, args);
+            self.host.replication().stream.add(self.session.db, args);
         }
     }
 }

@@ -9,7 +9,7 @@ use super::members::{FIELDS, MEMBERS, Members};
 
 /// What a command is likely to read.
 #[derive(Clone, Copy)]
-pub struct Wish<'a> {
+pub struct Prefetch<'a> {
     pub key: Key<'a>,
     /// The key's record is needed, and not just its index entry.
     pub value: bool,
@@ -20,24 +20,24 @@ pub struct Wish<'a> {
 type Group = SmallVec<[(StoreKey, bool); 16]>;
 
 impl Keyspace {
-    pub fn warm<'a>(&self, wishes: impl IntoIterator<Item = Wish<'a>>) {
-        let wishes: SmallVec<[Wish; 16]> = wishes.into_iter().collect();
-        if wishes.len() < 2 {
+    pub fn prefetch<'a>(&self, wanted: impl IntoIterator<Item = Prefetch<'a>>) {
+        let wanted: SmallVec<[Prefetch; 16]> = wanted.into_iter().collect();
+        if wanted.len() < 2 {
             return;
         }
-        let (mut group, runs) = (Group::new(), || wishes.chunk_by(|a, b| a.key == b.key));
+        let (mut group, runs) = (Group::new(), || wanted.chunk_by(|a, b| a.key == b.key));
         group.extend(runs().filter_map(|run| Some((self.store_key(run[0].key).ok()?, run[0].value))));
         for run in runs() {
             self.usage.prefetch(self.usage_key(run[0].key));
         }
-        self.engine.warm(&group);
+        self.engine.prefetch(&group);
         group.clear();
         for run in runs().filter(|run| run[0].member.is_some()) {
             let Some(members) = self.guess_members(run[0].key) else { continue };
-            let named = run.iter().filter_map(|wish| wish.member);
+            let named = run.iter().filter_map(|wanted| wanted.member);
             group.extend(named.filter_map(|(member, value)| Some((members.cheap_key(member)?, value))));
         }
-        self.engine.warm(&group);
+        self.engine.prefetch(&group);
     }
 
     fn guess_members<'a>(&self, key: Key<'a>) -> Option<Members<'a>> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::layout::{ALARMS, Tag};
+use super::layout::{FIELD_EXPIRY_INDEX, Tag};
 use super::{Deadline, Key, Keyspace, Result};
 use crate::store::successor;
 
@@ -29,9 +29,10 @@ impl Expiry {
 impl Keyspace {
     #[cold]
     pub(super) fn move_own_deadline(&mut self, key: Key, old: Deadline, new: Deadline) {
-        if let (false, true, Ok(store_key)) = (self.is_timeless, old != new && new.is_set(), self.store_key(key)) {
-            self.upkeep.expiry.own_deadlines.remove(&(old, store_key.to_vec()));
-            self.upkeep.expiry.own_deadlines.insert((new, store_key.to_vec()));
+        if let (false, true, Ok(store_key)) = (self.is_expiry_disabled, old != new && new.is_set(), self.store_key(key))
+        {
+            self.maintenance.expiry.own_deadlines.remove(&(old, store_key.to_vec()));
+            self.maintenance.expiry.own_deadlines.insert((new, store_key.to_vec()));
         }
     }
 
@@ -40,31 +41,31 @@ impl Keyspace {
         if self.is_following {
             return self.expire_own(budget);
         }
-        self.upkeep.expiry.own_deadlines.clear();
-        while budget > 0 && self.upkeep.expiry.due_from.is_some() {
+        self.maintenance.expiry.own_deadlines.clear();
+        while budget > 0 && self.maintenance.expiry.due_from.is_some() {
             self.expire_batch(&mut budget)?;
         }
-        Ok(self.upkeep.expiry.due_from.is_some())
+        Ok(self.maintenance.expiry.due_from.is_some())
     }
 
     fn expire_own(&mut self, budget: usize) -> Result<bool> {
         for _ in 0..budget {
-            let due = self.upkeep.expiry.own_deadlines.first().filter(|first| self.has_passed(first.0)).cloned();
+            let due = self.maintenance.expiry.own_deadlines.first().filter(|first| self.has_passed(first.0)).cloned();
             let Some(due) = due else { return Ok(false) };
             if self.on_key(&due.1, |keys, key| keys.expire_fields(key, BATCH))? >= Some(BATCH) {
                 return Ok(true);
             }
-            self.upkeep.expiry.own_deadlines.remove(&due);
+            self.maintenance.expiry.own_deadlines.remove(&due);
         }
         Ok(true)
     }
 
     fn expire_batch(&mut self, budget: &mut usize) -> Result<()> {
-        let from = self.upkeep.expiry.due_from.as_deref().unwrap_or_default();
+        let from = self.maintenance.expiry.due_from.as_deref().unwrap_or_default();
         let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), BATCH)?;
         for (place, store_key) in due.iter().enumerate() {
             // The index may be behind, so the lookup has the last word.
-            let removed = match store_key.strip_prefix(&[ALARMS]) {
+            let removed = match store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]) {
                 Some(owner) => self.on_key(owner, |keys, key| keys.expire_fields(key, BATCH)),
                 None => self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(|_| 1)),
             };
@@ -74,13 +75,14 @@ impl Keyspace {
             let removed = removed?.unwrap_or(0);
             *budget = budget.saturating_sub(removed.max(1));
             // A hash with more fields to go is taken up again.
-            self.upkeep.expiry.due_from = Some(if removed < BATCH { successor(store_key) } else { store_key.clone() });
+            self.maintenance.expiry.due_from =
+                Some(if removed < BATCH { successor(store_key) } else { store_key.clone() });
             if removed >= BATCH || *budget == 0 {
                 return Ok(());
             }
         }
         // Until the index hears of the removals, each pass would find the same keys again.
-        if due.len() < BATCH && self.upkeep.expiry.due_from.take().is_some_and(|reached| !reached.is_empty()) {
+        if due.len() < BATCH && self.maintenance.expiry.due_from.take().is_some_and(|reached| !reached.is_empty()) {
             self.engine.hurry_index();
         }
         Ok(())
@@ -89,7 +91,7 @@ impl Keyspace {
     /// Adds to the next fetch what the removal of these keys will read.
     fn want_records(&self, due: &[Vec<u8>]) {
         for store_key in due {
-            let owner = store_key.strip_prefix(&[ALARMS]);
+            let owner = store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]);
             let is_large = || matches!(self.engine.get(store_key), Ok(Some(entry)) if Tag::decode(entry.tag).is_ok_and(|tag| tag.is_large));
             if owner.is_some() || is_large() {
                 self.engine.want(owner.unwrap_or(store_key), true);

@@ -1,4 +1,4 @@
-//! Adding places, and looking them up by name.
+//! Adding members, and looking them up by name.
 
 use super::grid::Point;
 use super::{parse_point, parse_unit, reply_distance, reply_point, shape};
@@ -9,30 +9,30 @@ use crate::resp::Reply;
 pub const COMMANDS: &[Command] = &[
     Command::grow("geoadd", -5, geoadd).uses(Use::CHANGE).doc(
         "key [NX|XX] [CH] longitude latitude member [longitude latitude member ...]",
-        "Adds places to a sorted set, or moves them."),
+        "Adds members to a sorted set, or moves them."),
     Command::read("geodist", -4, geodist)
-        .doc("key member member [M|KM|FT|MI]", "Returns the distance between two places."),
+        .doc("key member member [M|KM|FT|MI]", "Returns the distance between two members."),
     Command::read("geohash", -2, |cx, args| describe(cx, args, Reply::null, |reply, at| reply.bulk(at.geohash())))
-        .doc("key [member ...]", "Returns the standard geohashes of places."),
+        .doc("key [member ...]", "Returns the standard geohashes of members."),
     Command::read("geopos", -2, |cx, args| describe(cx, args, Reply::null_array, reply_point))
-        .doc("key [member ...]", "Returns the longitudes and latitudes of places."),
+        .doc("key [member ...]", "Returns the longitudes and latitudes of members."),
 ];
 
 fn geoadd(cx: &mut Context, args: Args) -> Result<()> {
     let options = args[2..].iter().take_while(|word| word.is("NX") || word.is("XX") || word.is("CH")).count();
-    let (options, places) = args[2..].split_at(options);
+    let (options, members) = args[2..].split_at(options);
     let [only_new, only_old, counts_moved] = ["NX", "XX", "CH"].map(|name| options.iter().any(|word| word.is(name)));
-    let (places @ [_, ..], []) = places.as_chunks() else { return Err(SYNTAX) };
+    let (members @ [_, ..], []) = members.as_chunks() else { return Err(SYNTAX) };
     if only_new && only_old {
         return Err(SYNTAX);
     }
-    let scores = places.iter().map(|[longitude, latitude, _]| parse_point(longitude, latitude).map(Point::score));
+    let scores = members.iter().map(|[longitude, latitude, _]| parse_point(longitude, latitude).map(Point::score));
     let scores = scores.collect::<Result<Vec<_>>>()?;
     let (mut set, mut added, mut moved) = (cx.keys.sorted_set_or_empty(cx.key(args[1]))?, 0, 0);
     let is_allowed = |old: Option<f64>| if old.is_some() { !only_new } else { !only_old };
     for (at, score) in scores.into_iter().enumerate() {
-        let old = set.update(cx.keys, places[at][2], |old| is_allowed(old).then_some(score));
-        match set.wanting(cx.keys, places[at..].iter().map(|place| place[2]), old)? {
+        let old = set.update(cx.keys, members[at][2], |old| is_allowed(old).then_some(score));
+        match set.wanting(cx.keys, members[at..].iter().map(|located| located[2]), old)? {
             old if !is_allowed(old) => {}
             None => added += 1,
             Some(old) => moved += usize::from(old != score),

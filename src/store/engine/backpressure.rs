@@ -1,4 +1,4 @@
-//! Flow control: when the active table is frozen, and when writers have to wait.
+//! Backpressure control: when the active table is frozen, and when writers have to wait.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -28,7 +28,7 @@ pub enum Admission {
     Wait,
 }
 
-pub struct Flow {
+pub struct Backpressure {
     admission: Admission,
     table_start: (Position, Instant),
     /// The index is needed sooner than the table's size or age would have it.
@@ -39,9 +39,9 @@ pub struct Flow {
     pub skipped: std::cell::Cell<usize>,
 }
 
-impl Flow {
-    pub fn new(position: Position, now: Instant) -> Flow {
-        Flow {
+impl Backpressure {
+    pub fn new(position: Position, now: Instant) -> Backpressure {
+        Backpressure {
             admission: Admission::Open,
 
             table_start: (position, now),
@@ -55,7 +55,7 @@ impl Flow {
 impl Engine {
     #[inline]
     pub fn admission(&self) -> Admission {
-        if self.forming.memory() > MAX_BATCH { Admission::Wait } else { self.flow.admission }
+        if self.pending.memory() > MAX_BATCH { Admission::Wait } else { self.backpressure.admission }
     }
 
     /// Whether a write that nobody asked for, such as that of a cached result, would do no harm.
@@ -69,7 +69,7 @@ impl Engine {
         let keys = self.view.trees.iter().map(|tree| tree.keys).sum::<u64>() / 4;
         let keys =
             self.shared.options.table_keys.unwrap_or(keys.clamp(*TABLE_KEYS.start(), *TABLE_KEYS.end()) as usize);
-        let (start, end) = (self.flow.table_start.0, self.acknowledged);
+        let (start, end) = (self.backpressure.table_start.0, self.acknowledged);
         let loads = [
             self.active.len() as f64 / keys as f64,
             self.active.memory() as f64 / budget.table() as f64,
@@ -78,7 +78,7 @@ impl Engine {
         ];
         // Near a bound, what the index has not heard of can be neither compacted nor evicted, so there must be little of it.
         let near_bound = self
-            .flow
+            .backpressure
             .table_limit
             .map(|limit| (end.logged - start.logged).max(self.active.index_size() as u64) as f64 / limit as f64);
         loads.into_iter().chain(near_bound).fold(0.0, f64::max)
@@ -95,7 +95,7 @@ impl Engine {
         let has_room = self.frozen.len() < MAX_FROZEN;
         let mut load = if self.active.is_empty() { 0.0 } else { self.table_load() };
         // Once stepping over tombstones has cost as much as applying them would, they are applied.
-        let is_wanted = self.flow.is_flush_wanted || self.flow.skipped.get() > self.active.len() + 256;
+        let is_wanted = self.backpressure.is_flush_wanted || self.backpressure.skipped.get() > self.active.len() + 256;
         let is_due = self.has_unfrozen() && (load >= 1.0 && has_room || is_wanted && self.frozen.is_empty());
         let must_drain = is_due && self.has_unacknowledged();
         if is_due && !must_drain {
@@ -115,14 +115,14 @@ impl Engine {
             () if must_wait => Admission::Wait,
             () => on_disk,
         };
-        let stalls = self.flow.admission == Admission::Open && admission != Admission::Open && !must_drain;
+        let stalls = self.backpressure.admission == Admission::Open && admission != Admission::Open && !must_drain;
         self.counts.write_stalls += u64::from(stalls);
-        self.flow.admission = admission;
+        self.backpressure.admission = admission;
     }
 
     /// Whether the log holds, or is about to hold, anything that has not been queued for the index.
     fn has_unfrozen(&self) -> bool {
-        !self.active.is_empty() || self.acknowledged.seq > self.flow.table_start.0.seq
+        !self.active.is_empty() || self.acknowledged.seq > self.backpressure.table_start.0.seq
     }
 
     /// Queues the active table for the index. Everything in it must have been acknowledged.
@@ -136,20 +136,21 @@ impl Engine {
         let table = Arc::new(table);
         self.shared.enqueue_everywhere(|| Job::Table(table.clone()));
         self.frozen.push(table);
-        (self.flow.table_start, self.flow.is_flush_wanted) = ((self.acknowledged, Instant::now()), false);
-        self.flow.skipped.set(0);
+        (self.backpressure.table_start, self.backpressure.is_flush_wanted) =
+            ((self.acknowledged, Instant::now()), false);
+        self.backpressure.skipped.set(0);
         self.measure_tables();
     }
 
     /// For whenever the room may have changed by a segment or more.
     pub(super) fn limit_tables(&mut self) {
-        let room = self.shared.provider.room();
-        self.flow.table_limit = room.is_tight().then(|| room.headroom() / 6);
+        let room = self.shared.provider.disk_space();
+        self.backpressure.table_limit = room.is_tight().then(|| room.headroom() / 6);
     }
 
     /// Has the index hear of the latest writes as soon as it is free.
     pub fn hurry_index(&mut self) {
-        self.flow.is_flush_wanted |= self.has_unfrozen();
+        self.backpressure.is_flush_wanted |= self.has_unfrozen();
     }
 
     pub(super) fn measure_tables(&self) {
@@ -163,10 +164,10 @@ impl Engine {
         self.heat.get_mut().tick(&self.shared, &self.view);
         self.limit_tables();
         if !self.has_unfrozen() {
-            self.flow.table_start.1 = Instant::now();
+            self.backpressure.table_start.1 = Instant::now();
         } else {
-            self.flow.is_flush_wanted |=
-                self.flow.table_start.1.elapsed() > MAX_TABLE_AGE || self.active.earliest <= now;
+            self.backpressure.is_flush_wanted |=
+                self.backpressure.table_start.1.elapsed() > MAX_TABLE_AGE || self.active.earliest <= now;
         }
         self.measure_tables();
         self.regulate();

@@ -3,25 +3,25 @@
 //! A *unit* is all that one request of a client has led to. One of several requests goes between MULTI and EXEC, so that
 //! no replica ever shows, or stops at, half of it.
 
-use super::Id;
+use super::ReplId;
 use super::backlog::Backlog;
-use super::ledger::Ledger;
-use crate::keyspace::{Bookmark, Db};
+use super::durable::DurableOffsets;
+use crate::keyspace::{Db, ReplicationPosition};
 
 const MULTI: &[u8] = b"*1\r\n$5\r\nMULTI\r\n";
 const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
-pub struct Feed {
-    id: Id,
+pub struct ReplicationStream {
+    id: ReplId,
     /// An earlier name, and the offset up to which it is the same stream.
-    previous: Option<(Id, u64)>,
+    previous: Option<(ReplId, u64)>,
     /// If not, the id and the offset say nothing about the data, and nobody has been told them for good.
     is_kept: bool,
     /// The id is from an earlier run, which may have sent more under it than it has stored. It is changed only when that is
     /// needed, so that a server which is restarted and then made a replica goes on where it was.
     is_inherited: bool,
     pub backlog: Backlog,
-    pub ledger: Ledger,
+    pub durable: DurableOffsets,
     /// The database that the stream has selected at its end.
     db: Db,
     db_before_unit: Db,
@@ -37,16 +37,17 @@ enum Unit {
     Several(u64),
 }
 
-impl Feed {
-    pub fn new(bookmark: Option<Bookmark>) -> Feed {
-        let Bookmark { id, offset, db } = bookmark.unwrap_or(Bookmark { id: Id::random().0, offset: 0, db: Db(0) });
-        Feed {
-            id: Id(id),
+impl ReplicationStream {
+    pub fn new(replication_position: Option<ReplicationPosition>) -> ReplicationStream {
+        let ReplicationPosition { id, offset, db } =
+            replication_position.unwrap_or(ReplicationPosition { id: ReplId::random().0, offset: 0, db: Db(0) });
+        ReplicationStream {
+            id: ReplId(id),
             previous: None,
-            is_kept: bookmark.is_some(),
-            is_inherited: bookmark.is_some(),
+            is_kept: replication_position.is_some(),
+            is_inherited: replication_position.is_some(),
             backlog: Backlog::at(offset),
-            ledger: Ledger::at(offset),
+            durable: DurableOffsets::at(offset),
             db,
             db_before_unit: db,
             must_select: true,
@@ -54,11 +55,11 @@ impl Feed {
         }
     }
 
-    pub fn id(&self) -> Id {
+    pub fn id(&self) -> ReplId {
         self.id
     }
 
-    pub fn previous(&self) -> Option<(Id, u64)> {
+    pub fn previous(&self) -> Option<(ReplId, u64)> {
         self.previous
     }
 
@@ -77,12 +78,12 @@ impl Feed {
     }
 
     #[inline]
-    pub fn bookmark(&self) -> Option<Bookmark> {
-        self.is_kept.then(|| Bookmark { id: self.id.0, offset: self.offset(), db: self.db })
+    pub fn replication_position(&self) -> Option<ReplicationPosition> {
+        self.is_kept.then(|| ReplicationPosition { id: self.id.0, offset: self.offset(), db: self.db })
     }
 
     /// Goes on under another id. Readers that know the present one may still join.
-    pub fn rename(&mut self, id: Id) {
+    pub fn rename(&mut self, id: ReplId) {
         self.previous = self.is_kept.then_some((self.id, self.offset()));
         (self.id, self.is_inherited, self.must_select) = (id, false, true);
     }
@@ -91,7 +92,7 @@ impl Feed {
     #[inline]
     pub fn claim(&mut self) {
         if self.is_inherited || !self.is_kept {
-            self.rename(Id::random());
+            self.rename(ReplId::random());
             self.is_kept = true;
         }
     }
@@ -99,19 +100,23 @@ impl Feed {
     /// Ends the stream for good. No reader can go on from any part of it.
     pub fn abandon(&mut self) {
         let offset = self.offset();
-        *self = Feed { backlog: Backlog::at(offset), ledger: Ledger::at(offset), ..Feed::new(None) };
+        *self = ReplicationStream {
+            backlog: Backlog::at(offset),
+            durable: DurableOffsets::at(offset),
+            ..ReplicationStream::new(None)
+        };
     }
 
     /// Takes back what stands for writes that have been lost.
     pub fn cut_to_logged(&mut self) {
-        self.ledger.cut();
-        self.backlog.truncate(self.ledger.logged);
+        self.durable.cut();
+        self.backlog.truncate(self.durable.logged);
         // What comes next must not pass for what the log may hold after all.
         self.is_inherited = self.is_kept;
     }
 
     /// Whether a reader that has this much of the stream `id` can be given the rest.
-    pub fn can_continue(&self, id: Id, offset: u64) -> bool {
+    pub fn can_continue(&self, id: ReplId, offset: u64) -> bool {
         let is_same = id == self.id || self.previous.is_some_and(|previous| previous.0 == id && offset <= previous.1);
         self.is_kept && is_same && (self.backlog.start()..=self.offset()).contains(&offset)
     }
@@ -219,17 +224,17 @@ mod tests {
 
     #[test]
     fn a_stream_from_an_earlier_run_is_renamed_before_it_grows() {
-        let old = Id([b'a'; 40]);
-        let mut feed = Feed::new(Some(Bookmark { id: old.0, offset: 50, db: Db(0) }));
-        feed.add_message(Db(0), &[b"PUBLISH", b"news", b"hello"]);
-        assert_eq!((feed.id(), feed.offset(), feed.end_unit()), (old, 50, false));
-        feed.add(Db(0), &[b"DEL", b"key"]);
-        assert_eq!(feed.previous(), Some((old, 50)));
-        let (new, end) = (feed.id(), feed.offset());
-        let asked = [(old, 49), (old, 50), (old, 51), (new, 51), (new, end), (new, end + 1), (Id::NONE, 50)];
-        assert_eq!(asked.map(|(id, at)| feed.can_continue(id, at)), [false, true, false, true, true, false, false]);
-        feed.abandon();
-        feed.claim();
-        assert!(!feed.can_continue(new, end));
+        let old = ReplId([b'a'; 40]);
+        let mut stream = ReplicationStream::new(Some(ReplicationPosition { id: old.0, offset: 50, db: Db(0) }));
+        stream.add_message(Db(0), &[b"PUBLISH", b"news", b"hello"]);
+        assert_eq!((stream.id(), stream.offset(), stream.end_unit()), (old, 50, false));
+        stream.add(Db(0), &[b"DEL", b"key"]);
+        assert_eq!(stream.previous(), Some((old, 50)));
+        let (new, end) = (stream.id(), stream.offset());
+        let asked = [(old, 49), (old, 50), (old, 51), (new, 51), (new, end), (new, end + 1), (ReplId::NONE, 50)];
+        assert_eq!(asked.map(|(id, at)| stream.can_continue(id, at)), [false, true, false, true, true, false, false]);
+        stream.abandon();
+        stream.claim();
+        assert!(!stream.can_continue(new, end));
     }
 }

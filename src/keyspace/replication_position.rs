@@ -15,13 +15,13 @@ const LINEAGE: &[u8] = &[SERVER, b'l'];
 const LEN: usize = 50;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Bookmark {
+pub struct ReplicationPosition {
     pub id: [u8; 40],
     pub offset: u64,
     pub db: Db,
 }
 
-impl Bookmark {
+impl ReplicationPosition {
     fn encode(self) -> [u8; LEN] {
         let mut record = [0; LEN];
         record[..40].copy_from_slice(&self.id);
@@ -30,11 +30,11 @@ impl Bookmark {
         record
     }
 
-    fn decode(record: &[u8]) -> Option<Bookmark> {
+    fn decode(record: &[u8]) -> Option<ReplicationPosition> {
         let (id, rest) = record.split_first_chunk().filter(|(id, _)| id.iter().all(u8::is_ascii_alphanumeric))?;
         let mut fields = Fields(rest);
         let offset = fields.u64().filter(|&offset| i64::try_from(offset).is_ok())?;
-        Some(Bookmark { id: *id, offset, db: Db(fields.u16()?) })
+        Some(ReplicationPosition { id: *id, offset, db: Db(fields.u16()?) })
     }
 }
 
@@ -44,29 +44,37 @@ impl Keyspace {
         Ok(value.map(|value| value.into_owned()))
     }
 
-    /// The stored bookmark, which is kept from then on. It must be asked for before the first write.
-    pub fn take_up_bookmark(&mut self) -> Option<Bookmark> {
+    /// The stored replication position, which is kept from then on. It must be asked for before the first write.
+    pub fn load_replication_position(&mut self) -> Option<ReplicationPosition> {
         let record =
             self.own_record(BOOKMARK).inspect_err(|error| log::warn!("The replication offset is lost: {error}"));
         // One that cannot be used now must not outlive the next write, and be used later.
-        self.has_bookmark = !record.as_ref().is_ok_and(|record| record.as_ref().is_none_or(|bytes| *bytes == [0; LEN]));
-        let bookmark = record.ok().flatten().and_then(|record| Bookmark::decode(&record));
-        let bookmark = bookmark.filter(|bookmark| self.db(bookmark.db.0.into()).is_some());
-        self.set_bookmark(bookmark);
-        bookmark
+        self.has_replication_position =
+            !record.as_ref().is_ok_and(|record| record.as_ref().is_none_or(|bytes| *bytes == [0; LEN]));
+        let replication_position = record.ok().flatten().and_then(|record| ReplicationPosition::decode(&record));
+        let replication_position =
+            replication_position.filter(|replication_position| self.db(replication_position.db.0.into()).is_some());
+        self.set_replication_position(replication_position);
+        replication_position
     }
 
     /// Says what the finished statements amount to. It is committed with them, so it must be right at every commit.
     /// One that follows `None` may be set only when everything is committed.
     #[inline]
-    pub fn set_bookmark(&mut self, bookmark: Option<Bookmark>) {
-        if std::mem::replace(&mut self.has_bookmark, bookmark.is_some()) || bookmark.is_some() {
-            self.engine.set_stamp(BOOKMARK, &bookmark.map_or([0; LEN], Bookmark::encode), bookmark.is_none());
+    pub fn set_replication_position(&mut self, replication_position: Option<ReplicationPosition>) {
+        if std::mem::replace(&mut self.has_replication_position, replication_position.is_some())
+            || replication_position.is_some()
+        {
+            self.engine.set_stamp(
+                BOOKMARK,
+                &replication_position.map_or([0; LEN], ReplicationPosition::encode),
+                replication_position.is_none(),
+            );
         }
     }
 
-    /// Has the next commit store the bookmark even if no data has changed.
-    pub fn save_bookmark(&mut self) -> Result<()> {
+    /// Has the next commit store the replication position even if no data has changed.
+    pub fn save_replication_position(&mut self) -> Result<()> {
         Ok(self.engine.stage_changed_stamp()?)
     }
 
@@ -79,16 +87,19 @@ impl Keyspace {
     }
 
     /// Closes the store, has `swap` put another's files in their place, and opens what is there then. Everything must have
-    /// been flushed, and no snapshot may be alive. It returns the new bookmark too. After an error the keyspace can no
+    /// been flushed, and no snapshot may be alive. It returns the new replication position too. After an error the keyspace can no
     /// longer be used.
-    pub fn exchange<T>(&mut self, swap: impl FnOnce() -> std::io::Result<T>) -> Result<(T, Option<Bookmark>)> {
+    pub fn exchange<T>(
+        &mut self,
+        swap: impl FnOnce() -> std::io::Result<T>,
+    ) -> Result<(T, Option<ReplicationPosition>)> {
         let may_wait = self.set_may_wait(true);
         let (lineage, last) = (self.lineage().unwrap_or(self.engine.store_id()), self.engine.last());
         let swapped = self.engine.reopen_after(swap)?;
-        (self.upkeep, self.cursors) = Default::default();
+        (self.maintenance, self.cursors) = Default::default();
         self.evictor.forget_victims();
         self.catalog = Catalog::load(&self.engine, self.databases())?;
-        let bookmark = self.take_up_bookmark();
+        let replication_position = self.load_replication_position();
         // Backups go on where they were, so they must see neither another store nor an earlier one.
         self.begin(Intent::Shrink);
         self.engine.skip_to(last);
@@ -100,7 +111,7 @@ impl Keyspace {
         self.changes.record(Change::Flushed(None));
         self.finish();
         self.set_may_wait(may_wait);
-        Ok((swapped, bookmark))
+        Ok((swapped, replication_position))
     }
 }
 
@@ -109,8 +120,8 @@ mod tests {
     use super::*;
     use crate::keyspace::testing::{Fixture, key};
 
-    fn at(offset: u64) -> Option<Bookmark> {
-        Some(Bookmark { id: [b'a'; 40], offset, db: Db(3) })
+    fn at(offset: u64) -> Option<ReplicationPosition> {
+        Some(ReplicationPosition { id: [b'a'; 40], offset, db: Db(3) })
     }
 
     fn write(keys: &mut Keyspace, name: &'static str) {
@@ -119,33 +130,33 @@ mod tests {
     }
 
     #[test]
-    fn the_bookmark_is_committed_with_the_writes_and_with_nothing_else() {
+    fn the_replication_position_is_committed_with_the_writes_and_with_nothing_else() {
         let mut fixture = Fixture::new();
         let keys = fixture.keys();
-        assert_eq!(keys.take_up_bookmark(), None);
-        keys.set_bookmark(at(1));
+        assert_eq!(keys.load_replication_position(), None);
+        keys.set_replication_position(at(1));
         write(keys, "taken back");
         keys.roll_back();
         assert!(!keys.engine().has_unacknowledged());
         write(keys, "kept");
         keys.finish();
-        keys.set_bookmark(at(2));
+        keys.set_replication_position(at(2));
         let _ = keys.flush();
-        keys.set_bookmark(at(3));
+        keys.set_replication_position(at(3));
         write(keys, "abandoned");
         keys.abandon();
         fixture.reopen();
-        assert_eq!((fixture.keys().take_up_bookmark(), fixture.keys().key_count()), (at(2), 1));
+        assert_eq!((fixture.keys().load_replication_position(), fixture.keys().key_count()), (at(2), 1));
 
-        fixture.keys().set_bookmark(at(4));
-        fixture.keys().save_bookmark().unwrap();
+        fixture.keys().set_replication_position(at(4));
+        fixture.keys().save_replication_position().unwrap();
         fixture.reopen();
-        assert_eq!(fixture.keys().take_up_bookmark(), at(4));
+        assert_eq!(fixture.keys().load_replication_position(), at(4));
 
-        fixture.keys().set_bookmark(None);
+        fixture.keys().set_replication_position(None);
         write(fixture.keys(), "unmarked");
         fixture.keys().finish();
         fixture.reopen();
-        assert_eq!(fixture.keys().take_up_bookmark(), None);
+        assert_eq!(fixture.keys().load_replication_position(), None);
     }
 }

@@ -4,25 +4,25 @@ use std::fmt;
 
 /// 40 letters and digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Id(pub [u8; 40]);
+pub struct ReplId(pub [u8; 40]);
 
-impl Id {
+impl ReplId {
     /// What INFO shows where there is none.
-    pub const NONE: Id = Id([b'0'; 40]);
+    pub const NONE: ReplId = ReplId([b'0'; 40]);
 
     /// Servers that start from one image at one moment must still differ, so the clock alone will not do.
-    pub fn random() -> Id {
+    pub fn random() -> ReplId {
         let mut bytes = [0; 40];
         getrandom::fill(&mut bytes).unwrap_or_else(|_| fastrand::fill(&mut bytes));
-        Id(bytes.map(|byte| b"0123456789abcdef"[usize::from(byte % 16)]))
+        ReplId(bytes.map(|byte| b"0123456789abcdef"[usize::from(byte % 16)]))
     }
 
-    pub fn parse(text: &[u8]) -> Option<Id> {
-        text.try_into().ok().map(Id).filter(|id| id.0.iter().all(u8::is_ascii_alphanumeric))
+    pub fn parse(text: &[u8]) -> Option<ReplId> {
+        text.try_into().ok().map(ReplId).filter(|id| id.0.iter().all(u8::is_ascii_alphanumeric))
     }
 }
 
-impl fmt::Display for Id {
+impl fmt::Display for ReplId {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.escape_ascii().fmt(out)
     }
