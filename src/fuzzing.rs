@@ -22,7 +22,10 @@ pub const TARGETS: [Target; 4] = [
 
 /// The requests in `input`, and the error that ends them, when it arrives `step` bytes at a time.
 fn scan(input: &[u8], step: usize) -> (Vec<Vec<Vec<u8>>>, Option<ProtocolError>) {
-    let (mut scanner, mut buffer, mut places, mut requests) = (Scanner::default(), Vec::new(), Vec::new(), Vec::new());
+    let mut scanner = Scanner::default();
+    let mut buffer = Vec::new();
+    let mut places = Vec::new();
+    let mut requests = Vec::new();
     for piece in input.chunks(step) {
         buffer.extend_from_slice(piece);
         loop {
@@ -71,7 +74,11 @@ mod tests {
             0 => drop(input.drain(span)),
             1 => drop(input.splice(at..at, input[span].to_vec())),
             2 => input[span].fill([0, 0xff, 0x7f, b'9'][random.usize(..4)]),
-            _ => input[at..].iter_mut().take(1).for_each(|byte| *byte ^= 1 << random.u32(..8)),
+            _ => {
+                for byte in input[at..].iter_mut().take(1) {
+                    *byte ^= 1 << random.u32(..8);
+                }
+            }
         }
     }
 
@@ -81,8 +88,11 @@ mod tests {
             TARGETS.iter().flat_map(|target| (target.samples)().into_iter().map(move |s| (target, s)))
         {
             for seed in 0..2000 {
-                let (mut input, mut random) = (sample.clone(), fastrand::Rng::with_seed(seed));
-                (0..seed % 5).for_each(|_| mutate(&mut input, &mut random));
+                let mut input = sample.clone();
+                let mut random = fastrand::Rng::with_seed(seed);
+                for _ in 0..seed % 5 {
+                    mutate(&mut input, &mut random);
+                }
                 let has_returned = std::panic::catch_unwind(|| (target.run)(&input)).is_ok();
                 assert!(has_returned, "{} of b\"{}\"", target.name, input.escape_ascii());
             }

@@ -21,7 +21,8 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
             return match_piece(piece, &text[text.len() - width..]).is_ok();
         }
         let Some(at) = find_piece(piece, text, &mut steps) else { return false };
-        (pattern, text) = (after, &text[at + width..]);
+        pattern = after;
+        text = &text[at + width..];
     }
     text.is_empty()
 }
@@ -29,10 +30,12 @@ pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
 /// Matches up to the first star against the start of `text`. Returns how much of each that took, or else how much of
 /// the pattern it has read.
 fn match_piece(pattern: &[u8], text: &[u8]) -> Result<(usize, usize), usize> {
-    let (mut len, mut width) = (0, 0);
+    let mut len = 0;
+    let mut width = 0;
     while pattern.get(len).is_some_and(|&next| next != b'*') {
         let (is_match, element_len) = match_one(&pattern[len..], *text.get(width).ok_or(len)?);
-        (len, width) = (len + element_len, width + 1);
+        len = len + element_len;
+        width = width + 1;
         if !is_match {
             return Err(len);
         }
@@ -42,9 +45,11 @@ fn match_piece(pattern: &[u8], text: &[u8]) -> Result<(usize, usize), usize> {
 
 /// The length of the pattern up to the first star, and how many bytes that matches, unless they are more than `most`.
 fn measure_piece(pattern: &[u8], most: usize) -> Option<(usize, usize)> {
-    let (mut len, mut width) = (0, 0);
+    let mut len = 0;
+    let mut width = 0;
     while width <= most && pattern.get(len).is_some_and(|&next| next != b'*') {
-        (len, width) = (len + match_one(&pattern[len..], 0).1, width + 1);
+        len = len + match_one(&pattern[len..], 0).1;
+        width = width + 1;
     }
     (width <= most).then_some((len, width))
 }
@@ -80,7 +85,8 @@ fn match_one(pattern: &[u8], byte: u8) -> (bool, usize) {
 
 /// Whether the class holds `byte`, and its length. One that is not closed runs to the end of the pattern.
 fn match_class(class: &[u8], byte: u8) -> (bool, usize) {
-    let (mut found, mut at) = (false, 0);
+    let mut found = false;
+    let mut at = 0;
     loop {
         let (holds, len) = match class[at..] {
             [] => return (found, at),
@@ -89,7 +95,8 @@ fn match_class(class: &[u8], byte: u8) -> (bool, usize) {
             [from, b'-', to, ..] => ((from.min(to)..=from.max(to)).contains(&byte), 3),
             [literal, ..] => (literal == byte, 1),
         };
-        (found, at) = (found | holds, at + len);
+        found = found | holds;
+        at = at + len;
     }
 }
 
@@ -150,14 +157,16 @@ mod tests {
         let mut draw =
             |from: &[u8]| (0..random.usize(..8)).map(|_| from[random.usize(..from.len())]).collect::<Vec<_>>();
         for _ in 0..100_000 {
-            let (pattern, text) = (draw(b"aab***?[]^-\\"), draw(b"aaabb*]"));
+            let pattern = draw(b"aab***?[]^-\\");
+            let text = draw(b"aaabb*]");
             assert_eq!(matches(&pattern, &text), slowly(&pattern, &text), "{pattern:?} on {text:?}");
         }
     }
 
     #[test]
     fn long_pieces_do_not_take_the_product_of_the_lengths() {
-        let (run, text) = ("a".repeat(100_000), "a".repeat(200_000) + "b");
+        let run = "a".repeat(100_000);
+        let text = "a".repeat(200_000) + "b";
         for (pattern, expected) in [("*Rb", true), ("*R?b", true), ("*Rb*", true), ("*Rc*", false), ("*R?c*", false)] {
             assert_eq!(matches(pattern.replace('R', &run).as_bytes(), text.as_bytes()), expected, "{pattern}");
         }

@@ -66,8 +66,8 @@ pub fn format_double(value: f64) -> String {
     }
     let scientific = format!("{value:e}");
     let (significand, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
-    let (digits, exponent) =
-        (significand.bytes().filter(u8::is_ascii_digit).count() as i32, exponent.parse().unwrap_or(0));
+    let digits = significand.bytes().filter(u8::is_ascii_digit).count() as i32;
+    let exponent = exponent.parse().unwrap_or(0);
     let last_place: i32 = exponent - (digits - 1);
     let is_plain = if last_place >= 0 { last_place < 8 } else { last_place > -7 || i32::abs(exponent) < 4 };
     if is_plain { value.to_string() } else { format!("{significand}e{exponent:+}") }
@@ -101,13 +101,17 @@ impl Extended {
         const SCALE: u128 = 10u128.pow(17);
         let sum = Some(Extended((self.0 + other.0).value)).filter(|sum| sum.is_finite())?.0;
         let bits = sum.to_bits();
-        let (significand, exponent) = (bits as u64, (bits >> 64) as i32 % 0x8000 - 16383 - 63);
+        let significand = bits as u64;
+        let exponent = (bits >> 64) as i32 % 0x8000 - 16383 - 63;
         let digits = match exponent {
             0.. => shifted_decimal(significand, exponent as u32),
             ..-126 => "0".to_owned(),
             _ => {
-                let (scaled, shift) = (u128::from(significand) * SCALE, exponent.unsigned_abs());
-                let (floor, rest, half) = (scaled >> shift, scaled & ((1 << shift) - 1), 1 << (shift - 1));
+                let scaled = u128::from(significand) * SCALE;
+                let shift = exponent.unsigned_abs();
+                let floor = scaled >> shift;
+                let rest = scaled & ((1 << shift) - 1);
+                let half = 1 << (shift - 1);
                 let rounded = floor + u128::from(rest > half || rest == half && floor % 2 == 1);
                 let text = format!("{}.{:017}", rounded / SCALE, rounded % SCALE);
                 text.trim_end_matches('0').trim_end_matches('.').to_owned()
@@ -122,16 +126,20 @@ fn shifted_decimal(value: u64, mut shift: u32) -> String {
     const BASE: u128 = 10u128.pow(18);
     let mut limbs = vec![u128::from(value) % BASE, u128::from(value) / BASE];
     while shift > 0 {
-        let (step, mut carry) = (shift.min(56), 0);
+        let step = shift.min(56);
+        let mut carry = 0;
         for limb in &mut limbs {
             let wide = (*limb << step) + carry;
-            (*limb, carry) = (wide % BASE, wide / BASE);
+            *limb = wide % BASE;
+            carry = wide / BASE;
         }
         limbs.extend((carry > 0).then_some(carry));
         shift -= step;
     }
     let mut text = String::new();
-    limbs.iter().rev().for_each(|limb| _ = write!(text, "{limb:018}"));
+    for limb in limbs.iter().rev() {
+        write!(text, "{limb:018}");
+    }
     text.trim_start_matches('0').to_owned()
 }
 

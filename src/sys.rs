@@ -87,7 +87,9 @@ pub fn fork_daemon() -> io::Result<bool> {
             // SAFETY: the calls take no pointers, and the standard streams stay open.
             unsafe {
                 libc::setsid();
-                (0..3).for_each(|stream| _ = libc::dup2(null.as_raw_fd(), stream));
+                for stream in 0..3 {
+                    libc::dup2(null.as_raw_fd(), stream);
+                }
             }
             Ok(true)
         }

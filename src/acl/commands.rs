@@ -84,7 +84,8 @@ fn parse_target(allows: bool, text: &[u8], dialect: Dialect) -> Result<Target, F
         return Categories::named(name).map(Target::Category).ok_or(UNKNOWN);
     }
     if let Some(bar) = memchr::memrchr(b'|', text).filter(|_| allows) {
-        let (command, argument) = ((dialect.resolve)(&text[..bar]).ok_or(UNKNOWN)?, &text[bar + 1..]);
+        let command = (dialect.resolve)(&text[..bar]).ok_or(UNKNOWN)?;
+        let argument = &text[bar + 1..];
         match command.kind {
             NamedKind::Subcommand => return Err("Allowing first-arg of a subcommand is not supported"),
             _ if argument.is_empty() || !is_one_word(argument) => return Err(SYNTAX),

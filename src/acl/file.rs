@@ -12,7 +12,8 @@ impl Users {
     pub fn read_file(&self, path: &Path) -> Result<Declared, String> {
         let text = read_text(path)
             .map_err(|error| format!("Error loading ACLs, opening file '{}': {error}", path.display()))?;
-        let (mut declared, mut faults) = (Declared::new(), Vec::new());
+        let mut declared = Declared::new();
+        let mut faults = Vec::new();
         for (line, number) in text.split(|&byte| byte == b'\n').zip(1..) {
             let fault = match words(line).collect::<Vec<_>>()[..] {
                 [] | [[b'#', ..], ..] => continue,

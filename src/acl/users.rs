@@ -85,10 +85,14 @@ impl Users {
     /// Makes these the only users. Unless the default user is among them, it may do everything, given `password`.
     pub fn replace(&mut self, declared: Declared, password: &str) {
         let is_gone = |name: &&Vec<u8>| *name != DEFAULT && !declared.contains_key(*name);
-        self.names().filter(is_gone).cloned().collect::<Vec<_>>().iter().for_each(|name| _ = self.remove(name));
+        for name in &self.names().filter(is_gone).cloned().collect::<Vec<_>>() {
+            self.remove(name);
+        }
         self.set(DEFAULT, &[b"reset", b"on", b"~*", b"&*", b"+@all"]).expect("these rules are always valid");
         self.require_password(password);
-        declared.into_iter().for_each(|(name, rules)| self.put(&name, rules));
+        for (name, rules) in declared {
+            self.put(&name, rules);
+        }
     }
 
     /// For each user, the words of the line that declares it.

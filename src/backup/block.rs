@@ -40,7 +40,8 @@ impl Place {
 
 /// The checksum is seeded with `seed`, so that a frame is valid at one place of one table only.
 pub fn frame(contents: &[u8], seed: u64) -> Vec<u8> {
-    let (compressed, mut frame) = (lz4_flex::block::compress(contents), vec![0; 8]);
+    let compressed = lz4_flex::block::compress(contents);
+    let mut frame = vec![0; 8];
     let is_smaller = compressed.len() < contents.len();
     frame.put_u32(if is_smaller { contents.len() as u32 } else { 0 });
     frame.extend_from_slice(if is_smaller { &compressed } else { contents });

@@ -43,7 +43,8 @@ impl<'t> Cursor<'t> {
     fn advance(&mut self, start: &[u8]) -> Result<bool> {
         while self.span.1 == self.block.1.len() {
             if let Some(place) = self.blocks.pop() {
-                (self.block, self.span) = ((place, self.table.frame(place)?), (0, 0));
+                self.block = (place, self.table.frame(place)?);
+                self.span = (0, 0);
                 continue;
             }
             let Some(&(_, place)) = self.sections.split_off_first() else { return Ok(false) };
@@ -72,7 +73,9 @@ impl<'t> Merged<'t> {
     pub fn seek(tables: &'t [Table], start: &[u8]) -> Result<Merged<'t>> {
         let mut merged = Merged { cursors: Vec::new(), holders: 0 };
         for (number, table) in tables.iter().enumerate() {
-            Cursor::seek(table, start)?.into_iter().for_each(|cursor| merged.insert(number, Box::new(cursor)));
+            if let Some(cursor) = Cursor::seek(table, start)? {
+                merged.insert(number, Box::new(cursor));
+            }
         }
         merged.advance().map(|()| merged)
     }

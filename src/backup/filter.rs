@@ -18,7 +18,9 @@ fn probes(hash: u64, len: usize) -> impl Iterator<Item = (usize, u8)> {
 pub fn build(hashes: &[u64]) -> Vec<u8> {
     let len = hashes.len() * BITS_PER_KEY / 8 + 1;
     let mut filter = vec![0; len];
-    hashes.iter().flat_map(|&hash| probes(hash, len)).for_each(|(byte, bit)| filter[byte] |= bit);
+    for (byte, bit) in hashes.iter().flat_map(|&hash| probes(hash, len)) {
+        filter[byte] |= bit;
+    }
     filter
 }
 

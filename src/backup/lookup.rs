@@ -48,7 +48,8 @@ fn find<'t>(tables: &'t [Table], key: &[u8]) -> Result<Option<Cursor<'t>>> {
 impl Backup {
     /// A key as it was at a point, by default the newest.
     pub fn get(&self, number: Option<u64>, key: Key) -> Result<Option<Recovered>> {
-        let ((_, tables), database_key) = (self.point(number)?, records::database_key(key.db));
+        let (_, tables) = self.point(number)?;
+        let database_key = records::database_key(key.db);
         let database = find(tables, &database_key)?;
         // Every database that has ever had a key has a record.
         let Some(database) = database.as_ref().and_then(Cursor::record) else { return Ok(None) };

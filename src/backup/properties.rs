@@ -61,7 +61,8 @@ impl Digest {
 
 impl Point {
     fn put(&self, output: &mut Vec<u8>) {
-        let (Digest { records, sum }, Summary { id, size, root }) = (self.digest, self.table);
+        let Digest { records, sum } = self.digest;
+        let Summary { id, size, root } = self.table;
         for field in [self.number, self.time, self.last.0, self.keys, records, sum, id, size, root.offset, root.size] {
             output.put_u64(field);
         }
@@ -89,7 +90,8 @@ impl Properties {
             bytes => bytes.naming("read", &path)?,
         };
         let decode = |mut fields: Fields| {
-            let (store_id, version) = (fields.u64()?, fields.u64().filter(|&version| version < 1 << 62)?);
+            let store_id = fields.u64()?;
+            let version = fields.u64().filter(|&version| version < 1 << 62)?;
             Some(Properties { store_id, version, points: fields.list(Point::take)? })
         };
         let decoded = decode(Fields(store::open_envelope(&MAGIC, &bytes, &path)?));

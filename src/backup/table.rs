@@ -71,7 +71,8 @@ impl Table {
         if let Some(root) = self.root.get() {
             return Ok(root);
         }
-        let (Summary { id, size, root }, path) = (self.summary, &self.path);
+        let Summary { id, size, root } = self.summary;
+        let path = &self.path;
         let found = path.metadata().naming("read", path)?.len();
         if found != size {
             return Err(damaged(path, found.min(size), "it does not have the size that it was written with"));

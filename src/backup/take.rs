@@ -17,7 +17,8 @@ const ADVICE: &str = "Move it away, or set another backup-dir";
 /// Adds a snapshot to the backup in `dir`, which it creates if need be. `watch` is told of records, and first called
 /// when the directory has been accepted.
 pub fn take(snapshot: &mut Keyspace, dir: &Path, watch: Watch) -> Result<Point> {
-    let (store_id, last) = (snapshot.lineage()?, snapshot.engine().acknowledged());
+    let store_id = snapshot.lineage()?;
+    let last = snapshot.engine().acknowledged();
     if holds_store(dir)? {
         return Err(refused(dir, "is a data directory. A backup needs a directory of its own"));
     }
@@ -32,7 +33,8 @@ pub fn take(snapshot: &mut Keyspace, dir: &Path, watch: Watch) -> Result<Point> 
     backup.sweep()?;
     let number = newest.map_or(1, |newest| newest.number + 1);
     let mut writer = Writer::create(&dir.join(backup.properties.file_name(backup.tables.len(), number)))?;
-    let (mut old, mut digest) = (Merged::seek(&backup.tables, &[])?, Digest::default());
+    let mut old = Merged::seek(&backup.tables, &[])?;
+    let mut digest = Digest::default();
     let total = snapshot.engine().estimate(&KeyRange::default())?;
     watch(0, total)?;
     snapshot.walk_records(|key, record| {
@@ -51,7 +53,8 @@ pub fn take(snapshot: &mut Keyspace, dir: &Path, watch: Watch) -> Result<Point> 
     drop(old);
     // A power cut must not put the store behind its backup. If its disk has failed, the backup matters all the more.
     let _ = snapshot.sync();
-    let (time, keys) = (snapshot.now().0, snapshot.key_count());
+    let time = snapshot.now().0;
+    let keys = snapshot.key_count();
     let point = Point { number, time, last, keys, digest, table: writer.finish()? };
     backup.properties.points.push(point);
     backup.properties.save(dir).map(|()| point)
@@ -81,7 +84,8 @@ pub fn merge(dir: &Path, number: Option<u64>, watch: Watch) -> Result<(Point, us
     Backup::open(dir)?;
     let mut backup = Backup::open_to_write(dir, None)?;
     backup.sweep()?;
-    let ((mut point, tables), mut merged) = (backup.point(number)?, backup.properties.clone());
+    let (mut point, tables) = backup.point(number)?;
+    let mut merged = backup.properties.clone();
     let given_up = tables.len() - 1;
     if given_up == 0 {
         return Ok((point, 0));

@@ -30,7 +30,8 @@ fn verify(dir: &Path) -> Result<()> {
 }
 
 fn restored(dir: &Path, point: Option<u64>) -> Result<Contents> {
-    let (target, options) = (tempfile::tempdir().unwrap(), Options { segment_size: 1 << 20, ..Options::default() });
+    let target = tempfile::tempdir().unwrap();
+    let options = Options { segment_size: 1 << 20, ..Options::default() };
     Backup::open(dir)?.restore(point, target.path(), options.clone(), &mut |_, _| Ok(()))?;
     Ok(contents(&Keyspace::open(target.path(), options, 16)?))
 }
@@ -49,11 +50,14 @@ fn set(fixture: &mut Fixture, numbers: impl Iterator<Item = usize>, len: usize, 
 
 #[test]
 fn every_kept_point_restores_to_what_the_store_held() {
-    let (mut fixture, mut random, dir) = (Fixture::new(), fastrand::Rng::with_seed(3), tempfile::tempdir().unwrap());
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(3);
+    let dir = tempfile::tempdir().unwrap();
     let mut points = BTreeMap::new();
     for round in 1..=14 {
         for _ in 0..random.usize(..4) {
-            let (start, count) = (random.usize(..9000), 1 << random.u32(..14));
+            let start = random.usize(..9000);
+            let count = 1 << random.u32(..14);
             match random.u8(..8) {
                 0 => fixture.run(|keys| keys.swap_dbs(Db(0), Db(1))),
                 1 => fixture.run(|keys| keys.flush_db(Db(1))),
@@ -81,7 +85,9 @@ fn every_kept_point_restores_to_what_the_store_held() {
 
 #[test]
 fn deltas_and_lookups_are_in_proportion_to_what_they_are_about() {
-    let (mut fixture, mut random, dir) = (Fixture::new(), fastrand::Rng::with_seed(4), tempfile::tempdir().unwrap());
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(4);
+    let dir = tempfile::tempdir().unwrap();
     set(&mut fixture, 0..100_000, 100, &mut random);
     let add = |fixture: &mut Fixture, members: std::ops::Range<u32>| {
         fixture.run(|keys| {
@@ -104,20 +110,24 @@ fn deltas_and_lookups_are_in_proportion_to_what_they_are_about() {
         assert!(backup.bytes_read() < full / 100, "{} of {full}", backup.bytes_read());
     }
     let mut recovered = Backup::open(dir.path()).unwrap().get(None, key("set")).unwrap().unwrap();
-    let (set, mut count) = (recovered.keys().open_set(key("set")).unwrap().unwrap(), 0);
+    let set = recovered.keys().open_set(key("set")).unwrap().unwrap();
+    let mut count = 0;
     set.for_each(recovered.keys(), |_| count += 1).unwrap();
     assert_eq!(count, 50_003);
 }
 
 #[test]
 fn damage_to_any_byte_of_any_file_is_found_and_named() {
-    let (mut fixture, mut random, dir) = (Fixture::new(), fastrand::Rng::with_seed(5), tempfile::tempdir().unwrap());
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(5);
+    let dir = tempfile::tempdir().unwrap();
     for start in [0, 3] {
         set(&mut fixture, start..start + 5, 8, &mut random);
         back_up(&mut fixture, dir.path()).unwrap();
     }
     for name in ["PROPERTIES", "main-000001.table", "delta-000002.table"] {
-        let (path, is_named) = (dir.path().join(name), |error: Error| error.to_string().contains(name));
+        let path = dir.path().join(name);
+        let is_named = |error: Error| error.to_string().contains(name);
         let whole = fs::read(&path).unwrap();
         for at in 0..whole.len() {
             let mut changed = whole.clone();
@@ -137,7 +147,9 @@ fn damage_to_any_byte_of_any_file_is_found_and_named() {
 
 #[test]
 fn a_merge_leaves_the_files_of_a_reader_for_later() {
-    let (mut fixture, mut random, dir) = (Fixture::new(), fastrand::Rng::with_seed(6), tempfile::tempdir().unwrap());
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(6);
+    let dir = tempfile::tempdir().unwrap();
     for start in [0, 3] {
         set(&mut fixture, start..start + 5, 8, &mut random);
         back_up(&mut fixture, dir.path()).unwrap();

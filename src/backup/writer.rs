@@ -29,7 +29,8 @@ pub struct Writer {
 
 impl Writer {
     pub fn create(path: &Path) -> io::Result<Writer> {
-        let (mut file, id) = (BufWriter::with_capacity(256 << 10, AtomicFile::create(path)?), fastrand::u64(..));
+        let mut file = BufWriter::with_capacity(256 << 10, AtomicFile::create(path)?);
+        let id = fastrand::u64(..);
         file.write_all(&store::envelope(&MAGIC, &id.to_le_bytes()))?;
         let (block, section) = Default::default();
         Ok(Writer { file, id, last_key: Vec::new(), block, section, blocks: 0, hashes: Vec::new(), root: Vec::new() })
@@ -75,7 +76,8 @@ impl Writer {
         if self.hashes.is_empty() {
             return Ok(());
         }
-        let ((separator, index), mut section) = (std::mem::take(&mut self.section), Vec::new());
+        let (separator, index) = std::mem::take(&mut self.section);
+        let mut section = Vec::new();
         self.put_frame(&filter::build(&self.hashes))?.put(&mut section);
         section.extend(index);
         let place = self.put_frame(&section)?;

@@ -17,7 +17,8 @@ pub enum Invocation {
 pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, String> {
     let mut arguments = arguments.map(OsString::into_vec).peekable();
     let file = arguments.next_if(|first| !first.starts_with(b"-"));
-    let (mut flags, mut reads_input) = (Vec::<Words>::new(), false);
+    let mut flags = Vec::<Words>::new();
+    let mut reads_input = false;
     while let Some(argument) = arguments.next() {
         // A value may look like a flag, since a password may. Only `--save` can go without one.
         let lacks_value =

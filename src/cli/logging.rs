@@ -56,7 +56,8 @@ pub fn escape(message: &str) -> String {
 }
 
 pub fn start(config: &Config) -> Result<(), String> {
-    let (process, mut logger) = (&config.process, env_logger::Builder::new());
+    let process = &config.process;
+    let mut logger = env_logger::Builder::new();
     if !process.logfile.is_empty() {
         let path = std::path::absolute(&process.logfile).unwrap_or_else(|_| process.logfile.clone().into());
         let file = LogFile::open(path.clone());

@@ -43,7 +43,8 @@ fn serve(config: Config) -> Result<ExitCode, String> {
     }
     logging::start(&config)?;
     let Some(mut process) = Process::start(&config.process)? else { return Ok(ExitCode::SUCCESS) };
-    let (has_logfile, dir) = (!config.process.logfile.is_empty(), config.dir.clone());
+    let has_logfile = !config.process.logfile.is_empty();
+    let dir = config.dir.clone();
     let Err(error) = server::run(config, |stage| process.announce(stage)) else { return Ok(ExitCode::SUCCESS) };
     let error = error.with_advice(&dir);
     log::set_max_level(log::LevelFilter::Error);

@@ -74,7 +74,9 @@ impl Process {
 
     /// Only the first report reaches it.
     pub fn tell_parent(&mut self, report: &str) {
-        self.parent.take().into_iter().for_each(|mut parent| _ = parent.write_all(report.as_bytes()));
+        if let Some(mut parent) = self.parent.take() {
+            parent.write_all(report.as_bytes());
+        }
     }
 }
 

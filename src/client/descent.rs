@@ -22,7 +22,8 @@ pub struct Descent {
 impl Descent {
     pub fn begin(state: &mut State, options: &Options, now: Instant) -> Descent {
         state.begin_refresh();
-        let (levels, cutoff_keys) = (options.levels_per_request.max(1), options.cutoff_keys);
+        let levels = options.levels_per_request.max(1);
+        let cutoff_keys = options.cutoff_keys;
         Descent {
             began: now,
             levels,
@@ -40,7 +41,9 @@ impl Descent {
 
     pub fn answer(&mut self, state: &mut State, values: &[u64]) {
         let values = self.question.drain(..).zip(values.iter().copied()).collect();
-        std::mem::take(&mut self.open).into_iter().for_each(|range| self.compare(state, range, &values));
+        for range in std::mem::take(&mut self.open) {
+            self.compare(state, range, &values);
+        }
         for range in self.open.clone() {
             let parent = state.segments.get(&range.at_level(range.level() - 1));
             self.ask_under(
@@ -62,7 +65,9 @@ impl Descent {
         if range.level() == LEVELS || segment.keys <= self.cutoff_keys {
             self.in_use.extend(state.invalidate(range));
         } else {
-            range.children().for_each(|child| self.compare(state, child, values));
+            for child in range.children() {
+                self.compare(state, child, values);
+            }
         }
     }
 
@@ -73,7 +78,9 @@ impl Descent {
         }
         self.question.push(range);
         if levels > 1 {
-            range.children().for_each(|child| self.ask_under(state, child, levels - 1));
+            for child in range.children() {
+                self.ask_under(state, child, levels - 1);
+            }
         }
     }
 

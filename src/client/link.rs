@@ -70,14 +70,18 @@ impl Link {
     pub fn values(&self, held: &mut Option<Connection>, ranges: &[HashRange]) -> Result<Vec<u64>, Error> {
         let mut request = redis::cmd("SEGTREE");
         request.arg("VALUES");
-        ranges.iter().for_each(|range| _ = request.arg(range.number()));
+        for range in ranges {
+            request.arg(range.number());
+        }
         self.ask(held, &request, ranges.len())
     }
 
     pub fn get(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Loaded>, Error> {
         let mut request = redis::cmd("SEGTREE");
         request.arg("GET");
-        keys.iter().for_each(|key| _ = request.arg(key.as_ref()));
+        for key in keys {
+            request.arg(key.as_ref());
+        }
         let decode = |item: redis::Value| {
             let (value, pttl, path): (Option<Vec<u8>>, i64, Vec<u64>) =
                 redis::from_redis_value(item).map_err(|error| wrap(error.into()))?;

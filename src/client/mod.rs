@@ -150,7 +150,8 @@ impl Cache {
     /// The string that `key` holds, or `None` if it holds none. Either answer is cached. Readers who miss the same key
     /// together share one request.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Arc<[u8]>>, Error> {
-        let (inner, key) = (&*self.inner, key.as_ref());
+        let inner = &*self.inner;
+        let key = key.as_ref();
         let flight = {
             let state = inner.state.read();
             if let Some(value) = state.get(key, Instant::now()) {
@@ -182,7 +183,8 @@ impl Cache {
 
     /// The cache's counters.
     pub fn stats(&self) -> Stats {
-        let (inner, state) = (&*self.inner, self.inner.state.read());
+        let inner = &*self.inner;
+        let state = self.inner.state.read();
         let [hits, loads, refresh_requests] =
             [&inner.hits, &inner.loads, &inner.refresh_requests].map(|n| n.load(Relaxed));
         Stats { keys: state.keys(), hits, loads, invalidations: state.invalidations, refresh_requests }
@@ -196,7 +198,9 @@ impl Inner {
         let asked = Instant::now();
         let loaded = self.link.get(keys)?;
         let mut state = self.state.write();
-        keys.iter().zip(&loaded).for_each(|(key, loaded)| state.install(key.as_ref(), loaded, epoch, asked));
+        for (key, loaded) in keys.iter().zip(&loaded) {
+            state.install(key.as_ref(), loaded, epoch, asked);
+        }
         Ok(loaded.into_iter().map(|loaded| loaded.value).collect())
     }
 

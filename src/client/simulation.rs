@@ -36,16 +36,21 @@ fn crowded_keys() -> Vec<Vec<u8>> {
 
 /// Returns how many reads were served from the cache.
 fn run(seed: u64, keys: &[Vec<u8>]) -> u64 {
-    let (mut random, now) = (Rng::with_seed(seed), Instant::now());
+    let mut random = Rng::with_seed(seed);
+    let now = Instant::now();
     let options = Options {
         capacity: [3000, 1 << 20][random.usize(..2)],
         levels_per_request: random.u32(1..4),
         cutoff_keys: [0, 0, 1, 3][random.usize(..4)],
         ..Options::default()
     };
-    let (mut tree, mut state, mut hits) = (SegmentTree::new(), State::new(&options, now), 0);
-    let (mut versions, mut oldest_allowed) = (vec![0u64; keys.len()], vec![0; keys.len()]);
-    let (mut loads, mut refresh) = (Vec::<Load>::new(), None::<Refresh>);
+    let mut tree = SegmentTree::new();
+    let mut state = State::new(&options, now);
+    let mut hits = 0;
+    let mut versions = vec![0u64; keys.len()];
+    let mut oldest_allowed = vec![0; keys.len()];
+    let mut loads = Vec::<Load>::new();
+    let mut refresh = None::<Refresh>;
     let write_share = random.u32(2..150);
     for _ in 0..20_000 {
         let key = random.usize(..keys.len());
@@ -56,7 +61,9 @@ fn run(seed: u64, keys: &[Vec<u8>]) -> u64 {
                 } else {
                     tree.touch_all()
                 }
-                versions.iter_mut().for_each(|version| *version += 1);
+                for version in &mut versions {
+                    *version += 1;
+                }
             }
             chance if chance < write_share => {
                 tree.touch(&keys[key]);
@@ -120,7 +127,8 @@ fn an_old_value_is_never_served_after_a_later_refresh_has_ended() {
 
 #[test]
 fn expiry_staleness_and_size_are_bounded() {
-    let (start, second) = (Instant::now(), Duration::from_secs(1));
+    let start = Instant::now();
+    let second = Duration::from_secs(1);
     let mut state = State::new(&Options { capacity: 10_000, max_staleness: 5 * second, ..Options::default() }, start);
     let install = |state: &mut State, key: &[u8], lifetime| {
         state.install(key, &Loaded { value: None, lifetime, path: [0; 8] }, state.epoch(), start);

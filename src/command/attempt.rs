@@ -32,7 +32,8 @@ pub struct Attempt {
 /// Runs a checked command as one statement. After an error it has written nothing, not even a reply.
 #[inline]
 pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Attempt {
-    let (start, began) = (cx.reply.bytes.len(), Instant::now());
+    let start = cx.reply.bytes.len();
+    let began = Instant::now();
     cx.keys.begin(intent);
     let touches = !command.is(Flags::NO_TOUCH) && !cx.session.no_touch;
     let touched = std::mem::replace(&mut cx.keys.touches, touches);

@@ -77,7 +77,8 @@ fn key_use(args: Args) -> Use {
 }
 
 fn parse(cx: &Context, mut args: Args) -> Result<Vec<Operation>> {
-    let (mut operations, mut overflow) = (Vec::new(), Overflow::Wrap);
+    let mut operations = Vec::new();
+    let mut overflow = Overflow::Wrap;
     while let Some((name, rest)) = args.split_first() {
         let name = name.keyword();
         let count = match &*name {
@@ -113,7 +114,8 @@ fn parse(cx: &Context, mut args: Args) -> Result<Vec<Operation>> {
 }
 
 fn run(cx: &mut Context, args: Args, may_write: bool) -> Result<()> {
-    let (key, operations) = (cx.key(args[1]), parse(cx, &args[2..])?);
+    let key = cx.key(args[1]);
+    let operations = parse(cx, &args[2..])?;
     let written =
         operations.iter().filter(|operation| operation.action != Action::Get).map(|operation| operation.field);
     // The string grows to hold every field that is written to, even if that write then fails.
@@ -122,7 +124,8 @@ fn run(cx: &mut Context, args: Args, may_write: bool) -> Result<()> {
         Some(last) => cx.keys.make_room_for(key, last)?,
         None => false,
     };
-    let (mut found, mut is_changed) = (cx.keys.lookup_as(key, Kind::String)?, false);
+    let mut found = cx.keys.lookup_as(key, Kind::String)?;
+    let mut is_changed = false;
     cx.reply.array(operations.len());
     for operation in &operations {
         let old = operation.decode(cx.keys.read_field(key, found, operation.field)?);

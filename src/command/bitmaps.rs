@@ -24,14 +24,16 @@ pub fn field_at(cx: &Context, text: &[u8], unit: u32, width: u32) -> Result<Fiel
 }
 
 fn getbit(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, bit) = (cx.key(args[1]), field_at(cx, args[2], 1, 1)?);
+    let key = cx.key(args[1]);
+    let bit = field_at(cx, args[2], 1, 1)?;
     let found = cx.keys.lookup_as(key, Kind::String)?;
     cx.reply.int(cx.keys.read_field(key, found, bit)?);
     Ok(())
 }
 
 fn setbit(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, bit) = (cx.key(args[1]), field_at(cx, args[2], 1, 1)?);
+    let key = cx.key(args[1]);
+    let bit = field_at(cx, args[2], 1, 1)?;
     let value = args[3].int_or(0..=1, "bit is not an integer or out of range")?;
     let found = cx.keys.lookup_as(key, Kind::String)?;
     cx.reply.int(cx.keys.read_field(key, found, bit)?);
@@ -51,8 +53,8 @@ struct Span {
 
 impl Span {
     fn parse(args: Args) -> Result<Span> {
-        let (start, end) =
-            (args.first().map_or(Ok(0), |start| start.int())?, args.get(1).map_or(Ok(-1), |end| end.int())?);
+        let start = args.first().map_or(Ok(0), |start| start.int())?;
+        let end = args.get(1).map_or(Ok(-1), |end| end.int())?;
         let unit = match args.get(2).map(|unit| unit.keyword()).as_deref() {
             None | Some(b"BYTE") => 8,
             Some(b"BIT") => 1,
@@ -65,7 +67,8 @@ impl Span {
     fn bits(&self, len: usize) -> Option<Range<u64>> {
         let steps = len as u64 * 8 / self.unit;
         let place = |index: i64| if index < 0 { steps.saturating_add_signed(index) } else { index as u64 };
-        let (start, end) = (place(self.start), (place(self.end) + 1).min(steps));
+        let start = place(self.start);
+        let end = (place(self.end) + 1).min(steps);
         (start < end).then(|| start * self.unit..end * self.unit)
     }
 }
@@ -74,7 +77,8 @@ fn bitcount(cx: &mut Context, args: Args) -> Result<()> {
     if !matches!(args.len(), 2 | 4 | 5) {
         return Err(SYNTAX);
     }
-    let (key, span) = (cx.key(args[1]), Span::parse(&args[2..])?);
+    let key = cx.key(args[1]);
+    let span = Span::parse(&args[2..])?;
     let mut count = 0;
     if let Some(found) = cx.keys.lookup_as(key, Kind::String)?.filter(|_| !(span.start < 0 && span.end < span.start))
         && let Some(bits) = span.bits(cx.keys.string_len(key, &found)?)
@@ -94,7 +98,9 @@ fn bitpos(cx: &mut Context, args: Args) -> Result<()> {
     if args.len() > 6 || args.get(5).is_some_and(|unit| !unit.is("BYTE") && !unit.is("BIT")) {
         return Err(SYNTAX);
     }
-    let (key, span, has_end) = (cx.key(args[1]), Span::parse(&args[3..])?, args.len() > 4);
+    let key = cx.key(args[1]);
+    let span = Span::parse(&args[3..])?;
+    let has_end = args.len() > 4;
     // Unless an end is given, the zeros past the end of the string count.
     let place = match cx.keys.lookup_as(key, Kind::String)? {
         None => (!wanted).then_some(0),
@@ -112,7 +118,9 @@ fn bitpos(cx: &mut Context, args: Args) -> Result<()> {
 fn bitop(cx: &mut Context, args: Args) -> Result<()> {
     let combine: fn(&mut [u8], &[u8]) = match &*args[1].keyword() {
         b"AND" => |result, other| {
-            result.iter_mut().zip(other).for_each(|(byte, other)| *byte &= other);
+            for (byte, other) in result.iter_mut().zip(other) {
+                *byte &= other;
+            }
             result[other.len()..].fill(0);
         },
         b"OR" => |result, other| result.iter_mut().zip(other).for_each(|(byte, other)| *byte |= other),
@@ -124,7 +132,9 @@ fn bitop(cx: &mut Context, args: Args) -> Result<()> {
     let db = cx.session.db;
     let mut result = cx.keys.get_string(Key { db, name: args[3] })?.unwrap_or_default().into_owned();
     if args[1].is("NOT") {
-        result.iter_mut().for_each(|byte| *byte = !*byte);
+        for byte in &mut result {
+            *byte = !*byte;
+        }
     }
     for name in &args[4..] {
         let other = cx.keys.get_string(Key { db, name })?.unwrap_or_default();

@@ -47,7 +47,8 @@ fn get(cx: &mut Context, args: Args) -> Result<()> {
 
 fn set(cx: &mut Context, args: Args) -> Result<()> {
     let (pairs, []) = args[2..].as_chunks() else { return Err(SYNTAX) };
-    let (mut changed, mut chosen) = (cx.host.config().clone(), Vec::<&Setting>::new());
+    let mut changed = cx.host.config().clone();
+    let mut chosen = Vec::<&Setting>::new();
     for [name, value] in pairs {
         let name = name.text();
         let unknown = || err(format_args!("Unknown option or number of arguments for CONFIG SET - '{name}'"));
@@ -109,7 +110,8 @@ fn rewrite(cx: &mut Context, _: Args) -> Result<()> {
 }
 
 fn resetstat(cx: &mut Context, _: Args) -> Result<()> {
-    (*cx.host.stats(), cx.keys.counters) = (Stats::default(), Default::default());
+    *cx.host.stats() = Stats::default();
+    cx.keys.counters = Default::default();
     cx.reply.ok();
     Ok(())
 }

@@ -65,7 +65,9 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
         Some(3) => Protocol::Resp3,
         Some(_) => return Err(Error::fixed("NOPROTO unsupported protocol version")),
     };
-    let (mut options, mut user, mut name) = (args.get(2..).unwrap_or_default(), None, None);
+    let mut options = args.get(2..).unwrap_or_default();
+    let mut user = None;
+    let mut name = None;
     loop {
         match options {
             [] => break,
@@ -84,16 +86,23 @@ fn hello(cx: &mut Context, args: Args) -> Result<()> {
              same time",
         ));
     }
-    name.into_iter().for_each(|name| cx.session.name = name);
-    let (role, reply) = (if cx.host.replication().upstream.is_some() { "replica" } else { "master" }, &mut *cx.reply);
+    if let Some(name) = name {
+        cx.session.name = name;
+    }
+    let role = if cx.host.replication().upstream.is_some() { "replica" } else { "master" };
+    let reply = &mut *cx.reply;
     reply.protocol = protocol;
     reply.map(7);
     // Clients decide what they may use by these two, so they are Redis's.
-    ["server", "redis", "version", REDIS_VERSION, "proto"].into_iter().for_each(|word| reply.bulk(word));
+    for word in ["server", "redis", "version", REDIS_VERSION, "proto"] {
+        reply.bulk(word);
+    }
     reply.int(2 + u8::from(reply.is_resp3()));
     reply.bulk("id");
     reply.int(cx.session.id.0);
-    ["mode", "standalone", "role", role, "modules"].into_iter().for_each(|word| reply.bulk(word));
+    for word in ["mode", "standalone", "role", role, "modules"] {
+        reply.bulk(word);
+    }
     reply.array(0);
     Ok(())
 }
@@ -104,8 +113,11 @@ fn reset(cx: &mut Context, _: Args) -> Result<()> {
     tracking::turn_off(cx);
     monitoring::stop(cx);
     access::log_out(cx);
-    (cx.session.no_evict, cx.session.no_touch) = (false, false);
-    (cx.session.db, cx.session.name, cx.session.reply_mode) = (Db(0), String::new(), ReplyMode::On);
+    cx.session.no_evict = false;
+    cx.session.no_touch = false;
+    cx.session.db = Db(0);
+    cx.session.name = String::new();
+    cx.session.reply_mode = ReplyMode::On;
     cx.reply.protocol = Protocol::Resp2;
     cx.reply.status("RESET");
     Ok(())

@@ -35,7 +35,9 @@ pub enum Outcome {
 pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) -> Outcome {
     let start = cx.reply.bytes.len();
     let Oversight { pause, max_reply_size, barrier, .. } = *cx.host.oversight();
-    (cx.session.last_command, cx.session.is_paused, cx.session.reply_limit) = (command, false, max_reply_size);
+    cx.session.last_command = command;
+    cx.session.is_paused = false;
+    cx.session.reply_limit = max_reply_size;
     let checked = check(cx, command, args).and_then(|command| match cx.session.link {
         Link::Client if !barrier.is_up() => Ok(command),
         _ => check_role(cx, command).map(|()| command),
@@ -98,7 +100,8 @@ fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
 /// Tries a blocked request again. The caller lets reads wait for the disk, so that clients keep their order.
 pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
     cx.keys.advance_clock();
-    let (command, args) = (request.command, request.args());
+    let command = request.command;
+    let args = request.args();
     if let Err(error) = access::check_request(cx, command, &args).and(Barrier::for_client(cx).check_again(command)) {
         reject(cx, Some(command), error);
         return None;
@@ -225,13 +228,17 @@ fn wait_for_room(cx: &mut Context, command: &'static Command, adds_data: bool) -
 /// Answers a request that is not going to run.
 #[cold]
 fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error) -> Outcome {
-    command.into_iter().for_each(|command| cx.host.stats().of(command).rejected += 1);
+    if let Some(command) = command {
+        cx.host.stats().of(command).rejected += 1;
+    }
     if command.is_some_and(transactions::is_exec) {
         transactions::end(cx);
         error = transactions::discarded_for(cx, error);
     }
 
-    cx.session.transaction.iter_mut().for_each(|transaction| transaction.is_doomed = true);
+    if let Some(transaction) = &mut cx.session.transaction {
+        transaction.is_doomed = true;
+    }
     reply_error(cx, &error);
     Outcome::Done
 }

@@ -39,7 +39,8 @@ impl Error {
 
     /// For a subcommand that has too many arguments.
     pub fn usage(args: Args) -> Error {
-        let (group, name) = (args[0].text().to_ascii_uppercase(), args[1].text());
+        let group = args[0].text().to_ascii_uppercase();
+        let name = args[1].text();
         err(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {group} HELP."))
     }
 

@@ -97,7 +97,8 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
     } else if gt && lt {
         return Err(err("GT and LT options at the same time are not compatible"));
     }
-    let (key, new) = (cx.key(args[1]), unit.deadline(cx, args[2].int()?, i64::MIN, command)?);
+    let key = cx.key(args[1]);
+    let new = unit.deadline(cx, args[2].int()?, i64::MIN, command)?;
     let is_barred = |old: Deadline| nx && old.is_set() || xx && !old.is_set() || gt && new <= old || lt && new >= old;
     let found = cx.keys.lookup(key)?.filter(|found| !is_barred(found.deadline()));
     cx.reply.flag(found.is_some());
@@ -110,7 +111,8 @@ pub fn time_of(cx: &Context, found: Option<Found>, unit: Unit) -> i64 {
         None => -2,
         Some(Deadline::NEVER) => -1,
         Some(deadline) => {
-            let (millis, scale) = (deadline.0.saturating_sub(unit.origin(cx) as u64), unit.scale() as u64);
+            let millis = deadline.0.saturating_sub(unit.origin(cx) as u64);
+            let scale = unit.scale() as u64;
             ((millis + scale / 2) / scale) as i64
         }
     }

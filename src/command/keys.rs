@@ -69,7 +69,8 @@ fn vacate(cx: &mut Context, key: Key, may_replace: bool) -> Result<bool> {
 
 /// Says whether the key has a new name.
 fn rename_key(cx: &mut Context, args: Args, may_replace: bool) -> Result<bool> {
-    let (from, to) = (cx.key(args[1]), cx.key(args[2]));
+    let from = cx.key(args[1]);
+    let to = cx.key(args[2]);
     let found = cx.keys.lookup(from)?.ok_or(NO_SUCH_KEY)?;
     if from == to || !vacate(cx, to, may_replace)? {
         return Ok(false);
@@ -111,7 +112,9 @@ fn move_to_db(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn copy(cx: &mut Context, args: Args) -> Result<()> {
-    let (from, mut to, mut may_replace) = (cx.key(args[1]), cx.key(args[2]), false);
+    let from = cx.key(args[1]);
+    let mut to = cx.key(args[2]);
+    let mut may_replace = false;
     let mut options = args[3..].iter();
     while let Some(option) = options.next() {
         match &*option.keyword() {

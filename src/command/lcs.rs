@@ -28,11 +28,14 @@ fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
                 if a == b { lengths[above - 1] + 1 } else { lengths[above].max(lengths[above + width - 1]) };
         }
     }
-    let (mut runs, mut i, mut j) = (Vec::<Run>::new(), first.len(), second.len());
+    let mut runs = Vec::<Run>::new();
+    let mut i = first.len();
+    let mut j = second.len();
     while i > 0 && j > 0 {
         if first[i - 1] == second[j - 1] {
             let len = runs.pop_if(|run| (run.first, run.second) == (i, j)).map_or(0, |run| run.len);
-            (i, j) = (i - 1, j - 1);
+            i = i - 1;
+            j = j - 1;
             runs.push(Run { first: i, second: j, len: len + 1 });
         } else if lengths[(i - 1) * width + j] > lengths[i * width + j - 1] {
             i -= 1;
@@ -48,8 +51,12 @@ fn lcs(cx: &mut Context, args: Args) -> Result<()> {
         Err(crate::keyspace::Error::WrongType) => Err(err("The specified keys must contain string values")),
         value => Ok(value?.unwrap_or_default().into_owned()),
     };
-    let (first, second) = (read(args[1])?, read(args[2])?);
-    let (mut wants_len, mut wants_places, mut with_lens, mut shortest) = (false, false, false, 0);
+    let first = read(args[1])?;
+    let second = read(args[2])?;
+    let mut wants_len = false;
+    let mut wants_places = false;
+    let mut with_lens = false;
+    let mut shortest = 0;
     let mut options = args[3..].iter();
     while let Some(option) = options.next() {
         match &*option.keyword() {

@@ -39,7 +39,8 @@ fn storage_figures(cx: &Context) -> impl Fn(&str) -> u64 + use<> {
 }
 
 fn stats(cx: &mut Context, _: Args) -> Result<()> {
-    let (footprint, storage) = (Footprint::measure(cx), storage_figures(cx));
+    let footprint = Footprint::measure(cx);
+    let storage = storage_figures(cx);
     let keys: u64 = (0..cx.keys.databases()).map(|db| cx.keys.size(Db(db as u16)).0).sum();
     let sizes = [
         ("peak.allocated", footprint.peak),
@@ -72,9 +73,12 @@ fn stats(cx: &mut Context, _: Args) -> Result<()> {
 }
 
 fn doctor(cx: &mut Context, _: Args) -> Result<()> {
-    let (engine, storage) = (cx.keys.engine(), storage_figures(cx));
+    let engine = cx.keys.engine();
+    let storage = storage_figures(cx);
     let [used, budget, live] = [engine.memory_used(), engine.memory_budget(), storage("live_bytes")].map(format_size);
-    let (cold, pinned, fetches) = (storage("cold_reads"), storage("pinned_reads"), storage("cold_fetches"));
+    let cold = storage("cold_reads");
+    let pinned = storage("pinned_reads");
+    let fetches = storage("cold_fetches");
     cx.reply.text(&format!(
         "{used} of a budget of {budget} is in use, for {live} of data on the disk.\n\
          Of {} reads of the log, {pinned} were of pinned segments. Requests have waited for the disk {fetches} times.\n\

@@ -60,7 +60,8 @@ impl Oversight {
     }
 
     pub fn reconfigure(&mut self, old: &Config, new: &Config) {
-        (self.slow_from, self.max_reply_size) = (new.monitoring.slow_from(), max_reply_size(new));
+        self.slow_from = new.monitoring.slow_from();
+        self.max_reply_size = max_reply_size(new);
         self.users.dialect.grants_channels = new.access.grants_channels();
         if new.access.password != old.access.password {
             self.users.require_password(&new.access.password);
@@ -78,7 +79,8 @@ impl Oversight {
     }
 
     pub fn make_anonymous(&self, session: &mut Session) {
-        (session.user, session.is_authenticated) = (self.users.default.clone(), self.is_open_to_all());
+        session.user = self.users.default.clone();
+        session.is_authenticated = self.is_open_to_all();
     }
 
     /// The words of the `user` lines that CONFIG REWRITE is to write.
@@ -111,7 +113,8 @@ mod tests {
     #[test]
     fn protected_mode_refuses_other_machines_until_there_is_a_password() {
         let admits = |peer: &str, change: fn(&mut Config)| {
-            let (mut config, peer) = (Config::default(), Endpoint::Tcp(peer.parse().unwrap()));
+            let mut config = Config::default();
+            let peer = Endpoint::Tcp(peer.parse().unwrap());
             change(&mut config);
             let mut session = Session::new(ClientId(1), peer.clone(), peer);
             Oversight::new(&config).unwrap().admit(&mut session, &config).ok().map(|()| session.is_authenticated)

@@ -58,7 +58,9 @@ impl<T: Words> Words for Each<'_, T> {
     }
 
     fn write(&self, request: &mut Reply) {
-        self.0.iter().for_each(|words| words.write(request));
+        for words in self.0 {
+            words.write(request);
+        }
     }
 }
 
@@ -98,7 +100,9 @@ impl Context<'_> {
     pub fn propagate_as_stored<T: Words>(&mut self, key: Key, adder: &str, elements: &[T]) {
         if self.keys.changes.has_own_writes() {
             self.propagate(&[&"DEL", &key]);
-            elements.chunks(BATCH).for_each(|batch| self.propagate(&[&adder, &key, &Each(batch)]));
+            for batch in elements.chunks(BATCH) {
+                self.propagate(&[&adder, &key, &Each(batch)]);
+            }
         }
     }
 
@@ -107,7 +111,9 @@ impl Context<'_> {
         self.keys.changes.add_propagated(self.session.db, |bytes| {
             let mut request = Reply { bytes: std::mem::take(bytes), ..Reply::default() };
             request.array(words.iter().map(|words| words.count()).sum());
-            words.iter().for_each(|words| words.write(&mut request));
+            for words in words {
+                words.write(&mut request);
+            }
             *bytes = request.bytes;
         });
     }

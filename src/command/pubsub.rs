@@ -80,7 +80,9 @@ fn leave(cx: &mut Context, args: Args, topic: Topic) -> Result<()> {
 /// Ends every subscription, with no confirmations.
 pub fn leave_all(cx: &mut Context) {
     for (topic, names) in Topic::ALL.into_iter().zip(std::mem::take(&mut cx.session.subscriptions)) {
-        names.iter().for_each(|name| cx.host.unsubscribe(cx.session.id, topic, name));
+        for name in &names {
+            cx.host.unsubscribe(cx.session.id, topic, name);
+        }
     }
 }
 

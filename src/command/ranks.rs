@@ -8,7 +8,8 @@ use super::prelude::*;
 pub fn between(start: i64, stop: i64, len: usize) -> Range<usize> {
     let len = len as i64;
     let from_start = |rank: i64| if rank < 0 { rank + len } else { rank };
-    let (start, end) = (from_start(start).max(0), from_start(stop).min(len - 1) + 1);
+    let start = from_start(start).max(0);
+    let end = from_start(stop).min(len - 1) + 1;
     if start < end { start as usize..end as usize } else { 0..0 }
 }
 
@@ -27,7 +28,8 @@ impl<'a, End> MultiPop<'a, End> {
     pub fn parse(args: Args<'a>, parse_end: fn(&[u8]) -> Result<End>) -> Result<MultiPop<'a, End>> {
         let keys = args[0].int_or(1..=i64::MAX, "numkeys should be greater than 0")? as usize;
         let Some((names, [end, options @ ..])) = args[1..].split_at_checked(keys) else { return Err(SYNTAX) };
-        let (end, mut count) = (parse_end(end)?, None);
+        let end = parse_end(end)?;
+        let mut count = None;
         for option in options.chunks(2) {
             match option {
                 [name, value] if name.is("COUNT") && count.is_none() => {

@@ -28,7 +28,8 @@ fn generate() -> Result<String, std::fmt::Error> {
     out.push_str("| setting | default | `CONFIG SET` | meaning |\n|---|---|---|---|\n");
     for (setting, help) in config::settings().filter_map(|setting| Some((setting, setting.help()?))) {
         let default = format!("`{:?}`", setting.get(&config::Config::default()));
-        let (default, is_mutable) = (if setting.is_directive() { "" } else { &default }, setting.is_mutable);
+        let default = if setting.is_directive() { "" } else { &default };
+        let is_mutable = setting.is_mutable;
         writeln!(
             out,
             "| `{}` | {default} | {} | {} |",

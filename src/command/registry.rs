@@ -105,8 +105,11 @@ static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
             commands.push(Command { subcommands: subcommands.leak(), ..register(command, family) });
         }
     }
-    let (commands, mut names) = (&*commands.leak(), Names::default());
-    commands.iter().for_each(|command| names.insert(command.name.as_bytes(), command));
+    let commands = &*commands.leak();
+    let mut names = Names::default();
+    for command in commands {
+        names.insert(command.name.as_bytes(), command);
+    }
     Registry { commands, names }
 });
 

@@ -39,8 +39,8 @@ impl<'a> ScanOptions<'a> {
         options: Args<'a>,
         mut other: impl FnMut(&[u8], &mut std::slice::Iter<'a, &'a [u8]>) -> Result<()>,
     ) -> Result<ScanOptions<'a>> {
-        let (mut parsed, mut options) =
-            (ScanOptions { cursor, count: 10, pattern: b"*", has_values: true }, options.iter());
+        let mut parsed = ScanOptions { cursor, count: 10, pattern: b"*", has_values: true };
+        let mut options = options.iter();
         while let Some(option) = options.next() {
             match &*option.keyword() {
                 b"MATCH" => parsed.pattern = options.next().ok_or(SYNTAX)?,
@@ -60,7 +60,8 @@ impl<'a> ScanOptions<'a> {
 
 /// Replies with the keys that match, and returns how many they are and the next cursor.
 fn list(cx: &mut Context, options: &ScanOptions, is_wanted: impl Fn(Kind) -> bool) -> Result<(usize, u64)> {
-    let (prefix, mut found) = (glob::literal_prefix(options.pattern), 0);
+    let prefix = glob::literal_prefix(options.pattern);
+    let mut found = 0;
     let next = cx.keys.scan(cx.session.db, options.cursor, &prefix, options.count, |name, kind| {
         if is_wanted(kind) && options.matches(name) {
             cx.reply.bulk(name);
@@ -107,12 +108,14 @@ pub fn scan_collection<'a, T>(
     open: impl FnOnce(&mut Keyspace, Key<'a>) -> keyspace::Result<Option<T>>,
     list: impl FnOnce(&mut Context, T, &ScanOptions) -> Result<(usize, u64)>,
 ) -> Result<()> {
-    let (key, cursor) = (cx.key(args[1]), ScanOptions::parse_cursor(args[2])?);
+    let key = cx.key(args[1]);
+    let cursor = ScanOptions::parse_cursor(args[2])?;
     let Some(collection) = open(cx.keys, key)? else {
         begin_page(cx.reply, 0, 0);
         return Ok(());
     };
-    let (mut has_values, is_hash) = (true, || super::lookup(args).is_some_and(|command| command.name == "hscan"));
+    let mut has_values = true;
+    let is_hash = || super::lookup(args).is_some_and(|command| command.name == "hscan");
     let options = ScanOptions::parse(cursor, &args[3..], |option, _| {
         has_values = false;
         match (option.is("NOVALUES"), is_hash()) {

@@ -40,13 +40,17 @@ fn with_tree(cx: &mut Context, read: impl FnOnce(&mut SegmentTree, &mut Reply)) 
 
 fn reply_values(tree: &mut SegmentTree, reply: &mut Reply, ranges: impl ExactSizeIterator<Item = HashRange>) {
     reply.array(ranges.len());
-    ranges.for_each(|range| reply.int(tree.value(range)));
+    for range in ranges {
+        reply.int(tree.value(range));
+    }
 }
 
 fn path(cx: &mut Context, args: Args) -> Result<()> {
     let path = HashRange::leaf_of(args[2]).path();
     cx.reply.array(path.len());
-    path.for_each(|range| cx.reply.int(range.number()));
+    for range in path {
+        cx.reply.int(range.number());
+    }
     Ok(())
 }
 

@@ -187,9 +187,13 @@ impl Session {
 
     /// Makes it the session of a replica's primary.
     pub fn obey(&mut self, db: Db) {
-        (self.link, self.is_obeyed, self.db) = (Link::Primary, true, db);
-        (self.user, self.is_authenticated) = (Rc::new(User::superuser()), true);
-        (self.reply_mode, self.may_block) = (ReplyMode::Off, false);
+        self.link = Link::Primary;
+        self.is_obeyed = true;
+        self.db = db;
+        self.user = Rc::new(User::superuser());
+        self.is_authenticated = true;
+        self.reply_mode = ReplyMode::Off;
+        self.may_block = false;
     }
 
     /// The longest string that its commands may hold or make.

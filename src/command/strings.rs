@@ -96,7 +96,9 @@ fn set_use(args: Args) -> Use {
 }
 
 fn set(cx: &mut Context, args: Args) -> Result<()> {
-    let (mut must_exist, mut returns_old, mut lifetime) = (None, false, Lifetime::Unstated);
+    let mut must_exist = None;
+    let mut returns_old = false;
+    let mut lifetime = Lifetime::Unstated;
     let mut options = args[3..].iter();
     while let Some(option) = options.next() {
         match &*option.keyword() {
@@ -106,7 +108,8 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
             _ => lifetime.accept(option, "KEEPTTL", &mut options)?,
         }
     }
-    let (key, deadline) = (cx.key(args[1]), lifetime.deadline(cx, "set")?);
+    let key = cx.key(args[1]);
+    let deadline = lifetime.deadline(cx, "set")?;
     let old = cx.keys.lookup(key)?;
     let is_allowed = must_exist.is_none_or(|must_exist| must_exist == old.is_some());
     match (returns_old, is_allowed) {
@@ -144,7 +147,8 @@ fn setnx(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn set_expiring(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()> {
-    let (key, deadline) = (cx.key(args[1]), unit.deadline(cx, args[2].int()?, 1, command)?);
+    let key = cx.key(args[1]);
+    let deadline = unit.deadline(cx, args[2].int()?, 1, command)?;
     let old = cx.keys.lookup(key)?;
     store(cx, key, old, args[3], deadline)?;
     report_deadline(cx, key, args[3], deadline);
@@ -168,7 +172,8 @@ fn getdel(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn getex(cx: &mut Context, args: Args) -> Result<()> {
-    let (mut lifetime, mut options) = (Lifetime::Unstated, args[2..].iter());
+    let mut lifetime = Lifetime::Unstated;
+    let mut options = args[2..].iter();
     while let Some(option) = options.next() {
         lifetime.accept(option, "PERSIST", &mut options)?;
     }
@@ -258,7 +263,9 @@ fn strlen(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn getrange(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, start, end) = (cx.key(args[1]), args[2].int()?, args[3].int()?);
+    let key = cx.key(args[1]);
+    let start = args[2].int()?;
+    let end = args[3].int()?;
     let (found, len) = find_with_len(cx, key)?;
     let offset = |index: i64| if index < 0 { (len as i64 + index).max(0) } else { index } as usize;
     match found.filter(|_| !(start < 0 && end < start)) {
@@ -269,7 +276,8 @@ fn getrange(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn setrange(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, bytes) = (cx.key(args[1]), args[3]);
+    let key = cx.key(args[1]);
+    let bytes = args[3];
     let offset = u64::try_from(args[2].int()?).map_err(|_| err("offset is out of range"))?;
     let (old, mut len) = find_with_len(cx, key)?;
     if !bytes.is_empty() {

@@ -145,7 +145,8 @@ pub struct Command {
 impl Command {
     /// A command that has no keys.
     pub const fn new(name: &'static str, arity: i32, handler: Handler) -> Command {
-        let (flags, keys) = (Flags::empty(), Keys::None);
+        let flags = Flags::empty();
+        let keys = Keys::None;
         Command {
             name,
             arity,

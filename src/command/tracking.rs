@@ -39,7 +39,9 @@ pub fn note_read(cx: &mut Context, command: &Command, args: Args) {
     });
     // A script's own reads are noted one by one.
     if is_wanted && command.is(Flags::READONLY) && command.family != "scripting" {
-        command.keys.positions(args).into_iter().for_each(|at| cx.host.track(cx.session.id, args[at]));
+        for at in command.keys.positions(args) {
+            cx.host.track(cx.session.id, args[at]);
+        }
     }
 }
 
@@ -47,7 +49,9 @@ pub fn note_read(cx: &mut Context, command: &Command, args: Args) {
 pub fn end_request(cx: &mut Context, command: Option<&Command>) {
     let is_still_to_come =
         cx.session.transaction.is_some() || command.is_some_and(|command| command.name.starts_with("client|"));
-    cx.session.tracking.iter_mut().for_each(|tracking| tracking.has_exception &= is_still_to_come);
+    if let Some(tracking) = &mut cx.session.tracking {
+        tracking.has_exception &= is_still_to_come;
+    }
 }
 
 pub fn turn_off(cx: &mut Context) {
@@ -56,8 +60,12 @@ pub fn turn_off(cx: &mut Context) {
 }
 
 pub fn tracking(cx: &mut Context, args: Args) -> Result<()> {
-    let (mut wanted, mut prefixes, mut options) = (Tracking::default(), Vec::new(), args[3..].iter());
-    let (mut broadcast, mut opt_in, mut opt_out) = (false, false, false);
+    let mut wanted = Tracking::default();
+    let mut prefixes = Vec::new();
+    let mut options = args[3..].iter();
+    let mut broadcast = false;
+    let mut opt_in = false;
+    let mut opt_out = false;
     while let Some(option) = options.next() {
         match &*option.keyword() {
             b"BCAST" => broadcast = true,
@@ -119,7 +127,8 @@ fn choose_mode(earlier: Option<Mode>, broadcast: bool, opt_in: bool, opt_out: bo
 /// A key under two of a client's prefixes would be reported twice.
 fn check_prefixes(existing: &BTreeSet<Vec<u8>>, new: &[&[u8]]) -> Result<()> {
     let overlap = |prefix: &[u8], what, other: &[u8]| {
-        let (prefix, other) = (prefix.text(), other.text());
+        let prefix = prefix.text();
+        let other = other.text();
         Err(err(format_args!(
             "Prefix '{prefix}' overlaps with {what} prefix '{other}'. Prefixes for a single client must not overlap."
         )))
@@ -181,7 +190,9 @@ pub fn trackinginfo(cx: &mut Context, _: Args) -> Result<()> {
     cx.reply.map(3);
     cx.reply.bulk("flags");
     cx.reply.set(flags.len());
-    flags.iter().for_each(|flag| cx.reply.bulk(flag));
+    for flag in &flags {
+        cx.reply.bulk(flag);
+    }
     cx.reply.bulk("redirect");
     cx.reply.int(redirect_of(tracking));
     cx.reply.bulk("prefixes");

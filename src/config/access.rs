@@ -48,7 +48,9 @@ impl AccessConfig {
     pub(super) fn locate(&mut self, place: &str) {
         let latest =
             [self.users.last_mut().map(|line| &mut line.place), self.renames.last_mut().map(|line| &mut line.place)];
-        latest.into_iter().flatten().filter(|known| known.is_empty()).for_each(|known| known.push_str(place));
+        for known in latest.into_iter().flatten().filter(|known| known.is_empty()) {
+            known.push_str(place);
+        }
     }
 
     pub fn grants_channels(&self) -> bool {

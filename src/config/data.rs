@@ -67,7 +67,9 @@ fn get_appendfsync(config: &Config) -> String {
 
 fn set_appendfsync(config: &mut Config, text: &str) -> Parsed<()> {
     let name = choice(text, &SYNC_POLICIES.map(|policy| policy.0))?;
-    SYNC_POLICIES.iter().filter(|policy| policy.0 == name).for_each(|policy| config.appendfsync = policy.1);
+    for policy in SYNC_POLICIES.iter().filter(|policy| policy.0 == name) {
+        config.appendfsync = policy.1;
+    }
     Ok(())
 }
 

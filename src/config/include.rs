@@ -28,7 +28,9 @@ fn expand(base: &Path, pattern: &Path) -> io::Result<Vec<PathBuf>> {
         if has_wildcards(part.as_ref()) {
             paths = paths.iter().map(|dir| matching(dir, part.as_bytes())).collect::<io::Result<Vec<_>>>()?.concat();
         } else {
-            paths.iter_mut().for_each(|path| path.push(part));
+            for path in &mut paths {
+                path.push(part);
+            }
         }
     }
     // What may not be looked at stays, to be reported: it could hold the password.

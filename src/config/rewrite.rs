@@ -33,7 +33,8 @@ pub fn rewrite(config: &Config, path: &Path, users: &[Words], implied: &[Words])
         let mut reader = Reader::new(config.launch_dir.clone());
         reader.read_lines(path, lines).map(|()| reader)
     };
-    let (old, mut edits) = (read(&lines)?, Edits::default());
+    let old = read(&lines)?;
+    let mut edits = Edits::default();
     for setting in differing(config, &old.config) {
         edits.set(setting, &setting.get(config), &old.mentions);
     }
@@ -57,7 +58,8 @@ fn of<'a>(name: &str, mentions: &'a [Mention]) -> Vec<&'a Mention> {
 
 impl Edits {
     fn set(&mut self, setting: &Setting, value: &str, mentions: &[Mention]) {
-        let (name, mentions) = (setting.names[0], of(setting.names[0], mentions));
+        let name = setting.names[0];
+        let mentions = of(setting.names[0], mentions);
         let words = if setting.is_list { value.split(' ').collect() } else { vec![value] };
         let mut lines = vec![format!("{name} {}", join_words(&words))];
         let is_included = mentions.iter().any(|mention| mention.line.is_none());

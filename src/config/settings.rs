@@ -198,6 +198,8 @@ mod tests {
     #[test]
     fn no_name_is_declared_twice() {
         let mut seen = std::collections::BTreeSet::new();
-        settings().flat_map(|setting| setting.names).for_each(|name| assert!(seen.insert(name), "{name}"));
+        for name in settings().flat_map(|setting| setting.names) {
+            assert!(seen.insert(name), "{name}");
+        }
     }
 }

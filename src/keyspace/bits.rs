@@ -85,7 +85,9 @@ impl Keyspace {
 
     /// The first of `bits` that is `wanted`.
     pub fn find_bit(&self, key: Key, found: &Found, bits: Range<u64>, wanted: bool) -> Result<Option<u64>> {
-        let (flip, mut reached, mut place) = (if wanted { 0 } else { 0xff }, bits.start, None);
+        let flip = if wanted { 0 } else { 0xff };
+        let mut reached = bits.start;
+        let mut place = None;
         self.walk_string(key, found, bytes_of(&bits), |offset, piece| {
             // What is not stored is zeros.
             if !wanted && reached < offset as u64 * 8 {
@@ -108,18 +110,23 @@ mod tests {
 
     #[test]
     fn a_sparse_bitmap_agrees_with_a_vector_of_bits() {
-        let (mut fixture, mut random, mut model) = (Fixture::new(), fastrand::Rng::with_seed(1), Vec::new());
+        let mut fixture = Fixture::new();
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut model = Vec::new();
         for step in 0..600 {
             // Near the edges of chunks, with whole chunks left out.
             let mut place = || {
                 ((random.u64(..6).pow(2) * 4096 * 8 * u64::from(step > 100)) + random.u64(..200)).saturating_sub(100)
             };
-            let (offset, from, to) = (place(), place(), place());
-            let (field, value) =
-                (Field { offset, width: random.u32(1..=64) }, random.u64(..) | random.u64(..) | random.u64(..));
+            let offset = place();
+            let from = place();
+            let to = place();
+            let field = Field { offset, width: random.u32(1..=64) };
+            let value = random.u64(..) | random.u64(..) | random.u64(..);
             model.resize(model.len().max(field.bytes().end * 8), false);
-            (0..field.width)
-                .for_each(|bit| model[offset as usize + bit as usize] = value >> (field.width - 1 - bit) & 1 == 1);
+            for bit in 0..field.width {
+                model[offset as usize + bit as usize] = value >> (field.width - 1 - bit) & 1 == 1;
+            }
             let bits = from.min(model.len() as u64 - 1)..(from.max(to) + 1).min(model.len() as u64);
             let slice = &model[bits.start as usize..bits.end as usize];
             fixture.run(|keys| {

@@ -138,7 +138,8 @@ impl Keyspace {
         let copy = self.new_body(to)?;
         let mut last: Option<Vec<u8>> = None;
         loop {
-            let (mut parts, mut bytes) = (Vec::new(), 0);
+            let mut parts = Vec::new();
+            let mut bytes = 0;
             let start = last.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
             self.walk_parts(from, start, Bound::Unbounded, Direction::Forward, |part| {
                 parts.push((part.name().to_vec(), part.value()?.into_owned()));

@@ -62,13 +62,15 @@ impl Database {
     pub fn encode(&self) -> Vec<u8> {
         let mut value = Vec::with_capacity(26);
         value.put_u16(self.key_prefix.0);
-        [self.generation, self.keys, self.deadlines].into_iter().for_each(|field| value.put_u64(field));
+        for field in [self.generation, self.keys, self.deadlines] {
+            value.put_u64(field);
+        }
         value
     }
 
     pub fn decode(fields: &mut Fields) -> Option<Database> {
-        let (key_prefix, generation) =
-            (KeyPrefix(fields.u16().filter(|&key_prefix| usize::from(key_prefix) < MAX_DATABASES)?), fields.u64()?);
+        let key_prefix = KeyPrefix(fields.u16().filter(|&key_prefix| usize::from(key_prefix) < MAX_DATABASES)?);
+        let generation = fields.u64()?;
         Some(Database { key_prefix, generation, keys: fields.u64()?, deadlines: fields.u64()?, staged: Seq(0) })
     }
 }
@@ -218,7 +220,9 @@ impl Catalog {
     }
 
     pub fn forget_staged(&mut self) {
-        self.databases.iter_mut().for_each(|database| database.staged = Seq(0));
+        for database in &mut self.databases {
+            database.staged = Seq(0);
+        }
     }
 }
 
@@ -275,7 +279,9 @@ impl Keyspace {
         self.engine.delete_prefix(&layout::join(&[&[FIELD_EXPIRY_INDEX], &key_prefix]))?;
         let generation = MAX_DATABASES as u64 + self.engine.last().0;
         self.catalog.update(&mut self.engine, db, |database| {
-            (database.generation, database.keys, database.deadlines) = (generation, 0, 0);
+            database.generation = generation;
+            database.keys = 0;
+            database.deadlines = 0;
         })
     }
 

@@ -169,17 +169,22 @@ impl Changes {
         self.list.shrink_to(1 << 12);
         self.bytes.clear();
         self.bytes.shrink_to(1 << 16);
-        (self.mark, self.author) = (0, None);
+        self.mark = 0;
+        self.author = None;
     }
 
     #[inline]
     pub(super) fn begin(&mut self) {
-        (self.mark, self.is_quiet, self.has_own_writes, self.has_propagated) = (self.list.len(), false, false, false);
+        self.mark = self.list.len();
+        self.is_quiet = false;
+        self.has_own_writes = false;
+        self.has_propagated = false;
     }
 
     pub(super) fn roll_back(&mut self) {
         self.list.truncate(self.mark);
         self.bytes.truncate(self.list.last().map_or(0, |last| last.end));
-        (self.has_own_writes, self.has_propagated) = (false, false);
+        self.has_own_writes = false;
+        self.has_propagated = false;
     }
 }

@@ -45,7 +45,8 @@ fn dense_group(bytes: &[u8], at: usize) -> u32 {
 }
 
 fn decode_runs(mut runs: &[u8]) -> Option<Vec<(u16, u8)>> {
-    let (mut set, mut index) = (Vec::new(), 0);
+    let mut set = Vec::new();
+    let mut index = 0;
     while let Some(&first) = runs.split_off_first() {
         let (value, len) = match first >> 6 {
             0 => (0, usize::from(first) + 1),
@@ -111,9 +112,12 @@ impl Sketch {
 
     fn make_dense(&mut self) {
         if let Registers::Sparse(set) = &mut self.registers {
-            let (set, cache) = (std::mem::take(set), self.cache);
+            let set = std::mem::take(set);
+            let cache = self.cache;
             self.registers = Registers::Dense(vec![0; DENSE_LEN]);
-            set.into_iter().for_each(|(index, value)| _ = self.raise(index, value));
+            for (index, value) in set {
+                self.raise(index, value);
+            }
             self.cache = cache;
         }
     }
@@ -146,11 +150,17 @@ impl Sketch {
     /// Visits the registers that are not 0.
     fn for_each(&self, mut visit: impl FnMut(u16, u8)) {
         match &self.registers {
-            Registers::Sparse(set) => set.iter().for_each(|&(index, value)| visit(index, value)),
+            Registers::Sparse(set) => {
+                for &(index, value) in set {
+                    visit(index, value);
+                }
+            }
             Registers::Dense(bytes) => {
                 let value = |(at, shift)| (dense_group(bytes, at) >> shift & 0x3f) as u8;
                 let all = (0..REGISTERS as u16).map(|index| (index, value(dense_place(index))));
-                all.filter(|register| register.1 > 0).for_each(|(index, value)| visit(index, value));
+                for (index, value) in all.filter(|register| register.1 > 0) {
+                    visit(index, value);
+                }
             }
         }
     }
@@ -180,9 +190,11 @@ impl Sketch {
     /// The improved estimator of Otmar Ertl, "New cardinality estimation algorithms for HyperLogLog sketches" (2017).
     pub fn estimate(&mut self) -> u64 {
         if self.is_estimate_stale() {
-            let (mut counts, m) = ([0.0; 64], REGISTERS as f64);
+            let mut counts = [0.0; 64];
+            let m = REGISTERS as f64;
             self.for_each(|_, value| counts[usize::from(value)] += 1.0);
-            let (zeros, top) = (m - counts.iter().sum::<f64>(), usize::from(MAX_RANK));
+            let zeros = m - counts.iter().sum::<f64>();
+            let top = usize::from(MAX_RANK);
             let sum =
                 counts[1..top].iter().rev().fold(m * tau(1.0 - counts[top] / m), |sum, count| (sum + count) / 2.0);
             let estimate = m * m / (2.0 * std::f64::consts::LN_2) / (sum + m * sigma(zeros / m));
@@ -225,8 +237,11 @@ mod tests {
 
     #[test]
     fn damaged_bytes_are_refused_or_harmless() {
-        let (mut sketch, mut random) = (Sketch::empty(), fastrand::Rng::with_seed(1));
-        (0..300u32).for_each(|n| _ = sketch.add(&n.to_le_bytes()));
+        let mut sketch = Sketch::empty();
+        let mut random = fastrand::Rng::with_seed(1);
+        for n in 0..300u32 {
+            sketch.add(&n.to_le_bytes());
+        }
         let sparse = sketch.encode(3000);
         assert_eq!(Sketch::decode(&[&sparse[..], b"more"].concat()).err(), Some(Invalid::Corrupt));
         assert_eq!(Sketch::decode(&sparse[..10]).err(), Some(Invalid::Foreign));

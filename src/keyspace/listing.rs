@@ -22,7 +22,8 @@ impl Keyspace {
 
     /// Visits up to `count` keys of `range`, leaving out those that have expired, and returns the key that comes next.
     fn walk_names(&self, range: KeyRange, count: usize, mut visit: impl FnMut(&[u8], Kind)) -> Result<Option<Vec<u8>>> {
-        let (mut left, mut next) = (count, None);
+        let mut left = count;
+        let mut next = None;
         self.engine.scan(range, Direction::Forward, |key, entry| {
             if left == 0 {
                 next = Some(key.to_vec());
@@ -40,7 +41,8 @@ impl Keyspace {
     /// Up to `count` keys in the order of their names, from `start` on. Those that have expired are among them.
     /// The disk is asked for their records.
     pub fn page(&self, db: Db, start: &[u8], count: usize) -> Result<Vec<(Vec<u8>, Found)>> {
-        let (mut range, mut page) = (self.name_range(db, &[]), Vec::new());
+        let mut range = self.name_range(db, &[]);
+        let mut page = Vec::new();
         range.start.extend_from_slice(start);
         self.engine.scan(range, Direction::Forward, |key, entry| {
             self.engine.read_ahead(key.len(), &entry);

@@ -200,7 +200,8 @@ mod tests {
 
     #[test]
     fn a_flush_frees_large_values_later_but_not_those_that_moved_away() {
-        let (mut fixture, large) = (Fixture::new(), vec![7; 100_000]);
+        let mut fixture = Fixture::new();
+        let large = vec![7; 100_000];
         let moved = Key { db: Db(1), ..key("moved") };
         fixture.run(|keys| {
             keys.set_string(key("stays"), None, &large, Deadline::NEVER)?;
@@ -211,11 +212,9 @@ mod tests {
         });
         fixture.reopen();
         while fixture.keys().run_maintenance() || fixture.keys().maintenance.is_fetching {
-            fixture
-                .keys()
-                .take_fetched()
-                .into_iter()
-                .for_each(|(_, fetched)| fixture.keys().resume_maintenance(fetched));
+            for (_, fetched) in fixture.keys().take_fetched() {
+                fixture.keys().resume_maintenance(fetched);
+            }
         }
         assert!(fixture.run(|keys| Ok(keys.get_string(moved)?.unwrap() == large)));
         fixture.run(|keys| keys.delete(moved));

@@ -25,7 +25,8 @@ impl Keyspace {
         if wanted.len() < 2 {
             return;
         }
-        let (mut group, runs) = (Group::new(), || wanted.chunk_by(|a, b| a.key == b.key));
+        let mut group = Group::new();
+        let runs = || wanted.chunk_by(|a, b| a.key == b.key);
         group.extend(runs().filter_map(|run| Some((self.store_key(run[0].key).ok()?, run[0].value))));
         for run in runs() {
             self.usage.prefetch(self.usage_key(run[0].key));

@@ -50,7 +50,8 @@ impl Keyspace {
         let mut read = |(key, entry): (Vec<u8>, Entry)| {
             visit(&key, Record { tag: entry.tag, deadline: entry.deadline, value: &self.engine.value(&key, &entry)? })
         };
-        let (mut asked, mut bytes) = (VecDeque::new(), 0);
+        let mut asked = VecDeque::new();
+        let mut bytes = 0;
         self.engine.scan(KeyRange::default(), Direction::Forward, |key, entry| {
             self.engine.read_ahead(key.len(), &entry);
             asked.push_back((key.to_vec(), entry));

@@ -80,7 +80,8 @@ impl Keyspace {
 
     /// Tells this directory's data from any other's, and stays when [`Keyspace::exchange`] replaces the store.
     pub fn lineage(&self) -> Result<u64> {
-        let (own, record) = (self.engine.store_id(), self.own_record(LINEAGE)?.unwrap_or_default());
+        let own = self.engine.store_id();
+        let record = self.own_record(LINEAGE)?.unwrap_or_default();
         let mut fields = Fields(&record);
         // A restored backup has the record too, but is another store.
         Ok(fields.u64().filter(|&id| id == own).and_then(|_| fields.u64()).unwrap_or(own))
@@ -94,7 +95,8 @@ impl Keyspace {
         swap: impl FnOnce() -> std::io::Result<T>,
     ) -> Result<(T, Option<ReplicationPosition>)> {
         let may_wait = self.set_may_wait(true);
-        let (lineage, last) = (self.lineage().unwrap_or(self.engine.store_id()), self.engine.last());
+        let lineage = self.lineage().unwrap_or(self.engine.store_id());
+        let last = self.engine.last();
         let swapped = self.engine.reopen_after(swap)?;
         (self.maintenance, self.cursors) = Default::default();
         self.evictor.forget_victims();

@@ -19,9 +19,11 @@ impl Keyspace {
         }
         let (body, _) = self.open_body(key, found)?;
         let measure = |direction, limit: u64| {
-            let (mut count, mut bytes) = (0, 0);
+            let mut count = 0;
+            let mut bytes = 0;
             let walked = self.walk_parts(body, Bound::Unbounded, Bound::Unbounded, direction, |part| {
-                (count, bytes) = (count + 1, bytes + OVERHEAD + (part.name().len() + part.value_len()) as u64);
+                count = count + 1;
+                bytes = bytes + OVERHEAD + (part.name().len() + part.value_len()) as u64;
                 Ok(if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
             });
             walked.map(|()| (count, bytes))

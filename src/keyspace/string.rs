@@ -68,7 +68,8 @@ impl Keyspace {
         mut visit: impl FnMut(usize, &[u8]) -> ControlFlow<()>,
     ) -> Result<()> {
         let mut offer = |offset: usize, stored: &[u8]| {
-            let (start, end) = (range.start.max(offset), range.end.min(offset + stored.len()));
+            let start = range.start.max(offset);
+            let end = range.end.min(offset + stored.len());
             if start < end { visit(start, &stored[start - offset..end - offset]) } else { ControlFlow::Continue(()) }
         };
         if range.is_empty() {
@@ -78,12 +79,14 @@ impl Keyspace {
             return Ok(());
         }
         let (body, len) = self.open_string(key, found)?;
-        let (first, last) = (range.start.min(len) / CHUNK, (range.end - 1).min(len) / CHUNK);
+        let first = range.start.min(len) / CHUNK;
+        let last = (range.end - 1).min(len) / CHUNK;
         if first == last {
             let _ = offer(first * CHUNK, &self.part(body, &chunk_name(first))?.unwrap_or_default());
             return Ok(());
         }
-        let (first, last) = (chunk_name(first), chunk_name(last));
+        let first = chunk_name(first);
+        let last = chunk_name(last);
         self.walk_parts(body, Bound::Included(&first), Bound::Included(&last), Direction::Forward, |chunk| {
             let number = u32::from_be_bytes(chunk.name().try_into().map_err(|_| Error::Malformed)?);
             Ok(offer(number as usize * CHUNK, &chunk.value()?))
@@ -130,7 +133,8 @@ impl Keyspace {
     /// `len` is the length of the string so far.
     fn write_chunks(&mut self, body: Body, len: usize, mut offset: usize, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            let (name, within) = (chunk_name(offset / CHUNK), offset % CHUNK);
+            let name = chunk_name(offset / CHUNK);
+            let within = offset % CHUNK;
             let piece;
             (piece, bytes) = bytes.split_at(bytes.len().min(CHUNK - within));
             if within == 0 && (piece.len() == CHUNK || offset + piece.len() >= len) {
@@ -158,12 +162,15 @@ mod tests {
 
     #[test]
     fn ranges_agree_with_a_vector_across_the_chunking_boundary() {
-        let (mut fixture, mut random) = (Fixture::new(), fastrand::Rng::with_seed(1));
+        let mut fixture = Fixture::new();
+        let mut random = fastrand::Rng::with_seed(1);
         let mut model: Vec<u8> = Vec::new();
         for step in 0..1500 {
             let mut size = || 1 << random.u32(..18);
-            let (reach, len) = (size(), size());
-            let (offset, mut bytes) = (random.usize(..reach), vec![0; random.usize(..=len)]);
+            let reach = size();
+            let len = size();
+            let offset = random.usize(..reach);
+            let mut bytes = vec![0; random.usize(..=len)];
             random.fill(&mut bytes);
             fixture.run(|keys| {
                 let old = keys.lookup(key("s"))?;
@@ -174,7 +181,8 @@ mod tests {
                     overwrite(&mut model, offset, &bytes);
                     assert_eq!(keys.write_string_range(key("s"), old, offset, &bytes)?, model.len());
                 }
-                let (found, start) = (keys.lookup(key("s"))?.unwrap(), random.usize(..=model.len()));
+                let found = keys.lookup(key("s"))?.unwrap();
+                let start = random.usize(..=model.len());
                 let expected = &model[start..model.len().min(start + len)];
                 assert!(keys.read_string_range(key("s"), &found, start..start + len)? == expected);
                 Ok(())

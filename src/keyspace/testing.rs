@@ -38,7 +38,9 @@ impl Fixture {
     }
 
     pub fn reopen(&mut self) {
-        self.keys.take().into_iter().for_each(|mut keys| keys.close().unwrap());
+        if let Some(mut keys) = self.keys.take() {
+            keys.close().unwrap();
+        }
         let options = Options {
             sync: SyncPolicy::Never,
             segment_size: 1 << 20,

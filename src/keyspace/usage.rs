@@ -329,7 +329,9 @@ mod tests {
         table.random.seed(1);
         let frequencies = [0, 1, 1000, 100_000].map(|uses| {
             table.note_created(key(uses));
-            (0..uses).for_each(|_| table.touch(key(uses)));
+            for _ in 0..uses {
+                table.touch(key(uses));
+            }
             table.estimate(key(uses)).frequency
         });
         assert!(matches!(frequencies, [5, 6, 14..=26, 125..=170]), "{frequencies:?}");

@@ -25,7 +25,8 @@ pub trait Replay {
 
 /// The files that a manifest names, in the order in which they are loaded.
 pub fn files_of(manifest: &Path) -> Result<Vec<PathBuf>> {
-    let (text, mut files) = (fs::read(manifest).naming("read", manifest)?, Vec::new());
+    let text = fs::read(manifest).naming("read", manifest)?;
+    let mut files = Vec::new();
     for (number, line) in text.split(|&byte| byte == b'\n').enumerate() {
         if line.trim_ascii().is_empty() || line.starts_with(b"#") {
             continue;
@@ -47,7 +48,8 @@ pub fn files_of(manifest: &Path) -> Result<Vec<PathBuf>> {
 /// Runs the commands up to the end of `input`, and leaves `offset` at the start of the one that it fails at.
 /// Deadlines must be kept from passing, since the commands were written while the keys lived.
 pub fn replay(input: &mut dyn BufRead, offset: &mut u64, keys: &mut Keyspace, replay: &mut dyn Replay) -> Result<()> {
-    let (mut target, mut is_in_transaction) = (Target::in_batches(keys, Deadline(0)), false);
+    let mut target = Target::in_batches(keys, Deadline(0));
+    let mut is_in_transaction = false;
     // Each file starts in database 0.
     replay.run(target.keys, &[b"SELECT", b"0"]).map_err(Error::Refused)?;
     while !input.fill_buf()?.is_empty() {
@@ -79,7 +81,8 @@ fn command(input: &mut dyn BufRead) -> Result<Vec<Vec<u8>>> {
     }
     let mut size = 0;
     let argument = |_| {
-        let (len, mut bytes) = (number(b'$', &line(input)?)? + 2, Vec::new());
+        let len = number(b'$', &line(input)?)? + 2;
+        let mut bytes = Vec::new();
         size = within(size + len, *MAX_HELD)?;
         ensure(input.take(len).read_to_end(&mut bytes)? as u64 == len, "it ends inside a command")?;
         ensure(bytes.ends_with(b"\r\n"), "an argument is longer than it says")?;

@@ -60,7 +60,9 @@ impl Input {
     /// Builds the store, and returns the numbers of its keys and of those that had expired. `watch` is told of bytes.
     pub fn import(&self, config: &Config, replay: &mut dyn Replay, watch: Watch) -> Result<(u64, u64)> {
         let sizes = self.files.iter().map(|path| Ok(path.metadata().naming("read", path)?.len()));
-        let (total, mut done, mut expired) = (sizes.sum::<io::Result<u64>>()?, 0, 0);
+        let total = sizes.sum::<io::Result<u64>>()?;
+        let mut done = 0;
+        let mut expired = 0;
         let mut staging = Staging::begin(&config.dir, config.store_options(), config.databases)?;
         staging.keys.set_expiry_disabled(true);
         for path in &self.files {
@@ -72,7 +74,8 @@ impl Input {
     }
 
     fn read(&self, input: &mut dyn BufRead, keys: &mut Keyspace, replay: &mut dyn Replay) -> Result<u64> {
-        let (mut offset, mut expired_keys) = (0, 0);
+        let mut offset = 0;
+        let mut expired_keys = 0;
         if !self.is_append_only || input.fill_buf()?.starts_with(b"R") {
             let mut counted = input.take(u64::MAX);
             let expired = if self.is_append_only { Expired::Keep } else { Expired::Drop };
@@ -149,7 +152,8 @@ pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<()
         log::warn!("{} is passed over, because append-only data is beside it and may be newer", dump.display());
     }
     log::info!("Importing {}", path.display());
-    let (began, mut logged) = (Instant::now(), Instant::now());
+    let began = Instant::now();
+    let mut logged = Instant::now();
     let imported = input.import(config, replay, &mut |done, total| {
         if logged.elapsed() > LOG_INTERVAL {
             logged = Instant::now();
@@ -157,7 +161,8 @@ pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<()
         }
         Ok(())
     });
-    let ((keys, expired), seconds) = (imported.map_err(|error| input.explain(&error))?, began.elapsed().as_secs_f64());
+    let (keys, expired) = imported.map_err(|error| input.explain(&error))?;
+    let seconds = began.elapsed().as_secs_f64();
     log::info!("Imported {keys} keys in {seconds:.1} s, and left out {expired} that had expired");
     Ok(())
 }

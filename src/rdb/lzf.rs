@@ -17,7 +17,8 @@ impl Compressor {
     /// Adds the compressed form of `input`, which is under 4 GiB, to `output`.
     pub fn compress(&mut self, input: &[u8], output: &mut Vec<u8>) {
         self.0.resize(1 << TABLE_BITS, 0);
-        let (mut written, mut at) = (0, 0);
+        let mut written = 0;
+        let mut at = 0;
         while let Some(&[a, b, c]) = input[at..].first_chunk() {
             let hash = u32::from_le_bytes([a, b, c, 0]).wrapping_mul(0x9e37_79b1) >> (32 - TABLE_BITS);
             let from = std::mem::replace(&mut self.0[hash as usize], at as u32) as usize;
@@ -27,7 +28,8 @@ impl Compressor {
             }
             let len = input[at..].iter().zip(&input[from..]).take(MAX_COPY).take_while(|(x, y)| x == y).count();
             put_literals(&input[written..at], output);
-            let (count, back) = (len - 2, at - from - 1);
+            let count = len - 2;
+            let back = at - from - 1;
             output.push((count.min(7) << 5 | back >> 8) as u8);
             output.extend(count.checked_sub(7).map(|more| more as u8));
             output.push(back as u8);
@@ -76,12 +78,17 @@ mod tests {
 
     #[test]
     fn what_is_compressed_in_pieces_expands_as_one() {
-        let (mut random, mut compressor) = (fastrand::Rng::with_seed(1), Compressor::default());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut compressor = Compressor::default();
         for _ in 0..200 {
-            let (len, letters) = (1 << random.u32(..16), random.u8(1..40));
+            let len = 1 << random.u32(..16);
+            let letters = random.u8(1..40);
             let input: Vec<u8> = (0..random.usize(..len)).map(|_| random.u8(..letters)).collect();
-            let (mut packed, mut output) = (Vec::new(), Vec::new());
-            input.chunks(20_000).for_each(|piece| compressor.compress(piece, &mut packed));
+            let mut packed = Vec::new();
+            let mut output = Vec::new();
+            for piece in input.chunks(20_000) {
+                compressor.compress(piece, &mut packed);
+            }
             assert_eq!(expand(&packed, &mut output), Some(packed.len()));
             assert!(output == input);
         }

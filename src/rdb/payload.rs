@@ -13,7 +13,8 @@ use crate::keyspace::{Deadline, Key, Keyspace};
 
 /// Writes a value in the oldest version that can hold it.
 pub fn dump(keys: &Keyspace, value: &Value, compresses: bool, output: &mut dyn Write) -> Result<()> {
-    let (sink, version) = (Sink::new(output, compresses), value.version());
+    let sink = Sink::new(output, compresses);
+    let version = value.version();
     let mut writer = Writer { sink, version, watch: &mut |_, _| Ok(()), progress: (0, 1) };
     writer.sink.byte(value.code(version));
     writer.value(keys, value)?;
@@ -33,7 +34,8 @@ pub fn contents(payload: &[u8]) -> Option<&[u8]> {
 /// passed. No string in the payload may be longer than `max_len`.
 pub fn restore(keys: &mut Keyspace, key: Key, mut contents: &[u8], deadline: Deadline, max_len: u64) -> Result<()> {
     keys.without_events(|keys| {
-        let (mut source, mut target) = (Source::new(&mut contents, max_len), Target::in_one_statement(keys));
+        let mut source = Source::new(&mut contents, max_len);
+        let mut target = Target::in_one_statement(keys);
         let code = source.byte()?;
         ensure(value::read(&mut source, &mut target, code, key, deadline)?, "the value has no elements")?;
         if code == kind::STREAM_2 && matches!(source.byte(), Ok(opcode::AUX)) && source.string()? == ACTIVE_TIMES {
@@ -46,7 +48,9 @@ pub fn restore(keys: &mut Keyspace, key: Key, mut contents: &[u8], deadline: Dea
 pub fn dump_libraries<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut payload = Vec::new();
     let mut sink = Sink::new(&mut payload, false);
-    sources.into_iter().for_each(|source| _ = sink.byte(opcode::LIBRARY).string(source));
+    for source in sources {
+        sink.byte(opcode::LIBRARY).string(source);
+    }
     sink.raw(&version::REDIS_7.to_le_bytes());
     sink.finish().expect("a vector takes any write");
     payload

@@ -44,7 +44,8 @@ impl Replacement {
     }
 
     fn moves(&self) -> [[PathBuf; 2]; 4] {
-        let (here, there) = (|name| self.dir.join(name), |name| self.site.join(name));
+        let here = |name| self.dir.join(name);
+        let there = |name| self.site.join(name);
         [
             [here("index"), there("old-index")],
             [here("log"), there("old-log")],
@@ -80,7 +81,8 @@ fn rename(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Brings the old log back, if it has gone and the new one has not come.
 fn undo(dir: &Path, site: &Path) -> io::Result<()> {
-    let (old, new) = (site.join("old-log"), site.join("log"));
+    let old = site.join("old-log");
+    let new = site.join("log");
     if old.try_exists()? && new.try_exists()? { rename(&old, &dir.join("log")) } else { Ok(()) }
 }
 
@@ -124,7 +126,9 @@ mod tests {
             let replacement = Replacement::build(dir.path(), options(), 1, |keys| write(keys, "new")).unwrap();
             keys.close().unwrap();
             drop(keys);
-            replacement.moves()[..done].iter().for_each(|[from, to]| rename(from, to).unwrap());
+            for [from, to] in &replacement.moves()[..done] {
+                rename(from, to).unwrap();
+            }
             std::mem::forget(replacement);
 
             assert!(crate::rdb::staging::clear_leftovers(dir.path()).unwrap());

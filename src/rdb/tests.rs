@@ -13,7 +13,8 @@ fn string(bytes: &[u8]) -> Vec<u8> {
 }
 
 fn ziplist(elements: &[&[u8]]) -> Vec<u8> {
-    let (mut body, mut last) = (Vec::new(), 0);
+    let mut body = Vec::new();
+    let mut last = 0;
     for element in elements {
         let start = body.len();
         body.extend(if last < 254 { vec![last as u8] } else { [&[254][..], &(last as u32).to_le_bytes()].concat() });
@@ -41,7 +42,8 @@ fn value(code: u8, pieces: &[&[u8]]) -> Vec<u8> {
 }
 
 fn dump(keys: &mut Keyspace, name: &str) -> Option<Vec<u8>> {
-    let (found, mut output) = (keys.lookup(key(name)).unwrap()?, Vec::new());
+    let found = keys.lookup(key(name)).unwrap()?;
+    let mut output = Vec::new();
     let value = Value::open(keys, key(name), found).unwrap()?;
     payload::dump(keys, &value, true, &mut output).unwrap();
     Some(payload::contents(&output).unwrap().to_vec())
@@ -79,11 +81,13 @@ fn encodings() -> Vec<(Vec<u8>, Vec<u8>)> {
     let plain = |code, count: usize, words: &str| {
         value(code, &[&[count as u8], &words.split(' ').flat_map(|word| string(word.as_bytes())).collect::<Vec<_>>()])
     };
-    let (list, hash, set) =
-        (plain(kind::LIST, 9, &words), plain(kind::HASH, 2, "a 1 b c"), plain(kind::SET, 2, "-2 7"));
+    let list = plain(kind::LIST, 9, &words);
+    let hash = plain(kind::HASH, 2, "a 1 b c");
+    let set = plain(kind::SET, 2, "-2 7");
     let scores = value(kind::ZSET, &[b"\x02\x01a", &1.5f64.to_le_bytes(), b"\x01b", &f64::INFINITY.to_le_bytes()]);
     let timed = value(kind::TIMED_HASH, &[&FAR.to_le_bytes(), b"\x02\x01\x01a\x011\x00\x01b\x01c"]);
-    let (id, time) = (Id { ms: 5, seq: 3 }.to_name(), FAR.to_le_bytes());
+    let id = Id { ms: 5, seq: 3 }.to_name();
+    let time = FAR.to_le_bytes();
     let group = |read: &[u8], active: &[u8]| {
         [b"\x01\x01g\x05\x03", read, b"\x01", &id, &time, b"\x07\x01\x01c", &time, active, b"\x01", &id].concat()
     };
@@ -125,7 +129,8 @@ fn every_encoding_gives_the_same_value_as_the_plain_one() {
 
 #[test]
 fn values_that_break_their_types_rules_are_refused() {
-    let (mut fixture, id) = (Fixture::new(), Id { ms: 5, seq: 1 }.to_name());
+    let mut fixture = Fixture::new();
+    let id = Id { ms: 5, seq: 1 }.to_name();
     let entries = |words, len| value(kind::STREAM_1, &[&[1], &string(&id), &listpack(words), &[len, 5, 9, 0]]);
     let pending = [&id[..], &[0; 8], &[1]].concat();
     let cases = [
@@ -154,7 +159,8 @@ fn values_that_break_their_types_rules_are_refused() {
 
 #[test]
 fn a_mutated_payload_gives_an_error_or_a_value_that_round_trips() {
-    let (mut fixture, mut random) = (Fixture::new(), fastrand::Rng::with_seed(9));
+    let mut fixture = Fixture::new();
+    let mut random = fastrand::Rng::with_seed(9);
     let seeds: Vec<_> = encodings().into_iter().flat_map(|(encoded, plain)| [encoded, plain]).collect();
     let mut accepted = 0;
     for _ in 0..30_000 {
@@ -164,7 +170,11 @@ fn a_mutated_payload_gives_an_error_or_a_value_that_round_trips() {
             match random.u8(..8) {
                 0 => contents.insert(at, random.u8(..)),
                 1 if at > 0 => _ = contents.remove(at),
-                2 => contents[at..].iter_mut().take(8).for_each(|byte| *byte = 0xff),
+                2 => {
+                    for byte in contents[at..].iter_mut().take(8) {
+                        *byte = 0xff;
+                    }
+                }
                 3 | 4 => contents[at] = contents[at].wrapping_add_signed(random.i8(-2..=2)),
                 5 => contents[at] = [0, 0x7f, 0x80, 0x81, 0xc3, 0xf4, 0xfe][random.usize(..7)],
                 _ => contents[at] = random.u8(..),
@@ -188,15 +198,20 @@ fn fill(keys: &mut Keyspace, count: u64) -> crate::keyspace::Result<()> {
     let mut noise = vec![0; count as usize * 100];
     fastrand::Rng::with_seed(1).fill(&mut noise);
     keys.set_string(key("noise"), None, &noise, Deadline(FAR))?;
-    noise.iter_mut().for_each(|byte| *byte &= 3);
+    for byte in &mut noise {
+        *byte &= 3;
+    }
     keys.set_string(key("text"), None, &noise, Deadline::NEVER)?;
     let mut list = crate::keyspace::list::List::new(key("list"), None);
-    let (mut set, mut hash) = (keys.set_or_empty(key("set"))?, keys.hash_or_empty(key("hash"))?);
-    let (mut scores, mut stream) = (keys.sorted_set_or_empty(key("zset"))?, Stream::new(key("stream")));
+    let mut set = keys.set_or_empty(key("set"))?;
+    let mut hash = keys.hash_or_empty(key("hash"))?;
+    let mut scores = keys.sorted_set_or_empty(key("zset"))?;
+    let mut stream = Stream::new(key("stream"));
     let mut group = stream.create_group(keys, b"group")?;
     let consumers = [group.create_consumer(keys, b"a")?, group.create_consumer(keys, b"b")?];
     for n in 1..=count {
-        let (text, id) = (format!("element {n}").into_bytes(), Id { ms: n * n * n, seq: n % 3 });
+        let text = format!("element {n}").into_bytes();
+        let id = Id { ms: n * n * n, seq: n % 3 };
         list.push(keys, End::Right, &text)?;
         set.add(keys, &[&text])?;
         hash.insert(keys, &text, b"value", if n % 2 == 0 { Deadline(FAR + n) } else { Deadline::NEVER })?;
@@ -222,7 +237,8 @@ fn export(fixture: &mut Fixture, aux: &[(&str, &str)]) -> Vec<u8> {
 
 #[test]
 fn values_that_take_many_batches_come_back_and_nothing_past_the_end_is_read() {
-    let (mut from, mut to) = (Fixture::new(), Fixture::new());
+    let mut from = Fixture::new();
+    let mut to = Fixture::new();
     from.run(|keys| fill(keys, 25_000));
     let file = [export(&mut from, &[("repl-offset", "17")]), b"next".to_vec()].concat();
     let mut input = &file[..];
@@ -237,7 +253,8 @@ fn values_that_take_many_batches_come_back_and_nothing_past_the_end_is_read() {
 
 #[test]
 fn a_file_that_is_cut_or_changed_anywhere_is_refused_with_an_offset() {
-    let (mut from, mut to) = (Fixture::new(), Fixture::new());
+    let mut from = Fixture::new();
+    let mut to = Fixture::new();
     from.run(|keys| fill(keys, 2));
     let file = export(&mut from, &[]);
     for at in 0..file.len() {

@@ -46,7 +46,8 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
     })?;
     salvage.keep_books(target.keys)?;
 
-    let (mut harms, mut saved) = (salvage.into_harms(findings.has_unnamed_losses), BTreeMap::new());
+    let mut harms = salvage.into_harms(findings.has_unnamed_losses);
+    let mut saved = BTreeMap::new();
     let mut wreck = target.keys.snapshot();
     for (victim, harm) in harms.iter_mut().filter(|(_, harm)| harm.loss != Loss::All) {
         let Victim::Key(db, name) = victim else { continue };

@@ -61,7 +61,8 @@ pub fn remake(wreck: &mut Keyspace, target: &mut Target, key: Key) -> Result<Opt
 
 /// A lost piece becomes zeros.
 fn string(wreck: &Keyspace, target: &mut Target, key: Key, found: Found) -> Result<Saved> {
-    let (len, mut written) = (wreck.string_len(key, &found)?, Ok(0));
+    let len = wreck.string_len(key, &found)?;
+    let mut written = Ok(0);
     let mut write = |offset, piece: &[u8]| {
         let made = target.keys.lookup_quietly(key)?;
         target.keys.write_string_range(key, made, offset, piece)?;
@@ -79,7 +80,9 @@ fn string(wreck: &Keyspace, target: &mut Target, key: Key, found: Found) -> Resu
 }
 
 fn list<'k>(wreck: &Keyspace, mut new: Filler<'_, '_, 'k, List<'k>>, old: List) -> Result<Saved> {
-    let (mut next, mut step, mut left) = (0, STEP, 0);
+    let mut next = 0;
+    let mut step = STEP;
+    let mut left = 0;
     while next < old.len() {
         let (indexes, mut elements): (Range<usize>, _) = (next..old.len().min(next + step), Vec::new());
         let is_read = readable(old.read(wreck, indexes.clone(), End::Left, |element| elements.push(element.to_vec())))?;
@@ -98,7 +101,9 @@ fn transfer<T>(
     mut scan: impl FnMut(u64, &mut Vec<T>) -> keyspace::Result<u64>,
     mut add: impl FnMut(T) -> Result<()>,
 ) -> Result<usize> {
-    let (mut cursor, mut items, mut count) = (0, Vec::new(), 0);
+    let mut cursor = 0;
+    let mut items = Vec::new();
+    let mut count = 0;
     loop {
         cursor = scan(cursor, &mut items)?;
         count += items.len();
@@ -150,7 +155,8 @@ fn stream(wreck: &mut Keyspace, target: &mut Target, key: Key) -> Result<Saved> 
         next = Some(entry.id);
         Ok(())
     }))?;
-    let (mut new, mut left) = (Filler::<Stream>::new(target, key), 0);
+    let mut new = Filler::<Stream>::new(target, key);
+    let mut left = 0;
     while let Some(start) = next.take() {
         let mut entries = Vec::new();
         readable(old.range(wreck, start..=Id::MAX, Direction::Forward, STEP, |entry| {
@@ -193,7 +199,8 @@ fn consumer_group(wreck: &Keyspace, target: &mut Target, key: Key, name: &[u8], 
         let id = new.create_consumer(target.keys, &consumer_name)?;
         if let Some(was) = readable(old.consumer(wreck, old_id))? {
             let consumer = new.consumer_mut(target.keys, id)?;
-            (consumer.seen, consumer.active) = (was.seen, was.active);
+            consumer.seen = was.seen;
+            consumer.active = was.active;
         }
         owners.push((old_id, id));
     }

@@ -117,13 +117,16 @@ impl Backlog {
         }
         let len = (end - self.resident) as usize;
         self.chunks.truncate(len.div_ceil(CHUNK));
-        self.chunks.get_mut(len / CHUNK).into_iter().for_each(|last| last.truncate(len % CHUNK));
+        if let Some(last) = self.chunks.get_mut(len / CHUNK) {
+            last.truncate(len % CHUNK);
+        }
         self.end = end;
     }
 
     /// Drops what lies before `needed`, and keeps the rest within `storage` from now on.
     pub fn settle(&mut self, needed: u64, storage: Storage) {
-        (self.start, self.storage) = (self.start.max(needed.min(self.end)), Some(storage));
+        self.start = self.start.max(needed.min(self.end));
+        self.storage = Some(storage);
         self.spill();
     }
 
@@ -147,7 +150,9 @@ impl Backlog {
         }
         let room = if self.spool.take_if(|spool| spool.has_failed()).is_some() { 0 } else { storage.disk };
         self.start = self.start.max(self.resident.saturating_sub(room));
-        self.spool.iter_mut().for_each(|spool| spool.drop_before(self.start));
+        if let Some(spool) = &mut self.spool {
+            spool.drop_before(self.start);
+        }
     }
 
     /// Appends some of the bytes between `cursor` and `until` to `output`, and says whether it could. Those on the disk
@@ -190,12 +195,17 @@ mod tests {
 
     #[test]
     fn a_reader_gets_every_byte_once_wherever_it_is_kept() {
-        let (dir, waker) = (tempfile::tempdir().unwrap(), Arc::new(|| ()) as Waker);
+        let dir = tempfile::tempdir().unwrap();
+        let waker = Arc::new(|| ()) as Waker;
         let storage = Storage { memory: 3 * CHUNK as u64, disk: u64::MAX, dir: dir.path().into(), waker };
-        let (mut random, mut backlog, mut model) = (fastrand::Rng::with_seed(1), Backlog::at(BASE), Vec::new());
-        let (mut cursor, mut most_on_disk) = (Cursor::at(BASE), 0);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut backlog = Backlog::at(BASE);
+        let mut model = Vec::new();
+        let mut cursor = Cursor::at(BASE);
+        let mut most_on_disk = 0;
         for round in 0..1500 {
-            let (before, longest) = (model.len(), 1 << random.u32(..19));
+            let before = model.len();
+            let longest = 1 << random.u32(..19);
             let mut bytes = vec![0; random.usize(..=longest)];
             random.fill(&mut bytes);
             backlog.append(&bytes);
@@ -213,7 +223,8 @@ mod tests {
             assert!(backlog.memory() <= storage.memory + CHUNK as u64);
             most_on_disk = most_on_disk.max(backlog.on_disk());
             if round > 1000 && random.u32(..20) == 0 {
-                let (from, until) = (cursor.offset, backlog.end());
+                let from = cursor.offset;
+                let until = backlog.end();
                 assert!(read_to(&backlog, &mut cursor, until).unwrap() == model[(from - BASE) as usize..]);
             }
         }
@@ -223,7 +234,8 @@ mod tests {
 
     #[test]
     fn a_reader_is_told_when_the_disk_cannot_hold_its_part() {
-        let (dir, waker) = (tempfile::tempdir().unwrap(), Arc::new(|| ()) as Waker);
+        let dir = tempfile::tempdir().unwrap();
+        let waker = Arc::new(|| ()) as Waker;
         for (dir, disk) in [(dir.path(), CHUNK as u64), (&dir.path().join("missing"), u64::MAX)] {
             let mut backlog = Backlog::at(BASE);
             backlog.append(&[7; 8 * CHUNK]);

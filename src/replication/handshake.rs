@@ -110,11 +110,13 @@ impl<L: Read + Write> Talk<'_, L> {
     }
 
     fn introduce(&mut self) -> Result<(), String> {
-        let (config, pong) = (&self.plan.config, self.ask(&["PING"])?);
+        let config = &self.plan.config;
+        let pong = self.ask(&["PING"])?;
         if ![&b"+"[..], b"-NOAUTH", b"-NOPERM", b"-ERR operation not"].iter().any(|start| pong.starts_with(start)) {
             return Err(self.refusal("PING", &pong));
         }
-        let (user, password) = (&*config.replication.user, &*config.replication.password);
+        let user = &*config.replication.user;
+        let password = &*config.replication.password;
         if !password.is_empty() {
             let answer =
                 if user.is_empty() { self.ask(&["AUTH", password]) } else { self.ask(&["AUTH", user, password]) }?;
@@ -135,7 +137,8 @@ impl<L: Read + Write> Talk<'_, L> {
         mut replication_position: ReplicationPosition,
         progress: &Mutex<Progress>,
     ) -> rdb::Result<Replacement> {
-        let (header, config) = (self.read_line()?, &self.plan.config);
+        let header = self.read_line()?;
+        let config = &self.plan.config;
         let mark = header.strip_prefix(b"$EOF:").filter(|mark| mark.len() == 40);
         let size = header.strip_prefix(b"$").and_then(parse_size);
         if mark.is_none() && size.is_none() {
@@ -144,7 +147,8 @@ impl<L: Read + Write> Talk<'_, L> {
         log::info!("Loading the primary's snapshot beside the present data, which is served meanwhile");
         {
             let progress = &mut *progress.lock();
-            (progress.total, progress.read) = (size, self.line.buffer().len() as u64);
+            progress.total = size;
+            progress.read = self.line.buffer().len() as u64;
         }
         let mut input = self.line.by_ref().take(size.unwrap_or(u64::MAX));
         Replacement::build(&config.dir, config.shared_store_options(), config.databases, |keys| {

@@ -73,7 +73,9 @@ impl Replication {
         let offsets = [self.stream.offset(), self.stream.durable.synced];
         let [applied, synced] = offsets.map(|offset| offset.to_string());
         output.bulks(["REPLCONF", "ACK", &applied, "FACK", &synced]);
-        self.upstream.iter_mut().for_each(|upstream| upstream.last_ack = (Instant::now(), offsets));
+        if let Some(upstream) = &mut self.upstream {
+            upstream.last_ack = (Instant::now(), offsets);
+        }
     }
 
     /// A replica has nothing to pass on while it is cut off.

@@ -149,7 +149,8 @@ impl Replica {
         // Until it has the snapshot, its offsets are about other data.
         if self.is_online() {
             self.least_lag = if self.applied.is_none() { u64::MAX } else { self.least_lag };
-            (self.applied, self.synced) = (self.applied.max(Some(applied)), self.synced.max(synced));
+            self.applied = self.applied.max(Some(applied));
+            self.synced = self.synced.max(synced);
             self.last_heard = Instant::now();
         }
         if matches!(self.stage, Stage::Loading) {
@@ -195,12 +196,16 @@ impl Replication {
     }
 
     pub fn drop_replicas(&mut self, reason: &str) {
-        self.replicas.iter_mut().for_each(|replica| replica.stage = Stage::Dropped(reason.into()));
+        for replica in &mut self.replicas {
+            replica.stage = Stage::Dropped(reason.into());
+        }
     }
 
     pub fn drop_syncing_replicas(&mut self, reason: &str) {
         let syncing = self.replicas.iter_mut().filter(|replica| matches!(replica.stage, Stage::Copying(_)));
-        syncing.for_each(|replica| replica.stage = Stage::Dropped(reason.into()));
+        for replica in syncing {
+            replica.stage = Stage::Dropped(reason.into());
+        }
     }
 
     /// How many replicas are online, and have been heard from lately.

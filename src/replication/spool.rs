@@ -40,15 +40,21 @@ pub struct Spool {
 
 impl Spool {
     pub fn start(dir: &Path, waker: Waker) -> io::Result<Spool> {
-        let ((jobs, queue), has_failed) = (mpsc::sync_channel(QUEUE), Arc::new(AtomicBool::new(false)));
-        let (mut files, failure) = (Files { dir: dir.to_owned(), parts: VecDeque::new() }, has_failed.clone());
+        let (jobs, queue) = mpsc::sync_channel(QUEUE);
+        let has_failed = Arc::new(AtomicBool::new(false));
+        let mut files = Files { dir: dir.to_owned(), parts: VecDeque::new() };
+        let failure = has_failed.clone();
         let serve = move |job| match job {
             Job::Write(..) if failure.load(Relaxed) => {}
             Job::Write(offset, bytes) => files.write(offset, &bytes).unwrap_or_else(|error| {
                 log::warn!("The replication backlog cannot be kept in {}: {error}", files.dir.display());
                 failure.store(true, Relaxed);
             }),
-            Job::Read(offset, len, reply) => reply.send(files.read(offset, len)).into_iter().for_each(|()| waker()),
+            Job::Read(offset, len, reply) => {
+                if let Ok(()) = reply.send(files.read(offset, len)) {
+                    waker();
+                }
+            }
             Job::DropBefore(offset) => files.parts.retain(|part| part.end > offset),
             Job::Truncate(end) => files.truncate(end),
         };
@@ -120,11 +126,9 @@ impl Files {
         part.end += bytes.len() as u64;
         if (part.end - part.start) / FLUSH_BYTES > before / FLUSH_BYTES {
             // The first call only starts the writing, and the next drops what has been written since.
-            self.parts
-                .back()
-                .into_iter()
-                .chain([&part])
-                .for_each(|it| sys::advise(&it.file, libc::POSIX_FADV_DONTNEED, 0, 0));
+            for it in self.parts.back().into_iter().chain([&part]) {
+                sys::advise(&it.file, libc::POSIX_FADV_DONTNEED, 0, 0);
+            }
         }
         self.parts.push_back(part);
         Ok(())

@@ -85,7 +85,9 @@ impl ReplicationStream {
     /// Goes on under another id. Readers that know the present one may still join.
     pub fn rename(&mut self, id: ReplId) {
         self.previous = self.is_kept.then_some((self.id, self.offset()));
-        (self.id, self.is_inherited, self.must_select) = (id, false, true);
+        self.id = id;
+        self.is_inherited = false;
+        self.must_select = true;
     }
 
     /// Makes the stream this run's own, if it is not. It goes before anything is added, or promised to a reader.
@@ -196,7 +198,8 @@ impl ReplicationStream {
             }
         };
         if self.must_select || self.db != db {
-            (self.db, self.must_select) = (db, false);
+            self.db = db;
+            self.must_select = false;
             self.write(&[b"SELECT", itoa::Buffer::new().format(db.0).as_bytes()]);
         }
     }
@@ -230,7 +233,8 @@ mod tests {
         assert_eq!((stream.id(), stream.offset(), stream.end_unit()), (old, 50, false));
         stream.add(Db(0), &[b"DEL", b"key"]);
         assert_eq!(stream.previous(), Some((old, 50)));
-        let (new, end) = (stream.id(), stream.offset());
+        let new = stream.id();
+        let end = stream.offset();
         let asked = [(old, 49), (old, 50), (old, 51), (new, 51), (new, end), (new, end + 1), (ReplId::NONE, 50)];
         assert_eq!(asked.map(|(id, at)| stream.can_continue(id, at)), [false, true, false, true, true, false, false]);
         stream.abandon();

@@ -96,7 +96,8 @@ impl Transfers {
         config: &Config,
         waker: Waker,
     ) -> io::Result<Transfer> {
-        let ((sender, pieces), is_cancelled) = (mpsc::sync_channel(PIECES_AHEAD), Arc::new(AtomicBool::new(false)));
+        let (sender, pieces) = mpsc::sync_channel(PIECES_AHEAD);
+        let is_cancelled = Arc::new(AtomicBool::new(false));
         let ends_in_mark = replconf.takes_mark && config.replication.is_diskless;
         let job = Job {
             place,

@@ -63,10 +63,9 @@ impl Reply {
         }
         let start = self.bytes.len() + 1;
         self.line(kind, text);
-        self.bytes[start..start + text.len()]
-            .iter_mut()
-            .filter(|byte| matches!(byte, b'\r' | b'\n'))
-            .for_each(|byte| *byte = b' ');
+        for byte in self.bytes[start..start + text.len()].iter_mut().filter(|byte| matches!(byte, b'\r' | b'\n')) {
+            *byte = b' ';
+        }
     }
 
     #[inline]
@@ -117,7 +116,9 @@ impl Reply {
     pub fn bulks(&mut self, values: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>) {
         let values = values.into_iter();
         self.array(values.len());
-        values.for_each(|value| self.bulk(value));
+        for value in values {
+            self.bulk(value);
+        }
     }
 
     pub fn null(&mut self) {

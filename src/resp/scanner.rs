@@ -88,7 +88,8 @@ impl Scanner {
                     if !is_authenticated && count > UNAUTHENTICATED_ARGUMENTS {
                         return Err(ProtocolError::UnauthenticatedCount);
                     }
-                    (self.missing, self.position) = (count.max(0) as usize, end);
+                    self.missing = count.max(0) as usize;
+                    self.position = end;
                 }
                 Some(b'\r' | b'\n') if !takes_inline => self.position += 1,
                 Some(&other) if !takes_inline => return Err(ProtocolError::NotArray(other)),
@@ -112,7 +113,8 @@ impl Scanner {
                 return Ok(false);
             }
             arguments.push(start..end);
-            (self.missing, self.position) = (self.missing - 1, end + 2);
+            self.missing = self.missing - 1;
+            self.position = end + 2;
         }
         Ok(true)
     }
@@ -149,7 +151,8 @@ impl Scanner {
             arguments.push(at..at + word.len());
             at += word.len();
         }
-        (self.position, self.searched) = (self.position + len + 1, 0);
+        self.position = self.position + len + 1;
+        self.searched = 0;
         Ok(Some(words.len()))
     }
 }
@@ -164,8 +167,10 @@ mod tests {
 
     /// Feeds `stream` in pieces of up to `piece` bytes.
     fn scan(stream: &[u8], piece: usize, random: &mut fastrand::Rng) -> (Vec<Vec<Vec<u8>>>, Option<ProtocolError>) {
-        let (mut scanner, mut buffer, mut arguments, mut requests) =
-            (Scanner::default(), Vec::new(), Vec::new(), Vec::new());
+        let mut scanner = Scanner::default();
+        let mut buffer = Vec::new();
+        let mut arguments = Vec::new();
+        let mut requests = Vec::new();
         while buffer.len() < stream.len() {
             buffer.extend(stream[buffer.len()..].iter().take(random.usize(1..=piece)));
             loop {
@@ -200,7 +205,8 @@ mod tests {
                 encode(&mut stream[start..], &frame, false).unwrap();
             }
             stream.truncate(stream.len() - random.usize(..8));
-            let (mut expected, mut rest) = (Vec::new(), &stream[..]);
+            let mut expected = Vec::new();
+            let mut rest = &stream[..];
             while let Some((OwnedFrame::Array(arguments), len)) = decode(rest).unwrap() {
                 expected
                     .push(arguments.iter().map(|argument| argument.as_bytes().unwrap().to_vec()).collect::<Vec<_>>());

@@ -56,7 +56,8 @@ impl Cache {
         if let Some(script) = self.get(&sha) {
             return Ok((script, false));
         }
-        let (script, is_full) = (self.compile(&sha, source, memory_limit)?, self.transient.len() >= MAX_TRANSIENT);
+        let script = self.compile(&sha, source, memory_limit)?;
+        let is_full = self.transient.len() >= MAX_TRANSIENT;
         if is_full && let Some((&oldest, _)) = self.transient.iter().min_by_key(|(_, (_, last_use))| last_use.get()) {
             self.transient.remove(&oldest);
         }

@@ -100,7 +100,8 @@ impl Libraries {
         time: Duration,
         memory_limit: usize,
     ) -> Result<Vec<Library>> {
-        let (mut libraries, mut names) = (Vec::new(), foldhash::HashSet::default());
+        let mut libraries = Vec::new();
+        let mut names = foldhash::HashSet::default();
         for source in sources {
             let (name, _) = header::of_library(source)?;
             if conflict == Conflict::Refuse && self.contains(&name) || !names.insert(name.clone()) {
@@ -144,7 +145,9 @@ impl Libraries {
 
     /// Takes what [`Libraries::prepare`] has returned.
     pub fn insert(&mut self, libraries: Vec<Library>) {
-        libraries.iter().for_each(|library| self.remove(&library.name));
+        for library in &libraries {
+            self.remove(&library.name);
+        }
         for library in libraries {
             for (function, _) in &library.functions {
                 self.functions.insert(lookup_key(function), (function.clone(), library.name.clone()));
@@ -214,7 +217,10 @@ fn callback(value: &Value, which: &str) -> Outcome<mlua::Function> {
 }
 
 fn from_named_arguments(call: &Call, arguments: &Table) -> Outcome<Registration> {
-    let (mut name, mut body, mut description, mut flags) = (None, None, None, ScriptFlags::empty());
+    let mut name = None;
+    let mut body = None;
+    let mut description = None;
+    let mut flags = ScriptFlags::empty();
     for pair in arguments.pairs() {
         let (key, value): (Value, Value) = pair?;
         let key = call.lua.coerce_string(key)?;

@@ -63,7 +63,8 @@ impl<'a> Reader<'a> {
     }
 
     fn value(&mut self) -> Outcome<Value> {
-        let (lua, fields) = (self.lua, self.fields);
+        let lua = self.lua;
+        let fields = self.fields;
         let end = self.rest.iter().position(|&byte| byte == b'\r').ok_or_else(malformed)?;
         let (&kind, line) = self.take(end)?.split_first().ok_or_else(malformed)?;
         let len = || parse_int(line).and_then(|len| usize::try_from(len).ok()).ok_or_else(malformed);
@@ -142,7 +143,9 @@ impl Writer<'_> {
         if self.scalar(table)? {
             return Ok(());
         }
-        let (fields, place, mut count) = (&self.state.fields, self.reply.defer(), 0);
+        let fields = &self.state.fields;
+        let place = self.reply.defer();
+        let mut count = 0;
         let header = if let Value::Table(map) = table.raw_get(&fields.map)? {
             for pair in map.pairs() {
                 let (key, value) = pair?;

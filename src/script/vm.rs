@@ -143,7 +143,8 @@ impl Vm {
 impl Script {
     /// Writes one reply, which may be an error.
     pub fn run(&self, keys: &[&[u8]], args: &[&[u8]], host: &mut dyn Host, memory_limit: usize, reply: &mut Reply) {
-        let (vm, start) = (&*self.vm, reply.bytes.len());
+        let vm = &*self.vm;
+        let start = reply.bytes.len();
         let enter = if self.is_function { &vm.run_function } else { &vm.run_script };
         let ran = HOST.set(host, || {
             vm.limited(memory_limit, || {

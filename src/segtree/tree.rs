@@ -81,7 +81,9 @@ impl SegmentTree {
 
     fn settle(&mut self) {
         for leaf in self.gathered.drain(..) {
-            (0..BUCKET_LEVEL).for_each(|level| self.counters[leaf.at_level(level).number() as usize] += 1);
+            for level in 0..BUCKET_LEVEL {
+                self.counters[leaf.at_level(level).number() as usize] += 1;
+            }
             let bucket = &mut self.buckets[bucket_of(leaf)];
             let count = bucket[0] + 1;
             *bucket =
@@ -98,7 +100,8 @@ impl SegmentTree {
             ..BUCKET_LEVEL => self.counters[range.number() as usize],
             BUCKET_LEVEL => self.buckets[bucket_of(range)][0],
             _ => {
-                let (bucket, (word, shift)) = (&self.buckets[bucket_of(range)], mark_of(range));
+                let bucket = &self.buckets[bucket_of(range)];
+                let (word, shift) = mark_of(range);
                 bucket[0] & !0xff | bucket[word] >> shift & 0xff
             }
         };
@@ -119,7 +122,9 @@ impl SegmentTree {
                 (0..(words.len() / width) as u32).filter(|&index| words[index as usize * width] != 0).collect();
             out.put_list(used.into_iter(), |out, index| {
                 out.put_u32(index);
-                words[index as usize * width..][..width].iter().for_each(|&word| out.put_u64(word));
+                for &word in &words[index as usize * width..][..width] {
+                    out.put_u64(word);
+                }
             });
         }
         out
@@ -152,13 +157,16 @@ mod tests {
 
     #[test]
     fn a_change_gives_the_whole_path_values_that_it_has_never_had() {
-        let (mut tree, mut random) = (SegmentTree::new(), fastrand::Rng::with_seed(1));
+        let mut tree = SegmentTree::new();
+        let mut random = fastrand::Rng::with_seed(1);
         let bucket = |key: &[u8; 4]| bucket_of(HashRange::leaf_of(key));
         let neighbours: Vec<_> =
             (0u32..).map(u32::to_be_bytes).filter(|key| bucket(key) == bucket(b"mine")).take(3).collect();
         let mut seen: HashSet<_> = values(&mut tree, b"mine").into_iter().collect();
         for _ in 0..3000 {
-            (0..random.usize(..3)).for_each(|_| tree.touch(&neighbours[random.usize(..3)]));
+            for _ in 0..random.usize(..3) {
+                tree.touch(&neighbours[random.usize(..3)]);
+            }
             seen.extend(values(&mut tree, b"mine"));
             if random.u32(..10) == 0 {
                 tree.touch_all()
@@ -174,7 +182,9 @@ mod tests {
         let mut tree = SegmentTree::new();
         let keys: Vec<_> = (0..100_000).map(|n| format!("user:{n}")).collect();
         let before: Vec<_> = keys.iter().map(|key| values(&mut tree, key.as_bytes())).collect();
-        (100_000..110_000).for_each(|n| tree.touch(format!("user:{n}").as_bytes()));
+        for n in 100_000..110_000 {
+            tree.touch(format!("user:{n}").as_bytes());
+        }
         let is_in_expiry_index =
             |(key, old): &(&String, &Vec<u64>)| values(&mut tree, key.as_bytes()).iter().zip(*old).all(|(a, b)| a != b);
         assert!(keys.iter().zip(&before).filter(is_in_expiry_index).count() < 100);
@@ -186,7 +196,8 @@ mod tests {
         let mut tree = SegmentTree::new();
         tree.touch(b"key");
         tree.touch_all();
-        let (bytes, before) = (tree.encode(), values(&mut tree, b"key"));
+        let bytes = tree.encode();
+        let before = values(&mut tree, b"key");
         assert_eq!(values(&mut SegmentTree::decode(&bytes).unwrap(), b"key"), before);
         assert!(values(&mut SegmentTree::new(), b"key").iter().all(|value| !before.contains(value)));
         assert!(SegmentTree::decode(&bytes[..bytes.len() - 1]).is_none());

@@ -136,7 +136,8 @@ impl Hub {
     pub(super) fn report_listeners(&self) {
         for (address, is_tls) in self.listeners.addresses() {
             let host = if address.ip().is_unspecified() { "localhost".to_owned() } else { address.ip().to_string() };
-            let (port, tls) = (address.port(), if is_tls { " --tls" } else { "" });
+            let port = address.port();
+            let tls = if is_tls { " --tls" } else { "" };
             log::info!("Ready to accept connections on {address}. Try: redis-cli{tls} -h {host} -p {port}");
             let needs_certificate = is_tls && self.config.tls.auth_clients == "yes";
             if address.ip().is_loopback() || !self.oversight.is_open_to_all() {

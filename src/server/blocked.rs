@@ -49,11 +49,14 @@ impl Blocking {
 
     pub fn touch_all(&mut self, is_affected: impl Fn(Db) -> bool) {
         let keys: Vec<_> = self.all.keys(is_affected).map(|key| (key.db, key.name.to_vec())).collect();
-        keys.iter().for_each(|(db, name)| self.touch(Key { db: *db, name }));
+        for (db, name) in &keys {
+            self.touch(Key { db: *db, name });
+        }
     }
 
     pub fn start(&mut self, connection: &mut Connection, command: &'static Command, mut block: Block) {
-        let (id, db) = (connection.session.id, connection.session.db);
+        let id = connection.session.id;
+        let db = connection.session.db;
         for name in &block.names {
             self.all.add(Key { db, name }, id);
             if block.minds_deletion {
@@ -71,12 +74,16 @@ impl Blocking {
     /// Returns the command that was waiting, if one was.
     pub fn end(&mut self, connection: &mut Connection) -> Option<&'static Command> {
         let Wait::Keys(blocked) = &connection.wait else { return None };
-        let (id, db, command) = (connection.session.id, connection.session.db, blocked.request.command);
+        let id = connection.session.id;
+        let db = connection.session.db;
+        let command = blocked.request.command;
         for name in &blocked.block.names {
             self.all.remove(Key { db, name }, id);
             self.minding_deletion.remove(Key { db, name }, id);
         }
-        blocked.block.timeout.iter().for_each(|&timeout| _ = self.timeouts.remove(&(timeout, id)));
+        if let Some(&timeout) = &blocked.block.timeout {
+            self.timeouts.remove(&(timeout, id));
+        }
         self.awaiting.remove(&id);
         self.clients -= 1;
         connection.wait = Wait::Nothing;
@@ -106,10 +113,14 @@ impl Hub {
         let tally = self.awaited_by(id).map(|awaited| self.replication.tally(awaited, self.synced));
         let Some(command) = self.end_block(slot) else { return false };
         let stats = self.stats.of(command);
-        (stats.calls, stats.failed) = (stats.calls + 1, stats.failed + u64::from(error.is_some()));
-        error.iter().for_each(|error| self.stats.count_error(error));
+        stats.calls = stats.calls + 1;
+        stats.failed = stats.failed + u64::from(error.is_some());
+        if let Some(error) = &error {
+            self.stats.count_error(error);
+        }
         if let Some(connection) = self.get(slot) {
-            let (start, output) = (connection.output.end(), &mut connection.output);
+            let start = connection.output.end();
+            let output = &mut connection.output;
             match (error, tally) {
                 (Some(error), _) => output.reply.error(error),
                 (None, Some(tally)) => command::reply_tally(&mut output.reply, tally),
@@ -126,10 +137,12 @@ impl Hub {
 impl Server {
     /// Tries the clients of every key that has changed, and of those that they change in turn.
     pub fn wake_blocked(&mut self) {
-        let (may_wait, was_expiry_disabled) = (self.keys.set_may_wait(true), self.keys.set_expiry_disabled(false));
+        let may_wait = self.keys.set_may_wait(true);
+        let was_expiry_disabled = self.keys.set_expiry_disabled(false);
         while let Some(changed) = self.hub.blocking.changed.pop_front() {
             self.hub.blocking.is_changed.remove(&changed);
-            let (key, mut from) = (Key { db: changed.0, name: &changed.1 }, 0);
+            let key = Key { db: changed.0, name: &changed.1 };
+            let mut from = 0;
             while let Some((ticket, id)) =
                 self.hub.blocking.all.of(key.db).and_then(|all| all.from(key.name, from).next())
             {
@@ -137,7 +150,9 @@ impl Server {
                 if kind.is_none() && self.hub.blocking.minding_deletion.clients(key).next().is_none() {
                     break;
                 }
-                self.hub.slots.get(&id).copied().into_iter().for_each(|slot| self.try_blocked(slot, kind));
+                if let Some(slot) = self.hub.slots.get(&id).copied() {
+                    self.try_blocked(slot, kind);
+                }
                 from = ticket + 1;
             }
         }
@@ -177,7 +192,9 @@ impl Server {
             } else {
                 // What a fruitless try has touched must not lead to another.
                 let blocking = &mut self.hub.blocking;
-                blocking.changed.drain(before..).for_each(|key| _ = blocking.is_changed.remove(&key));
+                for key in blocking.changed.drain(before..) {
+                    blocking.is_changed.remove(&key);
+                }
             }
         }
         let on = self.dependency(true);

@@ -14,7 +14,8 @@ use crate::keyspace::Keyspace;
 
 impl Hub {
     pub fn take_busy_turn(&mut self, keys: &mut Keyspace) {
-        let (engine, script_client) = (keys.engine(), self.running);
+        let engine = keys.engine();
+        let script_client = self.running;
         let acknowledged = engine.acknowledged();
         // What the script has published must wait for what it has written.
         self.seal_messages(Dependency { needs: engine.last(), acknowledged, submitted: engine.submitted() });
@@ -52,7 +53,9 @@ impl Hub {
             }
             let Connection { input, session, output, .. } = connection;
             let Some(request) = input.front() else { return };
-            let (command, args, start) = (request.command, input.arguments(request), output.end());
+            let command = request.command;
+            let args = input.arguments(request);
+            let start = output.end();
             if command.is_none() && refuse_http(args[0], session) {
                 return;
             }
@@ -65,7 +68,8 @@ impl Hub {
             input.pop();
             output.seal(start, true, Dependency::default());
             self.deliver_own(connection, Dependency::default());
-            (connection.fetched, connection.fetches) = (None, 0);
+            connection.fetched = None;
+            connection.fetches = 0;
         }
     }
 }

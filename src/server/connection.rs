@@ -100,7 +100,8 @@ impl Connection {
 
     /// Reads a fair share of what has arrived, and returns its size.
     pub fn receive(&mut self, scratch: &mut [u8]) -> io::Result<usize> {
-        let (mut total, is_mid_request) = (0, self.input.is_starved && self.input.pending() > READ_AHEAD);
+        let mut total = 0;
+        let is_mid_request = self.input.is_starved && self.input.pending() > READ_AHEAD;
         for _ in 0..if is_mid_request || self.session.link == Link::Primary { READS_PER_TURN } else { 1 } {
             match self.stream.read(scratch) {
                 Ok(0) => (self.is_readable, self.is_drained) = (false, true),
@@ -165,7 +166,8 @@ impl Connection {
     }
 
     pub fn breaks_output_limit(&mut self, limits: &[OutputLimit; 3]) -> bool {
-        let (limit, unsent) = (self.output_limit(limits), self.output.unsent());
+        let limit = self.output_limit(limits);
+        let unsent = self.output.unsent();
         let is_over_soft = unsent > ALWAYS_ALLOWED && (1..=unsent as u64).contains(&limit.soft);
         self.over_soft_limit = is_over_soft.then(|| self.over_soft_limit.unwrap_or_else(Instant::now));
         self.breaks_hard_limit(limits)

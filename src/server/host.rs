@@ -56,7 +56,9 @@ impl Hub {
         self.tracker.stop(session.id);
         self.oversight.monitors.retain(|&monitor| monitor != session.id);
         for (topic, names) in Topic::ALL.into_iter().zip(&session.subscriptions) {
-            names.iter().for_each(|name| self.unsubscribe(session.id, topic, name));
+            for name in names {
+                self.unsubscribe(session.id, topic, name);
+            }
         }
     }
 
@@ -129,7 +131,8 @@ impl Host for Hub {
     }
 
     fn shut_down(&mut self, hasty: bool) {
-        (self.is_stopping, self.is_hasty) = (true, hasty);
+        self.is_stopping = true;
+        self.is_hasty = hasty;
     }
 
     fn oversight(&mut self) -> &mut Oversight {
@@ -168,7 +171,8 @@ impl Host for Hub {
 
     fn abandon_if_stopping(&mut self) -> bool {
         if self.must_stop() {
-            (self.is_stopping, self.is_abandoning) = (true, true);
+            self.is_stopping = true;
+            self.is_abandoning = true;
         }
         self.is_abandoning
     }
@@ -202,14 +206,20 @@ impl Host for Hub {
         for change in changes.iter() {
             match change {
                 Change::Touched(key) => {
-                    self.segment_tree.iter_mut().for_each(|tree| tree.touch(key.name));
+                    if let Some(tree) = &mut self.segment_tree {
+                        tree.touch(key.name);
+                    }
                     if self.has_listeners_for_keys() {
                         self.watches.touch(key);
                         self.blocking.touch(key);
                         self.invalidate(key.name, changes.author.map(ClientId));
                     }
                 }
-                Change::Adjusted(key) => self.segment_tree.iter_mut().for_each(|tree| tree.touch(key.name)),
+                Change::Adjusted(key) => {
+                    if let Some(tree) = &mut self.segment_tree {
+                        tree.touch(key.name);
+                    }
+                }
                 Change::Expiring(key) => self.invalidate(key.name, None),
                 Change::Event(key, event) => self.notify(key, event),
                 Change::Flushed(flushed) => self.replace_databases(|db| flushed.is_none_or(|flushed| flushed == db)),
@@ -293,7 +303,9 @@ impl Host for Hub {
     }
 
     fn kill(&mut self, client: ClientId) {
-        self.slots.get(&client).copied().into_iter().for_each(|slot| self.close(slot));
+        if let Some(slot) = self.slots.get(&client).copied() {
+            self.close(slot);
+        }
     }
 
     fn unblock(&mut self, client: ClientId, with_error: bool) -> bool {

@@ -95,7 +95,8 @@ impl Hub {
         mut listeners: Listeners,
         is_signalled: Arc<AtomicBool>,
     ) -> io::Result<Hub> {
-        let (poll, now) = (Poll::new()?, Instant::now());
+        let poll = Poll::new()?;
+        let now = Instant::now();
         listeners.register(poll.registry(), LISTENERS)?;
         let waker = mio::Waker::new(poll.registry(), WAKER)?;
         Ok(Hub {
@@ -246,7 +247,8 @@ impl Hub {
             connection.session.last_active = self.now;
         }
         connection.is_sending = connection.output.is_held();
-        let (is_held, is_relieved) = (connection.is_sending, was_backed_up && !connection.is_backed_up());
+        let is_held = connection.is_sending;
+        let is_relieved = was_backed_up && !connection.is_backed_up();
         if sent.is_err() || connection.is_finished() {
             self.close(slot);
             return false;
@@ -278,7 +280,9 @@ impl Hub {
             connection.output.fail_held(error);
         }
         // One that was backed up may be so no longer.
-        self.slots.values().copied().collect::<Vec<_>>().into_iter().for_each(|slot| self.mark_ready(slot));
+        for slot in self.slots.values().copied().collect::<Vec<_>>() {
+            self.mark_ready(slot);
+        }
     }
 
     pub fn close(&mut self, slot: Slot) {
@@ -292,14 +296,17 @@ impl Hub {
     pub fn resume_fetching(&mut self, id: ClientId, fetched: Fetched) {
         let Some(&slot) = self.slots.get(&id) else { return };
         if let Some(connection) = self.get(slot).filter(|connection| matches!(connection.wait, Wait::Fetch)) {
-            (connection.wait, connection.fetched) = (Wait::Nothing, Some(fetched));
+            connection.wait = Wait::Nothing;
+            connection.fetched = Some(fetched);
             self.mark_ready(slot);
         }
     }
 
     pub fn abandon_fetches(&mut self) {
         for (id, slot) in self.slots.clone() {
-            self.get(slot).into_iter().for_each(|connection| connection.fetched = None);
+            if let Some(connection) = self.get(slot) {
+                connection.fetched = None;
+            }
             self.resume_fetching(id, Fetched::default());
         }
     }
@@ -328,7 +335,9 @@ impl Hub {
             return;
         }
         self.last_sweep = self.now;
-        let (mut unsent, mut timed_out, timeout) = (Vec::new(), Vec::new(), self.config.network.timeout);
+        let mut unsent = Vec::new();
+        let mut timed_out = Vec::new();
+        let timeout = self.config.network.timeout;
         for (slot, connection) in self.connections.iter_mut().filter_map(|(slot, held)| Some((slot, held.as_mut()?))) {
             let idle = self.now.saturating_duration_since(connection.session.last_active);
             if timeout > 0 && idle > Duration::from_secs(timeout) && connection.may_time_out() {
@@ -340,7 +349,11 @@ impl Hub {
             }
             unsent.extend((connection.output.unsent() > 0).then_some(slot));
         }
-        timed_out.into_iter().for_each(|slot| self.close(slot));
-        unsent.into_iter().for_each(|slot| _ = self.close_if_overfull(slot));
+        for slot in timed_out {
+            self.close(slot);
+        }
+        for slot in unsent {
+            self.close_if_overfull(slot);
+        }
     }
 }

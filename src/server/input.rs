@@ -113,7 +113,8 @@ impl Input {
         while self.window.len() < ahead && self.error.is_none() {
             match self.scanner.next(&mut self.buffer, &mut self.places, limits) {
                 Ok(true) => {
-                    let (places, end) = (self.complete..self.places.len(), self.scanner.position());
+                    let places = self.complete..self.places.len();
+                    let end = self.scanner.position();
                     let mut request = Parsed { command: None, places, end };
                     request.command = match [0, 1].map(|index| self.argument(&request, index)) {
                         [Some(name), Some(next)] => command::lookup(&[name, next]),

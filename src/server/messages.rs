@@ -134,11 +134,10 @@ impl Hub {
     #[inline]
     pub fn deliver_own(&mut self, connection: &mut Connection, on: Dependency) {
         if !self.messages.own.is_empty() {
-            let (start, is_taken) = (connection.output.end(), takes_messages(connection));
-            let (own, reply) = (
-                self.messages.own.extract_if(.., |own| own.client == connection.session.id),
-                &mut connection.output.reply,
-            );
+            let start = connection.output.end();
+            let is_taken = takes_messages(connection);
+            let own = self.messages.own.extract_if(.., |own| own.client == connection.session.id);
+            let reply = &mut connection.output.reply;
             for own in own.filter(|_| is_taken) {
                 reply.bytes.extend_from_slice(&own.written[reply.protocol as usize]);
             }
@@ -154,24 +153,26 @@ impl Hub {
     /// A message may tell of any write before it, so it waits for all of them.
     pub fn seal_messages(&mut self, on: Dependency) {
         for (slot, start) in std::mem::take(&mut self.messages.unsealed) {
-            self.get(slot).into_iter().for_each(|connection| connection.output.seal(start, false, on));
+            if let Some(connection) = self.get(slot) {
+                connection.output.seal(start, false, on);
+            }
             self.mark_sending(slot);
         }
     }
 
     /// Returns the number of deliveries.
     pub fn broadcast(&mut self, topic: Topic, channel: &[u8], message: &[u8]) -> usize {
-        let (subscribers, kind) =
-            (&self.messages.subscribers, if topic == Topic::Shard { "smessage" } else { "message" });
+        let subscribers = &self.messages.subscribers;
+        let kind = if topic == Topic::Shard { "smessage" } else { "message" };
         let patterns = &subscribers[Topic::Pattern as usize];
         let matching = patterns.names().filter(|pattern| topic == Topic::Channel && glob::matches(pattern, channel));
         let matching: Vec<(Vec<u8>, Vec<_>)> =
             matching.map(|pattern| (pattern.to_vec(), patterns.clients(pattern).collect())).collect();
         let direct: Vec<_> = subscribers[topic as usize].clients(channel).collect();
         self.deliver_to_all(&direct, &[kind.as_bytes(), channel, message]);
-        matching
-            .iter()
-            .for_each(|(pattern, clients)| self.deliver_to_all(clients, &[b"pmessage", pattern, channel, message]));
+        for (pattern, clients) in &matching {
+            self.deliver_to_all(clients, &[b"pmessage", pattern, channel, message]);
+        }
         direct.len() + matching.iter().map(|(_, clients)| clients.len()).sum::<usize>()
     }
 
@@ -179,13 +180,16 @@ impl Hub {
         for &client in clients {
             self.deliver_retractably(client, |reply| {
                 reply.push(parts.len());
-                parts.iter().for_each(|part| reply.bulk(part));
+                for part in parts {
+                    reply.bulk(part);
+                }
             });
         }
     }
 
     pub fn notify(&mut self, key: Key, event: &str) {
-        let (db, wanted) = (key.db.0, self.config.notifications);
+        let db = key.db.0;
+        let wanted = self.config.notifications;
         if wanted.keyspace {
             self.broadcast(
                 Topic::Channel,

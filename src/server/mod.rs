@@ -129,7 +129,8 @@ impl Server {
 
     /// Takes in what the store's threads have done.
     fn take_news(&mut self) {
-        let (before, progress) = (self.keys.engine().acknowledged(), self.keys.poll());
+        let before = self.keys.engine().acknowledged();
+        let progress = self.keys.poll();
         self.follow(progress);
         if self.keys.engine().acknowledged() > before {
             self.send();

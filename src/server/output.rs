@@ -56,7 +56,8 @@ impl Output {
         let replies = usize::from(is_reply && self.end() > start);
         match self.holds.back_mut() {
             Some(last) if on.needs <= last.until || last.until > on.submitted => {
-                (last.until, last.replies) = (last.until.max(on.needs), last.replies + replies);
+                last.until = last.until.max(on.needs);
+                last.replies = last.replies + replies;
             }
             _ if on.needs > on.acknowledged => self.holds.push_back(Hold { start, until: on.needs, replies }),
             _ => {}
@@ -77,13 +78,16 @@ impl Output {
     /// Replaces each held reply with an error, since what it depends on has been taken back.
     pub fn fail_held(&mut self, error: &str) {
         self.reply.bytes.truncate(self.holds.front().map_or(self.end(), |hold| hold.start));
-        self.holds.drain(..).flat_map(|hold| 0..hold.replies).for_each(|_| self.reply.error(error));
+        for _ in self.holds.drain(..).flat_map(|hold| 0..hold.replies) {
+            self.reply.error(error);
+        }
     }
 
     /// Writes as much as is not held and the socket takes. Returns the bytes written.
     pub fn send(&mut self, socket: &mut impl Write) -> io::Result<usize> {
         let sendable = &self.reply.bytes[self.sent..self.holds.front().map_or(self.end(), |hold| hold.start)];
-        let (mut written, mut is_full) = (0, false);
+        let mut written = 0;
+        let mut is_full = false;
         while written < sendable.len() && !is_full {
             match socket.write(&sendable[written..]) {
                 Ok(count) => written += count,
@@ -134,7 +138,8 @@ mod tests {
 
     #[test]
     fn replies_leave_in_order_as_their_writes_are_acknowledged() {
-        let (mut output, mut socket) = (Output::default(), Vec::new());
+        let mut output = Output::default();
+        let mut socket = Vec::new();
         for (text, needs, submitted) in [("a", 0, 0), ("b", 1, 0), ("c", 0, 0), ("d", 3, 2), ("e", 4, 2)] {
             let start = output.end();
             output.reply.status(text);

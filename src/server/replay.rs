@@ -24,7 +24,8 @@ fn start(keys: &Keyspace) -> Result<(Hub, Session), String> {
     let nowhere = Endpoint::Tcp(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     let mut session = Session::new(ClientId(1), nowhere.clone(), nowhere);
     hub.greet(&mut session)?;
-    (session.may_block, session.is_obeyed) = (false, true);
+    session.may_block = false;
+    session.is_obeyed = true;
     Ok((hub, session))
 }
 

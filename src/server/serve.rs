@@ -76,7 +76,9 @@ impl Server {
     pub fn run_request(&mut self, slot: Slot, connection: &mut Connection) {
         let Connection { input, session, output, .. } = connection;
         let Some(request) = input.front() else { return };
-        let (mut command, args, start) = (request.command, input.arguments(request), output.end());
+        let mut command = request.command;
+        let args = input.arguments(request);
+        let start = output.end();
         if command.is_none() && session.is_obeyed {
             // The primary may not have this server's `rename-command` lines.
             command = command::lookup_declared(&args);
@@ -111,7 +113,8 @@ impl Server {
     /// Fetches what a request has missed, and with it the keys of the requests that are parsed already.
     #[cold]
     fn fetch_for(&mut self, connection: &mut Connection) {
-        let (input, db) = (&connection.input, connection.session.db);
+        let input = &connection.input;
+        let db = connection.session.db;
         let is_first_try = connection.fetches == 0;
         for (place, request) in input.window().enumerate().filter(|_| is_first_try) {
             let (Some(command), args) = (request.command, input.arguments(request)) else { continue };
@@ -123,13 +126,15 @@ impl Server {
             }
         }
         self.keys.fetch(connection.session.id.0, !is_first_try);
-        (connection.wait, connection.fetches) = (Wait::Fetch, connection.fetches + 1);
+        connection.wait = Wait::Fetch;
+        connection.fetches = connection.fetches + 1;
     }
 
     /// What the output of the request that has just run must wait for: all writes so far, or only those that it has seen.
     #[inline]
     pub fn dependency(&mut self, on_everything: bool) -> Dependency {
-        let (seen, engine) = (self.keys.take_dependency(), self.keys.engine());
+        let seen = self.keys.take_dependency();
+        let engine = self.keys.engine();
         let needs = if on_everything { engine.last() } else { seen };
         Dependency { needs, acknowledged: engine.acknowledged(), submitted: engine.submitted() }
     }
@@ -187,7 +192,8 @@ impl Hub {
         if input.front().is_some() {
             return true;
         }
-        let (max_len, takes_inline) = (session.max_len(&self.config), !session.is_obeyed);
+        let max_len = session.max_len(&self.config);
+        let takes_inline = !session.is_obeyed;
         if input.refill(Limits { max_len, is_authenticated: session.is_authenticated, takes_inline }) {
             keys.prefetch(input.window().filter_map(|request| {
                 let command = request.command.filter(|command| command.starts_with_key())?;

@@ -30,7 +30,9 @@ pub enum Stage {
 pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Error> {
     let began = Instant::now();
     log::info!("varvekv {} is starting (pid {})", env!("CARGO_PKG_VERSION"), std::process::id());
-    config.file.iter().for_each(|file| log::info!("The settings are from {}", file.display()));
+    if let Some(file) = &config.file {
+        log::info!("The settings are from {}", file.display());
+    }
     config.report_inert(&Config::default());
     // A write past the file size limit is to fail with an error, and scripts that rotate logs may send SIGHUP.
     [SIGXFSZ, SIGHUP].into_iter().for_each(sys::ignore_signal);
@@ -67,7 +69,9 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     keys.set_waker(hub.waker.clone());
     keys.set_may_wait(false);
     hub.take_role(&mut keys);
-    hub.config.replication.primary.iter().for_each(|primary| log::info!("This server is a replica of {primary}"));
+    if let Some(primary) = &hub.config.replication.primary {
+        log::info!("This server is a replica of {primary}");
+    }
     announce(Stage::Ready);
     hub.report_listeners();
 

@@ -58,10 +58,9 @@ impl Tracker {
 
     /// Starts tracking for a client, or changes its options.
     pub fn start(&mut self, client: ClientId, options: &Tracking) {
-        options
-            .prefixes
-            .iter()
-            .for_each(|prefix| _ = self.broadcasts.entry(prefix.clone()).or_default().clients.insert(client));
+        for prefix in &options.prefixes {
+            self.broadcasts.entry(prefix.clone()).or_default().clients.insert(client);
+        }
         let keys = self.clients.remove(&client).map(|earlier| earlier.keys).unwrap_or_default();
         self.clients.insert(client, Tracked { options: options.clone(), keys, is_redirect_broken: false });
     }
@@ -101,10 +100,13 @@ impl Tracker {
     /// Forgets a key, and returns its readers.
     fn take(&mut self, key: &[u8]) -> SmallVec<[ClientId; 2]> {
         let Some(readers) = self.readers.swap_remove(key) else { return SmallVec::new() };
-        (self.items, self.bytes) = (self.items - readers.len(), self.bytes - KEY_COST - key.len());
-        readers.iter().for_each(|reader| {
-            self.clients.get_mut(reader).into_iter().for_each(|tracked| _ = tracked.keys.remove(key))
-        });
+        self.items = self.items - readers.len();
+        self.bytes = self.bytes - KEY_COST - key.len();
+        for reader in &readers {
+            if let Some(tracked) = self.clients.get_mut(reader) {
+                tracked.keys.remove(key);
+            }
+        }
         readers
     }
 
@@ -139,8 +141,12 @@ impl Hub {
     pub fn invalidate_all(&mut self) {
         let tracker = &mut self.tracker;
         (tracker.readers, tracker.items, tracker.bytes) = Default::default();
-        tracker.clients.values_mut().for_each(|tracked| tracked.keys = Default::default());
-        tracker.clients.keys().copied().collect::<Vec<_>>().into_iter().for_each(|client| self.tell(client, None));
+        for tracked in tracker.clients.values_mut() {
+            tracked.keys = Default::default();
+        }
+        for client in tracker.clients.keys().copied().collect::<Vec<_>>() {
+            self.tell(client, None);
+        }
     }
 
     /// Sends the turn's broadcasts, and brings the table back within its bounds.
@@ -192,7 +198,9 @@ impl Hub {
                 (false, None) => return,
             };
             reply.push(heading.len() + 1);
-            heading.iter().for_each(|word| reply.bulk(word));
+            for word in heading {
+                reply.bulk(word);
+            }
             match keys {
                 Some(keys) => reply.bulks(keys),
                 None => reply.null(),

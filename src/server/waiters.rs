@@ -106,7 +106,9 @@ impl KeyWaiters {
     }
 
     pub fn remove(&mut self, key: Key, client: ClientId) {
-        self.0.get_mut(&key.db).into_iter().for_each(|waiters| waiters.remove(key.name, client));
+        if let Some(waiters) = self.0.get_mut(&key.db) {
+            waiters.remove(key.name, client);
+        }
         self.0.retain(|_, waiters| !waiters.is_empty());
     }
 }

@@ -103,7 +103,8 @@ impl Store {
 
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let (engine, key) = (&self.engine, key.as_ref());
+        let engine = &self.engine;
+        let key = key.as_ref();
         let value = engine.get(key)?.map(|entry| engine.value(key, &entry)).transpose()?;
         engine.settle_reads(self.is_tick_due());
         Ok(value.map(|value| value.into_owned()))
@@ -170,7 +171,8 @@ impl Snapshot {
 
     /// The value that `key` had.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let (reader, key) = (self.reader(), key.as_ref());
+        let reader = self.reader();
+        let key = key.as_ref();
         let entry = reader.lookup(key)?;
         entry.map(|entry| Ok(reader.value(key, &entry)?.into_owned())).transpose()
     }

@@ -74,7 +74,9 @@ impl PutFields for Vec<u8> {
 
     fn put_list<T>(&mut self, items: impl ExactSizeIterator<Item = T>, mut put: impl FnMut(&mut Self, T)) {
         self.put_u32(items.len() as u32);
-        items.for_each(|item| put(self, item));
+        for item in items {
+            put(self, item);
+        }
     }
 }
 

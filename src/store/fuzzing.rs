@@ -15,8 +15,9 @@ use super::types::{Deadline, KeyRange, SegmentId, Seq};
 pub fn records(input: &[u8]) {
     thread_local!(static FILE: Arc<dyn File> = Arc::new(tempfile::tempfile().expect("a temporary file")));
     static LOG: LazyLock<LogDir> = LazyLock::new(|| LogDir::new(Arc::new(OsDisk::READ_ONLY), "log".into(), 1, 1));
-    let (mut bytes, segment, file) =
-        (input.to_vec(), LOG.segment(SegmentId(1), input.len() as u32), FILE.with(Arc::clone));
+    let mut bytes = input.to_vec();
+    let segment = LOG.segment(SegmentId(1), input.len() as u32);
+    let file = FILE.with(Arc::clone);
     let mut at = 0;
     while at < bytes.len() {
         match Header::parse(&bytes[at..]) {
@@ -75,10 +76,15 @@ pub fn node(input: &[u8]) {
                 assert!(inner.route(&key).max(inner.route_before(Some(&key))) < inner.children.len())
             }
             (Node::Leaf(_), found) => {
-                found.iter().for_each(|&index| assert!(entry_of(cells.get(index).1).deadline >= earliest_in(page)));
-                let (index, removed) = (found.unwrap_or_else(|index| index), found.iter().len());
+                if let Ok(&index) = &found {
+                    assert!(entry_of(cells.get(index).1).deadline >= earliest_in(page));
+                }
+                let index = found.unwrap_or_else(|index| index);
+                let removed = found.iter().len();
                 let step = Splice { index, removed, cell: Some((&key[..], [0; 13])) };
-                page.splice(&[step], 16 << 10, &mut Vec::new()).iter().for_each(|changed| _ = earliest_in(changed));
+                if let Some(changed) = &page.splice(&[step], 16 << 10, &mut Vec::new()) {
+                    earliest_in(changed);
+                }
             }
         }
     }

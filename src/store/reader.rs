@@ -35,7 +35,9 @@ impl<'a> Reader<'a> {
     /// What the tables have to say about `key`, if anything.
     #[inline]
     pub fn recent(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
-        self.frozen.iter().for_each(|table| table.prefetch_slot(hash));
+        for table in self.frozen {
+            table.prefetch_slot(hash);
+        }
         self.tables().find_map(|table| table.get(key, hash))
     }
 
@@ -66,7 +68,8 @@ impl<'a> Reader<'a> {
     /// The bytes of a record that has been written, unchecked.
     #[inline]
     pub fn read_record(&self, readable: &'a Readable, address: Address, size: usize) -> Result<Cow<'a, [u8]>> {
-        let (segment, start) = (&readable.segment, address.offset as usize);
+        let segment = &readable.segment;
+        let start = address.offset as usize;
         if start + size > segment.length() as usize {
             return Err(Error::damaged(&segment.path, address.offset, "the index points past the end of the segment"));
         }

@@ -183,12 +183,16 @@ impl Shared {
     /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them level.
     pub fn enqueue_everywhere(&self, mut job: impl FnMut() -> Job) {
         let _in_order = self.queue_order.lock();
-        self.indexes.iter().for_each(|index| index.queue.push(job()));
+        for index in &self.indexes {
+            index.queue.push(job());
+        }
     }
 
     pub fn file_stats(&self) -> FileStats {
         let mut total = FileStats::default();
-        self.indexes.iter().for_each(|index| total.merge(&index.stats.lock()));
+        for index in &self.indexes {
+            total.merge(&index.stats.lock());
+        }
         total
     }
 
@@ -252,6 +256,8 @@ impl Shared {
         self.provider.wake();
         self.tiers.raise();
         self.compactor.wake();
-        self.indexes.iter().for_each(|index| index.queue.wake());
+        for index in &self.indexes {
+            index.queue.wake();
+        }
     }
 }

@@ -92,8 +92,10 @@ impl FileStats {
     pub fn decode(fields: &mut Fields) -> Option<FileStats> {
         let usages = fields.list(|fields| {
             let segment = SegmentId(fields.u32()?);
-            let (live, tombstone_bytes) = (fields.u32()?.into(), fields.u32()?.into());
-            let (last_tombstone, first_death) = (Seq(fields.u64()?), Seq(fields.u64()?));
+            let live = fields.u32()?.into();
+            let tombstone_bytes = fields.u32()?.into();
+            let last_tombstone = Seq(fields.u64()?);
+            let first_death = Seq(fields.u64()?);
             Some((segment, Usage { live, tombstone_bytes, last_tombstone, first_death }))
         })?;
         Some(FileStats(usages.into_iter().collect()))

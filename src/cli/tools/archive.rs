@@ -52,7 +52,8 @@ impl Store {
     fn config(self) -> Result<Config, String> {
         sys::keep_memory_tight();
         let mut config = Config::default();
-        (config.dir, config.databases) = (self.dir, MAX_DATABASES);
+        config.dir = self.dir;
+        config.databases = MAX_DATABASES;
         if let (Some(size), Some(setting)) = (self.maxmemory, config::find("maxmemory")) {
             setting
                 .set(&mut config, &[size.clone().into()])
@@ -117,7 +118,8 @@ fn export(file: &Path, config: &Config) -> Outcome {
         }
         keys => keys?,
     };
-    let (mut snapshot, export) = (keys.snapshot(), Export { compresses: true, ..Export::default() });
+    let mut snapshot = keys.snapshot();
+    let export = Export { compresses: true, ..Export::default() };
     let mut write =
         |output: &mut dyn Write| showing(counting_bar(), |watch| export.write(&mut snapshot, output, watch));
     if file == Path::new("-") {
@@ -128,7 +130,8 @@ fn export(file: &Path, config: &Config) -> Outcome {
         return Ok(ExitCode::SUCCESS);
     }
     let mut draft = AtomicFile::create(file)?;
-    let (version, bytes) = (write(&mut draft)?, draft.commit()?);
+    let version = write(&mut draft)?;
+    let bytes = draft.commit()?;
     report(format_args!(
         "Exported {} keys to {}: {bytes} bytes, RDB version {version}",
         keys.key_count(),

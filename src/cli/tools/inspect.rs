@@ -52,7 +52,8 @@ fn inspect(
         return Err(format!("{} holds no store", dir.display()).into());
     }
     let inspection = Inspection::open(dir)?;
-    let (bar, unshown) = (progress_bar(2 * inspection.size()), std::cell::Cell::new(0));
+    let bar = progress_bar(2 * inspection.size());
+    let unshown = std::cell::Cell::new(0);
     let report = work(inspection, &|bytes| {
         unshown.update(|unshown| unshown + bytes);
         if unshown.get() >= 1 << 20 {
@@ -65,7 +66,9 @@ fn inspect(
 
 fn check(dir: &Path, scratch: &Path) -> Outcome {
     let report = inspect(dir, |inspection, progress| repair::check(inspection, scratch, progress))?;
-    let (mut out, findings, dir) = (io::stdout().lock(), &report.findings, dir.display());
+    let mut out = io::stdout().lock();
+    let findings = &report.findings;
+    let dir = dir.display();
     list(&mut out, &report)?;
     if findings.is_sound() {
         writeln!(out, "{dir} is sound: {} keys, in {} records", report.keys, findings.records)?;
@@ -87,7 +90,8 @@ fn repair(dir: &Path, into: &Path) -> Outcome {
     list(&mut out, &report)?;
     let count = |loss| report.harms.values().filter(|harm| harm.loss == loss).count();
     let [lost, older, partial] = [Loss::All, Loss::Newest, Loss::Parts].map(count);
-    let (keys, into) = (report.keys, into.display());
+    let keys = report.keys;
+    let into = into.display();
     writeln!(out, "Saved {keys} keys into {into}: {lost} lost, {older} rolled back, {partial} incomplete.")?;
     Ok(ExitCode::SUCCESS)
 }

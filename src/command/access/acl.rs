@@ -90,7 +90,9 @@ fn getuser(cx: &mut Context, args: Args) -> Result<()> {
     reply.map(6);
     reply.bulk("flags");
     reply.set(rules.flags().len());
-    rules.flags().into_iter().for_each(|flag| reply.bulk(flag));
+    for flag in rules.flags() {
+        reply.bulk(flag);
+    }
     reply.bulk("passwords");
     reply.bulks(&rules.passwords);
     write_selector(reply, &rules.root);
@@ -134,8 +136,8 @@ fn cat(cx: &mut Context, args: Args) -> Result<()> {
 
 fn dryrun(cx: &mut Context, args: Args) -> Result<()> {
     let not_found = |what, name: &[u8]| err(format_args!("{what} '{}' not found", name.text()));
-    let (user, request) =
-        (cx.host.oversight().users.get(args[2]).ok_or_else(|| not_found("User", args[2]))?, &args[3..]);
+    let user = cx.host.oversight().users.get(args[2]).ok_or_else(|| not_found("User", args[2]))?;
+    let request = &args[3..];
     let command = registry::find(request).ok_or_else(|| not_found("Command", request[0]))?;
     if !command.accepts(request.len()) {
         return Err(Error::arity(command.name));
@@ -160,13 +162,16 @@ fn genpass(cx: &mut Context, args: Args) -> Result<()> {
     }
     let mut digits = vec![0; (bits as usize).div_ceil(4)];
     getrandom::fill(&mut digits).map_err(|error| err(format_args!("the system gave no random bytes: {error}")))?;
-    digits.iter_mut().for_each(|digit| *digit = b"0123456789abcdef"[usize::from(*digit % 16)]);
+    for digit in &mut digits {
+        *digit = b"0123456789abcdef"[usize::from(*digit % 16)];
+    }
     cx.reply.bulk(digits);
     Ok(())
 }
 
 fn log(cx: &mut Context, args: Args) -> Result<()> {
-    let (reply, entries) = (&mut *cx.reply, &mut cx.host.oversight().denials.entries);
+    let reply = &mut *cx.reply;
+    let entries = &mut cx.host.oversight().denials.entries;
     let count = match args[2..] {
         [] => 10,
         [word] if word.is("RESET") => {
@@ -183,13 +188,17 @@ fn log(cx: &mut Context, args: Args) -> Result<()> {
         reply.map(10);
         reply.bulk("count");
         reply.int(entry.count);
-        ["reason", incident.reason.name(), "context", incident.context].into_iter().for_each(|word| reply.bulk(word));
-        [b"object", &incident.object[..], b"username", &incident.username]
-            .into_iter()
-            .for_each(|word| reply.bulk(word));
+        for word in ["reason", incident.reason.name(), "context", incident.context] {
+            reply.bulk(word);
+        }
+        for word in [b"object", &incident.object[..], b"username", &incident.username] {
+            reply.bulk(word);
+        }
         reply.bulk("age-seconds");
         reply.double(unix_millis().saturating_sub(entry.updated) as f64 / 1000.0);
-        ["client-info", &entry.client].into_iter().for_each(|word| reply.bulk(word));
+        for word in ["client-info", &entry.client] {
+            reply.bulk(word);
+        }
         let numbers =
             [("entry-id", entry.id), ("timestamp-created", entry.created), ("timestamp-last-updated", entry.updated)];
         for (name, number) in numbers {
@@ -209,7 +218,8 @@ fn aclfile(cx: &Context) -> Result<PathBuf> {
 }
 
 fn load(cx: &mut Context, _: Args) -> Result<()> {
-    let (path, password) = (aclfile(cx)?, cx.host.config().access.password.clone());
+    let path = aclfile(cx)?;
+    let password = cx.host.config().access.password.clone();
     let users = &mut cx.host.oversight().users;
     let declared = users.read_file(&path).map_err(|why| err(format_args!("{why} No user has been changed.")))?;
     users.replace(declared, &password);

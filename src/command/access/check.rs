@@ -56,7 +56,8 @@ pub fn may_read_any_key(user: &User, command: &Command, args: Args) -> bool {
 }
 
 pub fn explain(user: &User, reason: Reason, object: &[u8]) -> String {
-    let (name, object) = (String::from_utf8_lossy(&user.name), String::from_utf8_lossy(object));
+    let name = String::from_utf8_lossy(&user.name);
+    let object = String::from_utf8_lossy(object);
     let verb = if reason == Reason::Command { "run" } else { "access" };
     format!("User {name} has no permissions to {verb} the '{object}' {}", reason.name())
 }
@@ -114,6 +115,7 @@ pub fn check_from_script(cx: &mut Context, command: &Command, args: Args) -> Res
 pub fn log_denial(cx: &mut Context, request: Args, reason: Reason, context: &'static str, object: &[u8], name: &[u8]) {
     let shorten = |text: &[u8]| text[..text.len().min(MAX_LOGGED_LEN)].to_vec();
     let incident = Incident { reason, context, object: shorten(object), username: shorten(name) };
-    let (client, max_len) = (client::describe_own(cx, request), cx.host.config().access.log_max_len);
+    let client = client::describe_own(cx, request);
+    let max_len = cx.host.config().access.log_max_len;
     cx.host.oversight().denials.add(incident, client, crate::keyspace::unix_millis(), max_len);
 }

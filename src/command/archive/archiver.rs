@@ -102,10 +102,13 @@ impl Archiver {
     }
 
     pub(super) fn start_save(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
-        let (mut snapshot, path) = (keys.snapshot(), config.dir.join(&config.archive.dbfilename));
+        let mut snapshot = keys.snapshot();
+        let path = config.dir.join(&config.archive.dbfilename);
         let compresses = config.archive.compresses;
         let has_met_rebuild = self.has_save_met_rebuild.clone();
-        (self.is_save_scheduled, self.is_save_awaited, self.changes_at.0) = (false, false, keys.changing_statements);
+        self.is_save_scheduled = false;
+        self.is_save_awaited = false;
+        self.changes_at.0 = keys.changing_statements;
         let mut save = move |watch: Watch| -> rdb::Result<Written> {
             let mut draft = AtomicFile::create(&path)?;
             let written = Export { compresses, ..Export::default() }.write(&mut snapshot, &mut draft, watch);
@@ -117,7 +120,8 @@ impl Archiver {
     }
 
     pub(super) fn start_backup(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<Status> {
-        let (mut snapshot, dir) = (keys.snapshot(), config.archive.backup_dir.clone());
+        let mut snapshot = keys.snapshot();
+        let dir = config.archive.backup_dir.clone();
         let log_dir = config.dir.join("log/");
         self.backups.start("backup", move |watch| {
             let point = backup::take(&mut snapshot, &dir, watch)
@@ -132,8 +136,10 @@ impl Archiver {
         let seconds = |time: Option<Duration>| time.map_or(-1, |time| time.as_secs() as i64).to_string();
         let status = |lane: &Lane| if lane.last_error.is_some() { "err" } else { "ok" }.to_owned();
         let error = |lane: &Lane| lane.last_error.as_deref().unwrap_or_default().replace(char::is_control, " ");
-        let (saves, backups) = (&self.saves, &self.backups);
-        let (saved, backed_up) = (saves.progress().unwrap_or_default(), backups.progress().unwrap_or_default());
+        let saves = &self.saves;
+        let backups = &self.backups;
+        let saved = saves.progress().unwrap_or_default();
+        let backed_up = backups.progress().unwrap_or_default();
         let (last_backup, last_backup_time) = backups.last_success.unwrap_or_default();
         vec![
             ("current_save_keys_processed", saved.0.to_string()),

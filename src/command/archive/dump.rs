@@ -62,7 +62,8 @@ fn dump(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn restore(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, mut options) = (cx.key(args[1]), args[4..].iter());
+    let key = cx.key(args[1]);
+    let mut options = args[4..].iter();
     let mut may_replace = false;
     let mut unit = Unit::Milliseconds;
     let mut idle_seconds = None;
@@ -94,7 +95,8 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         time => unit.deadline(cx, time, 0, "restore")?,
     };
     let contents = payload::contents(args[3]).ok_or_else(|| err("DUMP payload version or checksum are wrong"))?;
-    let (is_expired, max_len) = (cx.keys.has_come(deadline), cx.session.max_len(cx.host.config()));
+    let is_expired = cx.keys.has_come(deadline);
+    let max_len = cx.session.max_len(cx.host.config());
     old.into_iter().try_for_each(|old| cx.keys.remove(key, old))?;
     payload::restore(cx.keys, key, contents, if is_expired { Deadline::NEVER } else { deadline }, max_len)
         .map_err(reply_for)?;

@@ -87,7 +87,9 @@ impl Lane {
         let run = move || {
             let outcome = catch_unwind(AssertUnwindSafe(|| work(&mut |done, total| shared.note(done, total))));
             let outcome = outcome.unwrap_or_else(|_| Err("it has met a bug".into()));
-            outcome.iter().for_each(|written| log::info!("The {name} is done: {} bytes were written", written.bytes));
+            if let Ok(written) = &outcome {
+                log::info!("The {name} is done: {} bytes were written", written.bytes);
+            }
             shared.outcome.get_or_init(|| outcome.inspect_err(|why| log::warn!("The {name} has failed: {why}")));
         };
         let thread = std::thread::Builder::new().name(name.into()).spawn(run);
@@ -104,11 +106,14 @@ impl Lane {
     /// Says whether a job was running, and has succeeded.
     pub fn wait(&mut self) -> bool {
         let Some(Job { status, thread, began }) = self.job.take() else { return false };
-        thread.into_iter().for_each(|thread| _ = thread.join());
+        if let Some(thread) = thread {
+            thread.join();
+        }
         self.last_duration = Some(began.elapsed());
         self.last_error = status.outcome().and_then(|outcome| outcome.clone().err());
         if let Some(&Ok(written)) = status.outcome() {
-            (self.last_success, self.successes) = (Some((written, unix_millis() / 1000)), self.successes + 1);
+            self.last_success = Some((written, unix_millis() / 1000));
+            self.successes = self.successes + 1;
         }
         self.last_error.is_none()
     }

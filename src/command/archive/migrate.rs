@@ -34,7 +34,8 @@ struct Options<'a> {
 }
 
 fn options(args: Args) -> Result<Options> {
-    let (mut options, mut at) = (Options::default(), 6);
+    let mut options = Options::default();
+    let mut at = 6;
     while let Some(option) = args.get(at) {
         at += 1;
         match &*option.keyword() {
@@ -60,9 +61,11 @@ fn positions(args: Args) -> Positions {
 
 fn migrate(cx: &mut Context, args: Args) -> Result<()> {
     let options = options(args)?;
-    let (millis, db) = (args[5].int()?, args[4].int()?);
+    let millis = args[5].int()?;
+    let db = args[4].int()?;
     let timeout = if millis > 0 { Duration::from_millis(millis as u64) } else { DEFAULT_TIMEOUT };
-    let (mut keys, mut restores) = (Vec::new(), Reply::new(Protocol::Resp2));
+    let mut keys = Vec::new();
+    let mut restores = Reply::new(Protocol::Resp2);
     for key in positions(args).into_iter().map(|at| cx.key(args[at])).collect::<Vec<_>>() {
         let Some((payload, deadline)) = serialize(cx, key)? else { continue };
         let ttl = if deadline.is_set() { deadline.0.saturating_sub(cx.keys.now().0).max(1) } else { 0 }.to_string();

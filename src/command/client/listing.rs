@@ -64,7 +64,8 @@ fn kill_filter<'a>(cx: &mut Context, option: &[u8], value: &'a [u8]) -> Result<F
 }
 
 pub fn kill(cx: &mut Context, args: Args) -> Result<()> {
-    let (is_old_form, mut filters) = (args.len() == 3, Vec::new());
+    let is_old_form = args.len() == 3;
+    let mut filters = Vec::new();
     let mut spares_self = !is_old_form;
     for option in args[2..].chunks(2) {
         match option {
@@ -80,7 +81,9 @@ pub fn kill(cx: &mut Context, args: Args) -> Result<()> {
         filters.iter().all(|filter| filter(view)) && !(spares_self && view.session.id == cx.session.id)
     };
     let chosen: Vec<_> = all_views(cx, args).iter().filter(is_chosen).map(|view| view.session.id).collect();
-    chosen.iter().for_each(|&id| close(cx, id));
+    for &id in &chosen {
+        close(cx, id);
+    }
     match (is_old_form, chosen.len()) {
         (true, 0) => return Err(err("No such client")),
         (true, _) => cx.reply.ok(),

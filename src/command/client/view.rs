@@ -11,8 +11,10 @@ use crate::resp::Protocol;
 fn own_view<'a>(cx: &'a Context, args: Args) -> ClientView<'a> {
     let header = |number: usize| itoa::Buffer::new().format(number).len() + 3;
     let unread = header(args.len()) + args.iter().map(|arg| header(arg.len()) + arg.len() + 2).sum::<usize>();
-    let (unsent, memory) = (cx.reply.bytes.len(), unread + cx.reply.bytes.capacity());
-    let (protocol, descriptor) = (cx.reply.protocol, cx.host.own_descriptor());
+    let unsent = cx.reply.bytes.len();
+    let memory = unread + cx.reply.bytes.capacity();
+    let protocol = cx.reply.protocol;
+    let descriptor = cx.host.own_descriptor();
     ClientView { session: cx.session, protocol, descriptor, unread, unsent, memory, is_blocked: false }
 }
 

@@ -59,7 +59,8 @@ impl Point {
 
 impl Cell {
     pub fn scores(self) -> Range<f64> {
-        let (first, shift) = (interleave(self.column, self.row), 2 * (BITS - self.level));
+        let first = interleave(self.column, self.row);
+        let shift = 2 * (BITS - self.level);
         (first << shift) as f64..((first + 1) << shift) as f64
     }
 }

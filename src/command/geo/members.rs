@@ -28,7 +28,9 @@ fn geoadd(cx: &mut Context, args: Args) -> Result<()> {
     }
     let scores = members.iter().map(|[longitude, latitude, _]| parse_point(longitude, latitude).map(Point::score));
     let scores = scores.collect::<Result<Vec<_>>>()?;
-    let (mut set, mut added, mut moved) = (cx.keys.sorted_set_or_empty(cx.key(args[1]))?, 0, 0);
+    let mut set = cx.keys.sorted_set_or_empty(cx.key(args[1]))?;
+    let mut added = 0;
+    let mut moved = 0;
     let is_allowed = |old: Option<f64>| if old.is_some() { !only_new } else { !only_old };
     for (at, score) in scores.into_iter().enumerate() {
         let old = set.update(cx.keys, members[at][2], |old| is_allowed(old).then_some(score));

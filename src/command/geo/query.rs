@@ -68,7 +68,8 @@ impl<'a> Query<'a> {
             }
         };
         let is_search = matches!(form, Form::Search | Form::SearchStore);
-        let (mut is_from_member, mut is_from_point) = (false, false);
+        let mut is_from_member = false;
+        let mut is_from_point = false;
         while let Some(name) = rest.split_off_first() {
             let used = match (&name.keyword()[..], rest) {
                 (b"COUNT", [count, ..]) => {
@@ -77,15 +78,18 @@ impl<'a> Query<'a> {
                     1
                 }
                 (keyword @ (b"STORE" | b"STOREDIST"), [destination, ..]) if may_store => {
-                    (query.destination, query.stores_distance) = (Some(*destination), keyword == b"STOREDIST");
+                    query.destination = Some(*destination);
+                    query.stores_distance = keyword == b"STOREDIST";
                     1
                 }
                 (b"FROMMEMBER", [member, ..]) if is_search && !is_from_point => {
-                    (query.centre, is_from_member) = (locate(member)?, true);
+                    query.centre = locate(member)?;
+                    is_from_member = true;
                     1
                 }
                 (b"FROMLONLAT", [longitude, latitude, ..]) if is_search && !is_from_member => {
-                    (query.centre, is_from_point) = (Some(parse_point(longitude, latitude)?), true);
+                    query.centre = Some(parse_point(longitude, latitude)?);
+                    is_from_point = true;
                     2
                 }
                 (b"BYRADIUS", [radius, unit, ..]) if is_search && !matches!(query.shape, Some(Shape::Box { .. })) => {
@@ -148,7 +152,8 @@ impl<'a> Query<'a> {
     }
 
     fn set_box(&mut self, width: &[u8], height: &[u8], unit: &[u8]) -> Result<()> {
-        let (width, height) = (parse_length(width, "width")?, parse_length(height, "height")?);
+        let width = parse_length(width, "width")?;
+        let height = parse_length(height, "height")?;
         if width < 0.0 || height < 0.0 {
             return Err(err("height or width cannot be negative"));
         }

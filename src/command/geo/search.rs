@@ -48,7 +48,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn radius_keys(args: Args) -> Positions {
-    let (mut positions, mut at) = (Positions::from_slice(&[1]), 5);
+    let mut positions = Positions::from_slice(&[1]);
+    let mut at = 5;
     while at + 1 < args.len() {
         let names_key = args[at].is("STORE") || args[at].is("STOREDIST");
         positions.extend(names_key.then_some(at + 1));
@@ -73,7 +74,9 @@ fn search(cx: &mut Context, args: Args, form: Form) -> Result<()> {
     let members = find(cx, &set, &query)?;
     let Some(destination) = query.destination else {
         cx.reply.array(members.len());
-        members.iter().for_each(|located| reply_member(cx.reply, &query, located));
+        for located in &members {
+            reply_member(cx.reply, &query, located);
+        }
         return Ok(());
     };
     let scored = members.into_iter().map(|Located { member, score, distance }| {
@@ -89,7 +92,8 @@ fn search(cx: &mut Context, args: Args, form: Form) -> Result<()> {
 }
 
 fn find(cx: &Context, set: &SortedSet, query: &Query) -> Result<Vec<Located>> {
-    let (mut members, count) = (Vec::new(), query.count.unwrap_or(usize::MAX));
+    let mut members = Vec::new();
+    let count = query.count.unwrap_or(usize::MAX);
     let Some((centre, shape)) = query.centre.zip(query.shape).filter(|_| !set.is_empty()) else { return Ok(members) };
     let keep_best = |members: &mut Vec<Located>| {
         match query.order {

@@ -24,7 +24,8 @@ pub enum Shape {
 
 /// In metres, by the haversine formula.
 pub fn distance(from: Point, to: Point) -> f64 {
-    let (from_latitude, to_latitude) = (from.latitude.to_radians(), to.latitude.to_radians());
+    let from_latitude = from.latitude.to_radians();
+    let to_latitude = to.latitude.to_radians();
     let across = ((to.longitude.to_radians() - from.longitude.to_radians()) / 2.0).sin();
     if across == 0.0 {
         return EARTH_RADIUS * (to_latitude - from_latitude).abs();
@@ -49,10 +50,13 @@ impl Shape {
 
     /// A few distinct cells, about the size of the shape, that hold every point of it.
     pub fn cover(self, centre: Point) -> Vec<Cell> {
-        let (reach, mut level) = (self.reach(centre), self.likely_level(centre));
+        let reach = self.reach(centre);
+        let mut level = self.likely_level(centre);
         loop {
             let middle = centre.cell(level);
-            let (column, row, side) = (i64::from(middle.column), i64::from(middle.row), 1i64 << level);
+            let column = i64::from(middle.column);
+            let row = i64::from(middle.row);
+            let side = 1i64 << level;
             let columns = span(centre.longitude, reach.longitude, MAX_LONGITUDE, side);
             let rows = span(centre.latitude, reach.latitude, MAX_LATITUDE, side);
             let rows = *rows.start().max(&0)..=*rows.end().min(&side);
@@ -61,7 +65,8 @@ impl Shape {
                 level -= 1;
                 continue;
             }
-            let (mut cells, around) = (Vec::new(), NEIGHBOURS.map(|(east, north)| (column + east, row + north)));
+            let mut cells = Vec::new();
+            let around = NEIGHBOURS.map(|(east, north)| (column + east, row + north));
             for (column, row) in around.into_iter().filter(|at| columns.contains(&at.0) && rows.contains(&at.1)) {
                 // Longitude wraps round, and the meridian at -180 degrees is also stored as +180.
                 let column = column.rem_euclid(side);
@@ -110,7 +115,8 @@ mod tests {
 
     #[test]
     fn the_cover_holds_every_point_of_a_shape_once() {
-        let (mut random, mut inside) = (fastrand::Rng::with_seed(1), 0);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut inside = 0;
         for _ in 0..20_000 {
             let size = 2f64.powf(random.f64() * 34.0 - 8.0);
             let shape = match random.bool() {

@@ -76,7 +76,9 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
     } else {
         ((CHANGED, Retime::To(new)), "hexpire")
     };
-    let (mut is_changed, mut removed, mut names) = (false, Vec::new(), fields.iter().copied());
+    let mut is_changed = false;
+    let mut removed = Vec::new();
+    let mut names = fields.iter().copied();
     cx.reply.array(fields.len());
     hash.retime(cx.keys, fields, |old| {
         let (code, action) = match old {
@@ -99,7 +101,9 @@ fn expire(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()>
 
 fn show(cx: &mut Context, args: Args, unit: Unit) -> Result<()> {
     let hash = cx.keys.hash_or_empty(cx.key(args[1]))?;
-    let (fields, origin, now) = (parse_fields(&args[2..], NOT_POSITIVE)?, unit.origin(cx) as u64, cx.keys.now());
+    let fields = parse_fields(&args[2..], NOT_POSITIVE)?;
+    let origin = unit.origin(cx) as u64;
+    let now = cx.keys.now();
     cx.reply.array(fields.len());
     hash.deadlines(cx.keys, fields, |deadline| match deadline {
         Some(Deadline::NEVER) => cx.reply.int(NO_DEADLINE),
@@ -111,7 +115,8 @@ fn show(cx: &mut Context, args: Args, unit: Unit) -> Result<()> {
 
 fn persist(cx: &mut Context, args: Args) -> Result<()> {
     let mut hash = cx.keys.hash_or_empty(cx.key(args[1]))?;
-    let (fields, mut is_changed) = (parse_fields(&args[2..], NOT_POSITIVE)?, false);
+    let fields = parse_fields(&args[2..], NOT_POSITIVE)?;
+    let mut is_changed = false;
     cx.reply.array(fields.len());
     hash.retime(cx.keys, fields, |old| {
         let code = old.map_or(NO_FIELD, |old| if old.is_set() { CHANGED } else { NO_DEADLINE });

@@ -45,7 +45,8 @@ fn both(reply: &mut Reply, pair: &Pair) -> keyspace::Result<()> {
 
 fn list(cx: &mut Context, args: Args, begin: impl FnOnce(&mut Reply, usize), show: Show) -> Result<()> {
     let hash = cx.keys.hash_or_empty(cx.key(args[1]))?;
-    let (place, mut len) = (cx.reply.defer(), 0);
+    let place = cx.reply.defer();
+    let mut len = 0;
     hash.for_each(cx.keys, |pair| show(cx.reply, &pair).map(|()| len += 1))?;
     cx.reply.resolve(place, |reply| begin(reply, len));
     Ok(())

@@ -14,7 +14,8 @@ pub fn stats(cx: &mut Context, lines: &mut Lines) {
     let [channels, patterns, shards] = Topic::ALL.map(|topic| cx.host.topics(topic).len());
     let [_, tracked_keys, tracked_items, tracked_prefixes] = cx.host.overview().tracking;
     let [input_rate, output_rate] = cx.host.oversight().traffic.rates();
-    let (stats, counters) = (cx.host.stats(), cx.keys.counters);
+    let stats = cx.host.stats();
+    let counters = cx.keys.counters;
     lines.add("total_connections_received", stats.connections);
     lines.add("total_commands_processed", stats.total_calls());
     lines.add("instantaneous_ops_per_sec", stats.ops_per_second);
@@ -48,14 +49,17 @@ pub fn stats(cx: &mut Context, lines: &mut Lines) {
         lines.add(format_args!("acl_access_denied_{what}"), count);
     }
     lines.add("migrate_cached_sockets", cx.host.archiver().link_count());
-    NEVER.into_iter().for_each(|name| lines.add(name, 0));
+    for name in NEVER {
+        lines.add(name, 0);
+    }
 }
 
 pub fn commandstats(cx: &mut Context, lines: &mut Lines) {
     for command in registry::all() {
         let CommandStats { calls, time, rejected, failed, .. } = *cx.host.stats().of(command);
         if calls + rejected > 0 {
-            let (total, each) = (time.as_micros(), time.as_secs_f64() * 1e6 / calls.max(1) as f64);
+            let total = time.as_micros();
+            let each = time.as_secs_f64() * 1e6 / calls.max(1) as f64;
             lines.add(
                 format_args!("cmdstat_{}", command.name),
                 format_args!(

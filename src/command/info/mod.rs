@@ -55,7 +55,8 @@ const SECTIONS: [Section; 14] = [
 
 fn info(cx: &mut Context, args: Args) -> Result<()> {
     let is_named = |name: &str| args[1..].iter().any(|arg| arg.is(name));
-    let (all, defaults) = (is_named("all") || is_named("everything"), args.len() == 1 || is_named("default"));
+    let all = is_named("all") || is_named("everything");
+    let defaults = args.len() == 1 || is_named("default");
     let mut sections = Vec::new();
     for (title, _, fill) in
         SECTIONS.iter().filter(|(title, is_default, _)| all || defaults && *is_default || is_named(title))

@@ -8,10 +8,13 @@ use crate::config::ReplicationConfig;
 use crate::replication::{Phase, ReplId, Replica, Replication, Stage, Upstream};
 
 pub fn replication(cx: &mut Context, lines: &mut Lines) {
-    let (config, replication) = (cx.host.config().replication.clone(), &*cx.host.replication());
+    let config = cx.host.config().replication.clone();
+    let replication = &*cx.host.replication();
     let Replication { stream, replicas, transfers, upstream, failover, .. } = replication;
     lines.add("role", if upstream.is_some() { "slave" } else { "master" });
-    upstream.iter().for_each(|upstream| describe_link(lines, upstream, stream.offset(), &config));
+    if let Some(upstream) = upstream {
+        describe_link(lines, upstream, stream.offset(), &config);
+    }
     let listed: Vec<_> = replicas.iter().filter(|replica| !matches!(replica.stage, Stage::Dropped(_))).collect();
     lines.add("connected_slaves", listed.len());
     if config.needs_replicas() {
@@ -76,6 +79,8 @@ fn describe_replica(replica: &Replica) -> String {
         Stage::Copying(_) => ("send_bulk", 0),
         _ => ("online", replica.last_heard.elapsed().as_secs()),
     };
-    let (host, port, offset) = (&replica.host, replica.replconf.port, replica.applied.unwrap_or(0));
+    let host = &replica.host;
+    let port = replica.replconf.port;
+    let offset = replica.applied.unwrap_or(0);
     format!("ip={host},port={port},state={state},offset={offset},lag={lag}")
 }

@@ -11,7 +11,8 @@ use crate::config::Supervisor;
 use crate::sys;
 
 pub fn server(cx: &mut Context, lines: &mut Lines) {
-    let (overview, config) = (cx.host.overview(), cx.host.config());
+    let overview = cx.host.overview();
+    let config = cx.host.config();
     lines.add("redis_version", REDIS_VERSION);
     lines.add("varvekv_version", env!("CARGO_PKG_VERSION"));
     lines.add("redis_mode", "standalone");
@@ -35,7 +36,8 @@ pub fn server(cx: &mut Context, lines: &mut Lines) {
 
 pub fn clients(cx: &mut Context, lines: &mut Lines) {
     let is_paused = cx.host.oversight().are_writes_paused();
-    let (overview, views) = (cx.host.overview(), all_views(cx, &[]));
+    let overview = cx.host.overview();
+    let views = all_views(cx, &[]);
     let count = |is_counted: &dyn Fn(&ClientView) -> bool| views.iter().filter(|view| is_counted(view)).count();
     lines.add("connected_clients", overview.clients - count(&|view| view.session.link == Link::Replica));
     lines.add("cluster_connections", 0);
@@ -54,7 +56,9 @@ pub fn clients(cx: &mut Context, lines: &mut Lines) {
 pub fn persistence(cx: &mut Context, lines: &mut Lines) {
     lines.add("loading", 0);
     lines.add("async_loading", 0);
-    cx.host.archiver().report(cx.keys).into_iter().for_each(|(name, value)| lines.add(name, value));
+    for (name, value) in cx.host.archiver().report(cx.keys) {
+        lines.add(name, value);
+    }
     lines.add("aof_enabled", 1);
     lines.add("aof_rewrite_in_progress", 0);
     lines.add("aof_rewrite_scheduled", 0);
@@ -68,7 +72,9 @@ pub fn persistence(cx: &mut Context, lines: &mut Lines) {
 pub fn storage(cx: &mut Context, lines: &mut Lines) {
     let report = cx.keys.engine().report();
     lines.add("maxdisk", cx.host.config().maxdisk);
-    report.figures.iter().for_each(|(name, value)| lines.add(name, value));
+    for (name, value) in &report.figures {
+        lines.add(name, value);
+    }
     lines.add("write_amplification", format_args!("{:.2}", report.write_amplification));
 }
 

@@ -31,18 +31,24 @@ pub fn describe(reply: &mut Reply, command: &Command) {
     reply.bulk(command.name);
     reply.int(command.arity);
     write_set(reply, &flags);
-    [first, last, step].into_iter().for_each(|number| reply.int(number));
+    for number in [first, last, step] {
+        reply.int(number);
+    }
     write_set(reply, &command.categories.names().iter().map(|name| format!("@{name}")).collect::<Vec<_>>());
     // Tips are for the proxies of a cluster.
     reply.set(0);
     reply.set(specs.len());
-    specs.iter().for_each(|(spec, uses)| write_spec(reply, spec, *uses, matches!(command.uses, Uses::Varying(_))));
+    for (spec, uses) in &specs {
+        write_spec(reply, spec, *uses, matches!(command.uses, Uses::Varying(_)));
+    }
     if command.subcommands.is_empty() {
         reply.set(0)
     } else {
         reply.array(command.subcommands.len())
     }
-    command.subcommands.iter().for_each(|sub| describe(reply, sub));
+    for sub in command.subcommands {
+        describe(reply, sub);
+    }
 }
 
 fn specs(command: &Command) -> Vec<(Spec, Use)> {
@@ -94,9 +100,13 @@ fn write_spec(reply: &mut Reply, spec: &Spec, uses: Use, is_varying: bool) {
 fn write_step(reply: &mut Reply, step: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, isize)]) {
     reply.bulk(step);
     reply.map(2);
-    ["type", kind, "spec"].into_iter().for_each(|word| reply.bulk(word));
+    for word in ["type", kind, "spec"] {
+        reply.bulk(word);
+    }
     reply.map(usize::from(keyword.is_some()) + numbers.len());
-    keyword.into_iter().flat_map(|keyword| ["keyword", keyword]).for_each(|word| reply.bulk(word));
+    for word in keyword.into_iter().flat_map(|keyword| ["keyword", keyword]) {
+        reply.bulk(word);
+    }
     for (name, number) in numbers {
         reply.bulk(name);
         reply.int(*number);

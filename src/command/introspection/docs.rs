@@ -19,7 +19,9 @@ pub fn document(reply: &mut Reply, commands: Vec<&Command>) {
         let arguments = syntax::parse(command.syntax);
         reply.bulk(command.name);
         reply.map(2 + usize::from(!arguments.is_empty()) + usize::from(!command.subcommands.is_empty()));
-        ["summary", command.summary, "group", command.family].into_iter().for_each(|word| reply.bulk(word));
+        for word in ["summary", command.summary, "group", command.family] {
+            reply.bulk(word);
+        }
         if !arguments.is_empty() {
             write_arguments(reply, &arguments);
         }
@@ -58,15 +60,23 @@ fn write_arguments(reply: &mut Reply, arguments: &[Argument]) {
         let flags: Vec<_> = flags.iter().filter(|flag| flag.0).map(|flag| flag.1).collect();
         let name = name(argument);
         reply.map(3 + usize::from(token.is_some()) + usize::from(!flags.is_empty()));
-        ["name", &name, "type", kind].into_iter().for_each(|word| reply.bulk(word));
-        token.into_iter().flat_map(|token| ["token", token]).for_each(|word| reply.bulk(word));
+        for word in ["name", &name, "type", kind] {
+            reply.bulk(word);
+        }
+        for word in token.into_iter().flat_map(|token| ["token", token]) {
+            reply.bulk(word);
+        }
         if !flags.is_empty() {
             reply.bulk("flags");
             super::write_set(reply, &flags);
         }
         match parts {
             Some(parts) => write_arguments(reply, parts),
-            None => ["display_text", &name].into_iter().for_each(|word| reply.bulk(word)),
+            None => {
+                for word in ["display_text", &name] {
+                    reply.bulk(word);
+                }
+            }
         }
     }
 }

@@ -34,11 +34,14 @@ pub const COMMANDS: &[Command] = &[Command { arity: -1, handler: info, ..Command
 
 fn write_set(reply: &mut Reply, words: &[impl AsRef<[u8]>]) {
     reply.set(words.len());
-    words.iter().for_each(|word| reply.status(word));
+    for word in words {
+        reply.status(word);
+    }
 }
 
 pub fn no_such_subcommand(args: Args) -> Error {
-    let (group, name) = (args[0].text().to_ascii_uppercase(), args.get(1).map(|name| name.text()).unwrap_or_default());
+    let group = args[0].text().to_ascii_uppercase();
+    let name = args.get(1).map(|name| name.text()).unwrap_or_default();
     err(format_args!("unknown subcommand '{name}'. Try {group} HELP."))
 }
 

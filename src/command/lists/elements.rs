@@ -55,7 +55,8 @@ fn lindex(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn lrange(cx: &mut Context, args: Args) -> Result<()> {
-    let (start, stop) = (args[2].int()?, args[3].int()?);
+    let start = args[2].int()?;
+    let stop = args[3].int()?;
     let Some(list) = cx.keys.list(cx.key(args[1]))? else {
         cx.reply.array(0);
         return Ok(());
@@ -68,7 +69,10 @@ fn lrange(cx: &mut Context, args: Args) -> Result<()> {
 fn lpos(cx: &mut Context, args: Args) -> Result<()> {
     const ZERO_RANK: &str = "RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
                              or use negative to start from the end of the list";
-    let (mut from, mut rank, mut count, mut reach) = (End::Left, 1, None, usize::MAX);
+    let mut from = End::Left;
+    let mut rank = 1;
+    let mut count = None;
+    let mut reach = usize::MAX;
     for option in args[3..].chunks(2) {
         let [name, value] = option else { return Err(SYNTAX) };
         let limit = |message| value.int_or(0..=i64::MAX, message).map(|limit| unlimited_if_zero(limit as usize));
@@ -80,7 +84,9 @@ fn lpos(cx: &mut Context, args: Args) -> Result<()> {
             _ => return Err(SYNTAX),
         }
     }
-    let (place, mut seen, mut found) = (cx.reply.defer(), 0, 0);
+    let place = cx.reply.defer();
+    let mut seen = 0;
+    let mut found = 0;
     if let Some(list) = cx.keys.list(cx.key(args[1]))? {
         list.find(cx.keys, args[2], from, reach, |index| {
             seen += 1;
@@ -128,7 +134,8 @@ fn linsert(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn lrem(cx: &mut Context, args: Args) -> Result<()> {
-    let ((from, limit), mut removed) = (parse_signed_count(args[2])?, 0);
+    let (from, limit) = parse_signed_count(args[2])?;
+    let mut removed = 0;
     if let Some(mut list) = cx.keys.list(cx.key(args[1]))? {
         removed = list.remove_equal(cx.keys, args[3], from, unlimited_if_zero(limit))?;
         if removed > 0 {
@@ -140,7 +147,8 @@ fn lrem(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn ltrim(cx: &mut Context, args: Args) -> Result<()> {
-    let (start, stop) = (args[2].int()?, args[3].int()?);
+    let start = args[2].int()?;
+    let stop = args[3].int()?;
     if let Some(mut list) = cx.keys.list(cx.key(args[1]))? {
         list.trim(cx.keys, ranks::between(start, stop, list.len()))?;
         list.save(cx.keys, "ltrim")?;

@@ -77,7 +77,9 @@ fn push(cx: &mut Context, args: Args, end: End, creates: bool) -> Result<()> {
 
 /// Pops and replies with one element, or with an array of up to `count`.
 fn take(cx: &mut Context, mut list: List, end: End, count: Option<usize>) -> Result<()> {
-    count.into_iter().for_each(|count| cx.reply.array(count.min(list.len())));
+    if let Some(count) = count {
+        cx.reply.array(count.min(list.len()));
+    }
     if count == Some(0) {
         return Ok(());
     }
@@ -112,7 +114,8 @@ fn take_from_first(cx: &mut Context, names: Args, end: End, count: Option<usize>
 }
 
 fn blocking_pop(cx: &mut Context, args: Args, end: End) -> Result<()> {
-    let (names, timeout) = (&args[1..args.len() - 1], Timeout::in_seconds(cx, args[args.len() - 1])?);
+    let names = &args[1..args.len() - 1];
+    let timeout = Timeout::in_seconds(cx, args[args.len() - 1])?;
     if !take_from_first(cx, names, end, None)? {
         block_or_null(cx, args, names, Kind::List, timeout);
     }
@@ -139,7 +142,8 @@ fn blmpop(cx: &mut Context, args: Args) -> Result<()> {
 /// Moves an element and replies with it. Says whether there was one.
 fn move_element(cx: &mut Context, args: Args, from: End, to: End) -> Result<bool> {
     let Some(mut source) = cx.keys.list(cx.key(args[1]))? else { return Ok(false) };
-    let (target, mut element) = (cx.key(args[2]), Vec::new());
+    let target = cx.key(args[2]);
+    let mut element = Vec::new();
     source.pop(cx.keys, from, 1, |popped| element.extend_from_slice(popped))?;
     if target == source.key() {
         source.push(cx.keys, to, &element)?;

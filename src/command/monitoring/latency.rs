@@ -44,7 +44,9 @@ struct Series {
 
 impl Spikes {
     pub fn add(&mut self, event: &'static str, took: Duration) {
-        let (series, now, millis) = (self.0.entry(event).or_default(), unix_millis() / 1000, took.as_millis() as u64);
+        let series = self.0.entry(event).or_default();
+        let now = unix_millis() / 1000;
+        let millis = took.as_millis() as u64;
         series.longest = series.longest.max(millis);
         match series.samples.back_mut() {
             Some((second, longest)) if *second == now => *longest = millis.max(*longest),
@@ -72,7 +74,8 @@ fn histogram(cx: &mut Context, args: Args) -> Result<()> {
         2 => registry::all().map(|command| (command.id, command)).collect(),
         _ => named.flat_map(Command::with_subcommands).map(|command| (command.id, command)).collect(),
     };
-    let (place, mut count) = (cx.reply.defer(), 0);
+    let place = cx.reply.defer();
+    let mut count = 0;
     for command in chosen.into_values() {
         let Some(latencies) = &cx.host.stats().of(command).latencies else { continue };
         let buckets = buckets(latencies);
@@ -82,7 +85,9 @@ fn histogram(cx: &mut Context, args: Args) -> Result<()> {
         cx.reply.int(latencies.len());
         cx.reply.bulk("histogram_usec");
         cx.reply.map(buckets.len());
-        buckets.into_iter().flatten().for_each(|number| cx.reply.int(number));
+        for number in buckets.into_iter().flatten() {
+            cx.reply.int(number);
+        }
         count += 1;
     }
     cx.reply.resolve(place, |reply| reply.map(count));
@@ -91,7 +96,9 @@ fn histogram(cx: &mut Context, args: Args) -> Result<()> {
 
 /// For each bucket that is not empty, its end in microseconds and the number of calls up to there.
 fn buckets(latencies: &Histogram<u64>) -> Vec<[u64; 2]> {
-    let (mut buckets, mut end, mut counted) = (Vec::new(), FIRST_BUCKET, 0);
+    let mut buckets = Vec::new();
+    let mut end = FIRST_BUCKET;
+    let mut counted = 0;
     while counted < latencies.len() {
         let calls = latencies.count_between(0, end);
         if std::mem::replace(&mut counted, calls) < calls {
@@ -109,7 +116,9 @@ fn latest(cx: &mut Context, _: Args) -> Result<()> {
         let (second, millis) = series.samples.back().copied().unwrap_or_default();
         cx.reply.array(4);
         cx.reply.bulk(event);
-        [second, millis, series.longest].into_iter().for_each(|number| cx.reply.int(number));
+        for number in [second, millis, series.longest] {
+            cx.reply.int(number);
+        }
     }
     Ok(())
 }
@@ -126,9 +135,11 @@ fn history(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn graph(cx: &mut Context, args: Args) -> Result<()> {
-    let (event, series) = (args[2].text(), cx.host.oversight().spikes.find(args[2]));
+    let event = args[2].text();
+    let series = cx.host.oversight().spikes.find(args[2]);
     let series = series.ok_or_else(|| err(format_args!("No samples available for event '{event}'")))?;
-    let (high, low) = (series.millis().max().unwrap_or(0), series.millis().min().unwrap_or(0));
+    let high = series.millis().max().unwrap_or(0);
+    let low = series.millis().min().unwrap_or(0);
     let mut text = format!("{event} - high {high} ms, low {low} ms (all time high {} ms)\n", series.longest);
     text += &"-".repeat(80);
     for row in (0..GRAPH_ROWS).rev() {
@@ -144,7 +155,8 @@ fn doctor(cx: &mut Context, _: Args) -> Result<()> {
     let is_off = cx.host.config().monitoring.spike_threshold() == Duration::MAX;
     let mut text = String::new();
     for (event, series) in &cx.host.oversight().spikes.0 {
-        let (count, longest) = (series.samples.len() as u64, series.longest);
+        let count = series.samples.len() as u64;
+        let longest = series.longest;
         let mean = series.millis().sum::<u64>() / count.max(1);
         let _ =
             writeln!(text, "{event}: {count} latency spikes, of {mean} ms on average. The longest took {longest} ms.");

@@ -20,7 +20,8 @@ pub const FILES: &[&[Command]] = &[monitor::COMMANDS, slowlog::COMMANDS, latency
 /// Logs a command that has ended, if it took long enough.
 pub fn note_if_slow(cx: &mut Context, command: &Command, args: Args, took: Duration) {
     let config = &cx.host.config().monitoring;
-    let (is_slow, is_spike) = (took >= config.slowlog_threshold(), took >= config.spike_threshold());
+    let is_slow = took >= config.slowlog_threshold();
+    let is_spike = took >= config.spike_threshold();
     if is_slow && !command.is(Flags::SKIP_SLOWLOG) {
         slowlog::add(cx, &redact(command, args), took);
     }

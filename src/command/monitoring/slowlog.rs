@@ -43,7 +43,8 @@ pub fn add(cx: &mut Context, args: Args, took: Duration) {
     };
     let (kept, rest) = args.split_at(if args.len() > MAX_ARGS { MAX_ARGS - 1 } else { args.len() });
     let more = (!rest.is_empty()).then(|| format!("... ({} more arguments)", rest.len()).into_bytes());
-    let (max_len, log) = (cx.host.config().monitoring.slowlog_max_len, &mut cx.host.oversight().slow_log);
+    let max_len = cx.host.config().monitoring.slowlog_max_len;
+    let log = &mut cx.host.oversight().slow_log;
     log.entries.push_front(Entry {
         id: log.next_id,
         unix_seconds: unix_millis() / 1000,

@@ -36,7 +36,8 @@ pub fn check_peer(cx: &mut Context, command: &Command) -> Result<()> {
 /// would meet too, and it goes on after them unless it is told not to.
 #[cold]
 pub fn note_failure(cx: &mut Context, error: &Error) {
-    let (text, name) = (error.to_string(), cx.session.last_command.map_or("request", |command| command.name));
+    let text = error.to_string();
+    let name = cx.session.last_command.map_or("request", |command| command.name);
     let is_own = matches!(error, Error::Keyspace(cause) if !matches!(**cause, keyspace::Error::WrongType))
         || text == NO_SUCH_DATABASE.to_string()
         || text.starts_with("ERR internal error")

@@ -21,7 +21,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn role(cx: &mut Context, _: Args) -> Result<()> {
-    let (replication, reply) = (cx.host.replication(), &mut *cx.reply);
+    let replication = cx.host.replication();
+    let reply = &mut *cx.reply;
     let offset = replication.stream.offset();
     let Some(upstream) = &replication.upstream else {
         let online: Vec<_> = replication.replicas.iter().filter(|replica| replica.is_online()).collect();
@@ -76,7 +77,9 @@ fn replicaof(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn parse_failover(mut options: Args) -> Result<Failover> {
-    let (mut target, mut timeout, mut is_forced) = (None, None, false);
+    let mut target = None;
+    let mut timeout = None;
+    let mut is_forced = false;
     while !options.is_empty() {
         options = match options {
             [name, millis, rest @ ..] if name.is("TIMEOUT") && timeout.is_none() => {

@@ -26,7 +26,9 @@ fn replconf(cx: &mut Context, args: Args) -> Result<()> {
             return Ok(());
         } else if option.is("GETACK") {
             let upstream = cx.host.replication().upstream.as_mut().filter(|_| cx.session.link == Link::Primary);
-            upstream.into_iter().for_each(|upstream| upstream.is_ack_wanted = true);
+            if let Some(upstream) = upstream {
+                upstream.is_ack_wanted = true;
+            }
             return Ok(());
         }
         take_wish(cx.session.replconf.get_or_insert_default(), option, value)?;
@@ -60,7 +62,8 @@ fn take_wish(replconf: &mut ReplConf, option: &[u8], value: &[u8]) -> Result<()>
             if let Some(unknown) = kinds.iter().find(|kind| !kind.is("FUNCTIONS")) {
                 return Err(err(format_args!("Unsupported rdb-filter-only option: {}", unknown.text())));
             }
-            (replconf.omits_keys, replconf.omits_libraries) = (true, kinds.is_empty());
+            replconf.omits_keys = true;
+            replconf.omits_libraries = kinds.is_empty();
         }
         _ => return Err(err(format_args!("Unrecognized REPLCONF option: {}", option.text()))),
     }
@@ -68,7 +71,8 @@ fn take_wish(replconf: &mut ReplConf, option: &[u8], value: &[u8]) -> Result<()>
 }
 
 fn psync(cx: &mut Context, args: Args) -> Result<()> {
-    let (id, next) = (ReplId::parse(args[1]), args[2].int()?);
+    let id = ReplId::parse(args[1]);
+    let next = args[2].int()?;
     if args.get(3).is_some_and(|option| option.is("FAILOVER")) {
         let replication = cx.host.replication();
         if replication.upstream.is_none() {
@@ -121,6 +125,7 @@ fn attach(cx: &mut Context, wanted: Option<Wanted>) -> Result<()> {
     stats.partial_syncs += u64::from(offset.is_some());
     stats.full_syncs += u64::from(offset.is_none());
     stats.refused_partial_syncs += u64::from(offset.is_none() && wanted.is_some_and(|wanted| !wanted.is_new));
-    (cx.session.link, cx.session.reply_mode) = (Link::Replica, ReplyMode::Off);
+    cx.session.link = Link::Replica;
+    cx.session.reply_mode = ReplyMode::Off;
     Ok(())
 }

@@ -23,7 +23,8 @@ fn wait(cx: &mut Context, args: Args) -> Result<()> {
              propagated.",
         ));
     }
-    let (replicas, timeout) = (args[1].int()?, Timeout::in_milliseconds(cx, args[2])?);
+    let replicas = args[1].int()?;
+    let timeout = Timeout::in_milliseconds(cx, args[2])?;
     wait_for(cx, replicas, None, timeout);
     Ok(())
 }
@@ -43,7 +44,8 @@ fn waitaof(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn wait_for(cx: &mut Context, replicas: i64, needs_local: Option<bool>, timeout: Timeout) {
-    let (replication, engine) = (cx.host.replication(), cx.keys.engine());
+    let replication = cx.host.replication();
+    let engine = cx.keys.engine();
     // The client's write may be from a stream or a store that this server has given up since.
     let offset = cx.session.written_offset.min(replication.stream.offset());
     let local = needs_local.map(|is_needed| (cx.session.last_write.min(engine.last()), is_needed));

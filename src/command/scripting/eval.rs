@@ -35,7 +35,8 @@ pub fn digest(text: &[u8]) -> Option<Sha> {
 }
 
 fn eval(cx: &mut Context, args: Args, access: Access) -> Result<()> {
-    let (operands, limit) = (Operands::split(args, args[2].int()?)?, memory_limit(cx));
+    let operands = Operands::split(args, args[2].int()?)?;
+    let limit = memory_limit(cx);
     let (script, has_evicted) = cx.host.scripts().cache.get_or_compile(args[1], limit).map_err(err)?;
     cx.host.stats().evicted_scripts += u64::from(has_evicted);
     run(cx, &script, operands, access)
@@ -57,7 +58,9 @@ fn load(cx: &mut Context, args: Args) -> Result<()> {
 fn exists(cx: &mut Context, args: Args) -> Result<()> {
     let cache = &cx.host.scripts().cache;
     cx.reply.array(args.len() - 2);
-    args[2..].iter().for_each(|text| cx.reply.flag(digest(text).is_some_and(|sha| cache.contains(&sha))));
+    for text in &args[2..] {
+        cx.reply.flag(digest(text).is_some_and(|sha| cache.contains(&sha)));
+    }
     Ok(())
 }
 

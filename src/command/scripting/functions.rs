@@ -76,14 +76,19 @@ fn save(keys: &mut Keyspace, libraries: &mut Libraries, new: Vec<Library>) -> Re
 }
 
 fn load(cx: &mut Context, args: Args) -> Result<()> {
-    let (options, source) = (&args[2..args.len() - 1], args[args.len() - 1]);
+    let options = &args[2..args.len() - 1];
+    let source = args[args.len() - 1];
     if let Some(unknown) = options.iter().find(|option| !option.is("REPLACE")) {
         return Err(err(format_args!("Unknown option given: {}", unknown.text())));
     }
     let conflict = if options.is_empty() { Conflict::Refuse } else { Conflict::Replace };
-    let (time, limit, libraries) = (load_time(cx), memory_limit(cx), libraries(cx.keys, cx.host)?);
+    let time = load_time(cx);
+    let limit = memory_limit(cx);
+    let libraries = libraries(cx.keys, cx.host)?;
     let new = libraries.prepare(&[source.to_vec()], conflict, time, limit).map_err(err)?;
-    new.iter().for_each(|library| cx.reply.bulk(&library.name));
+    for library in &new {
+        cx.reply.bulk(&library.name);
+    }
     save(cx.keys, libraries, new)
 }
 
@@ -110,7 +115,9 @@ fn flush(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn list(cx: &mut Context, args: Args) -> Result<()> {
-    let (mut options, mut pattern, mut with_code) = (args[2..].iter(), None, false);
+    let mut options = args[2..].iter();
+    let mut pattern = None;
+    let mut with_code = false;
     while let Some(option) = options.next() {
         if option.is("WITHCODE") && !with_code {
             with_code = true;
@@ -125,22 +132,30 @@ fn list(cx: &mut Context, args: Args) -> Result<()> {
     };
     let wanted: Vec<_> = libraries(cx.keys, cx.host)?.iter().filter(is_wanted).collect();
     cx.reply.array(wanted.len());
-    wanted.into_iter().for_each(|library| describe(cx.reply, library, with_code));
+    for library in wanted {
+        describe(cx.reply, library, with_code);
+    }
     Ok(())
 }
 
 fn describe(reply: &mut Reply, library: &Library, with_code: bool) {
     reply.map(3 + usize::from(with_code));
-    ["library_name", &library.name, "engine", "LUA", "functions"].iter().for_each(|word| reply.bulk(word));
+    for word in &["library_name", &library.name, "engine", "LUA", "functions"] {
+        reply.bulk(word);
+    }
     reply.array(library.functions.len());
     for (function, description) in &library.functions {
         reply.map(3);
-        ["name", &function.name, "description"].iter().for_each(|word| reply.bulk(word));
+        for word in &["name", &function.name, "description"] {
+            reply.bulk(word);
+        }
         reply.optional_bulk(description.as_ref());
         reply.bulk("flags");
         let flags = function.flags.unwrap_or_default().names();
         reply.set(flags.len());
-        flags.iter().for_each(|flag| reply.status(flag));
+        for flag in &flags {
+            reply.status(flag);
+        }
     }
     if with_code {
         reply.bulk("library_code");
@@ -156,7 +171,9 @@ fn stats(cx: &mut Context, _: Args) -> Result<()> {
         Some(busy) if !busy.is_function => return Err(busy_error(cx)),
         Some(busy) => {
             cx.reply.map(3);
-            ["name", &busy.name, "command"].iter().for_each(|word| cx.reply.bulk(word));
+            for word in &["name", &busy.name, "command"] {
+                cx.reply.bulk(word);
+            }
             cx.reply.bulks(&busy.request);
             cx.reply.bulk("duration_ms");
             cx.reply.int(busy.began.elapsed().as_millis());
@@ -189,7 +206,9 @@ fn restore(cx: &mut Context, args: Args) -> Result<()> {
         [_] => return Err(err("Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")),
         _ => return Err(Error::usage(args)),
     };
-    let (time, limit, mut fresh) = (load_time(cx), memory_limit(cx), Libraries::default());
+    let time = load_time(cx);
+    let limit = memory_limit(cx);
+    let mut fresh = Libraries::default();
     let sources = payload::read_libraries(args[2], limit).map_err(err)?;
     let libraries = if is_flushing { &mut fresh } else { libraries(cx.keys, cx.host)? };
     // Redis words these errors as FUNCTION LOAD's, but for the quotes around a library's name.

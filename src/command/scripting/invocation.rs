@@ -51,9 +51,12 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
     let db = cx.session.db;
     fetch_ahead(cx, operands.keys.iter().map(|name| (Key { db, name }, true)))?;
     let runner = lookup(operands.request);
-    runner.into_iter().for_each(|command| monitoring::show(cx, command, operands.request));
+    if let Some(command) = runner {
+        monitoring::show(cx, command, operands.request);
+    }
 
-    let (start, limit) = (cx.reply.bytes.len(), memory_limit(cx));
+    let start = cx.reply.bytes.len();
+    let limit = memory_limit(cx);
     let is_nested = cx.keys.engine().is_in_transaction();
     let counted_error = atomically(cx, Retry::Allowed, |cx| {
         let mut reply = std::mem::take(cx.reply);
@@ -75,8 +78,10 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         script.run(operands.keys, operands.args, &mut invocation, limit, &mut reply);
         let counted_error = invocation.counted_error;
         reply.ceiling = ceiling;
-        (*cx.reply, cx.session.db) = (reply, db);
-        (cx.session.is_in_script, cx.session.skips_propagation) = (false, false);
+        *cx.reply = reply;
+        cx.session.db = db;
+        cx.session.is_in_script = false;
+        cx.session.skips_propagation = false;
         if let [b'-', text @ .., b'\r', b'\n'] = &cx.reply.bytes[start..]
             && text.starts_with(script::OUT_OF_HEAP.as_bytes())
             && cx.keys.engine().transaction_has_writes()
@@ -96,7 +101,9 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         if counted_error.is_empty() || !text.starts_with(&counted_error) {
             cx.host.stats().count_error(&String::from_utf8_lossy(text));
         }
-        runner.into_iter().for_each(|command| cx.host.stats().of(command).failed += 1);
+        if let Some(command) = runner {
+            cx.host.stats().of(command).failed += 1;
+        }
     }
     Ok(())
 }
@@ -173,7 +180,8 @@ impl Invocation<'_, '_> {
     }
 
     fn become_busy(&mut self) {
-        let (name, is_function) = (&self.script.name, self.script.is_function);
+        let name = &self.script.name;
+        let is_function = self.script.is_function;
         let busy = self.cx.host.scripts().busy.get_or_insert_with(|| {
             let command = if is_function { "FUNCTION KILL" } else { "SCRIPT KILL" };
             log::warn!(
@@ -207,7 +215,8 @@ impl script::Host for Invocation<'_, '_> {
     }
 
     fn check_in(&mut self) -> std::result::Result<(), &'static str> {
-        let (elapsed, threshold) = (self.began.elapsed(), self.cx.host.config().busy_reply_threshold);
+        let elapsed = self.began.elapsed();
+        let threshold = self.cx.host.config().busy_reply_threshold;
         let is_busy = threshold > 0 && elapsed >= Duration::from_millis(threshold);
         if is_busy && elapsed >= self.attended + ATTENTION {
             self.attended = elapsed;

@@ -51,12 +51,15 @@ fn show(cx: &mut Context, args: Args, operation: Operation) -> Result<()> {
     let sets = open_all(cx, &args[1..], false)?;
     let members = combine(cx, operation, sets)?;
     cx.reply.set(members.len());
-    members.into_iter().for_each(|member| cx.reply.bulk(member));
+    for member in members {
+        cx.reply.bulk(member);
+    }
     Ok(())
 }
 
 fn store(cx: &mut Context, args: Args, operation: Operation, event: &'static str) -> Result<()> {
-    let (destination, sets) = (cx.key(args[1]), open_all(cx, &args[2..], true)?);
+    let destination = cx.key(args[1]);
+    let sets = open_all(cx, &args[2..], true)?;
     let members = combine(cx, operation, sets)?;
     if members.is_empty() {
         cx.keys.delete(destination)?;

@@ -61,7 +61,8 @@ impl<'a> Source<'a> {
 
     /// The elements of `range` in the source's own order, or in reverse if that order means something.
     fn read(&self, cx: &Context, range: Range<usize>, in_reverse: bool) -> Result<Vec<Vec<u8>>> {
-        let (mut elements, reply_limit) = (Vec::new(), ReplyLimit::new(cx));
+        let mut elements = Vec::new();
+        let reply_limit = ReplyLimit::new(cx);
         let mut keep = |element: &[u8]| elements.extend(reply_limit.take(element.len()).then(|| element.to_vec()));
         let (ranks, end, direction) = match in_reverse {
             false => (range.clone(), End::Left, Direction::Forward),
@@ -91,7 +92,8 @@ fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
     // What is stored, or seen by a script, must not depend on how a set happens to be laid out.
     let must_repeat = options.destination.is_some() || cx.session.is_in_script;
     if options.by == By::Nothing && matches!(source, Source::Set(_)) && must_repeat {
-        (options.by, options.is_alpha) = (By::Element, true);
+        options.by = By::Element;
+        options.is_alpha = true;
     }
     let range = options.range(source.len());
     let elements = match options.by {
@@ -113,7 +115,9 @@ fn sort(cx: &mut Context, args: Args, may_store: bool) -> Result<()> {
         }
         None => {
             cx.reply.array(values.len());
-            values.into_iter().for_each(|value| cx.reply.optional_bulk(value));
+            for value in values {
+                cx.reply.optional_bulk(value);
+            }
         }
     }
     Ok(())

@@ -68,7 +68,8 @@ fn denied(option: &str) -> Error {
 
 /// The source, and the last destination.
 pub fn key_positions(args: Args) -> Positions {
-    let (mut at, mut destination) = (2, None);
+    let mut at = 2;
+    let mut destination = None;
     while at + 1 < args.len() {
         let keyword = args[at].keyword();
         if &*keyword == b"STORE" {

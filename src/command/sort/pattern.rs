@@ -23,7 +23,8 @@ impl<'a> Pattern<'a> {
         let Some(star) = memchr::memchr(b'*', text) else {
             return if text == b"#" { Pattern::Element } else { Pattern::Constant };
         };
-        let (before, rest) = (&text[..star], &text[star + 1..]);
+        let before = &text[..star];
+        let rest = &text[star + 1..];
         match memchr::memmem::find(rest, b"->").filter(|arrow| arrow + 2 < rest.len()) {
             Some(arrow) => Pattern::Key { before, after: &rest[..arrow], field: Some(&rest[arrow + 2..]) },
             None => Pattern::Key { before, after: rest, field: None },
@@ -53,7 +54,9 @@ impl<'a> Pattern<'a> {
 
 /// For each element, the value of each pattern. It goes on past cold keys, so that one fetch gets them all.
 pub fn look_up(cx: &mut Context, elements: &[Vec<u8>], patterns: &[Pattern]) -> Result<Vec<Option<Vec<u8>>>> {
-    let (mut values, mut is_cold, reply_limit) = (Vec::new(), false, ReplyLimit::new(cx));
+    let mut values = Vec::new();
+    let mut is_cold = false;
+    let reply_limit = ReplyLimit::new(cx);
     for element in elements {
         for pattern in patterns {
             match pattern.value(cx, element) {

@@ -66,7 +66,9 @@ fn combine(
     replies: bool,
 ) -> Result<(Vec<Scored>, bool)> {
     let (mut operands, mut options) = open(cx, args, command)?;
-    let (mut aggregate, mut with_scores, is_weighted) = (Aggregate::Sum, false, operation != Operation::Difference);
+    let mut aggregate = Aggregate::Sum;
+    let mut with_scores = false;
+    let is_weighted = operation != Operation::Difference;
     while let Some(option) = options.split_off_first() {
         match &*option.keyword() {
             b"WEIGHTS" if is_weighted => {
@@ -100,7 +102,9 @@ fn read(cx: &mut Context, args: Args, operation: Operation, command: &str) -> Re
     let (members, with_scores) = combine(cx, &args[1..], operation, command, true)?;
     let layout = Layout::of(cx.reply, with_scores);
     layout.begin(cx.reply, members.len());
-    members.into_iter().for_each(|(member, score)| layout.write(cx.reply, &member, score));
+    for (member, score) in members {
+        layout.write(cx.reply, &member, score);
+    }
     Ok(())
 }
 
@@ -111,7 +115,8 @@ fn store(cx: &mut Context, args: Args, operation: Operation, command: &'static s
 }
 
 fn zintercard(cx: &mut Context, args: Args) -> Result<()> {
-    let ((operands, options), mut limit) = (open(cx, &args[1..], "zintercard")?, 0);
+    let (operands, options) = open(cx, &args[1..], "zintercard")?;
+    let mut limit = 0;
     for option in options.chunks(2) {
         match option {
             [name, value] if name.is("LIMIT") => {

@@ -88,7 +88,9 @@ fn add(cx: &mut Context, args: Args, mut options: AddOptions) -> Result<()> {
     let scores = pairs.clone().map(|pair| pair[0].double()).collect::<Result<SmallVec<[f64; 4]>>>()?;
     let members = pairs.map(|pair| pair[1]);
     let mut set = cx.keys.sorted_set_or_empty(cx.key(args[1]))?;
-    let (mut added, mut changed, mut score) = (0, 0, None);
+    let mut added = 0;
+    let mut changed = 0;
+    let mut score = None;
     for (member, &given) in members.clone().zip(&scores) {
         let updated = set.update(cx.keys, member, |old| {
             score = options.decide(old, given);
@@ -113,7 +115,8 @@ fn add(cx: &mut Context, args: Args, mut options: AddOptions) -> Result<()> {
 }
 
 fn zrem(cx: &mut Context, args: Args) -> Result<()> {
-    let (mut set, mut count) = (cx.keys.sorted_set_or_empty(cx.key(args[1]))?, 0);
+    let mut set = cx.keys.sorted_set_or_empty(cx.key(args[1]))?;
+    let mut count = 0;
     for member in &args[2..] {
         let removed = set.remove(cx.keys, member);
         count += usize::from(set.wanting(cx.keys, args[2..].iter().copied(), removed)?);

@@ -44,7 +44,8 @@ fn pop_name(end: Direction) -> &'static str {
 
 /// Pops up to `count` members, and adds them to an array that has been begun.
 fn take(cx: &mut Context, mut set: SortedSet, end: Direction, count: usize, layout: Layout) -> Result<()> {
-    let (len, count) = (set.len(), count.min(set.len()));
+    let len = set.len();
+    let count = count.min(set.len());
     if count > 0 {
         let ranks = if end == MIN { 0..count } else { len - count..len };
         set.take(cx.keys, ranks, end, |member, score| layout.write(cx.reply, member, score))?;
@@ -74,7 +75,8 @@ fn first_of<'a>(cx: &mut Context, names: Args<'a>) -> Result<Option<(&'a [u8], S
 }
 
 fn blocking_pop(cx: &mut Context, args: Args, end: Direction) -> Result<()> {
-    let (names, timeout) = (&args[1..args.len() - 1], Timeout::in_seconds(cx, args[args.len() - 1])?);
+    let names = &args[1..args.len() - 1];
+    let timeout = Timeout::in_seconds(cx, args[args.len() - 1])?;
     let Some((name, set)) = first_of(cx, names)? else {
         block_or_null(cx, args, names, Kind::SortedSet, timeout);
         return Ok(());
@@ -103,7 +105,8 @@ fn zmpop(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn bzmpop(cx: &mut Context, args: Args) -> Result<()> {
-    let (pop, timeout) = (MultiPop::parse(&args[2..], parse_end)?, Timeout::in_seconds(cx, args[1])?);
+    let pop = MultiPop::parse(&args[2..], parse_end)?;
+    let timeout = Timeout::in_seconds(cx, args[1])?;
     if !take_from_first(cx, &pop)? {
         block_or_null(cx, args, pop.names, Kind::SortedSet, timeout);
     }

@@ -101,7 +101,10 @@ struct Query<'a> {
 impl<'a> Query<'a> {
     /// `args` starts with the two bounds. What the command's name has settled may not be given as an option.
     fn parse(args: Args<'a>, mut by: Option<By>, mut direction: Option<Direction>, replies: bool) -> Result<Query<'a>> {
-        let (mut offset, mut limit, mut with_scores, mut options) = (0, -1, false, &args[2..]);
+        let mut offset = 0;
+        let mut limit = -1;
+        let mut with_scores = false;
+        let mut options = &args[2..];
         while let Some(option) = options.split_off_first() {
             match (&*option.keyword(), options) {
                 (b"WITHSCORES", _) if replies => with_scores = true,
@@ -114,7 +117,8 @@ impl<'a> Query<'a> {
                 _ => return Err(SYNTAX),
             }
         }
-        let (by, direction) = (by.unwrap_or(By::Rank), direction.unwrap_or(Forward));
+        let by = by.unwrap_or(By::Rank);
+        let direction = direction.unwrap_or(Forward);
         if by == By::Rank && limit != -1 {
             return Err(err("syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX"));
         } else if by == By::Lex && with_scores {
@@ -125,12 +129,14 @@ impl<'a> Query<'a> {
     }
 
     fn ranks(&self, keys: &Keyspace, set: &SortedSet) -> Result<Range<usize>> {
-        let (mut whole, mut picked) = (0..set.len(), self.interval.ranks(keys, set)?);
+        let mut whole = 0..set.len();
+        let mut picked = self.interval.ranks(keys, set)?;
         // Either way, `picked` comes to count places within `whole`, in the direction of the walk.
         if !matches!(self.interval, Interval::Ranks(..)) {
             let at_most = |number: i64, most: usize| usize::try_from(number).map_or(most, |number| number.min(most));
             let start = at_most(self.offset, picked.len());
-            (whole, picked) = (picked.clone(), start..start + at_most(self.limit, picked.len() - start));
+            whole = picked.clone();
+            picked = start..start + at_most(self.limit, picked.len() - start);
         }
         Ok(match self.direction {
             Forward => whole.start + picked.start..whole.start + picked.end,
@@ -142,13 +148,16 @@ impl<'a> Query<'a> {
 fn read(cx: &mut Context, args: Args, by: Option<By>, direction: Option<Direction>) -> Result<()> {
     let query = Query::parse(&args[2..], by, direction, true)?;
     let set = cx.keys.sorted_set_or_empty(cx.key(args[1]))?;
-    let (ranks, layout) = (query.ranks(cx.keys, &set)?, Layout::of(cx.reply, query.with_scores));
+    let ranks = query.ranks(cx.keys, &set)?;
+    let layout = Layout::of(cx.reply, query.with_scores);
     layout.begin(cx.reply, ranks.len());
     Ok(set.read(cx.keys, ranks, query.direction, |member, score| layout.write(cx.reply, member, score))?)
 }
 
 fn zrangestore(cx: &mut Context, args: Args) -> Result<()> {
-    let (query, source, mut members) = (Query::parse(&args[3..], None, None, false)?, cx.key(args[2]), Vec::new());
+    let query = Query::parse(&args[3..], None, None, false)?;
+    let source = cx.key(args[2]);
+    let mut members = Vec::new();
     let set = cx.keys.sorted_set(source);
     cx.keys.count_read(source, !matches!(set, Ok(None)));
     if let Some(set) = set? {

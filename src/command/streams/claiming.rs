@@ -36,7 +36,8 @@ struct Terms {
 
 impl Terms {
     fn new(cx: &Context, min_idle: &[u8], command: &str) -> Result<Terms> {
-        let (now, min_idle) = (cx.keys.now().0, integer(min_idle, "min-idle-time", command)?.max(0) as u64);
+        let now = cx.keys.now().0;
+        let min_idle = integer(min_idle, "min-idle-time", command)?.max(0) as u64;
         Ok(Terms { now, min_idle, time: now, count: None, is_just_id: false })
     }
 
@@ -68,9 +69,12 @@ fn integer(text: &[u8], what: &str, command: &str) -> Result<i64> {
 
 fn xclaim(cx: &mut Context, args: Args) -> Result<()> {
     let (stream, mut group) = find_group(cx, args[1], args[2])?.ok_or_else(|| no_key_or_group(args[1], args[2], ""))?;
-    let (mut terms, mut is_forced, mut last_id) = (Terms::new(cx, args[4], "XCLAIM")?, false, Id::ZERO);
+    let mut terms = Terms::new(cx, args[4], "XCLAIM")?;
+    let mut is_forced = false;
+    let mut last_id = Id::ZERO;
     let wanted: Vec<Id> = args[5..].iter().map_while(|id| ids::parse(id).ok()).collect();
-    let (now, mut options) = (terms.now, args[5 + wanted.len()..].iter());
+    let now = terms.now;
+    let mut options = args[5 + wanted.len()..].iter();
     let in_the_past = |time: i64| u64::try_from(time).map_or(now, |time| time.min(now));
     while let Some(name) = options.next() {
         let unknown = || err(format_args!("Unrecognized XCLAIM option '{}'", String::from_utf8_lossy(name)));
@@ -92,7 +96,8 @@ fn xclaim(cx: &mut Context, args: Args) -> Result<()> {
         group.set_position(last_id, group.entries_read());
         member.report_position(cx, &group);
     }
-    let (place, mut claimed) = (cx.reply.defer(), 0);
+    let place = cx.reply.defer();
+    let mut claimed = 0;
     for id in wanted {
         let deliveries = match group.delivery(cx.keys, id)? {
             Some(earlier) => terms.allow(earlier).then_some(earlier.count),
@@ -115,8 +120,10 @@ fn xclaim(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn xautoclaim(cx: &mut Context, args: Args) -> Result<()> {
-    let (mut terms, start) = (Terms::new(cx, args[4], "XAUTOCLAIM")?, ids::parse_start(args[5])?);
-    let (mut limit, mut options) = (100, args[6..].iter());
+    let mut terms = Terms::new(cx, args[4], "XAUTOCLAIM")?;
+    let start = ids::parse_start(args[5])?;
+    let mut limit = 100;
+    let mut options = args[6..].iter();
     while let Some(name) = options.next() {
         match &name.keyword()[..] {
             b"COUNT" => limit = options.next().ok_or(SYNTAX)?.int_or(1..=i64::MAX / 16, "COUNT must be > 0")? as usize,
@@ -126,7 +133,10 @@ fn xautoclaim(cx: &mut Context, args: Args) -> Result<()> {
     }
     let (stream, mut group) = find_group(cx, args[1], args[2])?.ok_or_else(|| no_key_or_group(args[1], args[2], ""))?;
     let member = Member::meet(cx, &mut group, [args[1], args[2], args[3]])?;
-    let (mut due, mut deleted, mut looks, mut cursor) = (Vec::new(), Vec::new(), 0, Id::ZERO);
+    let mut due = Vec::new();
+    let mut deleted = Vec::new();
+    let mut looks = 0;
+    let mut cursor = Id::ZERO;
     group.walk_pending(cx.keys, None, start..=Id::MAX, |id, earlier| {
         if due.len() + deleted.len() == limit || looks == limit * LOOKS_PER_CLAIM {
             cursor = id;

@@ -138,7 +138,8 @@ fn xlen(cx: &mut Context, args: Args) -> Result<()> {
 }
 
 fn range(cx: &mut Context, args: Args, start: &[u8], end: &[u8], direction: Direction) -> Result<()> {
-    let (ids, mut limit) = (ids::parse_start(start)?..=ids::parse_end(end)?, usize::MAX);
+    let ids = ids::parse_start(start)?..=ids::parse_end(end)?;
+    let mut limit = usize::MAX;
     for option in args[4..].chunks(2) {
         match option {
             [name, count] if name.is("COUNT") => limit = parse_count(count)?,
@@ -162,7 +163,8 @@ fn remove_with(
     event: &'static str,
     remove: impl FnOnce(&mut Context, &mut Stream) -> Result<u64>,
 ) -> Result<()> {
-    let (key, mut removed) = (cx.key(name), 0);
+    let key = cx.key(name);
+    let mut removed = 0;
     if let Some(mut stream) = Stream::open(cx.keys, key)? {
         removed = remove(cx, &mut stream)?;
         if removed > 0 {
@@ -194,7 +196,10 @@ fn xtrim(cx: &mut Context, args: Args) -> Result<()> {
 
 fn xsetid(cx: &mut Context, args: Args) -> Result<()> {
     let too_small = |than| Err(err(format_args!("The ID specified in XSETID is smaller than {than}")));
-    let (key, last, mut added, mut max_deleted) = (cx.key(args[1]), ids::parse(args[2])?, None, Id::ZERO);
+    let key = cx.key(args[1]);
+    let last = ids::parse(args[2])?;
+    let mut added = None;
+    let mut max_deleted = Id::ZERO;
     for option in args[3..].chunks(2) {
         match option {
             [name, count] if name.is("ENTRIESADDED") => {

@@ -33,7 +33,8 @@ struct Options {
 }
 
 fn parse_options(args: Args, is_create: bool) -> Result<Options> {
-    let (mut options, mut rest) = (Options::default(), args[5..].iter());
+    let mut options = Options::default();
+    let mut rest = args[5..].iter();
     while let Some(name) = rest.next() {
         if is_create && name.is("MKSTREAM") {
             options.makes_stream = true;
@@ -55,7 +56,8 @@ fn open_group<'a>(cx: &mut Context, args: Args<'a>) -> Result<(Stream<'a>, Group
 }
 
 fn create(cx: &mut Context, args: Args) -> Result<()> {
-    let (key, options) = (cx.key(args[2]), parse_options(args, true)?);
+    let key = cx.key(args[2]);
+    let options = parse_options(args, true)?;
     let mut stream = Stream::open(cx.keys, key)?.or(options.makes_stream.then(|| Stream::new(key))).ok_or(NO_KEY)?;
     if args.len() > 8 {
         return Err(Error::usage(args));

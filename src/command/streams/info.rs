@@ -137,7 +137,8 @@ fn groups(cx: &mut Context, args: Args) -> Result<()> {
 
 fn consumers(cx: &mut Context, args: Args) -> Result<()> {
     let group = open(cx, args[2])?.group(cx.keys, args[3])?.ok_or_else(|| no_group(args[2], args[3]))?;
-    let (now, consumers) = (cx.keys.now().0, group.consumers(cx.keys)?);
+    let now = cx.keys.now().0;
+    let consumers = group.consumers(cx.keys)?;
     cx.reply.array(consumers.len());
     for (name, id) in consumers {
         let consumer = group.consumer(cx.keys, id)?;

@@ -26,7 +26,8 @@ impl<'a> Member<'a> {
     /// Makes an entry pending for the consumer. The entry must exist.
     pub fn assign(self, cx: &mut Context, group: &mut Group, id: Id, time: u64, count: u64) -> Result<()> {
         // No command can state a higher count.
-        let (count, flags) = (count.min(i64::MAX as u64), Each(&["FORCE", "JUSTID"]));
+        let count = count.min(i64::MAX as u64);
+        let flags = Each(&["FORCE", "JUSTID"]);
         cx.propagate(&[&"XCLAIM", &Each(&self.names), &"0", &id, &"TIME", &time, &"RETRYCOUNT", &count, &flags]);
         Ok(group.assign(cx.keys, id, Delivery { consumer: self.consumer, time, count })?)
     }

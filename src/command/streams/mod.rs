@@ -21,7 +21,8 @@ pub const FILES: &[&[Command]] =
 const SECOND: Keys = Keys::range(2, 2);
 
 fn reply_id(reply: &mut Reply, id: Id) {
-    let (mut text, mut len) = ([b'-'; 42], 0);
+    let mut text = [b'-'; 42];
+    let mut len = 0;
     for number in [id.ms, id.seq] {
         let mut buffer = itoa::Buffer::new();
         let digits = buffer.format(number).as_bytes();
@@ -58,11 +59,13 @@ fn find_group<'a>(cx: &mut Context, key: &'a [u8], group: &[u8]) -> Result<Optio
 }
 
 fn no_key_or_group(key: &[u8], group: &[u8], circumstance: &str) -> Error {
-    let (key, group) = (String::from_utf8_lossy(key), String::from_utf8_lossy(group));
+    let key = String::from_utf8_lossy(key);
+    let group = String::from_utf8_lossy(group);
     Error::Reply(format!("NOGROUP No such key '{key}' or consumer group '{group}'{circumstance}").into())
 }
 
 fn no_group(key: &[u8], group: &[u8]) -> Error {
-    let (key, group) = (String::from_utf8_lossy(key), String::from_utf8_lossy(group));
+    let key = String::from_utf8_lossy(key);
+    let group = String::from_utf8_lossy(group);
     Error::Reply(format!("NOGROUP No such consumer group '{group}' for key name '{key}'").into())
 }

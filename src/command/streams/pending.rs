@@ -83,7 +83,8 @@ fn sum_up(cx: &mut Context, group: &Group) -> Result<()> {
 fn list(cx: &mut Context, group: &Group, listing: Listing) -> Result<()> {
     let owner = listing.consumer.map(|name| group.find_consumer(cx.keys, name)).transpose()?;
     reply_counted(cx.reply, |reply| {
-        let (now, mut listed) = (cx.keys.now().0, 0);
+        let now = cx.keys.now().0;
+        let mut listed = 0;
         if owner == Some(None) || listing.limit == 0 {
             return Ok(0);
         }

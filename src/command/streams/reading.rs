@@ -150,7 +150,9 @@ fn xread(cx: &mut Context, args: Args) -> Result<()> {
         // On the next try, `$` must still mean what was last now.
         Some(wait) => {
             let ids = wait.retry[args.len() - positions.len()..].iter_mut().zip(positions);
-            ids.filter(|(id, _)| *id == b"$").for_each(|(id, at)| *id = format!("{}-{}", at.ms, at.seq).into_bytes());
+            for (id, at) in ids.filter(|(id, _)| *id == b"$") {
+                *id = format!("{}-{}", at.ms, at.seq).into_bytes();
+            }
         }
         None => cx.reply.null_array(),
     }
@@ -213,7 +215,8 @@ fn deliver_new(
     member: Member,
     from: Id,
 ) -> Result<()> {
-    let (time, mut delivered) = (cx.keys.now().0, SmallVec::<[Id; 16]>::new());
+    let time = cx.keys.now().0;
+    let mut delivered = SmallVec::<[Id; 16]>::new();
     reply_counted(cx.reply, |reply| {
         stream.range(cx.keys, from..=Id::MAX, Direction::Forward, request.limit, |entry| {
             stream.advance(group, entry.id);
@@ -237,8 +240,8 @@ fn deliver_again(
     member: Member,
     from: Id,
 ) -> Result<()> {
-    let (time, pending) =
-        (cx.keys.now().0, group.pending(cx.keys, Some(member.consumer), from..=Id::MAX, request.limit)?);
+    let time = cx.keys.now().0;
+    let pending = group.pending(cx.keys, Some(member.consumer), from..=Id::MAX, request.limit)?;
     cx.reply.array(pending.len());
     for (id, earlier) in pending {
         if stream.get(cx.keys, id, |entry| reply_entry(cx.reply, entry))? {

@@ -52,7 +52,8 @@ pub fn only_child(branch: &[u8]) -> Result<Option<u64>> {
 pub fn find_entry(branch: &[u8], element: &[u8]) -> Option<Range<usize>> {
     let end_of = |start: usize| Some(start + PIVOT + usize::from(*branch.get(start + COUNT.end)?));
     let word = |bytes: &[u8]| bytes.first_chunk().map(|word| u64::from_be_bytes(*word));
-    let (mut entry, lead) = (0..end_of(0)?, word(element)?);
+    let mut entry = 0..end_of(0)?;
+    let lead = word(element)?;
     while entry.end < branch.len() {
         let next = entry.end..end_of(entry.end)?;
         let pivot = branch.get(next.start + PIVOT..next.end)?;
@@ -140,7 +141,8 @@ impl<B: AsRef<[u8]>> Branch<B> {
 
     /// The children that hold the elements of `ranks`, which is not empty, each with its share.
     pub fn shares(&self, ranks: Range<usize>) -> Shares {
-        let ((first, start), (last, end)) = (self.locate(ranks.start), self.locate(ranks.end - 1));
+        let (first, start) = self.locate(ranks.start);
+        let (last, end) = self.locate(ranks.end - 1);
         Shares { children: first..last + 1, start, end: end + 1 }
     }
 }
@@ -169,7 +171,9 @@ impl Branch<Vec<u8>> {
     /// Puts `child`, or nothing, in place of some children. At least one must be left.
     pub fn replace(mut self, children: Range<usize>, child: Option<Child>) -> Result<Branch<Vec<u8>>> {
         let mut entry = Vec::new();
-        child.into_iter().for_each(|child| child.write(&mut entry));
+        if let Some(child) = child {
+            child.write(&mut entry);
+        }
         self.bytes.splice(usize::from(self.starts[children.start])..usize::from(self.starts[children.end]), entry);
         Branch::parse(self.bytes)
     }

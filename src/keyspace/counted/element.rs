@@ -124,7 +124,9 @@ impl Source<'_> {
     #[cold]
     pub fn want_too(&self, error: Error, parts: impl Iterator<Item = u64>) -> Error {
         if let Some(body) = self.body.filter(|_| error.is_cold()) {
-            parts.for_each(|part| _ = self.keys.want_part(body, &part_name(part), true));
+            for part in parts {
+                self.keys.want_part(body, &part_name(part), true);
+            }
         }
         error
     }

@@ -24,7 +24,8 @@ pub struct Run {
 impl Run {
     #[inline]
     pub fn decode(fields: &mut Fields) -> Option<Run> {
-        let (len, size) = (usize::from(fields.u16()?), usize::from(fields.u16()?));
+        let len = usize::from(fields.u16()?);
+        let size = usize::from(fields.u16()?);
         let mut items = Vec::with_capacity(if size == 0 { 0 } else { size + 64 });
         items.extend_from_slice(fields.bytes(size)?);
         Some(Run { len, items })

@@ -56,7 +56,8 @@ impl Tree<'_> {
             let mut root = Vec::new();
             Child { id: self.root, count: less(self.len, half.count)?, pivot: &[] }.write(&mut root);
             half.as_child().write(&mut root);
-            (self.root, self.height) = (self.new_number(), self.height + 1);
+            self.root = self.new_number();
+            self.height = self.height + 1;
             self.changed.insert(self.root, root);
         }
         Ok(())
@@ -155,7 +156,8 @@ impl Tree<'_> {
         let (offset, count, pivot) = if height == 0 {
             let starts = leaf::starts(node)?;
             let index = middle(&starts)?;
-            let (last, first) = (Item::at(node, starts[index - 1])?.inline, Item::at(node, starts[index])?.inline);
+            let last = Item::at(node, starts[index - 1])?.inline;
+            let first = Item::at(node, starts[index])?.inline;
             let shared = last.iter().zip(first).take_while(|(a, b)| a == b).count();
             let len = if self.shape.is_sorted { (shared + 1).min(PREFIX_LEN).min(first.len()) } else { 0 };
             (starts[index], starts.len() - 1 - index, first[..len].to_vec())

@@ -127,10 +127,13 @@ pub fn starts(leaf: &[u8]) -> Result<Starts> {
 #[inline]
 pub fn find_starts(node: &[u8], skip: impl Fn(&[u8], usize) -> Option<usize>) -> Result<Starts> {
     // Filling a plain array is much quicker than pushing, and nearly every node fits one.
-    let (mut first, mut count, mut offset) = ([0; INLINE_STARTS], 0, 0);
+    let mut first = [0; INLINE_STARTS];
+    let mut count = 0;
+    let mut offset = 0;
     while offset < node.len() && count < INLINE_STARTS {
         first[count] = offset as u16;
-        (count, offset) = (count + 1, skip(node, offset).unwrap_or(usize::MAX));
+        count = count + 1;
+        offset = skip(node, offset).unwrap_or(usize::MAX);
     }
     let mut starts = Starts::from_buf_and_len(first, count);
     while offset < node.len() {
@@ -153,7 +156,8 @@ pub fn remove(leaf: &mut Vec<u8>, span: Range<usize>, parts: &mut Vec<u64>) -> R
 /// The first of `0..len` for which `is_before` does not hold.
 #[inline]
 pub fn partition_point(len: usize, mut is_before: impl FnMut(usize) -> Result<bool>) -> Result<usize> {
-    let (mut low, mut high) = (0, len);
+    let mut low = 0;
+    let mut high = len;
     while low < high {
         let middle = low.midpoint(high);
         if is_before(middle)? { low = middle + 1 } else { high = middle }

@@ -68,14 +68,16 @@ pub struct Sequence<'k> {
 impl<'k> Sequence<'k> {
     /// An empty sequence that, once saved, takes the place of `old` and has no deadline.
     pub fn new(key: Key<'k>, shape: &'static Shape, old: Option<Found>) -> Sequence<'k> {
-        let (head, tail) = (Run::default(), Run::default());
+        let head = Run::default();
+        let tail = Run::default();
         Sequence { key, shape, old, is_replacement: true, is_continued: false, head, tree: None, tail }
     }
 
     #[inline]
     pub fn open(keys: &Keyspace, key: Key<'k>, found: Found, shape: &'static Shape) -> Result<Sequence<'k>> {
         let mut sequence = Sequence::new(key, shape, Some(found.of_kind(shape.kind)?));
-        (sequence.is_replacement, sequence.is_continued) = (false, found.is_large());
+        sequence.is_replacement = false;
+        sequence.is_continued = found.is_large();
         let decoded = if found.is_large() {
             let (body, header) = keys.open_body(key, &found)?;
             sequence.decode_header(body, &mut Fields(&header))
@@ -178,7 +180,8 @@ impl<'k> Sequence<'k> {
     /// Moves the elements of a packed value into a tree.
     #[cold]
     pub fn unpack(&mut self, keys: &mut Keyspace) -> Result<Body<'k>> {
-        let (mut tree, mut items) = (Tree::new(keys.new_body(self.key)?, self.shape), Vec::new());
+        let mut tree = Tree::new(keys.new_body(self.key)?, self.shape);
+        let mut items = Vec::new();
         for item in leaf::items(&std::mem::take(&mut self.head).items) {
             items.clear();
             tree.admit(keys, item?.inline)?.write(&mut items);
@@ -207,7 +210,8 @@ impl<'k> Sequence<'k> {
         direction: Direction,
         mut visit: impl FnMut(Element) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let (shares, source) = (self.shares(ranks), self.source(keys));
+        let shares = self.shares(ranks);
+        let source = self.source(keys);
         for place in if direction == Direction::Forward { [0, 1, 2] } else { [2, 1, 0] } {
             let share = shares[place].clone();
             let flow = match (place, &self.tree) {
@@ -273,7 +277,8 @@ impl<'k> Sequence<'k> {
         if ranks.start == 0 && ranks.end >= self.len() {
             return self.clear(keys);
         }
-        let ([head, middle, tail], mut parts) = (self.shares(ranks), Vec::new());
+        let [head, middle, tail] = self.shares(ranks);
+        let mut parts = Vec::new();
         self.head.remove(head, &mut parts)?;
         self.tail.remove(tail, &mut parts)?;
         self.tree.iter_mut().try_for_each(|tree| tree.remove(keys, Removal::Ranks(middle.clone()), &mut parts))?;

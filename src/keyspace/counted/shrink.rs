@@ -36,12 +36,14 @@ impl Tree<'_> {
         self.len = less(self.len, removal.count())?;
         let is_small = self.remove_under(keys, self.root, self.height, removal, parts)?;
         if self.len == 0 {
-            (self.root, self.height) = (0, 0);
+            self.root = 0;
+            self.height = 0;
         }
         while is_small && self.height > 0 {
             let Some(only) = branch::only_child(&self.node(keys, self.root)?)? else { break };
             self.free(keys, self.root)?;
-            (self.root, self.height) = (only, self.height - 1);
+            self.root = only;
+            self.height = self.height - 1;
         }
         Ok(())
     }
@@ -161,8 +163,10 @@ impl Tree<'_> {
         index: usize,
         height: u8,
     ) -> Result<Branch<Vec<u8>>> {
-        let (lower, upper) = (parent.child(index), parent.child(index + 1));
-        let (mut node, rest) = (self.take(keys, lower.id)?, self.take(keys, upper.id)?);
+        let lower = parent.child(index);
+        let upper = parent.child(index + 1);
+        let mut node = self.take(keys, lower.id)?;
+        let rest = self.take(keys, upper.id)?;
         if height == 0 {
             node.extend_from_slice(&rest);
         } else {

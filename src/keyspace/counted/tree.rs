@@ -67,7 +67,10 @@ impl<'k> Tree<'k> {
 
     #[inline]
     pub fn decode(body: Body<'k>, shape: &'static Shape, header: &mut Fields) -> Option<Tree<'k>> {
-        let (len, root, next, height) = (header.u64()?, header.u64()?, header.u64()?, header.u8()?);
+        let len = header.u64()?;
+        let root = header.u64()?;
+        let next = header.u64()?;
+        let height = header.u8()?;
         let is_sane = len < 1 << 48 && next < 1 << 63 && height < MAX_HEIGHT;
         is_sane.then(|| Tree { len: len as usize, root, height, next, first_new: next, ..Tree::new(body, shape) })
     }
@@ -190,11 +193,13 @@ impl<'k> Tree<'k> {
     /// The leaf in which `element` is or belongs, and how many elements come before that leaf.
     #[inline]
     fn leaf_for<'a>(&'a self, keys: &'a Keyspace, element: &[u8]) -> Result<(Cow<'a, [u8]>, usize)> {
-        let (mut id, mut before) = (self.root, 0);
+        let mut id = self.root;
+        let mut before = 0;
         for height in (0..self.height).rev() {
             let branch = Branch::parse(self.node(keys, id)?)?;
             let index = self.route(keys, &branch, height, element)?;
-            (id, before) = (branch.child(index).id, self.len.min(before + branch.total(0..index)));
+            id = branch.child(index).id;
+            before = self.len.min(before + branch.total(0..index));
         }
         Ok((self.node(keys, id)?, before))
     }

@@ -83,7 +83,9 @@ impl Hash<'_> {
             Form::Packed(packed) => {
                 let now = keys.now();
                 let due = packed.entries().filter(|entry| entry.deadline < now);
-                due.for_each(|entry| keys.changes.note_dropped(self.key, Some(entry.field)));
+                for entry in due {
+                    keys.changes.note_dropped(self.key, Some(entry.field));
+                }
                 packed.expire(now);
             }
             Form::Large(large) if must_not_linger && large.len > limit && large.is_all_overdue(keys)? => {

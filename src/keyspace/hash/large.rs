@@ -67,7 +67,8 @@ impl<'a> Large<'a> {
 
     pub fn decode(body: Body<'a>, header: &[u8]) -> Option<Large<'a>> {
         let mut header = Fields(header);
-        let (len, timers) = (header.u64()? as usize, header.u64()? as usize);
+        let len = header.u64()? as usize;
+        let timers = header.u64()? as usize;
         let floor = if timers == 0 { Timer::NONE } else { Timer::decode(header.0)? };
         Some(Large { fields: Members { body, prefix: FIELDS }, len, timers, floor })
     }

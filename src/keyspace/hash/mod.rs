@@ -121,7 +121,9 @@ impl<'a> Hash<'a> {
         if let Form::Large(large) = &self.form
             && result.as_ref().is_err_and(Error::is_cold)
         {
-            fields.into_iter().for_each(|field| large.want(keys, &Member::new(field), values));
+            for field in fields {
+                large.want(keys, &Member::new(field), values);
+            }
         }
         result
     }
@@ -168,7 +170,9 @@ impl<'a> Hash<'a> {
             return Ok(());
         }
         self.write(keys)?;
-        event.into_iter().for_each(|event| keys.changes.notify(Class::HASH, event, self.key));
+        if let Some(event) = event {
+            keys.changes.notify(Class::HASH, event, self.key);
+        }
         self.delete_if_empty(keys)
     }
 

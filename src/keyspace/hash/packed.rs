@@ -26,7 +26,8 @@ pub struct Entry<'a> {
 impl<'a> Entry<'a> {
     #[inline]
     fn take(record: &mut &'a [u8]) -> Option<Entry<'a>> {
-        let (field, head) = (take_element(record).ok()?, take_varint(record).ok()?);
+        let field = take_element(record).ok()?;
+        let head = take_varint(record).ok()?;
         let mut rest = Fields(record);
         let value = rest.bytes((head >> 1) as usize)?;
         let deadline = if head & 1 == 1 { Deadline(rest.u64()?) } else { Deadline::NEVER };
@@ -46,7 +47,8 @@ impl<'a> Entry<'a> {
 
 impl Packed {
     pub fn decode(record: Vec<u8>) -> Result<Packed> {
-        let (mut rest, mut len) = (&record[..], 0);
+        let mut rest = &record[..];
+        let mut len = 0;
         while !rest.is_empty() {
             let Some(_) = Entry::take(&mut rest) else { return Err(Error::Malformed) };
             len += 1;
@@ -71,7 +73,8 @@ impl Packed {
     fn find(&self, field: &[u8]) -> Option<(Entry<'_>, Range<usize>)> {
         let mut rest = &self.record[..];
         loop {
-            let (start, entry) = (self.record.len() - rest.len(), Entry::take(&mut rest)?);
+            let start = self.record.len() - rest.len();
+            let entry = Entry::take(&mut rest)?;
             if entry.field == field {
                 return Some((entry, start..self.record.len() - rest.len()));
             }
@@ -88,7 +91,8 @@ impl Packed {
 
     /// Sets a field's value, and says whether there was room.
     pub fn try_set(&mut self, field: &[u8], value: &[u8], keeps_deadline: bool) -> bool {
-        let (old, end) = (self.find(field), self.record.len());
+        let old = self.find(field);
+        let end = self.record.len();
         let deadline = old.as_ref().filter(|_| keeps_deadline).map_or(Deadline::NEVER, |(old, _)| old.deadline);
         let (len, range) = old.map_or((self.len + 1, end..end), |(_, range)| (self.len, range));
         let fits = len <= MAX_ELEMENTS && end - range.len() + field.len() + value.len() <= MAX_BYTES;

@@ -54,9 +54,11 @@ fn change(keys: &mut Keyspace, random: &mut Rng, model: &mut Model, variety: usi
 }
 
 fn check(keys: &mut Keyspace, model: &Model) -> Result<()> {
-    let (mut hash, mut listed) = (keys.hash_or_empty(key("h"))?, Model::new());
+    let mut hash = keys.hash_or_empty(key("h"))?;
+    let mut listed = Model::new();
     hash.for_each(keys, |pair| {
-        let (field, value) = (pair.field()?, pair.value()?);
+        let field = pair.field()?;
+        let value = pair.value()?;
         assert!(hash.get(keys, &field)?.as_ref() == Some(&value) && hash.value_len(keys, &field)? == Some(value.len()));
         hash.deadlines(keys, &[&field], |deadline| {
             _ = listed.insert(field.to_vec(), (value.to_vec(), deadline.unwrap()))
@@ -76,7 +78,9 @@ fn check(keys: &mut Keyspace, model: &Model) -> Result<()> {
 
 #[test]
 fn a_hash_agrees_with_a_model() {
-    let (mut fixture, mut random, mut now) = (Fixture::new(), Rng::with_seed(1), 2 * unix_millis());
+    let mut fixture = Fixture::new();
+    let mut random = Rng::with_seed(1);
+    let mut now = 2 * unix_millis();
     for variety in [3, 60, 96, 150, 700, 20, 700] {
         let mut model = Model::new();
         for step in 0..200 {
@@ -118,7 +122,9 @@ fn active_expiry_removes_fields_a_few_at_a_time() {
         assert_eq!(keys.poll(), Progress::Fine);
         keys.tick();
         keys.run_maintenance();
-        keys.take_fetched().into_iter().for_each(|(_, fetched)| keys.resume_maintenance(fetched));
+        for (_, fetched) in keys.take_fetched() {
+            keys.resume_maintenance(fetched);
+        }
         assert_eq!(keys.flush(), Progress::Fine);
         assert!(keys.counters.expired_fields - before < 2000);
     }

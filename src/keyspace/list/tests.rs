@@ -29,7 +29,8 @@ fn change(
     random: &mut Rng,
     most: usize,
 ) -> Result<()> {
-    let (end, len) = ([End::Left, End::Right][random.usize(..2)], model.len());
+    let end = [End::Left, End::Right][random.usize(..2)];
+    let len = model.len();
     let count = if random.bool() { 1 } else { random.usize(1..=most) };
     match random.u32(..10) {
         0..4 => {
@@ -39,12 +40,14 @@ fn change(
             }
         }
         4 => {
-            let (index, element) = (random.usize(..=len), element(random));
+            let index = random.usize(..=len);
+            let element = element(random);
             list.insert(keys, index, &element)?;
             model.insert(index, element);
         }
         5 if len > 0 => {
-            let (index, element) = (random.usize(..len), element(random));
+            let index = random.usize(..len);
+            let element = element(random);
             list.set(keys, index, &element)?;
             model[index] = element;
         }
@@ -59,7 +62,9 @@ fn change(
             let mut matches: Vec<_> = (0..len).filter(|&index| model[index] == unwanted).collect();
             matches = matches[end.nearest(count, matches.len())].to_vec();
             assert_eq!(list.remove_equal(keys, &unwanted, end, count)?, matches.len());
-            matches.into_iter().rev().for_each(|index| _ = model.remove(index));
+            for index in matches.into_iter().rev() {
+                model.remove(index);
+            }
         }
         _ => list.pop(keys, end, count, |element| {
             assert!(element == if end == End::Left { model.pop_front() } else { model.pop_back() }.unwrap());
@@ -70,7 +75,9 @@ fn change(
 
 #[test]
 fn agrees_with_a_deque_from_packed_to_several_levels() {
-    let (mut fixture, mut random, mut model) = (Fixture::new(), Rng::with_seed(1), VecDeque::new());
+    let mut fixture = Fixture::new();
+    let mut random = Rng::with_seed(1);
+    let mut model = VecDeque::new();
     for (most, steps) in [(3, 300), (40, 300), (1500, 120), (20, 300)] {
         for _ in 0..steps {
             fixture.run(|keys| {
@@ -109,7 +116,8 @@ fn agrees_with_a_deque_from_packed_to_several_levels() {
 
 #[test]
 fn what_is_removed_leaves_no_parts_behind() {
-    let (mut fixture, mut random) = (Fixture::new(), Rng::with_seed(2));
+    let mut fixture = Fixture::new();
+    let mut random = Rng::with_seed(2);
     fixture.run(|keys| {
         let mut list = List::new(key("l"), None);
         for index in 0..8000 {

@@ -174,7 +174,9 @@ impl Members<'_> {
         result: Result<T>,
     ) -> Result<T> {
         if result.as_ref().is_err_and(Error::is_cold) {
-            members.into_iter().for_each(|member| self.want(keys, &Member::new(member), values));
+            for member in members {
+                self.want(keys, &Member::new(member), values);
+            }
         }
         result
     }
@@ -207,7 +209,9 @@ impl Members<'_> {
         };
         let members: Result<_> = ids.clone().map(member_of).collect();
         if members.as_ref().is_err_and(Error::is_cold) {
-            ids.filter(|id| is_long(id)).for_each(|id| _ = keys.want_part(self.body, &self.name(id), true));
+            for id in ids.filter(|id| is_long(id)) {
+                keys.want_part(self.body, &self.name(id), true);
+            }
         }
         members
     }
@@ -246,14 +250,18 @@ impl Members<'_> {
         count: usize,
         mut visit: impl FnMut(Item) -> Result<()>,
     ) -> Result<u64> {
-        let (start, mut seen, mut last, mut next) = (if cursor < PLACES { cursor } else { 0 }, 0, None, 0);
+        let start = if cursor < PLACES { cursor } else { 0 };
+        let mut seen = 0;
+        let mut last = None;
+        let mut next = 0;
         self.walk_places(keys, start..PLACES, Direction::Forward, |item| {
             // A cursor cannot point between two members of one place.
             if seen >= count && last.is_some_and(|last| last != item.place()) {
                 next = item.place();
                 return Ok(ControlFlow::Break(()));
             }
-            (seen, last) = (seen + 1, Some(item.place()));
+            seen = seen + 1;
+            last = Some(item.place());
             visit(item).map(ControlFlow::Continue)
         })?;
         Ok(next)

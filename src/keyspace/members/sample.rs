@@ -39,7 +39,8 @@ impl Draw {
 
     /// Draws from `0..len`. Distinct numbers come in order, and take time in proportion to `len`.
     pub fn indices(self, len: usize, random: &mut Rng) -> impl Iterator<Item = usize> + use<> {
-        let (mut random, mut next) = (random.fork(), 0);
+        let mut random = random.fork();
+        let mut next = 0;
         (1..=self.count(len)).rev().map(move |left| {
             if left == 1 || matches!(self, Draw::Repeating(_)) {
                 return random.usize(next..len);
@@ -93,7 +94,8 @@ impl Members<'_> {
         draw: Draw,
         visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let (random, may_wait) = (keys.random.fork(), keys.set_may_wait(true));
+        let random = keys.random.fork();
+        let may_wait = keys.set_may_wait(true);
         let mut sampler = Sampler { members: self, keys, population, random };
         let len = population.len;
         let sampled = match draw {
@@ -113,7 +115,8 @@ impl Sampler<'_> {
     }
 
     fn by_walking(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
-        let (mut wanted, mut passed) = (draw.indices(self.population.len, &mut self.random).peekable(), 0);
+        let mut wanted = draw.indices(self.population.len, &mut self.random).peekable();
+        let mut passed = 0;
         self.members.walk(self.keys, |item| {
             if self.is_hidden(&item)? {
                 return Ok(ControlFlow::Continue(()));
@@ -141,7 +144,9 @@ impl Sampler<'_> {
     }
 
     fn by_windows(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
-        let (mut left, mut failures, mut taken) = (draw.count(self.population.len), 0, HashSet::new());
+        let mut left = draw.count(self.population.len);
+        let mut failures = 0;
+        let mut taken = HashSet::new();
         let needs_memory = matches!(draw, Draw::Distinct(2..));
         // Copying or deleting during a scan leaves all the members in one stretch of places.
         let places = self.edge(Direction::Forward)?..self.edge(Direction::Backward)? + 1;
@@ -157,7 +162,8 @@ impl Sampler<'_> {
                     return Ok(ControlFlow::Continue(()));
                 }
                 if !self.is_hidden(&item)? && (!needs_memory || taken.insert(item.id().to_vec())) {
-                    (left, failures) = (if visit(item)?.is_break() { 0 } else { left - 1 }, 0);
+                    left = if visit(item)?.is_break() { 0 } else { left - 1 };
+                    failures = 0;
                 }
                 Ok(ControlFlow::Break(()))
             })?;

@@ -26,10 +26,13 @@ fn tally(keys: &mut Keyspace, members: Members, len: usize, draw: Draw, counts: 
 fn a_scan_meets_each_member_once_with_its_value() {
     let mut fixture = Fixture::new();
     let members = fixture.run(|keys| fill(keys, 500));
-    let (keys, mut cursor, mut seen) = (fixture.keys(), 0, Vec::new());
+    let keys = fixture.keys();
+    let mut cursor = 0;
+    let mut seen = Vec::new();
     while cursor != 0 || seen.is_empty() {
         let scanned = members.scan(keys, cursor, 7, |item| {
-            let (bytes, value) = (item.member()?, item.value()?);
+            let bytes = item.member()?;
+            let value = item.value()?;
             assert_eq!(members.get(keys, &Member::new(&bytes))?.as_ref(), Some(&value));
             assert_eq!(members.value_len(keys, &Member::new(&bytes))?, Some(value.len()));
             seen.push((bytes.into_owned(), value.into_owned()));
@@ -45,9 +48,12 @@ fn a_scan_meets_each_member_once_with_its_value() {
 #[test]
 fn draws_are_fair_even_after_deleting_in_scan_order() {
     for deleted in [0, 4000] {
-        let (mut fixture, len, mut counts) = (Fixture::new(), 200, BTreeMap::new());
+        let mut fixture = Fixture::new();
+        let len = 200;
+        let mut counts = BTreeMap::new();
         let members = fixture.run(|keys| {
-            let (members, mut ids) = (fill(keys, deleted + len)?, Vec::new());
+            let members = fill(keys, deleted + len)?;
+            let mut ids = Vec::new();
             members.scan(keys, 0, deleted + len, |item| {
                 ids.push(item.id().to_vec());
                 Ok(())
@@ -56,7 +62,9 @@ fn draws_are_fair_even_after_deleting_in_scan_order() {
         });
         fixture.reopen();
         fixture.keys().random.seed(2);
-        (0..8000).for_each(|_| tally(fixture.keys(), members, len, Draw::Repeating(5), &mut counts));
+        for _ in 0..8000 {
+            tally(fixture.keys(), members, len, Draw::Repeating(5), &mut counts);
+        }
         let chi_square: f64 = counts.values().map(|&count| (count as f64 - 200.0).powi(2) / 200.0).sum();
         assert!(counts.len() == len && chi_square < 300.0, "{chi_square}");
     }
@@ -67,7 +75,8 @@ fn draws_of_every_size_yield_what_they_promise() {
     let mut fixture = Fixture::new();
     let members = fixture.run(|keys| fill(keys, 1000));
     for count in [0, 1, 2, 30, 31, 999, 1000, 3000] {
-        let (mut distinct, mut repeated) = (BTreeMap::new(), BTreeMap::new());
+        let mut distinct = BTreeMap::new();
+        let mut repeated = BTreeMap::new();
         tally(fixture.keys(), members, 1000, Draw::Distinct(count), &mut distinct);
         tally(fixture.keys(), members, 1000, Draw::Repeating(count), &mut repeated);
         assert_eq!((distinct.len(), distinct.values().sum()), (count.min(1000), count.min(1000)));

@@ -80,7 +80,8 @@ fn subtract(
     visit: impl FnMut(&[u8]) -> ControlFlow<()>,
 ) -> Result<()> {
     let Some((first, others)) = sets.split_first() else { return Ok(()) };
-    let (mut probed, mut excluded) = (Vec::new(), HashSet::new());
+    let mut probed = Vec::new();
+    let mut excluded = HashSet::new();
     for other in others {
         if others.len() <= MAX_PROBED || other.len() >= first.len() {
             probed.push(other);

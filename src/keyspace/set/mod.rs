@@ -50,7 +50,8 @@ impl Keyspace {
 
     /// Replaces whatever the key holds, and its deadline. There must be some members, and no two the same.
     pub fn store_set(&mut self, key: Key, distinct: &[Vec<u8>]) -> Result<()> {
-        let (old, mut set) = (self.lookup_quietly(key)?, Set::empty(key));
+        let old = self.lookup_quietly(key)?;
+        let mut set = Set::empty(key);
         old.iter().try_for_each(|old| self.release(key, old))?;
         distinct.iter().try_for_each(|member| set.add_new(self, &Member::new(member)))?;
         let tag = |is_large| Tag { kind: Kind::Set, is_large, has_expiry_entry: false };

@@ -75,7 +75,8 @@ impl Packed {
 
     /// The index of the first integer that is not less.
     fn rank(&self, integer: i64) -> usize {
-        let (mut low, mut high) = (0, self.len);
+        let mut low = 0;
+        let mut high = self.len;
         while low < high {
             let middle = low.midpoint(high);
             if decode_integer(&self.record[self.integer_range(middle)]) < integer {
@@ -120,7 +121,8 @@ impl Packed {
         indices: impl Iterator<Item = usize>,
         mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
-        let (mut text, mut indices) = (itoa::Buffer::new(), indices);
+        let mut text = itoa::Buffer::new();
+        let mut indices = indices;
         if self.width() == 0 {
             let elements: Vec<_> = self.elements().collect();
             return indices.try_for_each(|index| visit(elements[index]));
@@ -137,8 +139,11 @@ impl Packed {
             _ if self.len >= MAX_ELEMENTS || self.record.len() + member.len() > MAX_BYTES => return false,
             _ => {
                 if self.width() > 0 {
-                    let (mut record, mut text) = (vec![0], itoa::Buffer::new());
-                    self.integers().for_each(|integer| put_element(&mut record, text.format(integer).as_bytes()));
+                    let mut record = vec![0];
+                    let mut text = itoa::Buffer::new();
+                    for integer in self.integers() {
+                        put_element(&mut record, text.format(integer).as_bytes());
+                    }
                     self.record = record;
                 }
                 put_element(&mut self.record, member);
@@ -152,7 +157,9 @@ impl Packed {
         let width = self.width().max(width_of(integer));
         if width > self.width() {
             let mut record = vec![width as u8];
-            self.integers().for_each(|integer| record.extend_from_slice(&integer.to_le_bytes()[..width]));
+            for integer in self.integers() {
+                record.extend_from_slice(&integer.to_le_bytes()[..width]);
+            }
             self.record = record;
         }
         let at = self.integer_range(self.rank(integer)).start;

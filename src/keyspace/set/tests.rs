@@ -20,7 +20,8 @@ fn member(random: &mut Rng, set: usize) -> Vec<u8> {
 }
 
 fn listed(keys: &mut Keyspace, name: &str) -> Result<Vec<Vec<u8>>> {
-    let (set, mut members) = (keys.set_or_empty(key(name))?, Vec::new());
+    let set = keys.set_or_empty(key(name))?;
+    let mut members = Vec::new();
     set.for_each(keys, |member| members.push(member.to_vec()))?;
     assert_eq!(members.len(), set.len());
     Ok(members)
@@ -40,14 +41,18 @@ fn combine(keys: &mut Keyspace, random: &mut Rng, models: &[Model]) -> Result<(V
 
 #[test]
 fn sets_agree_with_a_model() {
-    let (mut fixture, mut random, mut models) = (Fixture::new(), Rng::with_seed(1), vec![Model::new(); NAMES.len()]);
+    let mut fixture = Fixture::new();
+    let mut random = Rng::with_seed(1);
+    let mut models = vec![Model::new(); NAMES.len()];
     for step in 0..1500 {
-        let (at, size) = (random.usize(..NAMES.len()), 1 << random.u32(..10));
+        let at = random.usize(..NAMES.len());
+        let size = 1 << random.u32(..10);
         let members: Vec<_> = (0..random.usize(1..=size)).map(|_| member(&mut random, at)).collect();
         let members: Vec<&[u8]> = members.iter().map(Vec::as_slice).collect();
         fixture.run(|keys| {
             keys.random.seed(step);
-            let (mut set, model) = (keys.set_or_empty(key(NAMES[at]))?, &mut models[at]);
+            let mut set = keys.set_or_empty(key(NAMES[at]))?;
+            let model = &mut models[at];
             match random.u32(..10) {
                 0..5 => {
                     let added = members.iter().filter(|member| model.insert(member.to_vec())).count();

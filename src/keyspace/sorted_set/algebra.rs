@@ -85,7 +85,8 @@ impl<'k> Operand<'k> {
         size: usize,
         mut visit: impl FnMut(Vec<Scored>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut batch = Vec::new();
+        let mut bytes = 0;
         self.walk(keys, |member, score| {
             batch.push((member.to_vec(), score));
             bytes += member.len();
@@ -197,7 +198,8 @@ pub fn count_common(keys: &Keyspace, operands: Vec<Operand>, limit: usize) -> Re
 pub fn difference(keys: &Keyspace, operands: Vec<Operand>, has_room: &dyn Fn(usize) -> bool) -> Result<Vec<Scored>> {
     let Some((first, others)) = operands.split_first() else { return Ok(Vec::new()) };
     let (smaller, larger): (Vec<_>, Vec<_>) = others.iter().partition(|other| other.len() < first.len());
-    let (mut excluded, mut left) = (HashSet::default(), Vec::new());
+    let mut excluded = HashSet::default();
+    let mut left = Vec::new();
     for other in smaller {
         other.walk(keys, |member, _| {
             excluded.extend(has_room(member.len()).then(|| member.to_vec()));

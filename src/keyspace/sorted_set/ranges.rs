@@ -41,7 +41,8 @@ impl SortedSet<'_> {
     pub fn ranks_by_member(&self, keys: &Keyspace, start: MemberEdge, end: MemberEdge) -> Result<Range<usize>> {
         let Some(last) = self.len().checked_sub(1) else { return Ok(0..0) };
         let score_at = |rank| self.inspect(keys, rank, |element| Ok(split(element.prefix())?.1));
-        let (lowest, highest) = (score_at(0)?, score_at(last)?);
+        let lowest = score_at(0)?;
+        let highest = score_at(last)?;
         let count_less = |member: &[u8]| {
             if lowest == highest {
                 return self.0.rank(keys, &join(lowest, member));

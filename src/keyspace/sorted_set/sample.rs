@@ -55,7 +55,8 @@ impl SortedSet<'_> {
         draw: Draw,
         visit: impl FnMut(&[u8], f64) -> ControlFlow<()>,
     ) -> Result<()> {
-        let (random, may_wait) = (keys.random.fork(), keys.set_may_wait(true));
+        let random = keys.random.fork();
+        let may_wait = keys.set_may_wait(true);
         let sampled = self.sample_with(keys, random, draw, visit);
         keys.set_may_wait(may_wait);
         sampled
@@ -68,9 +69,12 @@ impl SortedSet<'_> {
         draw: Draw,
         mut visit: impl FnMut(&[u8], f64) -> ControlFlow<()>,
     ) -> Result<()> {
-        let (len, count, is_distinct) = (self.len(), draw.count(self.len()), matches!(draw, Draw::Distinct(_)));
+        let len = self.len();
+        let count = draw.count(self.len());
+        let is_distinct = matches!(draw, Draw::Distinct(_));
         if is_distinct && count >= len / SELECT_COST {
-            let (mut picks, mut passed) = (draw.indices(len, &mut random).peekable(), 0);
+            let mut picks = draw.indices(len, &mut random).peekable();
+            let mut passed = 0;
             // Redis too lists a whole set from the top.
             return self.0.walk(keys, 0..len, Direction::Backward, |element| {
                 passed += 1;
@@ -80,7 +84,8 @@ impl SortedSet<'_> {
                 }
             });
         }
-        let (mut seen, mut flow) = (HashSet::new(), ControlFlow::Continue(()));
+        let mut seen = HashSet::new();
+        let mut flow = ControlFlow::Continue(());
         let ranks = std::iter::repeat_with(|| random.usize(..len)).filter(|&rank| !is_distinct || seen.insert(rank));
         for rank in ranks.take(count) {
             self.read(keys, rank..rank + 1, Direction::Forward, |member, score| flow = visit(member, score))?;

@@ -42,8 +42,10 @@ struct Trial {
 
 impl Trial {
     fn change(&mut self, keys: &mut Keyspace, set: &mut SortedSet, kinds: u32) -> Result<()> {
-        let (random, model) = (&mut self.random, &mut self.model);
-        let (count, action) = (random.usize(1..=kinds as usize / 20), random.u32(..8));
+        let random = &mut self.random;
+        let model = &mut self.model;
+        let count = random.usize(1..=kinds as usize / 20);
+        let action = random.u32(..8);
         if action == 0 {
             let start = random.usize(..=model.len());
             let ranks = start..model.len().min(start + 2 * count);
@@ -56,7 +58,8 @@ impl Trial {
             });
         }
         for _ in 0..count {
-            let (member, score) = (member(random, kinds), score(random, self.is_flat));
+            let member = member(random, kinds);
+            let score = score(random, self.is_flat);
             let old = model.iter().position(|(other, _)| *other == member).map(|rank| model.remove(rank).1);
             if action < 3 {
                 assert_eq!(set.remove(keys, &member)?, old.is_some());
@@ -69,7 +72,8 @@ impl Trial {
     }
 
     fn check(&mut self, keys: &Keyspace, set: &SortedSet, kinds: u32) -> Result<()> {
-        let (random, model) = (&mut self.random, &self.model);
+        let random = &mut self.random;
+        let model = &self.model;
         assert_eq!(set.len(), model.len());
         let member = member(random, kinds);
         let rank = model.iter().position(|(other, _)| *other == member);
@@ -93,8 +97,8 @@ impl Trial {
 #[test]
 fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
     for is_flat in [false, true] {
-        let (mut fixture, mut trial) =
-            (Fixture::new(), Trial { random: Rng::with_seed(1), model: Vec::new(), is_flat });
+        let mut fixture = Fixture::new();
+        let mut trial = Trial { random: Rng::with_seed(1), model: Vec::new(), is_flat };
         for (kinds, steps) in [(20, 100), (200, 100), (4000, 120)] {
             for _ in 0..steps {
                 fixture.run(|keys| {
@@ -107,7 +111,8 @@ fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
             }
             fixture.reopen();
             fixture.run(|keys| {
-                let (set, mut scanned) = (keys.sorted_set_or_empty(key("z"))?, 0);
+                let set = keys.sorted_set_or_empty(key("z"))?;
+                let mut scanned = 0;
                 assert!(read(keys, &set, 0..usize::MAX, Direction::Forward)? == trial.model);
                 assert_eq!((set.scan(keys, 0, usize::MAX, |_, _| scanned += 1)?, scanned), (0, set.len()));
                 Ok(())
@@ -121,7 +126,9 @@ fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
             members.iter().try_for_each(|(member, _)| set.remove(keys, member).map(|was_there| assert!(was_there)))?;
             set.save(keys, "test")
         };
-        trial.model.chunks(50).for_each(|members| fixture.run(|keys| remove(keys, members)));
+        for members in trial.model.chunks(50) {
+            fixture.run(|keys| remove(keys, members));
+        }
         fixture.free_garbage("z");
         assert_eq!(fixture.records().len(), 4, "the header, the owner, one leaf and one member");
         fixture.run(|keys| remove(keys, &[(kept, 0.0)]));
@@ -132,8 +139,8 @@ fn agrees_with_a_sorted_vector_from_packed_to_several_levels() {
 #[test]
 fn many_statements_share_a_batch_and_some_are_taken_back() {
     for is_flat in [false, true] {
-        let (mut fixture, mut trial) =
-            (Fixture::new(), Trial { random: Rng::with_seed(2), model: Vec::new(), is_flat });
+        let mut fixture = Fixture::new();
+        let mut trial = Trial { random: Rng::with_seed(2), model: Vec::new(), is_flat };
         for _ in 0..4 {
             let keys = fixture.keys();
             for _ in 0..60 {

@@ -21,7 +21,8 @@ pub struct Entry<'a> {
 impl<'a> Entry<'a> {
     /// The fields and values, in turn.
     pub fn items(&self) -> Result<impl ExactSizeIterator<Item = &'a [u8]> + use<'a>> {
-        let (mut checked, mut count) = (Reader(self.packed), 0usize);
+        let mut checked = Reader(self.packed);
+        let mut count = 0usize;
         while !checked.0.is_empty() {
             checked.bytes().ok_or(Error::Malformed)?;
             count += 1;
@@ -43,7 +44,9 @@ pub fn size_of_items(items: &[&[u8]]) -> usize {
 pub fn push(packed: &mut Vec<u8>, id: Id, items: &[&[u8]]) {
     let size = size_of_items(items);
     packed.id(id).number(size as u64).reserve(size);
-    items.iter().for_each(|item| put_element(packed, item));
+    for item in items {
+        put_element(packed, item);
+    }
 }
 
 /// The entries that remain in some packed bytes.
@@ -70,13 +73,16 @@ pub struct Place {
 }
 
 pub fn locate(packed: &[u8], id: Id) -> Result<Option<Place>> {
-    let (mut entries, mut start, mut id_before) = (Entries(packed), 0, None);
+    let mut entries = Entries(packed);
+    let mut start = 0;
+    let mut id_before = None;
     while let Some(entry) = entries.next().transpose()?.filter(|entry| entry.id <= id) {
         let end = packed.len() - entries.0.len();
         if entry.id == id {
             return Ok(Some(Place { span: start..end, id_before }));
         }
-        (start, id_before) = (end, Some(entry.id));
+        start = end;
+        id_before = Some(entry.id);
     }
     Ok(None)
 }

@@ -50,10 +50,12 @@ impl Directory<'_> {
 
     /// Every name in order, with its number.
     pub fn list(&self, keys: &Keyspace) -> Result<Vec<(Vec<u8>, u64)>> {
-        let (mut end, mut names) = (self.prefix.clone(), Vec::new());
+        let mut end = self.prefix.clone();
+        let mut names = Vec::new();
         end[self.prefix.len() - 1] += 1;
         keys.walk_parts(self.body, Included(&self.prefix), Excluded(&end), Direction::Forward, |part| {
-            let (label, record) = (&part.name()[self.prefix.len()..], part.value()?);
+            let label = &part.name()[self.prefix.len()..];
+            let record = part.value()?;
             let (number, rest) = decode(&record, |reader| Some((reader.number()?, reader.0)))?;
             names.push(([&label[..label.len().min(MAX_PLAIN)], rest].concat(), number));
             Ok(ControlFlow::Continue(()))

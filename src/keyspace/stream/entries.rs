@@ -39,7 +39,9 @@ impl Stream<'_> {
         if header.len == 0 {
             header.first = id;
         }
-        (header.len, header.added, header.last) = (header.len + 1, header.added.saturating_add(1), id);
+        header.len = header.len + 1;
+        header.added = header.added.saturating_add(1);
+        header.last = id;
         Ok(())
     }
 
@@ -48,11 +50,13 @@ impl Stream<'_> {
         let mut record = Block::start(self.header.last_block, 2 * BLOCK_SIZE);
         record.append(&mut self.tail);
         finish(&mut record);
-        let (body, header) = (self.ensure_body(keys)?, &mut self.header);
+        let body = self.ensure_body(keys)?;
+        let header = &mut self.header;
         if header.blocks == 0 {
             header.first_block = last;
         }
-        (header.blocks, header.last_block) = (header.blocks + 1, last);
+        header.blocks = header.blocks + 1;
+        header.last_block = last;
         keys.put_part(body, &block_name(last), &record)
     }
 
@@ -72,7 +76,8 @@ impl Stream<'_> {
 
     /// The name of the nearest block from `id` on in `direction`. There must be one.
     fn nearest_block(&self, keys: &Keyspace, id: Id, direction: Direction) -> Result<Id> {
-        let (first, last) = (self.header.first_block, self.header.last_block);
+        let first = self.header.first_block;
+        let last = self.header.last_block;
         let (low, high) = match direction {
             Direction::Forward if id <= first => return Ok(first),
             Direction::Forward if id >= last => return Ok(last),
@@ -96,8 +101,11 @@ impl Stream<'_> {
     ) -> Result<()> {
         let mut flow = Continue(());
         if self.blocks_reach(from) {
-            let (body, first, last) = (self.body()?, self.header.first_block, self.header.last_block);
-            let (low, high) = (block_name(from.max(first)), block_name(last));
+            let body = self.body()?;
+            let first = self.header.first_block;
+            let last = self.header.last_block;
+            let low = block_name(from.max(first));
+            let high = block_name(last);
             // Most reads of a queue end in its first block, which takes no walk to find.
             let is_first_wanted = from <= first;
             if is_first_wanted {
@@ -125,7 +133,8 @@ impl Stream<'_> {
         limit: usize,
         mut visit: impl FnMut(Entry) -> Result<()>,
     ) -> Result<usize> {
-        let (ids, mut count) = (self.header.first.max(*ids.start())..=self.header.last.min(*ids.end()), 0);
+        let ids = self.header.first.max(*ids.start())..=self.header.last.min(*ids.end());
+        let mut count = 0;
         if ids.is_empty() || limit == 0 {
             return Ok(0);
         }
@@ -200,7 +209,8 @@ impl Stream<'_> {
 
     /// `id` is above the first id, so the first block cannot become empty.
     fn cut_from_block(&mut self, keys: &mut Keyspace, id: Id) -> Result<bool> {
-        let (body, name) = (self.body()?, self.nearest_block(keys, id, Direction::Forward)?);
+        let body = self.body()?;
+        let name = self.nearest_block(keys, id, Direction::Forward)?;
         let record = keys.part(body, &block_name(name))?.ok_or(Error::Malformed)?;
         let Block { earlier, packed } = Block::decode(&record)?;
         let Some(place) = block::locate(packed, id)? else { return Ok(false) };

@@ -87,7 +87,8 @@ impl<'a> Stream<'a> {
 
     /// There must be no group of that name. Both the group and the stream must be saved.
     pub fn create_group(&mut self, keys: &mut Keyspace, name: &[u8]) -> Result<Group<'a>> {
-        let (body, number) = (self.ensure_body(keys)?, self.header.groups_created);
+        let body = self.ensure_body(keys)?;
+        let number = self.header.groups_created;
         self.header.groups += 1;
         self.header.groups_created += 1;
         self.directory().ok_or(Error::Malformed)?.insert(keys, name, number)?;
@@ -183,7 +184,8 @@ impl<'a> Group<'a> {
     }
 
     pub fn set_position(&mut self, last_delivered: Id, entries_read: Option<u64>) {
-        (self.state.delivered, self.state.read) = (last_delivered, entries_read);
+        self.state.delivered = last_delivered;
+        self.state.read = entries_read;
     }
 
     pub fn consumer_count(&self) -> u64 {

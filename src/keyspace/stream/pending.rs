@@ -64,7 +64,8 @@ impl Extent {
 
     fn add(&mut self, id: Id) {
         self.low = if self.count == 0 { id } else { self.low.min(id) };
-        (self.count, self.high) = (self.count + 1, self.high.max(id));
+        self.count = self.count + 1;
+        self.high = self.high.max(id);
     }
 
     fn remove(&mut self) -> Result<()> {
@@ -194,11 +195,14 @@ impl Group<'_> {
         mut visit: impl FnMut(Id, Delivery) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let extent = owner.map_or(Ok(self.state.pending), |owner| self.consumer(keys, owner).map(|it| it.pending))?;
-        let (low, high, mut left) = (extent.low.max(*ids.start()), extent.high.min(*ids.end()), extent.count);
+        let low = extent.low.max(*ids.start());
+        let high = extent.high.min(*ids.end());
+        let mut left = extent.count;
         if left == 0 || low > high {
             return Ok(());
         }
-        let (low, high) = (self.pending_name(owner, low), self.pending_name(owner, high));
+        let low = self.pending_name(owner, low);
+        let high = self.pending_name(owner, high);
         keys.walk_parts(self.body, Included(&low), Included(&high), Direction::Forward, |part| {
             let id = Id::at_end_of(part.name()).ok_or(Error::Malformed)?;
             let delivery = decode(&part.value()?, Delivery::read)?;
@@ -223,7 +227,9 @@ impl Group<'_> {
 
     /// The id that a walk in `direction` meets first. The list must not be empty.
     fn end_of(&self, keys: &Keyspace, owner: Option<ConsumerId>, extent: Extent, direction: Direction) -> Result<Id> {
-        let (low, high, mut end) = (self.pending_name(owner, extent.low), self.pending_name(owner, extent.high), None);
+        let low = self.pending_name(owner, extent.low);
+        let high = self.pending_name(owner, extent.high);
+        let mut end = None;
         keys.walk_parts(self.body, Included(&low), Included(&high), direction, |part| {
             if self.has_garbage && self.is_garbage(keys, &decode(&part.value()?, Delivery::read)?)? {
                 return Ok(Continue(()));

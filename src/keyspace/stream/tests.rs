@@ -25,14 +25,17 @@ fn id(ms: u64) -> Id {
 }
 
 fn some_ids(random: &mut Rng, within: RangeInclusive<u64>) -> RangeInclusive<Id> {
-    let (one, other) = (random.u64(within.clone()), random.u64(within));
+    let one = random.u64(within.clone());
+    let other = random.u64(within);
     id(one.min(other))..=id(one.max(other))
 }
 
 #[test]
 fn entries_agree_with_a_map() {
-    let (mut fixture, mut random) = (Fixture::new(), Rng::with_seed(1));
-    let (mut model, mut top) = (BTreeMap::<Id, Items>::new(), 0);
+    let mut fixture = Fixture::new();
+    let mut random = Rng::with_seed(1);
+    let mut model = BTreeMap::<Id, Items>::new();
+    let mut top = 0;
     for step in 0..6000 {
         change(&mut fixture, |keys, stream| {
             let near = model.keys().next().map_or(top, |first| first.ms - 1)..=top + 1;
@@ -54,21 +57,26 @@ fn entries_agree_with_a_map() {
                     }
                 }
                 _ => {
-                    let (len, min_id) = (random.u64(..200), id(random.u64(near.clone())));
+                    let len = random.u64(..200);
+                    let min_id = id(random.u64(near.clone()));
                     let (threshold, excess) = match random.bool() {
                         true => (Threshold::Length(len), (model.len() as u64).saturating_sub(len)),
                         false => (Threshold::MinId(min_id), model.range(..min_id).count() as u64),
                     };
                     let runs = random.bool().then(|| Runs { entries: 10, limit: random.u64(1..100) });
-                    let (removed, due) = (stream.trim(keys, threshold, runs)?, runs.map_or(excess, |it| it.limit));
+                    let removed = stream.trim(keys, threshold, runs)?;
+                    let due = runs.map_or(excess, |it| it.limit);
                     assert!(due.min(excess) - removed < runs.map_or(1, |runs| runs.entries));
-                    (0..removed).for_each(|_| _ = model.pop_first());
+                    for _ in 0..removed {
+                        model.pop_first();
+                    }
                 }
             }
             assert_eq!(stream.length(), model.len() as u64);
             assert_eq!(stream.first_id(), model.keys().next().copied().unwrap_or(Id::ZERO));
             assert_eq!(stream.top_id()?, model.keys().next_back().copied());
-            let (ids, limit) = (some_ids(&mut random, near), random.usize(..40));
+            let ids = some_ids(&mut random, near);
+            let limit = random.usize(..40);
             let mut expected: Vec<_> = model.range(ids.clone()).collect();
             for direction in [Direction::Forward, Direction::Backward] {
                 let mut left = expected.iter();
@@ -93,25 +101,31 @@ fn entries_agree_with_a_map() {
 
 #[test]
 fn pending_lists_agree_with_a_map() {
-    let (mut fixture, mut random) = (Fixture::new(), Rng::with_seed(2));
+    let mut fixture = Fixture::new();
+    let mut random = Rng::with_seed(2);
     let long = |last: u8| [vec![b'n'; 40_000], vec![last]].concat();
-    let (group_name, names) = (long(0), [Vec::new(), b"ann".to_vec(), long(1), long(2), long(3)]);
-    let (mut model, mut consumers) = (BTreeMap::<Id, Delivery>::new(), BTreeMap::new());
+    let group_name = long(0);
+    let names = [Vec::new(), b"ann".to_vec(), long(1), long(2), long(3)];
+    let mut model = BTreeMap::<Id, Delivery>::new();
+    let mut consumers = BTreeMap::new();
     change(&mut fixture, |keys, stream| stream.create_group(keys, &group_name)?.save(keys));
     for step in 0..3000 {
         change(&mut fixture, |keys, stream| {
-            let (mut group, name) = (stream.group(keys, &group_name)?.unwrap(), &names[random.usize(..names.len())]);
+            let mut group = stream.group(keys, &group_name)?.unwrap();
+            let name = &names[random.usize(..names.len())];
             let consumer = group.find_consumer(keys, name)?.map_or_else(|| group.create_consumer(keys, name), Ok)?;
             assert_eq!(*consumers.entry(name.clone()).or_insert(consumer), consumer);
             let near = step / 8..=step / 8 + 60;
-            let (owner, ids) = (random.bool().then_some(consumer), some_ids(&mut random, near.clone()));
+            let owner = random.bool().then_some(consumer);
+            let ids = some_ids(&mut random, near.clone());
             let expected = model.range(ids.clone()).filter(|it| owner.is_none_or(|owner| owner == it.1.consumer));
             let expected: Vec<_> = expected.take(20).map(|(id, delivery)| (*id, *delivery)).collect();
             assert_eq!(group.pending(keys, owner, ids, 20)?, expected);
             let held = model.values().filter(|delivery| delivery.consumer == consumer).count() as u64;
             assert_eq!(group.consumer(keys, consumer)?.pending_count(), held);
             assert!(group.consumer_name(keys, consumer)? == &name[..]);
-            let (some, oldest) = (id(random.u64(near)), model.keys().next().copied().unwrap_or(Id::ZERO));
+            let some = id(random.u64(near));
+            let oldest = model.keys().next().copied().unwrap_or(Id::ZERO);
             match random.u8(..100) {
                 0..60 => {
                     let delivery = Delivery { consumer, time: step, count: random.u64(..) };

@@ -91,7 +91,9 @@ impl Stream<'_> {
     }
 
     fn find_cut(&self, keys: &Keyspace, run_entries: u64, may_remove: impl Fn(u64, Id) -> bool) -> Result<Cut> {
-        let (header, mut cut, mut run_size) = (&self.header, Cut::default(), 0);
+        let header = &self.header;
+        let mut cut = Cut::default();
+        let mut run_size = 0;
         // Runs are counted from the first entry ever added, so an exact trim does not shift them.
         let mut room = run_entries - header.added.saturating_sub(header.len) % run_entries;
         self.walk_packed(keys, header.first, |name, packed| {
@@ -111,8 +113,11 @@ impl Stream<'_> {
                     if !may_remove(seen, entry.id) {
                         return Ok(Break(()));
                     }
-                    (cut.removed, cut.first, cut.run) = (seen, None, FirstRun::default());
-                    (room, run_size) = (run_entries, 0);
+                    cut.removed = seen;
+                    cut.first = None;
+                    cut.run = FirstRun::default();
+                    room = run_entries;
+                    run_size = 0;
                 }
             }
             Ok(Continue(()))

@@ -121,7 +121,8 @@ impl<'a> Elements<'a> {
     }
 
     fn listpack_element(&mut self) -> Option<Element<'a>> {
-        let (before, rest) = (self.rest.0.len(), &mut self.rest);
+        let before = self.rest.0.len();
+        let rest = &mut self.rest;
         let element = match rest.u8()? {
             first @ ..0x80 => Element::Number(first.into()),
             first @ 0x80..0xc0 => Element::Text(rest.bytes((first & 0x3f).into())?),

@@ -38,7 +38,8 @@ pub struct Loaded {
 pub fn load(input: &mut dyn Read, keys: &mut Keyspace, expired: Expired) -> Result<Loaded> {
     keys.advance_clock();
     let cutoff = if expired == Expired::Drop { keys.now() } else { Deadline(0) };
-    let (was_expiry_disabled, may_wait) = (keys.set_expiry_disabled(true), keys.set_may_wait(true));
+    let was_expiry_disabled = keys.set_expiry_disabled(true);
+    let may_wait = keys.set_may_wait(true);
     let loaded = keys.without_events(|keys| {
         let mut loader = Loader {
             source: Source::new(input, MAX_STRING),
@@ -79,7 +80,8 @@ impl Loader<'_, '_> {
             self.record(code)?;
         }
         if version >= FIRST_WITH_CHECKSUM {
-            let (computed, stated) = (self.source.checksum(), u64::from_le_bytes(self.source.array()?));
+            let computed = self.source.checksum();
+            let stated = u64::from_le_bytes(self.source.array()?);
             ensure(stated == computed || stated == 0, "its checksum does not match")?;
         }
         self.target.next_batch()
@@ -99,7 +101,8 @@ impl Loader<'_, '_> {
     }
 
     fn record(&mut self, code: u8) -> Result<()> {
-        let (source, last_stream) = (&mut self.source, self.last_stream.take());
+        let source = &mut self.source;
+        let last_stream = self.last_stream.take();
         match code {
             opcode::DEADLINE_MILLIS => self.deadline = Deadline(source.millis()?.max(0) as u64),
             opcode::DEADLINE_SECONDS => self.deadline = Deadline(u64::from(u32::from_le_bytes(source.array()?)) * 1000),
@@ -131,7 +134,8 @@ impl Loader<'_, '_> {
     }
 
     fn aux(&mut self, last_stream: Option<Vec<u8>>) -> Result<()> {
-        let (name, value) = (self.source.string()?, self.source.string()?);
+        let name = self.source.string()?;
+        let value = self.source.string()?;
         if let Some(stream) = last_stream.filter(|_| name == ACTIVE_TIMES) {
             stream::set_active_times(&mut self.target, Key { db: self.db, name: &stream }, &value)?;
         } else if let Some(room) = self.aux_room.checked_sub(name.len() + value.len() + 64) {
@@ -157,7 +161,8 @@ impl Loader<'_, '_> {
     }
 
     fn key(&mut self, code: u8, name: &[u8]) -> Result<()> {
-        let (key, deadline) = (Key { db: self.db, name }, std::mem::replace(&mut self.deadline, Deadline::NEVER));
+        let key = Key { db: self.db, name };
+        let deadline = std::mem::replace(&mut self.deadline, Deadline::NEVER);
         ensure(self.target.keys.lookup_quietly(key)?.is_none(), "the key is there twice")?;
         value::read(&mut self.source, &mut self.target, code, key, deadline)?;
         if deadline < self.target.cutoff {

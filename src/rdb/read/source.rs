@@ -44,7 +44,8 @@ impl<'r> Source<'r> {
                 count => count?,
             };
             ensure(count > 0, "it ends too early")?;
-            (filled, self.offset) = (filled + count, self.offset + count as u64);
+            filled = filled + count;
+            self.offset = self.offset + count as u64;
         }
         self.digest.update(buffer);
         Ok(())
@@ -117,8 +118,11 @@ impl<'r> Source<'r> {
 
     fn compressed(&mut self, max_len: u64, drain: Drain) -> Result<Vec<u8>> {
         const BROKEN: &str = "a compressed string does not expand to its length";
-        let (mut left, len) = (self.length()?, within(self.length()?, max_len)?);
-        let (mut input, mut output, mut drained) = (Vec::new(), Vec::new(), 0);
+        let mut left = self.length()?;
+        let len = within(self.length()?, max_len)?;
+        let mut input = Vec::new();
+        let mut output = Vec::new();
+        let mut drained = 0;
         while left > 0 {
             if output.len() > PIECE {
                 let count = drain(&output[..output.len() - lzf::WINDOW])?;

@@ -41,7 +41,8 @@ pub fn read(source: &mut Source, target: &mut Target, code: u8, key: Key) -> Res
         let base = raw_id(&source.string()?)?;
         node(&mut stream, base, Elements::new(Form::Listpack, &source.string()?)?)?;
     }
-    let (len, last) = (source.length()?, id(source)?);
+    let len = source.length()?;
+    let last = id(source)?;
     let (_first, max_deleted, added) =
         if code == kind::STREAM_1 { (Id::ZERO, Id::ZERO, len) } else { (id(source)?, id(source)?, source.length()?) };
     let is_consistent = stream.add(0, |stream, _| {
@@ -59,7 +60,9 @@ fn node<'k>(stream: &mut Filler<'_, '_, 'k, Stream<'k>>, base: Id, mut elements:
     let shared: Vec<_> = (0..elements.number()?).map(|_| elements.bytes()).collect::<Result<_>>()?;
     ensure(elements.number()? == 0, "a stream's node has a broken header")?;
     while elements.has_more()? {
-        let (flags, ms, seq) = (elements.number()?, elements.number()?, elements.number()?);
+        let flags = elements.number()?;
+        let ms = elements.number()?;
+        let seq = elements.number()?;
         let id = Id { ms: base.ms.wrapping_add_signed(ms), seq: base.seq.wrapping_add_signed(seq) };
         let mut items = Vec::new();
         if flags & entry::SAME_FIELDS != 0 {
@@ -92,7 +95,9 @@ fn open<'k>(keys: &mut Keyspace, key: Key<'k>) -> Result<Stream<'k>> {
 }
 
 fn group(source: &mut Source, target: &mut Target, code: u8, key: Key) -> Result<()> {
-    let (name, delivered, mut stream) = (source.string()?, id(source)?, open(target.keys, key)?);
+    let name = source.string()?;
+    let delivered = id(source)?;
+    let mut stream = open(target.keys, key)?;
     let read = match code {
         kind::STREAM_1 => stream.added_up_to(delivered),
         _ => Some(source.length()?).filter(|&read| read <= MAX_COUNT),
@@ -109,19 +114,23 @@ fn group(source: &mut Source, target: &mut Target, code: u8, key: Key) -> Result
     };
     let mut unowned = source.length()?;
     for _ in 0..unowned {
-        let (id, time, deliveries) = (raw_id(&source.array::<16>()?)?, time(source)?, source.length()?);
+        let id = raw_id(&source.array::<16>()?)?;
+        let time = time(source)?;
+        let deliveries = source.length()?;
         ensure(group.add_unowned(target.keys, id, time, deliveries.min(MAX_COUNT))?, "an entry is pending twice")?;
         if target.is_full_after(0) {
             group = count(target, group, 0)?;
         }
     }
     for _ in 0..source.length()? {
-        let (consumer_name, seen) = (source.string()?, time(source)?);
+        let consumer_name = source.string()?;
+        let seen = time(source)?;
         let active = if code == kind::STREAM_3 { source.millis()?.try_into().ok() } else { Some(seen) };
         ensure(group.find_consumer(target.keys, &consumer_name)?.is_none(), "a group has a consumer twice")?;
         let owner = group.create_consumer(target.keys, &consumer_name)?;
         let consumer = group.consumer_mut(target.keys, owner)?;
-        (consumer.seen, consumer.active) = (seen, active);
+        consumer.seen = seen;
+        consumer.active = active;
         for _ in 0..source.length()? {
             let id = raw_id(&source.array::<16>()?)?;
             ensure(group.adopt(target.keys, id, owner)?, "a consumer has an entry that is not pending for it")?;

@@ -93,7 +93,8 @@ fn each(source: &mut Source, form: Option<Form>, mut read: impl FnMut(&mut Items
         return (0..count).try_for_each(|_| read(&mut Items::Plain(source))).map(|()| count > 0);
     };
     let packed = source.string()?;
-    let (mut items, mut has_any) = (Items::Packed(Elements::new(form, &packed)?), false);
+    let mut items = Items::Packed(Elements::new(form, &packed)?);
+    let mut has_any = false;
     while let Items::Packed(elements) = &items
         && elements.has_more()?
     {
@@ -186,7 +187,8 @@ fn hash<'k>(source: &mut Source, mut hash: Filler<'_, '_, 'k, Hash<'k>>, code: u
             Items::Plain(source) if is_timed => source.length()?.checked_sub(1).map(|by| earliest.saturating_add(by)),
             _ => None,
         };
-        let (field, value) = (items.bytes()?, items.bytes()?);
+        let field = items.bytes()?;
+        let value = items.bytes()?;
         if let (Items::Packed(elements), true) = (items, is_timed) {
             deadline = Some(elements.number()? as u64).filter(|&deadline| deadline != 0);
         }

@@ -41,7 +41,9 @@ impl Export<'_> {
         for (name, value) in own.iter().chain(self.aux) {
             writer.sink.byte(opcode::AUX).string(name.as_bytes()).string(value.as_bytes());
         }
-        libraries.iter().for_each(|source| _ = writer.sink.byte(opcode::LIBRARY).string(source));
+        for source in &libraries {
+            writer.sink.byte(opcode::LIBRARY).string(source);
+        }
         let mut skipper = self.skipping.map(Skipper::new);
         for db in databases {
             writer.database(snapshot, db, skipper.as_mut())?;
@@ -73,7 +75,8 @@ impl Export<'_> {
 
 impl Writer<'_> {
     fn database(&mut self, keys: &mut Keyspace, db: Db, mut skipper: Option<&mut Skipper>) -> Result<()> {
-        let ((count, deadlines), mut start) = (keys.size(db), Vec::new());
+        let (count, deadlines) = keys.size(db);
+        let mut start = Vec::new();
         self.sink.byte(opcode::SELECT).length(db.0.into()).byte(opcode::SIZES).length(count).length(deadlines);
         loop {
             let page = keys.page(db, &start, STEP / 4)?;

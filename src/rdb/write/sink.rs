@@ -30,7 +30,8 @@ pub fn is_worth_compressing(len: usize, compressed_len: usize) -> bool {
 
 impl<'w> Sink<'w> {
     pub fn new(output: &'w mut dyn Write, compresses: bool) -> Sink<'w> {
-        let (digest, compressor) = (CHECKSUM.digest(), compresses.then(Compressor::default));
+        let digest = CHECKSUM.digest();
+        let compressor = compresses.then(Compressor::default);
         Sink {
             output,
             buffer: Vec::new(),

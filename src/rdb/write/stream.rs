@@ -28,7 +28,8 @@ impl Cutter {
         if self.entries == NODE_ENTRIES || self.bytes + entry.size() > NODE_BYTES {
             *self = Cutter::default();
         }
-        (self.entries, self.bytes) = (self.entries + 1, self.bytes + entry.size());
+        self.entries = self.entries + 1;
+        self.bytes = self.bytes + entry.size();
         self.entries == 1
     }
 }
@@ -48,16 +49,21 @@ impl Node {
     }
 
     fn push(&mut self, id: Id, items: &[&[u8]]) {
-        let (has_same_fields, list) = (items.iter().step_by(2).eq(&self.fields), &mut self.entries);
+        let has_same_fields = items.iter().step_by(2).eq(&self.fields);
+        let list = &mut self.entries;
         let before = list.len();
         list.number(if has_same_fields { entry::SAME_FIELDS } else { 0 });
         list.number(id.ms.wrapping_sub(self.base.ms) as i64);
         list.number(id.seq.wrapping_sub(self.base.seq) as i64);
         if has_same_fields {
-            items.iter().skip(1).step_by(2).for_each(|value| list.text(value));
+            for value in items.iter().skip(1).step_by(2) {
+                list.text(value);
+            }
         } else {
             list.number(items.len() as i64 / 2);
-            items.iter().for_each(|item| list.text(item));
+            for item in items {
+                list.text(item);
+            }
         }
         list.number((list.len() - before) as i64);
         self.count += 1;
@@ -65,8 +71,12 @@ impl Node {
 
     fn write(self, sink: &mut Sink) {
         let mut list = Listpack::default();
-        [self.count, 0, self.fields.len()].into_iter().for_each(|count| list.number(count as i64));
-        self.fields.iter().for_each(|field| list.text(field));
+        for count in [self.count, 0, self.fields.len()] {
+            list.number(count as i64);
+        }
+        for field in &self.fields {
+            list.text(field);
+        }
         list.number(0);
         sink.string(&self.base.to_name()).string(&list.finish_with(self.entries));
     }
@@ -83,7 +93,8 @@ impl Writer<'_> {
         for id in [stream.last_id(), stream.first_id(), stream.max_deleted_id()] {
             put_id(&mut self.sink, id);
         }
-        let (groups, mut times) = (stream.groups(keys)?, Vec::new());
+        let groups = stream.groups(keys)?;
+        let mut times = Vec::new();
         self.sink.length(stream.entries_added()).count(groups.len());
         for (name, group) in &groups {
             self.sink.string(name);
@@ -98,22 +109,28 @@ impl Writer<'_> {
 
     /// The number of nodes comes first, so finding it takes a pass of its own.
     fn nodes(&mut self, keys: &Keyspace, stream: &Stream) -> Result<()> {
-        let (mut cutter, mut count) = (Cutter::default(), 0);
+        let mut cutter = Cutter::default();
+        let mut count = 0;
         self.entries(keys, stream, |_, entry| {
             count += u64::from(cutter.starts_node(&entry));
             Ok(())
         })?;
         self.sink.length(count);
-        let (mut cutter, mut node) = (Cutter::default(), None::<Node>);
+        let mut cutter = Cutter::default();
+        let mut node = None::<Node>;
         self.entries(keys, stream, |sink, entry| {
             let items: Vec<_> = entry.items()?.collect();
             if cutter.starts_node(&entry) {
-                node.take().into_iter().for_each(|full| full.write(sink));
+                if let Some(full) = node.take() {
+                    full.write(sink);
+                }
             }
             node.get_or_insert_with(|| Node::new(entry.id, &items)).push(entry.id, &items);
             Ok(())
         })?;
-        node.into_iter().for_each(|last| last.write(&mut self.sink));
+        if let Some(last) = node {
+            last.write(&mut self.sink);
+        }
         Ok(())
     }
 

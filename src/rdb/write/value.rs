@@ -127,7 +127,8 @@ impl Writer<'_> {
         mut step: impl FnMut(&mut Sink, u64, &mut usize) -> keyspace::Result<u64>,
     ) -> Result<()> {
         self.sink.count(len);
-        let (mut cursor, mut count) = (0, 0);
+        let mut cursor = 0;
+        let mut count = 0;
         while let next @ 1.. = step(&mut self.sink, cursor, &mut count)? {
             self.check()?;
             cursor = next;
@@ -182,7 +183,8 @@ impl Writer<'_> {
         compresses: bool,
         mut visit: impl FnMut(&mut Sink, &[u8]),
     ) -> Result<()> {
-        let (mut compressor, mut compressed) = (Compressor::default(), Vec::new());
+        let mut compressor = Compressor::default();
+        let mut compressed = Vec::new();
         steps(keys.string_len(key, found)?, PIECE).try_for_each(|range| {
             let piece = keys.read_string_range(key, found, range)?;
             if compresses {

@@ -32,7 +32,8 @@ fn shift(call: &Call, apply: fn(i32, u32) -> i32) -> Outcome<i32> {
 
 /// A negative number of digits asks for upper case.
 fn tohex(call: &Call) -> Outcome<String> {
-    let (value, digits) = (bits(call, 1)?, if call.args.len() < 2 { 8 } else { bits(call, 2)? });
+    let value = bits(call, 1)?;
+    let digits = if call.args.len() < 2 { 8 } else { bits(call, 2)? };
     let mut text = if digits < 0 { format!("{value:08X}") } else { format!("{value:08x}") };
     Ok(text.split_off(8 - digits.unsigned_abs().min(8) as usize))
 }

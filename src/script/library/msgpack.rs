@@ -87,10 +87,12 @@ impl Packer<'_> {
 
     /// A table is an array if its keys are just 1 to n, so an empty one is too.
     fn table(&mut self, table: &Table, depth: usize) -> Outcome<()> {
-        let (mut count, mut highest) = (0, Some(0.0));
+        let mut count = 0;
+        let mut highest = Some(0.0);
         table.for_each(|key: Value, _: Value| {
             let index = as_number(&key).filter(|index| index.fract() == 0.0 && *index >= 1.0);
-            (count, highest) = (count + 1, highest.zip(index).map(|(highest, index)| index.max(highest)));
+            count = count + 1;
+            highest = highest.zip(index).map(|(highest, index)| index.max(highest));
             Ok(())
         })?;
         let is_array = highest == Some(count as f64);
@@ -114,7 +116,8 @@ impl Packer<'_> {
 /// Unless both `limit` and `offset` are 0, the results start with the offset of the next value, or -1 at the end.
 fn unpack(call: &Call, limit: i64, offset: i64) -> Outcome<MultiValue> {
     let input = call.string(1)?.as_bytes();
-    let (len, is_whole) = (input.len(), limit == 0 && offset == 0);
+    let len = input.len();
+    let is_whole = limit == 0 && offset == 0;
     let (Ok(limit), Ok(start)) = (usize::try_from(limit), usize::try_from(offset)) else {
         return Err(Fault::new(format!("Invalid request to unpack with offset of {offset} and limit of {len}.")));
     };

@@ -136,7 +136,8 @@ impl<'a> Matcher<'a> {
             };
             self.state.spend(pattern.len() - rest.len())?;
             let Some(next) = next else { return Ok(None) };
-            (pattern, at) = (rest, next);
+            pattern = rest;
+            at = next;
         }
     }
 

@@ -26,7 +26,8 @@ pub fn define(math: &Module) -> mlua::Result<()> {
 }
 
 fn random(call: &Call) -> Outcome<f64> {
-    let (fraction, count) = (call.state.random.fraction(), call.args.len());
+    let fraction = call.state.random.fraction();
+    let count = call.args.len();
     let (low, high) = match count {
         0 => return Ok(fraction),
         1 => (1.0, call.number(1)?.trunc()),

@@ -47,8 +47,10 @@ fn nil() -> MultiValue {
 }
 
 fn find(call: &Call) -> Outcome<MultiValue> {
-    let (subject, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
-    let (from, mut matcher) = (start(call, subject.len())?, Matcher::new(call.state, &subject));
+    let subject = call.string(1)?.as_bytes();
+    let pattern = call.string(2)?.as_bytes();
+    let from = start(call, subject.len())?;
+    let mut matcher = Matcher::new(call.state, &subject);
     let is_plain = !matches!(call.arg(4), Value::Nil | Value::Boolean(false))
         || !pattern.iter().take_while(|&&byte| byte != 0).any(|byte| b"^$*+?.([%-".contains(byte));
     let found = if is_plain {
@@ -65,8 +67,10 @@ fn find(call: &Call) -> Outcome<MultiValue> {
 }
 
 fn first_match(call: &Call) -> Outcome<MultiValue> {
-    let (subject, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
-    let ((pattern, is_anchored), mut matcher) = (split_anchor(&pattern), Matcher::new(call.state, &subject));
+    let subject = call.string(1)?.as_bytes();
+    let pattern = call.string(2)?.as_bytes();
+    let (pattern, is_anchored) = split_anchor(&pattern);
+    let mut matcher = Matcher::new(call.state, &subject);
     match matcher.find(pattern, start(call, subject.len())?, is_anchored)? {
         Some(found) => captures(call, &matcher, &found),
         None => Ok(nil()),
@@ -75,7 +79,8 @@ fn first_match(call: &Call) -> Outcome<MultiValue> {
 
 /// One step of `gmatch`, which the sandbox builds on this: the offset to go on from, and the captures.
 pub fn next_match(call: &Call) -> Outcome<MultiValue> {
-    let (subject, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
+    let subject = call.string(1)?.as_bytes();
+    let pattern = call.string(2)?.as_bytes();
     let mut matcher = Matcher::new(call.state, &subject);
     let Some(found) = matcher.find(&pattern, call.integer(3)? as usize, false)? else {
         return Ok(MultiValue::from_vec(vec![position(subject.len() + 1)]));
@@ -86,14 +91,19 @@ pub fn next_match(call: &Call) -> Outcome<MultiValue> {
 }
 
 fn gsub(call: &Call) -> Outcome<(Value, usize)> {
-    let (subject, pattern) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
-    let ((pattern, is_anchored), mut matcher) = (split_anchor(&pattern), Matcher::new(call.state, &subject));
+    let subject = call.string(1)?.as_bytes();
+    let pattern = call.string(2)?.as_bytes();
+    let (pattern, is_anchored) = split_anchor(&pattern);
+    let mut matcher = Matcher::new(call.state, &subject);
     let most = call.integer_or(4, i64::MAX)?.clamp(0, if is_anchored { 1 } else { i64::MAX }) as usize;
     let template = match call.arg(3) {
         Value::Function(_) | Value::Table(_) => None,
         _ => Some(call.string(3).map_err(|_| call.bad_argument(3, "string/function/table expected"))?.as_bytes()),
     };
-    let (mut result, mut copied, mut from, mut count) = (Vec::new(), 0, 0, 0);
+    let mut result = Vec::new();
+    let mut copied = 0;
+    let mut from = 0;
+    let mut count = 0;
     while count < most
         && let Some(found) = matcher.find(pattern, from, is_anchored)?
     {
@@ -107,7 +117,9 @@ fn gsub(call: &Call) -> Outcome<(Value, usize)> {
         }
         call.state.spend(1 + template.as_ref().map_or(0, |template| template.len()))?;
         call.state.check_size(result.len())?;
-        (copied, from, count) = (found.end, found.end + usize::from(found.is_empty()), count + 1);
+        copied = found.end;
+        from = found.end + usize::from(found.is_empty());
+        count = count + 1;
     }
     result.extend_from_slice(&subject[copied..]);
     Ok((call.text(result)?, count))
@@ -120,7 +132,9 @@ fn expand(call: &Call, matcher: &Matcher, found: &Range<usize>, mut template: &[
             Some(b'0') => out.extend_from_slice(&matcher.subject[found.clone()]),
             Some(digit @ b'1'..=b'9') => {
                 let text = call.lua.coerce_string(capture(call, matcher, usize::from(digit - b'1'), found)?)?;
-                text.into_iter().for_each(|text| out.extend_from_slice(&text.as_bytes()));
+                if let Some(text) = text {
+                    out.extend_from_slice(&text.as_bytes());
+                }
             }
             escaped => out.push(escaped.unwrap_or(byte)),
         }

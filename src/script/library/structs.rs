@@ -112,7 +112,9 @@ impl<'a> Format<'a> {
 
 fn pack(call: &Call) -> Outcome<Value> {
     let text = call.string(1)?.as_bytes();
-    let (mut format, mut bytes, mut at) = (Format::new(call, &text)?, Vec::new(), 1);
+    let mut format = Format::new(call, &text)?;
+    let mut bytes = Vec::new();
+    let mut at = 1;
     while let Some(Item { kind, size, padding }) = format.next(bytes.len())? {
         bytes.resize(bytes.len() + padding, 0);
         at += usize::from(kind != Kind::Padding);
@@ -138,10 +140,12 @@ fn pack(call: &Call) -> Outcome<Value> {
 
 /// The values are followed by the position of the first byte that was not read.
 fn unpack(call: &Call) -> Outcome<MultiValue> {
-    let (text, data) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes());
+    let text = call.string(1)?.as_bytes();
+    let data = call.string(2)?.as_bytes();
     let first = usize::try_from(call.integer_or(3, 1)?).ok().and_then(|first| first.checked_sub(1));
     let mut at = first.ok_or_else(|| call.bad_argument(3, "offset must be 1 or greater"))?;
-    let (mut format, mut values) = (Format::new(call, &text)?, MultiValue::new());
+    let mut format = Format::new(call, &text)?;
+    let mut values = MultiValue::new();
     let too_short = || call.bad_argument(2, "data string too short");
     while let Some(Item { kind, mut size, padding }) = format.next(at)? {
         at += padding;
@@ -175,7 +179,8 @@ fn unpack(call: &Call) -> Outcome<MultiValue> {
 
 fn size(call: &Call) -> Outcome<f64> {
     let text = call.string(1)?.as_bytes();
-    let (mut format, mut total) = (Format::new(call, &text)?, 0);
+    let mut format = Format::new(call, &text)?;
+    let mut total = 0;
     while let Some(Item { kind, size, padding }) = format.next(total)? {
         match (kind, size) {
             (Kind::Terminated, _) => return Err(call.bad_argument(1, "option 's' has no fixed size")),

@@ -44,8 +44,9 @@ pub struct Dial {
 
 impl Dial {
     pub fn start(upstream: &Upstream, plan: Plan, waker: Waker) -> Dial {
-        let ((sender, outcome), address, progress) =
-            (mpsc::channel(), upstream.address.clone(), upstream.progress.clone());
+        let (sender, outcome) = mpsc::channel();
+        let address = upstream.address.clone();
+        let progress = upstream.progress.clone();
         progress.lock().phase = Phase::Connecting;
         let run = move || sender.send(reach(&address, &plan, &progress)).into_iter().for_each(|()| waker());
         let thread = std::thread::Builder::new().name("dial".into()).spawn(run).ok();
@@ -64,7 +65,9 @@ impl Dial {
     pub fn stop(self) {
         self.progress.lock().is_cancelled = true;
         let is_loading = self.progress.lock().phase == Phase::Loading;
-        self.thread.filter(|_| is_loading).into_iter().for_each(|thread| _ = thread.join());
+        if let Some(thread) = self.thread.filter(|_| is_loading) {
+            thread.join();
+        }
     }
 }
 
@@ -74,7 +77,8 @@ fn reach(address: &Address, plan: &Plan, progress: &Mutex<Progress>) -> Result<A
     let open = || {
         let socket = connect(address, plan.config.replication.source.parse().ok(), timeout.min(MAX_CONNECT_TIME))?;
         let ends = [socket.peer_addr()?, socket.local_addr()?].map(Endpoint::Tcp);
-        let (mut stream, poll) = (Stream::new(Socket::Tcp(socket), tls), Poll::new()?);
+        let mut stream = Stream::new(Socket::Tcp(socket), tls);
+        let poll = Poll::new()?;
         poll.registry().register(stream.source(), Token(0), INTEREST)?;
         io::Result::Ok((Line { stream, poll, timeout, progress }, ends))
     };
@@ -82,7 +86,8 @@ fn reach(address: &Address, plan: &Plan, progress: &Mutex<Progress>) -> Result<A
     progress.lock().phase = Phase::Greeting;
     let mut line = BufReader::with_capacity(BUFFER, line);
     let psync_reply = handshake::shake(&mut line, plan, progress)?;
-    let (rest, Line { mut stream, poll, .. }) = (line.buffer().to_vec(), line.into_inner());
+    let rest = line.buffer().to_vec();
+    let Line { mut stream, poll, .. } = line.into_inner();
     poll.registry().deregister(stream.source()).map_err(|error| error.to_string())?;
     Ok(Arrival { stream, rest, ends, psync_reply })
 }
@@ -122,7 +127,8 @@ struct Line<'a> {
 
 impl Line<'_> {
     fn wait_for<T>(&mut self, mut step: impl FnMut(&mut Stream) -> io::Result<T>) -> io::Result<T> {
-        let (began, is_early) = (Instant::now(), |error: &io::Error| error.kind() == ErrorKind::WouldBlock);
+        let began = Instant::now();
+        let is_early = |error: &io::Error| error.kind() == ErrorKind::WouldBlock;
         while began.elapsed() < self.timeout {
             if self.progress.lock().is_cancelled {
                 return Err(io::Error::other("it has been called off"));
@@ -143,7 +149,8 @@ impl Read for Line<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.wait_for(|stream| stream.read(buffer))?;
         let progress = &mut *self.progress.lock();
-        (progress.read, progress.last_read) = (progress.read + count as u64, Some(Instant::now()));
+        progress.read = progress.read + count as u64;
+        progress.last_read = Some(Instant::now());
         Ok(count)
     }
 }

@@ -60,7 +60,8 @@ impl Server {
 
     /// For when writes have been taken back. The store takes no more after that.
     pub fn take_back_stream(&mut self) {
-        let (engine, replication) = (self.keys.engine(), &mut self.hub.replication);
+        let engine = self.keys.engine();
+        let replication = &mut self.hub.replication;
         replication.stream.durable.advance(engine.acknowledged(), engine.synced());
         replication.stream.cut_to_logged();
         replication.drop_replicas("this server's disk has failed");

@@ -27,7 +27,8 @@ impl Server {
             self.dial_if_due();
             return Ok(());
         };
-        let (outcome, is_loading) = (dial.outcome(), upstream.phase() == Phase::Loading);
+        let outcome = dial.outcome();
+        let is_loading = upstream.phase() == Phase::Loading;
         // A server that answers with its stream or a snapshot has taken the role, whatever happens here next.
         if is_loading || matches!(outcome, Some((Ok(_), _))) {
             self.hub.end_failover(&mut self.keys);
@@ -41,7 +42,8 @@ impl Server {
         };
         let Some(upstream) = &mut self.hub.replication.upstream else { return Ok(()) };
         let pause = if is_loading && linked.is_err() { upstream.back_off(took) } else { Upstream::RETRY_PAUSE };
-        (upstream.progress, upstream.next_try) = (Default::default(), Instant::now() + pause);
+        upstream.progress = Default::default();
+        upstream.next_try = Instant::now() + pause;
         match linked {
             Err(error) if self.hub.replication.failover.is_some() => self.hub.give_up_failover(&mut self.keys, &error),
             Err(error) => upstream.report(error),
@@ -57,8 +59,8 @@ impl Server {
     fn dial_if_due(&mut self) {
         let writable = self.check_writable();
         let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
-        let (replication_position, asks_promotion) =
-            (replication.stream.replication_position(), replication.failover.is_some());
+        let replication_position = replication.stream.replication_position();
+        let asks_promotion = replication.failover.is_some();
         let Some(upstream) = replication.upstream.as_mut().filter(|upstream| *now >= upstream.next_try) else { return };
         upstream.next_try = *now + Upstream::RETRY_PAUSE;
         upstream.is_out_of_room &= self.keys.engine().is_refusing();
@@ -108,8 +110,10 @@ impl Server {
             Err(error) => return Ok(Err(error.to_string())),
         };
         if let Some(upstream) = &mut self.hub.replication.upstream {
-            (upstream.link, upstream.error) = (Some(id.0), String::new());
-            (upstream.last_heard, upstream.last_had_room) = (Instant::now(), Instant::now());
+            upstream.link = Some(id.0);
+            upstream.error = String::new();
+            upstream.last_heard = Instant::now();
+            upstream.last_had_room = Instant::now();
         }
         self.hub.mark_ready(slot);
         self.hub.mark_sending(slot);
@@ -203,7 +207,9 @@ fn acknowledge(replication: &mut Replication, connection: &mut Connection, on: D
 impl Hub {
     /// Says why the link is about to be closed.
     pub fn blame_primary(&mut self, reason: String) {
-        self.replication.upstream.iter_mut().for_each(|upstream| upstream.report(reason.clone()));
+        if let Some(upstream) = &mut self.replication.upstream {
+            upstream.report(reason.clone());
+        }
     }
 
     /// For when the data no longer matches the stream. The link must be closed.
@@ -214,7 +220,9 @@ impl Hub {
 
     pub(super) fn lose_primary(&mut self, session: &Session) {
         let Some(upstream) = &mut self.replication.upstream else { return };
-        (upstream.link, upstream.down_since, upstream.is_ack_wanted) = (None, Some(Instant::now()), false);
+        upstream.link = None;
+        upstream.down_since = Some(Instant::now());
+        upstream.is_ack_wanted = false;
         upstream.next_try = session.created + Upstream::RETRY_PAUSE;
         if upstream.error.is_empty() {
             upstream.report("the connection has been closed".into());

@@ -43,7 +43,8 @@ impl Server {
             self.hub.take_role(&mut self.keys);
         }
         let Hub { replication, connections, slots, config, waker, .. } = &mut self.hub;
-        let (stream, replica) = (&replication.stream, &mut replication.replicas[at]);
+        let stream = &replication.stream;
+        let replica = &mut replication.replicas[at];
         let place = ReplicationPosition { id: stream.id().0, offset: stream.offset(), db: stream.db() };
         let connection = slots.get(&ClientId(replica.client)).and_then(|&slot| connections[slot].as_mut());
         if let Some(connection) = connection.filter(|_| !replica.replconf.is_legacy) {
@@ -89,7 +90,9 @@ impl Hub {
         let Hub { replication, connections, stats, links, now, .. } = self;
         let replica = replication.replicas.iter_mut().find(|replica| replica.client == client);
         let Some((replica, connection)) = replica.zip(connections[slot].as_mut()) else { return Ok(()) };
-        let (output, session, mut sent) = (&mut connection.output, &mut connection.session, 0);
+        let output = &mut connection.output;
+        let session = &mut connection.session;
+        let mut sent = 0;
         loop {
             replica.check(&replication.stream)?;
             while output.unsent() < AHEAD
@@ -108,8 +111,8 @@ impl Hub {
         }
         if sent > 0 {
             session.last_active = *now;
-            (stats.bytes_out, stats.stream_bytes_out) =
-                (stats.bytes_out + sent as u64, stats.stream_bytes_out + sent as u64);
+            stats.bytes_out = stats.bytes_out + sent as u64;
+            stats.stream_bytes_out = stats.stream_bytes_out + sent as u64;
         }
         if session.is_quitting {
             self.mark_sending(slot);
@@ -130,8 +133,12 @@ impl Hub {
 
     /// For a few times a second.
     pub(super) fn watch_replicas(&mut self, keys: &mut Keyspace) {
-        self.replica_slots().into_iter().for_each(|(client, slot)| self.watch_replica(client, slot));
-        let (replication, config, now) = (&mut self.replication, &self.config.replication, Instant::now());
+        for (client, slot) in self.replica_slots() {
+            self.watch_replica(client, slot);
+        }
+        let replication = &mut self.replication;
+        let config = &self.config.replication;
+        let now = Instant::now();
         let has_readers = replication.replicas.iter().any(|replica| replica.needs().is_some());
         if has_readers || replication.upstream.is_some() {
             replication.last_in_company = now;
@@ -155,7 +162,8 @@ impl Hub {
         let Some((replica, connection)) = self.replication.replica(client).zip(self.connections[slot].as_mut()) else {
             return;
         };
-        let (idle, unsent) = (connection.session.last_active.elapsed(), connection.output.unsent());
+        let idle = connection.session.last_active.elapsed();
+        let unsent = connection.output.unsent();
         let is_snapshot_due = matches!(replica.stage, Stage::Waiting | Stage::Copying(_));
         if replica.awaits_first_byte() && unsent == 0 && idle >= KEEPALIVE_PERIOD {
             connection.output.reply.bytes.push(b'\n');

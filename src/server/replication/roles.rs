@@ -15,7 +15,8 @@ impl Hub {
         // A transaction may have written before it asked for this.
         self.replication.stream.end_unit();
         self.close_link();
-        (self.links.dial, self.replication.upstream) = (None, primary.clone().map(Upstream::new));
+        self.links.dial = None;
+        self.replication.upstream = primary.clone().map(Upstream::new);
         match &primary {
             Some(address) => {
                 log::info!("This server is now a replica of {address}");
@@ -37,14 +38,18 @@ impl Hub {
     fn dismiss_blocked(&mut self) {
         for (id, slot) in self.slots.clone() {
             if self.cancel_block(id, Some(UNBLOCKED)) {
-                self.get(slot).into_iter().for_each(|connection| connection.session.is_quitting = true);
+                if let Some(connection) = self.get(slot) {
+                    connection.session.is_quitting = true;
+                }
             }
         }
     }
 
     pub(super) fn close_link(&mut self) {
         let link = self.replication.upstream.as_ref().and_then(|upstream| upstream.link);
-        link.and_then(|id| self.slots.get(&ClientId(id)).copied()).into_iter().for_each(|slot| self.close(slot));
+        if let Some(slot) = link.and_then(|id| self.slots.get(&ClientId(id)).copied()) {
+            self.close(slot);
+        }
     }
 
     pub(super) fn share_budget(&mut self, keys: &mut Keyspace, is_shared: bool) {

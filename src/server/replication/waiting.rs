@@ -47,7 +47,8 @@ impl Server {
 
     /// The backlog does not outlive the process, so a replica that is behind now would need a full sync.
     pub(super) fn wait_for_replicas(&mut self) {
-        let (began, target) = (Instant::now(), self.hub.replication.stream.offset());
+        let began = Instant::now();
+        let target = self.hub.replication.stream.offset();
         let patience =
             Duration::from_secs(if self.hub.is_hasty { 0 } else { self.hub.config.replication.shutdown_timeout });
         let is_behind = |it: &&Replica| it.is_online() && !it.replconf.is_legacy && it.applied < Some(target);
@@ -56,7 +57,8 @@ impl Server {
             return;
         }
         log::info!("Waiting up to {} s for replicas to catch up", patience.as_secs());
-        (self.hub.listeners, self.hub.is_stopping) = (Listeners::default(), false);
+        self.hub.listeners = Listeners::default();
+        self.hub.is_stopping = false;
         self.hub.blocking.wants_acknowledgements = true;
         self.hub.ask_for_acknowledgements();
         self.hub.note_position(&mut self.keys);

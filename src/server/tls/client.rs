@@ -16,7 +16,9 @@ use crate::config::TlsConfig;
 /// The error names the setting that is at fault.
 pub fn client_config(config: &TlsConfig) -> Result<Arc<ClientConfig>, String> {
     let versions = versions(&config.protocols)?;
-    let (provider, trusted, mut roots) = (provider(config, &versions)?, authorities(config)?, RootCertStore::empty());
+    let provider = provider(config, &versions)?;
+    let trusted = authorities(config)?;
+    let mut roots = RootCertStore::empty();
     if roots.add_parsable_certificates(trusted.iter().cloned()).0 == 0 {
         return Err("tls-replication needs an authority in tls-ca-cert-file or tls-ca-cert-dir".into());
     }

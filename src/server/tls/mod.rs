@@ -36,7 +36,8 @@ pub fn server_config(config: &TlsConfig) -> Result<Arc<ServerConfig>, String> {
         // The cache allocates for its whole size at once.
         server.session_storage = ServerSessionMemoryCache::new(config.session_cache_size.min(1 << 20));
     } else {
-        (server.session_storage, server.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+        server.session_storage = Arc::new(NoServerSessionStorage {});
+        server.send_tls13_tickets = 0;
     }
     Ok(Arc::new(server))
 }
@@ -48,7 +49,8 @@ fn provider(config: &TlsConfig, versions: &[&SupportedProtocolVersion]) -> Resul
 
 /// `files` are the values of the two settings whose names start with `prefix`: a certificate's and its key's.
 fn identity(prefix: &str, files: [&str; 2], provider: &CryptoProvider) -> Result<CertifiedKey, String> {
-    let (chain_setting, key_setting) = (format!("{prefix}-cert-file"), format!("{prefix}-key-file"));
+    let chain_setting = format!("{prefix}-cert-file");
+    let key_setting = format!("{prefix}-key-file");
     let chain = certificates(&chain_setting, files[0].as_ref())?;
     let key = provider.key_provider.load_private_key(private_key(&key_setting, files[1].as_ref())?).map_err(|_| {
         format!("{key_setting} must hold an RSA key of 2048 to 4096 bits, or a P-256, P-384 or Ed25519 key")
@@ -187,7 +189,8 @@ fn named_suites() -> [Named; 9] {
 /// Follows an OpenSSL cipher list: an item adds suites, or after `-` removes, after `!` bans and after `+` demotes them.
 /// `A+B` is those in both groups. A word that is not known here names no suite that is offered here.
 fn select(list: &str, offered: &[Named]) -> Vec<Named> {
-    let (mut selected, mut banned) = (Vec::<Named>::new(), Vec::new());
+    let mut selected = Vec::<Named>::new();
+    let mut banned = Vec::new();
     for item in if list.is_empty() { "DEFAULT" } else { list }.split([':', ',', ' ']).filter(|item| !item.is_empty()) {
         let is_meant = |named: &Named| {
             item.trim_start_matches(['!', '-', '+']).split('+').all(|word| {

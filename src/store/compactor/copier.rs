@@ -164,7 +164,8 @@ impl<'a> Copier<'a> {
     }
 
     fn copy_live(&mut self, records: &[Scanned], stream: Stream, age: Age) -> Result<u64> {
-        let (mut written, live_at) = (0, self.shared.view().applied());
+        let mut written = 0;
+        let live_at = self.shared.view().applied();
         for record in live_puts(self.shared, records)? {
             let copy = self.output(stream, record.bytes.len())?.append(&record, age)?;
             let tree = route(record.key(), self.moves.len());

@@ -215,7 +215,8 @@ impl<'a> Compactor<'a> {
     fn measure_pace(&mut self) {
         let (since, before, last_write) = self.pace;
         if since.elapsed() >= PERIOD {
-            let (now, appended) = (Instant::now(), self.shared.meters.appended.get());
+            let now = Instant::now();
+            let appended = self.shared.meters.appended.get();
             self.is_quiet = ((appended - before) as f64) < QUIET_RATE * since.elapsed().as_secs_f64();
             self.pace = (now, appended, if appended > before { now } else { last_write });
         }
@@ -324,7 +325,8 @@ impl<'a> Compactor<'a> {
         let shared = self.shared;
         let room = shared.provider.disk_space();
         let view = shared.view();
-        let (now, then) = (view.trees[0].applied, self.durable.position);
+        let now = view.trees[0].applied;
+        let then = self.durable.position;
         let emptied = self.emptied_bytes();
         // A checkpoint lists every segment and writes every changed node, so it should be worth that.
         let segments = view.segments.len() as u64;
@@ -390,7 +392,9 @@ impl<'a> Compactor<'a> {
 
         let manifest = self.manifest(&shared.view(), trees[0].applied);
         let listed: SegmentSet = manifest.segments.iter().map(|listed| listed.id).collect();
-        trees.iter_mut().for_each(|tree| tree.stats.retain(|id| listed.contains(&id)));
+        for tree in &mut trees {
+            tree.stats.retain(|id| listed.contains(&id));
+        }
         // If saving fails, a restart may find either checkpoint, so the blocks of both are kept.
         let superseded = self.durable.pins.len();
         self.durable.pins.extend(trees.iter().map(|tree| tree.pin.clone()));

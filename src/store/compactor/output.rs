@@ -45,7 +45,9 @@ impl Output {
 
     /// The copy keeps its sequence number.
     pub fn append(&mut self, record: &Scanned, age: Age) -> Result<Address> {
-        let (segment, offset, start) = (&self.target.segment, self.end(), self.buffer.len());
+        let segment = &self.target.segment;
+        let offset = self.end();
+        let start = self.buffer.len();
         let address = Address { segment: segment.id, offset };
         self.buffer.extend_from_slice(record.bytes);
         record.header.readdress(&mut self.buffer[start..], segment.salt, offset);
@@ -60,7 +62,8 @@ impl Output {
         if self.buffer.is_empty() {
             return Ok(());
         }
-        let (segment, end) = (&self.target.segment, self.end());
+        let segment = &self.target.segment;
+        let end = self.end();
         // The space was set aside, so this is no mere full disk, and it is never tried again.
         self.target.write(&self.buffer, segment.length()).map_err(|error| Error::Stopped(error.to_string()))?;
         if self.stream != Stream::Hot {
@@ -69,7 +72,8 @@ impl Output {
         segment.set_length(end);
         self.buffer.clear();
         self.buffer.shrink_to(2 * WRITE_SIZE);
-        (self.is_synced, self.last_used) = (false, Instant::now());
+        self.is_synced = false;
+        self.last_used = Instant::now();
         Ok(())
     }
 

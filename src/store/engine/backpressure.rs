@@ -69,7 +69,8 @@ impl Engine {
         let keys = self.view.trees.iter().map(|tree| tree.keys).sum::<u64>() / 4;
         let keys =
             self.shared.options.table_keys.unwrap_or(keys.clamp(*TABLE_KEYS.start(), *TABLE_KEYS.end()) as usize);
-        let (start, end) = (self.backpressure.table_start.0, self.acknowledged);
+        let start = self.backpressure.table_start.0;
+        let end = self.acknowledged;
         let loads = [
             self.active.len() as f64 / keys as f64,
             self.active.memory() as f64 / budget.table() as f64,
@@ -136,8 +137,8 @@ impl Engine {
         let table = Arc::new(table);
         self.shared.enqueue_everywhere(|| Job::Table(table.clone()));
         self.frozen.push(table);
-        (self.backpressure.table_start, self.backpressure.is_flush_wanted) =
-            ((self.acknowledged, Instant::now()), false);
+        self.backpressure.table_start = (self.acknowledged, Instant::now());
+        self.backpressure.is_flush_wanted = false;
         self.backpressure.skipped.set(0);
         self.measure_tables();
     }

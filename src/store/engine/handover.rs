@@ -19,7 +19,9 @@ impl Engine {
     fn handover_identity(&self) -> Vec<u8> {
         let [inode, born] = self.shared.log.disk.identity(&self.shared.index_dir);
         let mut identity = Vec::new();
-        [self.shared.log.store_id, self.last.0, inode, born].into_iter().for_each(|field| identity.put_u64(field));
+        for field in [self.shared.log.store_id, self.last.0, inode, born] {
+            identity.put_u64(field);
+        }
         identity
     }
 
@@ -30,7 +32,9 @@ impl Engine {
 
     /// What the last run handed over, if anything. It must be called before the first write.
     pub fn take_over(&self) -> Result<Option<Vec<u8>>> {
-        let (disk, path, identity) = (&*self.shared.log.disk, self.handover_path(), self.handover_identity());
+        let disk = &*self.shared.log.disk;
+        let path = self.handover_path();
+        let identity = self.handover_identity();
         let state = codec::load(disk, &path, &MAGIC, |fields| fields.0.strip_prefix(&identity[..]).map(<[u8]>::to_vec));
         if !matches!(state, Ok(None)) {
             disk.remove(&path).and_then(|()| disk.sync_dir(&self.shared.index_dir)).context("delete", &path)?;

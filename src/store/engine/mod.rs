@@ -119,7 +119,9 @@ impl Engine {
         let shared = Arc::new(shared);
         shared.provider.measure(&shared);
         let frozen: Vec<_> = tables.into_iter().map(Arc::new).collect();
-        frozen.iter().for_each(|table| shared.enqueue_everywhere(|| Job::Table(table.clone())));
+        for table in &frozen {
+            shared.enqueue_everywhere(|| Job::Table(table.clone()));
+        }
         let pending = PendingBatch::new(tail, position.end.offset);
         let mut engine = Engine::assemble(shared, pending, position, dir, options, lock);
         engine.frozen = frozen;
@@ -219,7 +221,9 @@ impl Engine {
             self.regulate();
         }
         self.shared.note_segment_change();
-        self.shared.indexes.iter().for_each(|index| index.queue.wake());
+        for index in &self.shared.indexes {
+            index.queue.wake();
+        }
     }
 
     /// Has `bytes` of the caller's own memory count towards the budget.
@@ -244,7 +248,9 @@ impl Engine {
         let stamp = self.stamp.take();
         Checkpoint::discard(&*self.shared.log.disk, &self.shared.index_dir)?;
         self.reopen_after(|| Ok(()))?;
-        failure.iter().for_each(|failure| self.shared.stop_writing(failure));
+        if let Some(failure) = &failure {
+            self.shared.stop_writing(failure);
+        }
         self.stamp = stamp;
         Ok(())
     }
@@ -253,10 +259,13 @@ impl Engine {
     /// After an error it can no longer be used.
     pub fn reopen_after<T>(&mut self, work: impl FnOnce() -> std::io::Result<T>) -> Result<T> {
         let _ = self.close();
-        let (disk, waker) = (self.shared.log.disk.clone(), self.shared.waker());
+        let disk = self.shared.log.disk.clone();
+        let waker = self.shared.waker();
         let done = work().context("replace the store in", &self.dir)?;
         *self = Engine::start(disk, &self.dir, self.options.clone(), self.lock.clone())?;
-        waker.into_iter().for_each(|waker| self.set_waker(waker));
+        if let Some(waker) = waker {
+            self.set_waker(waker);
+        }
         Ok(done)
     }
 
@@ -266,9 +275,13 @@ impl Engine {
         assert!(!self.has_unacknowledged(), "a snapshot follows a flush");
         self.freeze();
         self.refresh();
-        let (shared, pending, options) = (self.shared.clone(), self.pending.empty_twin(), self.options.clone());
+        let shared = self.shared.clone();
+        let pending = self.pending.empty_twin();
+        let options = self.options.clone();
         let mut snapshot = Engine::assemble(shared, pending, self.acknowledged, &self.dir, options, self.lock.clone());
-        (snapshot.view, snapshot.frozen, snapshot.is_snapshot) = (self.view.clone(), self.frozen.clone(), true);
+        snapshot.view = self.view.clone();
+        snapshot.frozen = self.frozen.clone();
+        snapshot.is_snapshot = true;
         snapshot.snapshot_guard = Some(self.shared.register_snapshot(&self.view));
         snapshot
     }
@@ -322,7 +335,8 @@ impl Engine {
     fn refresh(&mut self) {
         let number = self.shared.view_number();
         if number != self.view_number && !self.is_snapshot {
-            (self.view, self.view_number) = (self.shared.view(), number);
+            self.view = self.shared.view();
+            self.view_number = number;
             self.answers.get_mut().clear();
             let applied = self.view.applied();
             let before = self.frozen.len();

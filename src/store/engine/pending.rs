@@ -448,7 +448,8 @@ impl PendingBatch {
     /// Ends `part` with a link and returns it. Its place is taken by an empty part in the next segment.
     fn link_to_next(&mut self, part: &mut Part, seq: Seq) -> Part {
         let target = self.placement.take_next();
-        let (salt, offset) = (part.target.segment.salt, part.end());
+        let salt = part.target.segment.salt;
+        let offset = part.end();
         record::encode_marker(Kind::Link, seq, target.segment.id.0.into(), salt, offset, &mut part.link);
         let range = part.range.end..part.range.end;
         std::mem::replace(part, Part { target, offset: FIRST_OFFSET, range, link: Vec::new() })

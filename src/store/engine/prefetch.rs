@@ -66,13 +66,16 @@ struct Lookup<'a> {
 impl Engine {
     /// Pulls what lookups of these keys will touch into the processor's cache, and their values if they say so.
     pub fn prefetch(&self, keys: &[(impl AsRef<[u8]>, bool)]) {
-        let (reader, answers) = (self.reader(Caching::Always), &mut *self.answers.borrow_mut());
+        let reader = self.reader(Caching::Always);
+        let answers = &mut *self.answers.borrow_mut();
         let mut lookups = SmallVec::<[Lookup; PROBES]>::new();
         let mut probes = SmallVec::<[Probe; PROBES]>::new();
         for group in keys.chunks(PROBES) {
             for (key, wants_value) in group {
                 let (key, hash) = (key.as_ref(), KeyHash::of(key.as_ref()));
-                reader.tables().for_each(|table| table.prefetch_slot(hash));
+                for table in reader.tables() {
+                    table.prefetch_slot(hash);
+                }
                 lookups.push(Lookup { key, hash, wants_value: *wants_value, is_probed: false });
             }
             for lookup in &mut lookups {

@@ -69,7 +69,8 @@ impl Engine {
     #[inline]
     pub fn get(&self, key: &[u8]) -> Result<Option<Entry>> {
         self.counts.lookups.update(|n| n + 1);
-        let (reader, hash) = (self.reader(Caching::Always), KeyHash::of(key));
+        let reader = self.reader(Caching::Always);
+        let hash = KeyHash::of(key);
         let recent = match self.known(key, hash) {
             Some(recent) => recent,
             None => {
@@ -84,7 +85,8 @@ impl Engine {
     /// The value of an entry of `key`. The key must not have been written since the entry was looked up.
     #[inline]
     pub fn value(&self, key: &[u8], entry: &Entry) -> Result<Cow<'_, [u8]>> {
-        let (address, size) = (entry.address, record::size(key.len(), entry));
+        let address = entry.address;
+        let size = record::size(key.len(), entry);
         if let Some(index) = address.as_staged() {
             return Ok(Cow::Borrowed(self.pending.value(index)));
         }
@@ -162,7 +164,8 @@ impl Engine {
         let want = |range, seen: usize, values| Want::Range { range, direction, count: seen.max(READ_AHEAD), values };
         let opened = self.reader(Caching::IfRoom).scan(range.clone(), direction);
         let mut scan = self.wanting(opened, || want(range.clone(), 0, false))?;
-        let (mut seen, wants_before) = (0, self.wants.borrow().len());
+        let mut seen = 0;
+        let wants_before = self.wants.borrow().len();
         let (result, values) = loop {
             match scan.next().map(|next| next.map(|(key, entry)| visit(key, entry))) {
                 Ok(Some(Ok(ControlFlow::Continue(())))) => seen += 1,
@@ -240,7 +243,8 @@ impl Engine {
     /// Some keys from `from` on whose deadline, as far as the index has heard, is `now` or earlier. They come in
     /// order, and none before the last is left out.
     pub fn due(&self, from: &[u8], now: Deadline, count: usize) -> Result<Vec<Vec<u8>>> {
-        let (mut due, access) = (Vec::new(), Access { wait: self.may_wait, caching: Caching::Always });
+        let mut due = Vec::new();
+        let access = Access { wait: self.may_wait, caching: Caching::Always };
         let found = self.view.trees.iter().try_for_each(|tree| tree.due(from, now, count, access, &mut due));
         self.wanting(found, || Want::Due { from: from.to_vec(), now, count })?;
         due.sort_unstable();
@@ -278,7 +282,8 @@ impl Engine {
     /// answer for `requester`, which with `keep` includes the records that are in use now.
     pub fn fetch(&mut self, requester: u64, keep: bool) {
         self.counts.fetches += 1;
-        let (wants, fetched) = (self.wants.take(), std::mem::take(&mut self.fetched));
+        let wants = self.wants.take();
+        let fetched = std::mem::take(&mut self.fetched);
         self.readers.fetch(&self.shared, &self.view, requester, wants, if keep { fetched } else { Fetched::default() });
     }
 

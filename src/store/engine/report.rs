@@ -48,11 +48,18 @@ impl Engine {
     }
 
     pub fn report(&self) -> Report {
-        let (shared, meters, counts) = (&*self.shared, &self.shared.meters, &self.counts);
-        let (stats, room) = (shared.file_stats(), shared.provider.disk_space());
-        let (mut live, mut cold, mut dead, mut tombstones) = (0, 0, 0, 0);
+        let shared = &*self.shared;
+        let meters = &self.shared.meters;
+        let counts = &self.counts;
+        let stats = shared.file_stats();
+        let room = shared.provider.disk_space();
+        let mut live = 0;
+        let mut cold = 0;
+        let mut dead = 0;
+        let mut tombstones = 0;
         for (&id, readable) in self.view.segments.iter() {
-            let (usage, length) = (stats.get(id), u64::from(readable.segment.length() - FIRST_OFFSET));
+            let usage = stats.get(id);
+            let length = u64::from(readable.segment.length() - FIRST_OFFSET);
             live += usage.live.max(0) as u64;
             dead += length.saturating_sub(usage.live.max(0) as u64);
             cold += if readable.mapping.is_none() { length } else { 0 };

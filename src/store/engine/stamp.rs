@@ -23,7 +23,8 @@ impl Engine {
         let stamp = self.stamp.get_or_insert_with(|| Stamp { key, value: Vec::new(), is_final, is_committed: false });
         if stamp.value != value {
             value.clone_into(&mut stamp.value);
-            (stamp.is_final, stamp.is_committed) = (is_final, false);
+            stamp.is_final = is_final;
+            stamp.is_committed = false;
         }
     }
 
@@ -41,7 +42,8 @@ impl Engine {
         let Some(stamp) = self.stamp.take() else { return Ok(()) };
         let earlier = self.set_purpose(purpose);
         let staged = self.put(stamp.key, &stamp.value, 0, Deadline::NEVER);
-        (self.stamp, self.purpose) = (Some(stamp), earlier);
+        self.stamp = Some(stamp);
+        self.purpose = earlier;
         staged
     }
 

@@ -63,7 +63,9 @@ impl Engine {
     }
 
     fn return_surplus(&mut self) {
-        self.pending.take_surplus().for_each(|unused| self.shared.provider.give_back(&self.shared, unused));
+        for unused in self.pending.take_surplus() {
+            self.shared.provider.give_back(&self.shared, unused);
+        }
     }
 
     #[inline]
@@ -201,7 +203,8 @@ impl Engine {
         }
         self.settle_stamp();
         self.last = self.last.next();
-        let (appender, last) = (&self.shared.appender, self.last);
+        let appender = &self.shared.appender;
+        let last = self.last;
         let sent =
             self.pending.commit(&mut self.active, self.acknowledged, last, self.shared.syncer.synced(), rolls_over);
         appender.submit(&self.shared, &sent.batch);
@@ -242,7 +245,9 @@ impl Engine {
                 (Outcome::Acknowledged, Some(sent)) => self.accept(sent),
                 (_, Some(sent)) => {
                     self.abandon();
-                    sent.records.iter().rev().for_each(|record| record.undo(&mut self.active));
+                    for record in sent.records.iter().rev() {
+                        record.undo(&mut self.active);
+                    }
                     self.last = self.acknowledged.seq;
                     progress = Progress::Lost;
                 }
@@ -255,7 +260,8 @@ impl Engine {
     }
 
     fn accept(&mut self, sent: InFlight) {
-        let (shared, end) = (&*self.shared, sent.batch.end);
+        let shared = &*self.shared;
+        let end = sent.batch.end;
         let mut accepted = 0;
         for record in &sent.records {
             let header = &record.header;

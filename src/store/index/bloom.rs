@@ -51,7 +51,9 @@ mod tests {
     fn holds_every_key_and_few_others() {
         let hash = |n: u32| KeyHash::of(&n.to_be_bytes());
         let bloom = Bloom::with_bytes(Bloom::bytes_for(50_000));
-        (0..50_000).for_each(|n| bloom.insert(hash(n)));
+        for n in 0..50_000 {
+            bloom.insert(hash(n));
+        }
         assert!((0..50_000).all(|n| bloom.may_contain(hash(n))));
         assert!((50_000..100_000).filter(|&n| bloom.may_contain(hash(n))).count() < 1000);
     }

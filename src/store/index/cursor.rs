@@ -45,7 +45,8 @@ impl Cursor {
             (Direction::Forward, Some(end)) => self.seek(&KeyRange { start: end, end: None }),
             (Direction::Backward, _) => self.seek(&KeyRange { start: Vec::new(), end: Some(range.start) }),
             (Direction::Forward, None) => {
-                (self.leaf, self.entry) = (None, None);
+                self.leaf = None;
+                self.entry = None;
                 Ok(())
             }
         }

@@ -108,7 +108,9 @@ impl<'a> Editor<'a> {
         let Some(pieces) = replacement else { return Ok(None) };
         self.release(child, node)?;
         if child.used.load(std::sync::atomic::Ordering::Relaxed) {
-            pieces.iter().for_each(|piece| piece.child.touch());
+            for piece in &pieces {
+                piece.child.touch();
+            }
         }
         Ok(Some(self.created(pieces)))
     }
@@ -138,7 +140,9 @@ impl<'a> Editor<'a> {
             Node::Inner(inner) => {
                 let shares = share_out(inner, changes);
                 let absent = shares.iter().map(|share| &inner.children[share.0]).filter(|c| c.node.get().is_none());
-                absent.filter_map(|child| child.block).skip(1).for_each(|block| self.index.file.read_ahead(block));
+                for block in absent.filter_map(|child| child.block).skip(1) {
+                    self.index.file.read_ahead(block);
+                }
                 let mut replaced = Vec::with_capacity(shares.len());
                 for (place, &(index, changes)) in shares.iter().enumerate() {
                     if let Some(Node::Leaf(next)) = shares.get(place + 1).and_then(|s| inner.children[s.0].node.get()) {
@@ -155,7 +159,8 @@ impl<'a> Editor<'a> {
     fn apply_to_leaf(&mut self, page: &Page, mut earliest: Deadline, changes: &[Change]) -> Replacement {
         let cells = page.cells();
         let mut steps = Vec::with_capacity(changes.len());
-        let (mut lost_earliest, mut keeps_prefix) = (false, true);
+        let mut lost_earliest = false;
+        let mut keeps_prefix = true;
         for change in changes {
             let found = cells.search(change.key);
             let old = found.ok().map(|index| entry_of(cells.get(index).1));
@@ -176,7 +181,8 @@ impl<'a> Editor<'a> {
             let leaf = (page.cells().len() > 0).then(|| Piece::first(Child::in_memory(Node::Leaf(page), earliest)));
             return Some(leaf.into_iter().collect());
         }
-        let (mut entries, mut copied) = (Entries::default(), 0);
+        let mut entries = Entries::default();
+        let mut copied = 0;
         for step in &steps {
             entries.extend(&cells, copied..step.index);
             copied = step.index + step.removed;
@@ -192,11 +198,17 @@ impl<'a> Editor<'a> {
     fn account(&mut self, change: &Change, old: Option<Entry>) -> bool {
         let effects = &mut self.effects;
         if change.expected.is_some_and(|expected| old.is_none_or(|old| old.address != expected)) {
-            change.entry.iter().for_each(|copy| effects.stats.note_death(copy.address.segment, change.seq));
+            if let Some(copy) = &change.entry {
+                effects.stats.note_death(copy.address.segment, change.seq);
+            }
             return false;
         }
-        old.iter().for_each(|old| effects.stats.remove(change.key.len(), old, change.seq));
-        change.entry.iter().for_each(|new| effects.stats.add(change.key.len(), new));
+        if let Some(old) = &old {
+            effects.stats.remove(change.key.len(), old, change.seq);
+        }
+        if let Some(new) = &change.entry {
+            effects.stats.add(change.key.len(), new);
+        }
         match (old, change.entry) {
             (None, Some(_)) => effects.added.push(KeyHash::of(change.key)),
             (Some(_), None) => effects.removed += 1,
@@ -220,7 +232,8 @@ impl<'a> Editor<'a> {
                 })
             }
             Node::Inner(inner) => {
-                let (first, last) = (inner.route(&range.start), inner.route_before(range.end.as_deref()));
+                let first = inner.route(&range.start);
+                let last = inner.route_before(range.end.as_deref());
                 let mut replaced = Vec::new();
                 for index in first..=last {
                     let child = &inner.children[index];
@@ -287,7 +300,9 @@ impl<'a> Editor<'a> {
         let mut merged = match (self.take(&left.child)?, self.take(&right.child)?) {
             (Node::Leaf(left), Node::Leaf(right)) => {
                 let mut entries = Entries::default();
-                [left, right].iter().map(Page::cells).for_each(|cells| entries.extend(&cells, 0..cells.len()));
+                for cells in [left, right].iter().map(Page::cells) {
+                    entries.extend(&cells, 0..cells.len());
+                }
                 entries.into_leaves(self.limit)
             }
             (Node::Inner(left), Node::Inner(second)) => {
@@ -307,7 +322,8 @@ impl<'a> Editor<'a> {
 /// Splits sorted changes among the children that they belong to.
 fn share_out<'c, 'k>(inner: &Inner, mut changes: &'c [Change<'k>]) -> Vec<(usize, &'c [Change<'k>])> {
     let pivots = inner.pivots.cells();
-    let (mut shares, mut pivot) = (Vec::new(), Vec::new());
+    let mut shares = Vec::new();
+    let mut pivot = Vec::new();
     while let Some(first) = changes.first() {
         let index = inner.route(first.key);
         let mut count = changes.len();

@@ -144,7 +144,9 @@ impl Node {
             Node::Inner(inner) => {
                 out.push(1);
                 out.put_u16(inner.children.len() as u16);
-                inner.children.iter().for_each(|child| child.encode(out));
+                for child in &inner.children {
+                    child.encode(out);
+                }
                 out.extend_from_slice(inner.pivots.bytes());
             }
         }

@@ -119,7 +119,8 @@ impl Page {
     /// A copy with some cells changed, made by copying the runs between them whole. `None` if it would pass `limit`.
     pub fn splice<P: AsRef<[u8]>>(&self, steps: &[Splice<P>], limit: usize, scratch: &mut Vec<u8>) -> Option<Page> {
         let old = self.cells();
-        let (mut count, mut size) = (old.len(), self.bytes().len());
+        let mut count = old.len();
+        let mut size = self.bytes().len();
         for step in steps {
             count -= step.removed;
             size -= old.span(step.index..step.index + step.removed).len() + step.removed * (CELL_OVERHEAD - 1);

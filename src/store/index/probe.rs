@@ -34,7 +34,9 @@ impl<'a> Probe<'a> {
             cells.prefetch_start(candidates.start);
         }
         for Probe { leaf, candidates, .. } in probes {
-            leaf.iter().for_each(|leaf| leaf.cells().prefetch(candidates.clone()));
+            for leaf in leaf.iter() {
+                leaf.cells().prefetch(candidates.clone());
+            }
         }
     }
 

@@ -71,14 +71,17 @@ fn check(tree: &Tree, model: &Model, random: &mut Rng) {
         }
         assert_eq!(cursor.current(), None);
     }
-    let (key, now, mut due) = (random_key(random), Deadline(random.u64(..200)), Vec::new());
+    let key = random_key(random);
+    let now = Deadline(random.u64(..200));
+    let mut due = Vec::new();
     assert_eq!(tree.get(&key, KeyHash::of(&key), ACCESS, || ()).unwrap(), model.get(&key).copied());
     tree.due(&key, now, 1 << 20, ACCESS, &mut due).unwrap();
     assert!(due.iter().eq(model.range(key..).filter(|(_, entry)| entry.deadline <= now).map(|(key, _)| key)));
 }
 
 fn apply_random_changes(writer: &mut TreeWriter, model: &mut Model, random: &mut Rng) {
-    let (count, deletes) = (1 << random.u32(..9), random.f64());
+    let count = 1 << random.u32(..9);
+    let deletes = random.f64();
     let keys: BTreeMap<_, _> = (0..count).map(|_| (random_key(random), ())).collect();
     let mut changes = Vec::new();
     for key in keys.keys() {
@@ -97,9 +100,13 @@ fn apply_random_changes(writer: &mut TreeWriter, model: &mut Model, random: &mut
 
 fn run(seed: u64) {
     let mut random = Rng::with_seed(seed);
-    let (disk, block_size, cache) = (SimDisk::default(), [128, 256, 1024][random.usize(..3)], 1 << random.u32(10..18));
-    let (mut writer, mut model) = (new_writer(&disk, block_size, cache), Model::new());
-    let (mut old_versions, mut checkpoint) = (VecDeque::new(), None);
+    let disk = SimDisk::default();
+    let block_size = [128, 256, 1024][random.usize(..3)];
+    let cache = 1 << random.u32(10..18);
+    let mut writer = new_writer(&disk, block_size, cache);
+    let mut model = Model::new();
+    let mut old_versions = VecDeque::new();
+    let mut checkpoint = None;
     for _ in 0..150 {
         match random.u32(..20) {
             0 => {
@@ -109,7 +116,8 @@ fn run(seed: u64) {
                 model.retain(|key, _| !key.starts_with(&prefix));
             }
             1 | 2 => {
-                let (image, mut bytes) = (writer.flush().unwrap(), Vec::new());
+                let image = writer.flush().unwrap();
+                let mut bytes = Vec::new();
                 image.encode(&mut bytes);
                 checkpoint = Some((bytes, model.clone(), image.pin));
             }
@@ -119,7 +127,9 @@ fn run(seed: u64) {
                 let index = IndexSegment::new(BlockFile::open(&disk, "tree".into(), 1, block_size).unwrap(), cache);
                 let image = TreeImage::decode(&mut Fields(&bytes), Position::default()).unwrap();
                 let (restored, pin) = TreeWriter::restore(Arc::new(index), image).unwrap();
-                (writer, model, checkpoint) = (restored, saved.clone(), Some((bytes, saved, pin)));
+                writer = restored;
+                model = saved.clone();
+                checkpoint = Some((bytes, saved, pin));
             }
             4 => _ = writer.sweep(random.usize(..20)).unwrap(),
             5 => _ = writer.shrink(random.usize(..50)).unwrap(),
@@ -172,8 +182,8 @@ fn stores_a_common_prefix_once_and_keeps_pivots_short() {
 
 #[test]
 fn long_keys_in_falling_order_keep_the_tree_shallow() {
-    let (mut writer, entry) =
-        (new_writer(&SimDisk::default(), 4096, 1 << 30), Some(random_entry(&mut Rng::with_seed(1))));
+    let mut writer = new_writer(&SimDisk::default(), 4096, 1 << 30);
+    let entry = Some(random_entry(&mut Rng::with_seed(1)));
     for n in (0..500u32).rev() {
         let key = [&[b'p'; 5000][..], &n.to_be_bytes()].concat();
         writer.apply(&[Change { key: &key, entry, expected: None, seq: Seq(1) }]).unwrap();
@@ -191,7 +201,8 @@ fn gives_the_end_of_a_mostly_free_file_back() {
         .apply(&keys.iter().map(|key| Change { key, entry, expected: None, seq: Seq(1) }).collect::<Vec<_>>())
         .unwrap();
     writer.flush().unwrap();
-    let (full, early) = (disk.used(), keys[..29_000].iter());
+    let full = disk.used();
+    let early = keys[..29_000].iter();
     writer
         .apply(&early.map(|key| Change { key, entry: None, expected: None, seq: Seq(2) }).collect::<Vec<_>>())
         .unwrap();

@@ -133,7 +133,8 @@ impl IndexSegment {
             if is_bad_sector { self.file.damaged(block.index.get()) } else { error }
         })?;
         self.loads.fetch_add(1, Relaxed);
-        let (resident, limit) = (self.resident.load(Relaxed), self.limit.load(Relaxed));
+        let resident = self.resident.load(Relaxed);
+        let limit = self.limit.load(Relaxed);
         let keep = match access.caching {
             _ if matches!(node, Node::Inner(_)) && access.caching != Caching::Never => true,
             Caching::Always => resident < limit + limit / 16,
@@ -237,7 +238,8 @@ impl Tree {
         match &*self.index.load(child, access)? {
             Node::Leaf(page) => Ok((page.cells().within(range).len() as u64, page.cells().len() as u64)),
             Node::Inner(inner) => {
-                let (first, last) = (inner.route(&range.start), inner.route_before(range.end.as_deref()));
+                let first = inner.route(&range.start);
+                let last = inner.route_before(range.end.as_deref());
                 let (mut inside, mut typical) = self.estimate_under(&inner.children[first], range, access)?;
                 if last > first {
                     let (more, other) = self.estimate_under(&inner.children[last], range, access)?;

@@ -170,12 +170,15 @@ impl<'a> IndexUpdater<'a> {
         for (prefix, seq) in table.prefixes.iter() {
             self.writer.delete_prefix(prefix, seq)?;
         }
-        let (number, trees) = (self.number, self.shared.indexes.len());
-        let (sorted, index) = (table.sorted(), self.writer.index.clone());
+        let number = self.number;
+        let trees = self.shared.indexes.len();
+        let sorted = table.sorted();
+        let index = self.writer.index.clone();
         let mut ahead = sorted.iter().skip(PREFETCH_DISTANCE);
         let ids = sorted.iter().inspect(|_| ahead.next().into_iter().for_each(|&id| table.prefetch(id)));
         let changes = ids.filter(|&&id| route(table.key(id), trees) == number).map(|&id| {
-            let (entry, Recent { seq, entry: written }) = (table.visible_entry(id), table.recent(id));
+            let entry = table.visible_entry(id);
+            let Recent { seq, entry: written } = table.recent(id);
             if let (None, Some(hidden)) = (entry, written) {
                 index.stats.lock().note_death(hidden.address.segment, seq);
             }
@@ -220,7 +223,8 @@ impl<'a> IndexUpdater<'a> {
     /// With the disk full the nodes stay in memory, and eviction is tried again later.
     fn evict(&mut self) -> Result<bool> {
         // Near the hard limit the nodes make way, whatever it is that has taken the memory.
-        let (share, excess) = (self.shared.tunables.budget().index_nodes(), self.shared.meters.excess_memory.get());
+        let share = self.shared.tunables.budget().index_nodes();
+        let excess = self.shared.meters.excess_memory.get();
         let limit = (share - excess.min(share / 2)) / self.shared.indexes.len() as u64;
         let index = &self.writer.index;
         index.limit.store(limit as usize, Relaxed);

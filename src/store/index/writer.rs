@@ -161,7 +161,9 @@ impl TreeWriter {
         }
         index.written.store(self.allocator.in_use() * index.file.block_size() as u64, Relaxed);
         for filter in self.filter.iter_mut().chain(self.next_filter.as_mut().map(|next| &mut next.0)) {
-            effects.added.iter().for_each(|&hash| filter.bloom.insert(hash));
+            for &hash in &effects.added {
+                filter.bloom.insert(hash);
+            }
             filter.inserted += effects.added.len() as u64;
         }
     }
@@ -176,7 +178,8 @@ impl TreeWriter {
         // The first lap may only clear marks, and it may start near the end.
         for _ in 0..3 {
             let Some(goal) = index.resident.load(Relaxed).checked_sub(limit - limit / 32) else { break };
-            let (root, hand) = (&self.root, &mut self.clock_hand);
+            let root = &self.root;
+            let hand = &mut self.clock_hand;
             root.touch();
             let freed;
             (self.root, freed) = Persister::run(&index, &mut self.allocator, |persister| {
@@ -206,7 +209,8 @@ impl TreeWriter {
     pub fn renew_filter(&mut self, max_bytes: u64, keys: usize) -> Result<bool> {
         let wanted = Bloom::bytes_for(2 * self.keys + 4096).min(max_bytes);
         let is_due = |filter: &Filter| {
-            let (size, is_full) = (filter.bloom.memory(), Bloom::bytes_for(filter.inserted) > filter.bloom.memory());
+            let size = filter.bloom.memory();
+            let is_full = Bloom::bytes_for(filter.inserted) > filter.bloom.memory();
             is_full && (wanted > size + size / 4 || filter.inserted > self.keys + self.keys / 2 + 4096)
                 || size > 4 * wanted.max(8)
                 || size > max_bytes.max(8)
@@ -225,7 +229,9 @@ impl TreeWriter {
             hashes.push(KeyHash::of(key));
             cursor.advance()?;
         }
-        hashes.iter().for_each(|&hash| next.bloom.insert(hash));
+        for &hash in &hashes {
+            next.bloom.insert(hash);
+        }
         next.inserted += hashes.len() as u64;
         match cursor.current() {
             Some((key, _)) => self.next_filter = Some((next, key.to_vec())),
@@ -236,7 +242,8 @@ impl TreeWriter {
 
     /// Writes every node. The image is durable once the file is synced.
     pub fn flush(&mut self) -> Result<TreeImage> {
-        let (root, garbage) = (&self.root, &self.garbage);
+        let root = &self.root;
+        let garbage = &self.garbage;
         (self.root, self.garbage) = Persister::run(&self.index, &mut self.allocator, |persister| {
             let root = persister.flush(root)?;
             let flush = |garbage: &Garbage| Ok(Garbage { child: persister.flush(&garbage.child)?, ..*garbage });

@@ -49,11 +49,13 @@ impl Extent {
 
 impl Plan {
     pub fn make(disk: Arc<dyn Disk>, dir: &Path, findings: &mut Findings) -> Result<Plan> {
-        let (path, index_dir) = (dir.join("log"), dir.join("index"));
+        let path = dir.join("log");
+        let index_dir = dir.join("index");
         let files = LogDir::list(&*disk, &path)?;
         let (manifest, checkpoint) = load_state(&*disk, &path, &index_dir, !files.is_empty(), findings)?;
         let store_id = manifest.as_ref().map_or_else(|| commonest_store(&*disk, &path, &files), |found| found.store_id);
-        let (log, position) = (LogDir::new(disk, path, store_id, OPEN_FILES), manifest.as_ref().map(|m| m.position));
+        let log = LogDir::new(disk, path, store_id, OPEN_FILES);
+        let position = manifest.as_ref().map(|m| m.position);
         let mut plan = Plan { log, index_dir, extents: Vec::new(), position, checkpoint, has_holes: false };
         match manifest {
             // Making the store was never finished, and nothing was written to it.

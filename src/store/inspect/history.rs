@@ -99,7 +99,9 @@ impl<'a> Judge<'a> {
         }
         if self.current.as_ref().is_none_or(|current| current.0 != key) {
             self.advance_to(Some(key), visit)?;
-            self.prefixes.iter_mut().for_each(|prefixes| prefixes.advance_to(key));
+            for prefixes in &mut self.prefixes {
+                prefixes.advance_to(key);
+            }
             let tree = route(key, self.walks.len().max(1));
             let indexed = self.walks.get_mut(tree).map_or(Indexed::Unknown, |walk| walk.take(key));
             self.current = Some((key.to_vec(), indexed, History::default()));
@@ -108,14 +110,17 @@ impl<'a> Judge<'a> {
             return Ok(());
         };
         if header.kind == Kind::DeletePrefix {
-            self.prefixes[usize::from(is_later)..].iter_mut().for_each(|prefixes| prefixes.insert(key, header.seq));
+            for prefixes in &mut self.prefixes[usize::from(is_later)..] {
+                prefixes.insert(key, header.seq);
+            }
             return Ok(());
         }
         history.now.note(&header, address);
         if !is_later {
             history.at_checkpoint.note(&header, address);
         }
-        let (entry, is_put) = (header.entry(address), header.kind == Kind::Put);
+        let entry = header.entry(address);
+        let is_put = header.kind == Kind::Put;
         if is_put && *indexed == Indexed::At(entry) {
             history.indexed = Some(header.seq);
         }
@@ -144,7 +149,8 @@ impl<'a> Judge<'a> {
             latest.deleted = latest.deleted.max(prefixes.deleted_at(key));
         }
         let has_changed_since = now.deleted.max(now.put.map_or(Seq(0), |put| put.0)) > self.checkpointed;
-        let (expected, mut unreadable) = (at_checkpoint.live().map(|put| put.0), None);
+        let expected = at_checkpoint.live().map(|put| put.0);
+        let mut unreadable = None;
         match (indexed, indexed_put) {
             (Indexed::Unknown, _) => {}
             (Indexed::Absent, _) | (_, Some(_)) if indexed_put == expected => {}
@@ -178,12 +184,14 @@ impl<'a> Judge<'a> {
     }
 
     fn check_totals(&mut self) {
-        let (mut stored, mut live) = (FileStats::default(), FileStats::default());
+        let mut stored = FileStats::default();
+        let mut live = FileStats::default();
         for walk in &self.walks {
             stored.merge(&walk.image.stats);
             live.merge(&walk.live);
             if walk.keys != walk.image.keys {
-                let (said, found) = (walk.image.keys, walk.keys);
+                let said = walk.image.keys;
+                let found = walk.keys;
                 self.findings.note_index_fault(format_args!("a tree is said to have {said} keys, but has {found}"));
             }
         }

@@ -46,7 +46,8 @@ struct Pass<'a> {
 
 impl Pass<'_> {
     fn read(&mut self, extent: &Extent, progress: &dyn Fn(u64)) -> Result<()> {
-        let (log, segment) = (&self.plan.log, &extent.segment);
+        let log = &self.plan.log;
+        let segment = &extent.segment;
         let file = log.disk.open(&segment.path).context("open", &segment.path)?;
         if let (Err(error), FIRST_OFFSET, Role::Listed) = (log.open_checked(segment), extent.from, extent.role) {
             self.findings.log_damage.push(error.to_string());
@@ -58,7 +59,8 @@ impl Pass<'_> {
             records.iter().try_for_each(|record| self.accept(record, extent))?;
             // Past the last record of a file whose length is not known lies what was never written.
             if records.is_empty() && (scanner.skip_damage()? || extent.role != Role::Unknown) {
-                let (error, len) = (Error::damaged(&segment.path, start, BROKEN_HEAD), scanner.offset() - start);
+                let error = Error::damaged(&segment.path, start, BROKEN_HEAD);
+                let len = scanner.offset() - start;
                 self.findings.log_damage.push(format!("{error}, and {len} bytes cannot be read"));
                 self.contents.has_holes |= extent.role == Role::Listed;
                 self.findings.has_unnamed_losses |= extent.role != Role::Listed;
@@ -70,7 +72,8 @@ impl Pass<'_> {
     }
 
     fn accept(&mut self, record: &Scanned, extent: &Extent) -> Result<()> {
-        let (header, address) = (record.header, record.address);
+        let header = record.header;
+        let address = record.address;
         if extent.role == Role::Unknown && self.plan.position.is_some_and(|listed| header.seq <= listed.seq) {
             return Ok(());
         }
@@ -81,7 +84,8 @@ impl Pass<'_> {
                 .push(Error::damaged(&extent.segment.path, address.offset, BROKEN_VALUE).to_string());
             self.contents.broken_values.insert(address);
         }
-        let (listed, is_listed) = (&mut self.contents.listed, extent.role == Role::Listed);
+        let listed = &mut self.contents.listed;
+        let is_listed = extent.role == Role::Listed;
         match header.kind {
             Kind::Commit | Kind::Link => {
                 let ends_batch = header.kind == Kind::Commit;
@@ -105,7 +109,8 @@ impl<'a> Values<'a> {
 
     /// `entry` must be one that a verdict has kept.
     pub fn get(&self, key: &[u8], entry: &Entry) -> Result<Vec<u8>> {
-        let (segment, offset) = (self.segments[&entry.address.segment], entry.address.offset);
+        let segment = self.segments[&entry.address.segment];
+        let offset = entry.address.offset;
         let mut record = vec![0; record::size(key.len(), entry)];
         self.log.file(segment)?.read_at(&mut record, offset.into()).context("read", &segment.path)?;
         let header = record::verify(&record, key, segment.salt, offset);

@@ -104,10 +104,12 @@ impl Walk {
     }
 
     fn read(&mut self, child: &Child, range: &KeyRange) -> Result<Node> {
-        let (block, in_use) = (child.block.expect("a stored node has a block"), &mut self.image.blocks);
+        let block = child.block.expect("a stored node has a block");
+        let in_use = &mut self.image.blocks;
         // A block's bit is cleared when it is met, so one that two nodes share is noticed too.
         let mut claim = |block: u32| {
-            let (word, bit) = (in_use.get_mut(block as usize / 64), 1 << (block % 64));
+            let word = in_use.get_mut(block as usize / 64);
+            let bit = 1 << (block % 64);
             word.is_some_and(|word| std::mem::replace(word, *word & !bit) & bit != 0)
         };
         self.file.read(block, true, |bytes, continuations| {

@@ -89,7 +89,8 @@ impl LogAppender {
     pub fn run(&self, shared: &Shared) {
         loop {
             while let Some(batch) = self.queue.pop() {
-                let (last, written) = (batch.end.seq, self.append(shared, &batch));
+                let last = batch.end.seq;
+                let written = self.append(shared, &batch);
                 // The writer takes the buffer back once it sees the answer.
                 drop(batch);
                 self.answer(shared, last, written);

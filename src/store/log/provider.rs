@@ -232,7 +232,9 @@ impl Provider {
     pub fn retire(&self, shared: &Shared, ids: &[SegmentId]) {
         let mut retired = Vec::new();
         shared.publish_segments(|segments| retired.extend(ids.iter().filter_map(|&id| segments.remove(id))));
-        retired.iter().flat_map(|old| &old.mapping).for_each(|mapping| mapping.unlock());
+        for mapping in retired.iter().flat_map(|old| &old.mapping) {
+            mapping.unlock();
+        }
         let describe = |Readable { segment, mapping }| {
             let size = segment.capacity().into();
             self.retired_bytes.add(size);

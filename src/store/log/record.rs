@@ -94,8 +94,11 @@ impl Header {
     #[inline]
     pub fn parse(bytes: &[u8]) -> Option<Header> {
         let mut fields = Fields(bytes.get(8..)?);
-        let (seq, value_len, key_len) = (Seq(fields.u64()?), fields.u32()?, fields.u16()?);
-        let (flags, tag) = (fields.u8()?, fields.u8()?);
+        let seq = Seq(fields.u64()?);
+        let value_len = fields.u32()?;
+        let key_len = fields.u16()?;
+        let flags = fields.u8()?;
+        let tag = fields.u8()?;
         let kinds = [Kind::Put, Kind::Delete, Kind::DeletePrefix, Kind::Commit, Kind::Link];
         let kind = *kinds.get(usize::from(flags & KIND_BITS).checked_sub(1)?)?;
         let deadline = match flags & !KIND_BITS {

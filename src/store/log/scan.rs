@@ -46,7 +46,8 @@ impl Scanner {
     /// It does not look at the file's header.
     pub fn over(file: Arc<dyn File>, segment: &Arc<Segment>, from: u32, end: u32) -> Scanner {
         file.advise(Advice::Sequential, 0, 0);
-        let (offset, end) = (from as usize, end as usize);
+        let offset = from as usize;
+        let end = end as usize;
         Scanner {
             segment: segment.clone(),
             file,
@@ -160,7 +161,8 @@ impl Scanner {
         const { assert!(READ_SIZE > MAX_HEAD_LEN) };
         self.buffer.drain(..self.offset - self.buffered_from);
         self.buffered_from = self.offset;
-        let (have, want) = (self.buffer.len(), len.min(self.end.saturating_sub(self.offset)));
+        let have = self.buffer.len();
+        let want = len.min(self.end.saturating_sub(self.offset));
         if have < want {
             self.buffer.resize(want, 0);
             let offset = (self.offset + have) as u64;

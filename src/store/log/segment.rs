@@ -187,7 +187,9 @@ impl LogDir {
             file.allocate(capacity.into()).context("allocate", path)?;
             let mut payload = Vec::new();
             payload.put_u64(self.store_id);
-            [id.0, capacity].into_iter().for_each(|field| payload.put_u32(field));
+            for field in [id.0, capacity] {
+                payload.put_u32(field);
+            }
             file.write_at(&codec::wrap(&MAGIC, &payload), 0).context("write", path)?;
             file.sync().context("sync", path)?;
             self.disk.sync_dir(&self.path).context("sync", &self.path)?;

@@ -213,7 +213,9 @@ fn read(shared: &Shared, request: &Request, want: Want) -> Result<()> {
                 records.extend(values.then_some((key.len(), entry)));
             }
             // Asking for all of them first lets the disk work on them together.
-            records.iter().for_each(|(key_len, entry)| reader.read_ahead(entry.address, record::size(*key_len, entry)));
+            for (key_len, entry) in &records {
+                reader.read_ahead(entry.address, record::size(*key_len, entry));
+            }
             records.into_iter().try_for_each(|(key_len, entry)| read_record(key_len, entry))
         }
         Want::Sample(sample) => sample.visit(&request.view.trees, access, &mut |_, _| ()),

@@ -159,7 +159,9 @@ impl Heat {
         let is_crowded = marks.count > marks.buckets.len() * WAYS / 2 || marks.bytes > shared.tunables.budget().0;
         if is_crowded || marks.count > 0 && marks.cleared.elapsed() > clearing_period {
             marks.buckets.fill([0; WAYS]);
-            (marks.count, marks.bytes, marks.cleared) = (0, 0, Instant::now());
+            marks.count = 0;
+            marks.bytes = 0;
+            marks.cleared = Instant::now();
         }
         if std::mem::take(&mut self.has_repeat) && self.window.is_none() {
             // A segment that was filled or pinned during the window would seem little read, and promotions would then
@@ -178,13 +180,15 @@ impl Marks {
         let identity = u64::from(read.address.segment.0) << 32 | u64::from(read.address.offset);
         let hash = xxhash_rust::xxh3::xxh3_64(&identity.to_le_bytes());
         let index = ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize;
-        let (bucket, fingerprint) = (&mut self.buckets[index], (hash as u16).max(1));
-        let (marked, free) =
-            (bucket.iter().position(|&mark| mark == fingerprint), bucket.iter().position(|&mark| mark == 0));
+        let bucket = &mut self.buckets[index];
+        let fingerprint = (hash as u16).max(1);
+        let marked = bucket.iter().position(|&mark| mark == fingerprint);
+        let free = bucket.iter().position(|&mark| mark == 0);
         match (marked, free) {
             (Some(way), _) if leaving => {
-                (bucket[way], self.count, self.bytes) =
-                    (0, self.count - 1, self.bytes.saturating_sub(read.size.into()));
+                bucket[way] = 0;
+                self.count = self.count - 1;
+                self.bytes = self.bytes.saturating_sub(read.size.into());
             }
             (Some(_), _) => {}
             (None, Some(way)) => {
@@ -204,7 +208,8 @@ impl Window {
 
     /// Sampled reads per marked byte, at the low end of what chance allows.
     fn density(&self) -> f64 {
-        let (repeats, samples) = (self.repeats as f64, self.samples as f64);
+        let repeats = self.repeats as f64;
+        let samples = self.samples as f64;
         let is_scan = repeats < samples * MIN_REPEAT_SHARE;
         if is_scan { 0.0 } else { (repeats - 3.0 * repeats.sqrt()).max(0.0) * samples / self.exposure.max(1.0) }
     }
@@ -225,7 +230,9 @@ fn make_room(shared: &Shared, view: &View, density: f64) -> u64 {
     };
     let (weak, strong): (Vec<&_>, Vec<&_>) = pinned.into_iter().partition(|segment| is_weak(segment));
     if weak.last().zip(strong.first()).is_some_and(|(weak, strong)| strong.age() <= weak.age()) {
-        strong.iter().for_each(|segment| segment.set_age(shared.next_age()));
+        for segment in &strong {
+            segment.set_age(shared.next_age());
+        }
         shared.note_segment_change();
     }
     // A new hot segment takes its whole size at once, so less than that is of no use.

@@ -50,7 +50,8 @@ pub struct Tiers {
 
 /// The memory that the store holds apart from pinned segments.
 pub fn other_memory(shared: &Shared) -> u64 {
-    let (meters, budget) = (&shared.meters, shared.tunables.budget());
+    let meters = &shared.meters;
+    let budget = shared.tunables.budget();
     let nodes = shared.index_total(|index| index.resident.load(Relaxed) as u64);
     nodes + meters.caller_memory.get() + meters.table_memory.get() + meters.filter_memory.get() + budget.read_marks()
 }
@@ -58,9 +59,11 @@ pub fn other_memory(shared: &Shared) -> u64 {
 impl Tiers {
     pub fn run(shared: &Shared) {
         let mut tiers = Tiers { hard_limit: budget::hard_limit(), ..Tiers::default() };
-        let (mut last, mut has_changed) = (MemoryLimits::default(), true);
+        let mut last = MemoryLimits::default();
+        let mut has_changed = true;
         while !shared.is_closing() {
-            let (room, step) = (tiers.measure(shared), u64::from(shared.provider.disk_space().segment) / 8);
+            let room = tiers.measure(shared);
+            let step = u64::from(shared.provider.disk_space().segment) / 8;
             if has_changed
                 || room.pinned.abs_diff(tiers.room.pinned).max(room.locked.abs_diff(tiers.room.locked)) >= step
             {
@@ -73,7 +76,8 @@ impl Tiers {
     }
 
     fn measure(&self, shared: &Shared) -> MemoryLimits {
-        let (budget, limit) = (shared.tunables.budget(), self.hard_limit.unwrap_or(u64::MAX));
+        let budget = shared.tunables.budget();
+        let limit = self.hard_limit.unwrap_or(u64::MAX);
         let unused = limit.saturating_sub(budget::allocated().unwrap_or(0));
         shared.meters.excess_memory.set((limit / 4).saturating_sub(unused));
         let pinned =
@@ -83,14 +87,17 @@ impl Tiers {
 
     fn adjust(&mut self, shared: &Shared, room: MemoryLimits) {
         self.room = room;
-        let (view, size) = (shared.view(), u64::from(shared.provider.disk_space().segment));
+        let view = shared.view();
+        let size = u64::from(shared.provider.disk_space().segment);
         let wanted = |readable: &&Readable| room.pinned >= ROOMY * size || !readable.segment.is_empty();
         let mut ranked: Vec<_> = view.segments.values().filter(wanted).collect();
         ranked.sort_by_cached_key(|Readable { segment, .. }| Reverse((segment.age(), !segment.is_empty(), segment.id)));
 
         // Each segment that is to be pinned, and whether it is to be locked.
-        let (mut chosen, mut absent) = (BySegment::default(), Vec::new());
-        let (mut total, mut reading) = (0, 0);
+        let mut chosen = BySegment::default();
+        let mut absent = Vec::new();
+        let mut total = 0;
+        let mut reading = 0;
         for Readable { segment, mapping } in ranked.into_iter().take(MAX_MAPPINGS) {
             // The margin stops the segment at a boundary from coming and going as the room wavers.
             let bytes = u64::from(segment.capacity());
@@ -110,12 +117,14 @@ impl Tiers {
 
         let mapped = || view.segments.iter().filter_map(|(id, readable)| Some((id, readable.mapping.as_ref()?)));
         let should_lock = |id: &SegmentId| chosen.get(id) == Some(&true);
-        mapped()
-            .filter(|(id, _)| !should_lock(id) && self.locked.contains_key(id))
-            .for_each(|(_, mapping)| mapping.unlock());
+        for (_, mapping) in mapped().filter(|(id, _)| !should_lock(id) && self.locked.contains_key(id)) {
+            mapping.unlock();
+        }
         self.locked.retain(|id, _| should_lock(id));
         self.unmappable.retain(|id| view.segments.contains_key(id));
-        mapped().filter(|(id, _)| should_lock(id)).for_each(|(&id, mapping)| self.lock(id, mapping));
+        for (&id, mapping) in mapped().filter(|(id, _)| should_lock(id)) {
+            self.lock(id, mapping);
+        }
         let bytes = |id: &SegmentId| view.segments.get(id).map_or(0, |readable| u64::from(readable.segment.capacity()));
         shared
             .meters

@@ -74,7 +74,8 @@ struct Site<'a> {
 
 /// The caller must hold the directory's lock.
 pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Recovered> {
-    let (log_path, index_dir) = (dir.join("log"), dir.join("index"));
+    let log_path = dir.join("log");
+    let index_dir = dir.join("index");
     let mut recovery = Recovery::default();
     disk::ensure_dir(&*disk, &log_path)?;
     disk::ensure_dir(&*disk, &index_dir)?;

@@ -24,7 +24,8 @@ use crate::store::types::{Address, Entry, Seq};
 const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
 
 pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> Result<(Vec<TreeWriter>, Durable)> {
-    let (disk, options) = (&*site.log.disk, site.options);
+    let disk = &*site.log.disk;
+    let options = site.options;
     Checkpoint::discard(disk, site.index_dir)?;
     for (name, _) in disk.list(site.index_dir).context("list", site.index_dir)? {
         if name.ends_with(".tree") {
@@ -116,7 +117,9 @@ impl Loader {
         if self.newest.as_ref().map(rank) < loser.as_ref().map(rank) {
             std::mem::swap(&mut self.newest, &mut loser);
         }
-        loser.iter().for_each(|loser| self.bury(loser));
+        if let Some(loser) = &loser {
+            self.bury(loser);
+        }
         Ok(())
     }
 
@@ -132,7 +135,11 @@ impl Loader {
                 self.survivors.push((self.key.clone(), header.entry(address)));
                 self.buffered += self.key.len() + 128;
             }
-            dead => dead.iter().for_each(|dead| self.bury(dead)),
+            dead => {
+                if let Some(dead) = &dead {
+                    self.bury(dead);
+                }
+            }
         }
         if self.buffered >= self.buffer_limit { self.load() } else { Ok(()) }
     }

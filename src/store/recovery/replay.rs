@@ -15,9 +15,12 @@ use crate::store::types::{Address, Position};
 /// Returns the tables, the oldest first, and the number of records in them.
 pub(super) fn replay(site: &Site, tail: &Tail) -> Result<(Vec<Table>, u64)> {
     // Growing a table step by step would take as long as filling it.
-    let (seqs, bytes) = (tail.end.seq.0.saturating_sub(tail.start.seq.0), tail.end.logged - tail.start.logged);
+    let seqs = tail.end.seq.0.saturating_sub(tail.start.seq.0);
+    let bytes = tail.end.logged - tail.start.logged;
     let keys = seqs.min(bytes / HEADER_LEN as u64).min(site.budget.table() / BYTES_PER_KEY as u64);
-    let (tables, table, logged) = (Vec::new(), Table::with_capacity(keys as usize), tail.start.logged);
+    let tables = Vec::new();
+    let table = Table::with_capacity(keys as usize);
+    let logged = tail.start.logged;
     let mut replay = Replay { tail, table_limit: site.budget.table(), tables, table, logged, count: 0, sealed: 0 };
     for (place, segment) in tail.chain.iter().enumerate() {
         let from = if place == 0 { tail.start.end.offset } else { FIRST_OFFSET };
@@ -25,9 +28,15 @@ pub(super) fn replay(site: &Site, tail: &Tail) -> Result<(Vec<Table>, u64)> {
         while let Some(records) = Some(scanner.next_records()?).filter(|records| !records.is_empty()) {
             for group in records.chunks(PROBES) {
                 let hashes = || group.iter().map(|record| KeyHash::of(record.key()));
-                hashes().for_each(|hash| replay.table.prefetch_slot(hash));
-                hashes().for_each(|hash| _ = replay.table.prefetch_item(hash));
-                group.iter().for_each(|record| replay.accept(record, place));
+                for hash in hashes() {
+                    replay.table.prefetch_slot(hash);
+                }
+                for hash in hashes() {
+                    replay.table.prefetch_item(hash);
+                }
+                for record in group {
+                    replay.accept(record, place);
+                }
             }
         }
         scanner.expect_end()?;
@@ -52,7 +61,10 @@ struct Replay<'a> {
 impl Replay<'_> {
     /// `place` is that of the record's segment in the chain.
     fn accept(&mut self, record: &Scanned, place: usize) {
-        let (header, key, size, table) = (record.header, record.key(), record.bytes.len(), &mut self.table);
+        let header = record.header;
+        let key = record.key();
+        let size = record.bytes.len();
+        let table = &mut self.table;
         self.logged += size as u64;
         match header.kind {
             Kind::Put | Kind::Delete => {
@@ -64,7 +76,9 @@ impl Replay<'_> {
             Kind::Commit => {
                 let end = Address { offset: record.address.offset + size as u32, ..record.address };
                 table.end = Position { seq: header.seq, end, logged: self.logged };
-                self.tail.chain[self.sealed..place].iter().for_each(|earlier| earlier.seal(header.seq));
+                for earlier in &self.tail.chain[self.sealed..place] {
+                    earlier.seal(header.seq);
+                }
                 self.sealed = place;
                 if table.memory() as u64 >= self.table_limit {
                     self.tables.push(std::mem::replace(table, Table::with_capacity(0)));

@@ -60,7 +60,8 @@ impl Sorter {
 
     fn spill(&mut self) -> Result<()> {
         let start = self.runs.last().map_or(0, |run| run.end);
-        let (mut end, mut out) = (start, Vec::new());
+        let mut end = start;
+        let mut out = Vec::new();
         let bytes = |from: u32, to: u32| &self.buffer[from as usize..to as usize];
         let key = |id: u32| bytes(self.items[id as usize].1.start, self.items[id as usize].1.end);
         let mut sorted = sort_by_key(0..self.items.len() as u32, key).peekable();
@@ -124,7 +125,8 @@ impl Sorter {
                 return Ok(());
             }
             reader.buffer.drain(..std::mem::take(&mut reader.consumed));
-            let (kept, more) = (reader.buffer.len(), read_size.min((reader.unread.end - reader.unread.start) as usize));
+            let kept = reader.buffer.len();
+            let more = read_size.min((reader.unread.end - reader.unread.start) as usize);
             if kept == 0 && more == 0 {
                 return Ok(());
             } else if more == 0 || kept > ADDRESS_LEN + HEADER_LEN + 8 + usize::from(u16::MAX) {

@@ -52,7 +52,8 @@ pub fn find(log: &LogDir, listed: &Segments, files: &BySegment<u64>, start: Posi
         chain.push(segment);
     }
 
-    let (last, stop) = (chain[chain.len() - 1].clone(), walk.stop(&chain));
+    let last = chain[chain.len() - 1].clone();
+    let stop = walk.stop(&chain);
     let (file, full_size) = log.open_checked(&last)?;
     let mut rest = Scanner::over(file, &last, stop.offset, last.capacity());
     // No crash makes a file shorter, except that of a start which was cutting the log off after a whole batch.
@@ -94,7 +95,8 @@ impl Walk {
                 return Ok(None);
             }
             for scanned in records {
-                let (header, size) = (scanned.header, scanned.bytes.len() as u32);
+                let header = scanned.header;
+                let size = scanned.bytes.len() as u32;
                 let end = Address { offset: scanned.address.offset + size, ..scanned.address };
                 let logged = self.logged + u64::from(size);
                 match (header.kind, || record::marker_value(&header, scanned.bytes)) {
@@ -130,9 +132,11 @@ impl Tail {
     /// Cuts off whatever lies past the end, for good, and syncs the rest. Returns the segment to go on in.
     pub fn make_durable(&self, log: &LogDir) -> Result<Writable> {
         let open = |segment: &Arc<Segment>| Ok(Writable::new(log, segment.clone(), log.open_checked(segment)?.0));
-        let (last, earlier) = (open(&self.chain[self.chain.len() - 1])?, &self.chain[..self.chain.len() - 1]);
+        let last = open(&self.chain[self.chain.len() - 1])?;
+        let earlier = &self.chain[..self.chain.len() - 1];
         earlier.iter().try_for_each(|segment| open(segment)?.sync())?;
-        let (segment, length) = (&last.segment, self.end.end.offset);
+        let segment = &last.segment;
+        let length = self.end.end.offset;
         let file = last.file()?;
         file.truncate(length.into()).context("truncate", &segment.path)?;
         // On a full disk another process may have taken the space just given back. A link must still fit.

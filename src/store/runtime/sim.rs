@@ -78,7 +78,8 @@ pub fn run<T>(seed: u64, test: impl FnOnce() -> T) -> T {
     }
     let random = fastrand::Rng::with_seed(!seed);
     let mut world = World { tasks: Vec::new(), running: TaskId(0), enlisted: 0, now: Duration::ZERO, random };
-    let (id, _leave) = (world.enlist(), Leave);
+    let id = world.enlist();
+    let _leave = Leave;
     fastrand::seed(seed);
     CURRENT.set(Some((Arc::new(Mutex::new(world)), id)));
     test()
@@ -87,7 +88,8 @@ pub fn run<T>(seed: u64, test: impl FnOnce() -> T) -> T {
 /// Makes a new thread's work part of the run that the calling thread is in.
 pub fn enlist(work: impl FnOnce() + Send) -> (Option<TaskId>, impl FnOnce() + Send) {
     let member = current().map(|(world, _)| (world.clone(), world.lock().enlist()));
-    let (task, seed) = (member.as_ref().map(|member| member.1), fastrand::u64(..));
+    let task = member.as_ref().map(|member| member.1);
+    let seed = fastrand::u64(..);
     (task, move || {
         let Some((world, id)) = member else { return work() };
         await_turn(&mut world.lock(), id);
@@ -112,7 +114,8 @@ fn park(signal: usize, time: Duration) -> bool {
     assert!(world.now < HANG || id != TaskId(0) || std::thread::panicking(), "the store hangs");
     let due = world.now.saturating_add(time);
     let task = world.task(id).unwrap();
-    (task.due, task.signal) = (due, signal);
+    task.due = due;
+    task.signal = signal;
     world.give_turn();
     await_turn(&mut world, id);
     true
@@ -136,8 +139,11 @@ pub fn unix_millis() -> Option<u64> {
 
 pub fn wake(signal: &Signal) {
     if let Some((world, _)) = current() {
-        let (mut world, address) = (world.lock(), std::ptr::from_ref(signal).addr());
-        world.tasks.iter_mut().filter(|task| task.signal == address).for_each(|task| task.due = Duration::ZERO);
+        let mut world = world.lock();
+        let address = std::ptr::from_ref(signal).addr();
+        for task in world.tasks.iter_mut().filter(|task| task.signal == address) {
+            task.due = Duration::ZERO;
+        }
     }
 }
 

@@ -28,7 +28,10 @@ impl Item {
     /// A long key is added to `long_keys`.
     #[inline]
     pub fn new(key: &[u8], recent: Recent, long_keys: &mut Vec<u8>) -> Item {
-        let (seq, address, deadline, key_len) = (Seq(0), Address::default(), Deadline::NEVER, key.len() as u16);
+        let seq = Seq(0);
+        let address = Address::default();
+        let deadline = Deadline::NEVER;
+        let key_len = key.len() as u16;
         let mut item = Item { seq, address, deadline, value_len: 0, tag: 0, is_put: false, key_len, key: [0; _] };
         if Item::is_short(key) {
             item.key[..key.len()].copy_from_slice(key);
@@ -60,9 +63,13 @@ impl Item {
 
     #[inline]
     pub fn set(&mut self, recent: Recent) {
-        (self.seq, self.is_put) = (recent.seq, recent.entry.is_some());
+        self.seq = recent.seq;
+        self.is_put = recent.entry.is_some();
         if let Some(Entry { address, value_len, deadline, tag }) = recent.entry {
-            (self.address, self.value_len, self.deadline, self.tag) = (address, value_len, deadline, tag);
+            self.address = address;
+            self.value_len = value_len;
+            self.deadline = deadline;
+            self.tag = tag;
         }
     }
 }

@@ -190,7 +190,9 @@ impl Table {
         let hash = KeyHash::of(self.key(id)).0 as u32;
         let item = self.items.pop().expect("an item to take back");
         debug_assert_eq!(self.items.len(), id as usize);
-        item.long_start().into_iter().for_each(|start| self.long_keys.truncate(start));
+        if let Some(start) = item.long_start() {
+            self.long_keys.truncate(start);
+        }
         // Clearing a slot breaks no probe sequence, because nothing was inserted after this item.
         let mask = self.slots.len() - 1;
         let mut at = hash as usize & mask;

@@ -60,7 +60,9 @@ fn digest(model: &Model) -> u64 {
 
 impl Run {
     fn go(seed: u64, removed: Option<SyncSite>) -> Run {
-        let (random, disk, history) = (Rng::with_seed(seed), SimDisk::without_sync(removed), vec![(0, None)]);
+        let random = Rng::with_seed(seed);
+        let disk = SimDisk::without_sync(removed);
+        let history = vec![(0, None)];
         let mut run = Run { random, disk, history, synced: 0, floor: 0, handover: (0, true), crashes: Vec::new() };
         sim::run(seed, || {
             let mut cuts = 0;
@@ -77,11 +79,14 @@ impl Run {
     fn live_and_crash(&mut self) -> bool {
         let options = tiny_options(&mut self.random);
         let (reach, mut trigger) = AIMS[self.random.usize(..AIMS.len())];
-        let (mut changes, mut spares_start) = (self.random.usize(..reach), self.random.bool());
+        let mut changes = self.random.usize(..reach);
+        let mut spares_start = self.random.bool();
         if self.random.u32(..6) == 0 {
             delete_index(&self.disk);
             if self.random.bool() {
-                (changes, trigger, spares_start) = (1, Some(REPLACEMENT), false);
+                changes = 1;
+                trigger = Some(REPLACEMENT);
+                spares_start = false;
             }
         }
         self.disk.crash_after(if spares_start { usize::MAX } else { changes }, trigger);
@@ -102,11 +107,14 @@ impl Run {
         }
         let is_cut = self.random.u32(..3) > 0;
         if is_cut {
-            (self.disk, self.floor) = (self.disk.after_power_cut(&mut self.random), self.synced);
+            self.disk = self.disk.after_power_cut(&mut self.random);
+            self.floor = self.synced;
         } else {
             self.disk = self.disk.after_kill();
         }
-        self.history.iter_mut().for_each(|state| state.1 = None);
+        for state in &mut self.history {
+            state.1 = None;
+        }
         if self.random.u32(..3) == 0 {
             self.expect_promised(&sound_contents(&self.disk));
         }
@@ -127,7 +135,9 @@ impl Run {
         let found = store.range::<&[u8]>(..).collect::<Result<Model>>()?;
         self.expect_promised(&found);
         // Clients may now see this state, so it is promised.
-        (self.history, self.synced, self.floor) = (vec![(digest(&found), None)], 0, 0);
+        self.history = vec![(digest(&found), None)];
+        self.synced = 0;
+        self.floor = 0;
         if let Some(state) = store.engine.take_over()? {
             assert!(state != self.handover.0.to_le_bytes() || !self.handover.1, "a handover was taken twice");
             self.handover.1 |= state == self.handover.0.to_le_bytes();
@@ -157,7 +167,8 @@ impl Run {
             is_synced?;
         }
         store.engine.close()?;
-        (self.synced, self.handover) = (self.floor, (self.handover.0 + 1, false));
+        self.synced = self.floor;
+        self.handover = (self.handover.0 + 1, false);
         store.engine.hand_over(&self.handover.0.to_le_bytes())
     }
 }
@@ -180,7 +191,9 @@ fn a_crash_at_any_step_leaves_a_prefix_of_the_history() {
     let steps = Mutex::new(BTreeMap::<_, usize>::new());
     let seeds = for_seeds(40, |seed| {
         let met: Vec<_> = Run::go(seed, None).crashes.iter().flat_map(steps_of).collect();
-        met.into_iter().for_each(|step| *steps.lock().entry(step).or_default() += 1);
+        for step in met {
+            *steps.lock().entry(step).or_default() += 1;
+        }
     });
     println!("{} power cuts; crashes by step: {:?}", seeds * POWER_CUTS_A_SEED as u64, steps.lock());
     assert!(seeds < 40 || steps.lock().len() == STEPS.len() + 1, "some kind of step was never met");

@@ -59,7 +59,9 @@ fn a_broken_record_is_damage_if_it_was_synced_and_a_torn_tail_if_not() {
 fn filled() -> (SimDisk, Model) {
     let disk = SimDisk::default();
     let mut store = open(&disk, &fixed_options()).unwrap();
-    (0..2000).for_each(|n| put(&mut store, &format!("key{n}"), n.to_string()).unwrap());
+    for n in 0..2000 {
+        put(&mut store, &format!("key{n}"), n.to_string()).unwrap();
+    }
     (disk, contents(&store))
 }
 
@@ -68,7 +70,8 @@ fn a_missing_or_shortened_segment_is_reported() {
     let (disk, _) = filled();
     let manifest = Manifest::load(&disk, Path::new("/db/log")).unwrap().unwrap();
     let longest = manifest.segments.iter().max_by_key(|listed| listed.length).unwrap();
-    let (path, shortened) = (LogDir::path_of(Path::new("/db/log"), longest.id), disk.after_kill());
+    let path = LogDir::path_of(Path::new("/db/log"), longest.id);
+    let shortened = disk.after_kill();
     shortened.tamper(&path, |bytes| bytes.truncate(100));
     disk.remove(&path).unwrap();
     for disk in [disk, shortened] {

@@ -20,8 +20,10 @@ fn read_all(engine: &Engine) -> Result<Model> {
 
 fn run_statements(seed: u64) {
     let mut random = Rng::with_seed(seed);
-    let (disk, options) = (SimDisk::default(), tiny_options(&mut random));
-    let (mut store, mut model) = (open(&disk, &options).unwrap(), Model::new());
+    let disk = SimDisk::default();
+    let options = tiny_options(&mut random);
+    let mut store = open(&disk, &options).unwrap();
+    let mut model = Model::new();
     let engine = &mut store.engine;
     let mut before_transaction = None;
     for _ in 0..1500 {
@@ -92,12 +94,16 @@ fn a_record_that_is_replaced_within_its_batch_costs_no_log_and_little_memory() {
     engine.put(b"key", b"before", 0, Deadline::NEVER).unwrap();
     engine.begin(Purpose::Growth);
     let value = |n: u32| n.to_le_bytes().repeat(1000 + n as usize / 2 % 2);
-    (0..10_000).for_each(|n| engine.put(b"key", &value(n), 0, Deadline::NEVER).unwrap());
+    for n in 0..10_000 {
+        engine.put(b"key", &value(n), 0, Deadline::NEVER).unwrap();
+    }
     assert_eq!(read(engine, b"key").unwrap(), Some(value(9999)));
     assert_eq!(engine.admission(), crate::store::Admission::Open, "40 MB would be more than a batch may hold");
     engine.roll_back();
     assert_eq!(read(engine, b"key").unwrap(), Some(b"before".to_vec()));
-    (0..100).for_each(|_| engine.put(b"key", b"after", 0, Deadline::NEVER).unwrap());
+    for _ in 0..100 {
+        engine.put(b"key", b"after", 0, Deadline::NEVER).unwrap();
+    }
     engine.flush().unwrap();
     assert!(figure(&store, "log_written_bytes") < 100);
 }
@@ -106,7 +112,9 @@ fn a_record_that_is_replaced_within_its_batch_costs_no_log_and_little_memory() {
 fn cold_reads_fail_at_once_and_succeed_after_a_fetch() {
     let disk = SimDisk::default();
     let mut store = open(&disk, &fixed_options()).unwrap();
-    (0..1000).for_each(|n| put(&mut store, &format!("key{n}"), n.to_string()).unwrap());
+    for n in 0..1000 {
+        put(&mut store, &format!("key{n}"), n.to_string()).unwrap();
+    }
     let model = contents(&store);
     drop(store);
 

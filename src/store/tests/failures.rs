@@ -11,14 +11,17 @@ const CALLS: [&str; 13] = [
 /// One call fails, once, so a store that tried again would succeed. Then the power is cut.
 fn run_failure(seed: u64) {
     let mut random = Rng::with_seed(seed);
-    let (disk, options) = (SimDisk::default(), Options { sync: SyncPolicy::Always, ..tiny_options(&mut random) });
-    let (failing, reach) = (CALLS[random.usize(..CALLS.len())], [4, 40, 300][random.usize(..3)]);
+    let disk = SimDisk::default();
+    let options = Options { sync: SyncPolicy::Always, ..tiny_options(&mut random) };
+    let failing = CALLS[random.usize(..CALLS.len())];
+    let reach = [4, 40, 300][random.usize(..3)];
     let mut left = random.i32(0..reach);
     disk.fail_when(move |call, _| {
         left -= i32::from(call == failing);
         call == failing && left == -1
     });
-    let (mut model, mut refused) = (Model::new(), None);
+    let mut model = Model::new();
+    let mut refused = None;
     for _ in 0..3 {
         let Ok(mut store) = open(&disk, &options) else { continue };
         for round in 0..80 {

@@ -43,7 +43,10 @@ struct Located {
 }
 
 fn worn(random: &mut Rng, is_killed: bool) -> Worn {
-    let (disk, mut model, mut states, mut hidden) = (SimDisk::default(), Model::new(), Vec::new(), Vec::new());
+    let disk = SimDisk::default();
+    let mut model = Model::new();
+    let mut states = Vec::new();
+    let mut hidden = Vec::new();
     let mut store = open(&disk, &Options { sync: SyncPolicy::Always, ..tiny_options(random) }).unwrap();
     let mut batch_ends = Vec::new();
     for round in 0..120 {
@@ -148,7 +151,9 @@ fn harm(disk: &SimDisk, path: &Path, random: &mut Rng) {
         kind => disk.tamper(path, |bytes| {
             let start = random.usize(..=bytes.len());
             let harmed = bytes[start..].iter_mut().take(if kind < 4 { 600 } else { 1 });
-            harmed.for_each(|byte| *byte = if kind == 2 { 0 } else { *byte ^ random.u8(1..) });
+            for byte in harmed {
+                *byte = if kind == 2 { 0 } else { *byte ^ random.u8(1..) };
+            }
         }),
     }
 }
@@ -236,7 +241,8 @@ fn an_index_that_is_whole_but_wrong_is_found_out() {
     ];
     let Worn { disk: original, states, .. } = sim::run(1, || worn(&mut Rng::with_seed(1), false));
     for tamper in tamperings {
-        let (disk, index_dir) = (original.after_kill(), Path::new("/db/index"));
+        let disk = original.after_kill();
+        let index_dir = Path::new("/db/index");
         let mut checkpoint = Checkpoint::load(&disk, index_dir).unwrap().unwrap();
         tamper(&mut checkpoint);
         let log = LogDir::new(Arc::new(disk.clone()), "/db/log".into(), checkpoint.manifest.store_id, 1);
@@ -253,7 +259,9 @@ fn an_index_entry_that_is_not_the_newest_record_is_found_out() {
         sim::run(1, || {
             let disk = SimDisk::default();
             let mut store = open(&disk, &fixed_options()).unwrap();
-            ["first", key].iter().for_each(|key| put(&mut store, key, "value").unwrap());
+            for key in &["first", key] {
+                put(&mut store, key, "value").unwrap();
+            }
             disk
         })
     });

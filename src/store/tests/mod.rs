@@ -129,7 +129,8 @@ fn contents(store: &Store) -> Model {
 
 /// What an inspection finds, what it would keep, and the keys that it calls harmed.
 fn inspect(disk: &SimDisk) -> (Findings, Model, Vec<Vec<u8>>) {
-    let (mut kept, mut harmed) = (Model::new(), Vec::new());
+    let mut kept = Model::new();
+    let mut harmed = Vec::new();
     let inspection = Inspection::open_on(Arc::new(disk.clone()), Path::new(DIR)).unwrap();
     let findings = inspection.read_log(Path::new("/dev/shm"), &|_| ()).unwrap().judge(&|_| (), |verdict, values| {
         harmed.extend(verdict.lost_at.map(|_| verdict.key.to_vec()));

@@ -19,7 +19,8 @@ fn random_bounds(random: &mut Rng) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
 /// Walks from both ends at random.
 fn check_range<'a>(range: impl FnOnce((Bound<Vec<u8>>, Bound<Vec<u8>>)) -> Range<'a>, model: &Model, random: &mut Rng) {
     let bounds = random_bounds(random);
-    let (mut range, mut expected) = (range(bounds.clone()), model.range(bounds));
+    let mut range = range(bounds.clone());
+    let mut expected = model.range(bounds);
     let forward = [0.0, 0.5, 1.0][random.usize(..3)];
     loop {
         let (found, expected) = if random.f64() < forward {
@@ -37,7 +38,9 @@ fn check_range<'a>(range: impl FnOnce((Bound<Vec<u8>>, Bound<Vec<u8>>)) -> Range
 
 fn run(seed: u64) -> u64 {
     let mut random = Rng::with_seed(seed);
-    let (mut disk, mut model, mut compacted) = (SimDisk::default(), Model::new(), 0);
+    let mut disk = SimDisk::default();
+    let mut model = Model::new();
+    let mut compacted = 0;
     let mut store = open(&disk, &tiny_options(&mut random)).unwrap();
     let mut snapshots: Vec<(Snapshot, Model)> = Vec::new();
     for _ in 0..1200 {
@@ -87,10 +90,14 @@ fn agrees_with_a_model() {
 #[test]
 fn a_snapshot_is_read_on_another_thread_while_its_records_are_compacted_away() {
     let mut store = open(&SimDisk::default(), &fixed_options()).unwrap();
-    (0..500).for_each(|n| put(&mut store, &format!("key{n}"), format!("old{n}")).unwrap());
+    for n in 0..500 {
+        put(&mut store, &format!("key{n}"), format!("old{n}")).unwrap();
+    }
     let snapshot = store.snapshot();
     for round in 0..20 {
-        (0..500).for_each(|n| put(&mut store, &format!("key{n}"), format!("new{round}")).unwrap());
+        for n in 0..500 {
+            put(&mut store, &format!("key{n}"), format!("new{round}")).unwrap();
+        }
         store.engine.checkpoint().unwrap();
     }
     let reader = std::thread::spawn(move || {

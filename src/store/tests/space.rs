@@ -7,7 +7,9 @@ use crate::store::Error;
 fn write_many(store: &mut Store, keys: std::ops::Range<u32>, mut add: impl FnMut(&mut WriteBatch, String)) {
     for start in keys.clone().step_by(50) {
         let mut batch = WriteBatch::new();
-        (start..keys.end.min(start + 50)).for_each(|n| add(&mut batch, format!("key{n:07}")));
+        for n in start..keys.end.min(start + 50) {
+            add(&mut batch, format!("key{n:07}"));
+        }
         store.write(&batch).unwrap();
     }
 }
@@ -58,7 +60,9 @@ fn a_full_disk_refuses_new_data_until_some_is_deleted() {
         drop(store);
         let mut store = open(&disk, &options).unwrap();
         assert_eq!(contents(&store).len(), count as usize);
-        (0..count).step_by(2).for_each(|n| store.write(WriteBatch::new().delete(format!("key{n:07}"))).unwrap());
+        for n in (0..count).step_by(2) {
+            store.write(WriteBatch::new().delete(format!("key{n:07}"))).unwrap();
+        }
         settle(&mut store, "room for new data", |store| put(store, "again", [2; 1000]).is_ok());
         // Overwriting makes garbage without end, but the live data fits, so writers wait and are never refused.
         settle(&mut store, "compaction", |_| disk.used() < 700_000);
@@ -73,9 +77,13 @@ fn a_full_disk_refuses_new_data_until_some_is_deleted() {
 fn a_batch_that_does_not_fit_leaves_the_room_as_it_was() {
     let mut store = open(&SimDisk::with_capacity(1 << 20), &fixed_options()).unwrap();
     let mut batch = WriteBatch::new();
-    (0..2000).for_each(|n| _ = batch.put(format!("key{n}"), [0; 1000]));
+    for n in 0..2000 {
+        _ = batch.put(format!("key{n}"), [0; 1000]);
+    }
     assert!(matches!(store.write(&batch), Err(Error::Full)));
-    (0..500).for_each(|n| put(&mut store, &format!("key{n}"), [0; 1000]).unwrap());
+    for n in 0..500 {
+        put(&mut store, &format!("key{n}"), [0; 1000]).unwrap();
+    }
 }
 
 /// Sets and deletes so many new keys that their tombstones would take twice the bound.

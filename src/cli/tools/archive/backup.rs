@@ -85,7 +85,8 @@ impl Tool {
                 ))
             }
             Tool::Restore { at, store } => {
-                let (backup, config) = (Backup::open(&at.backup)?, store.config()?);
+                let backup = Backup::open(&at.backup)?;
+                let config = store.config()?;
                 let restore =
                     |watch: crate::rdb::Watch| backup.restore(at.point, &config.dir, config.store_options(), watch);
                 let Point { number, keys, .. } = showing(counting_bar(), restore)?;
@@ -120,10 +121,12 @@ impl Write for Counter {
 
 impl Get {
     fn run(self) -> Outcome {
-        let (backup, key) = (Backup::open(&self.at.backup)?, Key { db: Db(self.db), name: self.key.as_bytes() });
+        let backup = Backup::open(&self.at.backup)?;
+        let key = Key { db: Db(self.db), name: self.key.as_bytes() };
         let missing = || format!("at that point, database {} had no key {}", self.db, quoted(key.name));
         let mut recovered = backup.get(self.at.point, key)?.ok_or_else(missing)?;
-        let (found, keys) = (recovered.found, recovered.keys());
+        let found = recovered.found;
+        let keys = recovered.keys();
         let value = Value::open(keys, key, found)?.ok_or(keyspace::Error::Malformed)?;
         let output = &mut BufWriter::new(io::stdout().lock());
         match self.format {

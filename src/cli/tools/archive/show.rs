@@ -15,19 +15,25 @@ const PIECE: usize = 1 << 20;
 
 /// Milliseconds since the Unix epoch, as a date and time in UTC.
 pub fn date(millis: u64) -> String {
-    let (seconds, mut day) = (millis / 1000 % 86_400, millis / 86_400_000);
+    let seconds = millis / 1000 % 86_400;
+    let mut day = millis / 86_400_000;
     // The calendar repeats every 400 years.
     let mut year = 1970 + day / 146_097 * 400;
     day %= 146_097;
     let leap = |year: u64| u64::from(year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400)));
     while day >= 365 + leap(year) {
-        (day, year) = (day - 365 - leap(year), year + 1);
+        day = day - 365 - leap(year);
+        year = year + 1;
     }
-    let (lengths, mut month) = ([31, 28 + leap(year), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], 0);
+    let lengths = [31, 28 + leap(year), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
+    let mut month = 0;
     while day >= lengths[month] {
-        (day, month) = (day - lengths[month], month + 1);
+        day = day - lengths[month];
+        month = month + 1;
     }
-    let (hour, minute, second) = (seconds / 3600, seconds / 60 % 60, seconds % 60);
+    let hour = seconds / 3600;
+    let minute = seconds / 60 % 60;
+    let second = seconds % 60;
     format!("{year}-{:02}-{:02}T{hour:02}:{minute:02}:{second:02}Z", month + 1, day + 1)
 }
 
@@ -85,7 +91,9 @@ fn stream(keys: &Keyspace, stream: &Stream, out: &mut Printer) -> keyspace::Resu
     let id = |id: Id| format!("{}-{}", id.ms, id.seq);
     stream.range(keys, Id::ZERO..=Id::MAX, Direction::Forward, usize::MAX, |entry| {
         write!(out, "{}", id(entry.id));
-        entry.items()?.for_each(|item| write!(out, " {}", Quoted(item)));
+        for item in entry.items()? {
+            write!(out, " {}", Quoted(item));
+        }
         writeln!(out);
         Ok(())
     })?;

@@ -83,7 +83,8 @@ impl<'a> Decoder<'a> {
             let at = self.at;
             return Err(Fault::new(format!("Found too many nested data structures ({depth}) at character {at}")));
         }
-        let (table, mut token) = (self.lua.create_table()?, self.token());
+        let table = self.lua.create_table()?;
+        let mut token = self.token();
         if matches!(token, Token::Mark(mark) if mark == end) {
             return Ok(Value::Table(table));
         }
@@ -91,7 +92,8 @@ impl<'a> Decoder<'a> {
             if end == b']' {
                 table.raw_seti(index, self.value(token, depth)?)?;
             } else {
-                let (key, token) = (self.key(token)?, self.token());
+                let key = self.key(token)?;
+                let token = self.token();
                 table.raw_set(key, self.value(token, depth)?)?;
             }
             match self.token() {

@@ -88,7 +88,8 @@ impl Encoder<'_> {
 
     /// `None` if the table is to be an object, as an empty one is.
     fn array_len(&self, table: &Table) -> Outcome<Option<usize>> {
-        let (mut count, mut highest) = (0usize, 0);
+        let mut count = 0usize;
+        let mut highest = 0;
         for pair in table.pairs::<Value, Value>() {
             match as_number(&pair?.0) {
                 Some(index) if index >= 1.0 && index.fract() == 0.0 => highest = highest.max(index as usize),

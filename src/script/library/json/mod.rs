@@ -113,7 +113,9 @@ impl Parameter {
     fn apply(&self, call: &Call, number: usize, settings: &mut JsonSettings) -> Outcome<Value> {
         match self {
             Parameter::Integer(field, range) => {
-                let (field, low, high) = (field(settings), range.start(), range.end());
+                let field = field(settings);
+                let low = range.start();
+                let high = range.end();
                 let value = usize::try_from(call.integer_or(number, *field as i64)?).ok();
                 let outside = || call.bad_argument(number, format_args!("expected integer between {low} and {high}"));
                 *field = value.filter(|value| range.contains(value)).ok_or_else(outside)?;

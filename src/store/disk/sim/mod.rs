@@ -108,7 +108,10 @@ impl SimDisk {
 
     fn successor(&self, files: impl FnOnce(&Files) -> Files) -> SimDisk {
         let State { files: old, capacity, syncs, trace, .. } = &*self.0.lock();
-        let (files, capacity, syncs, trace) = (files(old), *capacity, syncs.clone(), *trace);
+        let files = files(old);
+        let capacity = *capacity;
+        let syncs = syncs.clone();
+        let trace = *trace;
         SimDisk(Arc::new(Mutex::new(State { files, capacity, syncs, trace, ..State::default() })))
     }
 
@@ -137,8 +140,11 @@ impl SimDisk {
 
     /// Deletes a directory's files behind the store's back, for good.
     pub fn empty(&self, dir: &Path) {
-        let (paths, files) = (self.paths(), &mut self.0.lock().files);
-        paths.iter().filter(|path| path.starts_with(dir)).for_each(|path| files.rename(path, None).unwrap());
+        let paths = self.paths();
+        let files = &mut self.0.lock().files;
+        for path in paths.iter().filter(|path| path.starts_with(dir)) {
+            files.rename(path, None).unwrap();
+        }
         files.sync_dir(dir);
     }
 
@@ -239,7 +245,9 @@ impl SimFile {
         if growth > 0 && state.capacity.is_some_and(|capacity| state.files.used() + growth > capacity) {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        edits.into_iter().for_each(|edit| state.files.inodes[self.inode].edit(edit));
+        for edit in edits {
+            state.files.inodes[self.inode].edit(edit);
+        }
         Ok(())
     }
 }
@@ -258,9 +266,11 @@ impl File for SimFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let (start, end) = (offset as usize, offset as usize + bytes.len());
+        let start = offset as usize;
+        let end = offset as usize + bytes.len();
         let sectors = (start / SECTOR..end.div_ceil(SECTOR)).map(|sector| {
-            let (from, to) = (start.max(sector * SECTOR), end.min((sector + 1) * SECTOR));
+            let from = start.max(sector * SECTOR);
+            let to = end.min((sector + 1) * SECTOR);
             Edit::Write(from, bytes[from - start..to - start].to_vec())
         });
         self.edit("write", end, sectors)

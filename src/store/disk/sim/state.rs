@@ -57,13 +57,17 @@ impl Inode {
     }
 
     pub fn sync(&mut self, succeeds: bool) {
-        self.unsynced.drain(..).filter(|_| succeeds).for_each(|edit| edit.apply(&mut self.synced));
+        for edit in self.unsynced.drain(..).filter(|_| succeeds) {
+            edit.apply(&mut self.synced);
+        }
     }
 
     pub fn tamper(&mut self, change: impl FnOnce(&mut Vec<u8>)) {
         let mut bytes = self.bytes.clone();
         change(&mut bytes);
-        [Edit::Resize(bytes.len()), Edit::Write(0, bytes)].into_iter().for_each(|edit| self.edit(edit));
+        for edit in [Edit::Resize(bytes.len()), Edit::Write(0, bytes)] {
+            self.edit(edit);
+        }
         self.sync(true);
     }
 
@@ -119,7 +123,9 @@ impl Files {
         let is_inside = |(gone, come): &mut NameChange| {
             gone.iter().chain(come.iter().map(|come| &come.0)).any(|path| path.parent() == Some(dir))
         };
-        self.unsynced_names.extract_if(.., is_inside).for_each(|change| apply(&change, &mut self.synced_names));
+        for change in self.unsynced_names.extract_if(.., is_inside) {
+            apply(&change, &mut self.synced_names);
+        }
     }
 
     pub fn duplicate(&self) -> Files {
@@ -140,15 +146,21 @@ impl Files {
 
     pub fn cut(&self, random: &mut fastrand::Rng) -> Files {
         let chances = [0.0, 0.5, 0.9, 0.99, 1.0];
-        let (mut names, chance) = (self.synced_names.clone(), chances[random.usize(..4)]);
-        self.unsynced_names.iter().filter(|_| random.f64() < chance).for_each(|change| apply(change, &mut names));
+        let mut names = self.synced_names.clone();
+        let chance = chances[random.usize(..4)];
+        for change in self.unsynced_names.iter().filter(|_| random.f64() < chance) {
+            apply(change, &mut names);
+        }
         let mut files = Files::default();
         for (path, inode) in names {
             // A directory that is lost takes all that is in it along.
             if path.parent().is_none_or(|parent| parent == Path::new("/") || files.names.contains_key(parent)) {
-                let (old, chance) = (&self.inodes[inode], chances[random.usize(..5)]);
+                let old = &self.inodes[inode];
+                let chance = chances[random.usize(..5)];
                 let mut bytes = old.synced.clone();
-                old.unsynced.iter().filter(|_| random.f64() < chance).for_each(|edit| edit.apply(&mut bytes));
+                for edit in old.unsynced.iter().filter(|_| random.f64() < chance) {
+                    edit.apply(&mut bytes);
+                }
                 files.names.insert(path, files.inodes.len());
                 files.inodes.push(Inode { synced: bytes.clone(), bytes, is_dir: old.is_dir, ..Inode::default() });
             }
@@ -159,6 +171,8 @@ impl Files {
 }
 
 fn apply((gone, come): &NameChange, names: &mut Names) {
-    gone.iter().for_each(|gone| _ = names.remove(gone));
+    if let Some(gone) = gone {
+        names.remove(gone);
+    }
     names.extend(come.clone());
 }
