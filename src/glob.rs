@@ -34,8 +34,8 @@ fn match_piece(pattern: &[u8], text: &[u8]) -> Result<(usize, usize), usize> {
     let mut width = 0;
     while pattern.get(len).is_some_and(|&next| next != b'*') {
         let (is_match, element_len) = match_one(&pattern[len..], *text.get(width).ok_or(len)?);
-        len = len + element_len;
-        width = width + 1;
+        len += element_len;
+        width += 1;
         if !is_match {
             return Err(len);
         }
@@ -49,7 +49,7 @@ fn measure_piece(pattern: &[u8], most: usize) -> Option<(usize, usize)> {
     let mut width = 0;
     while width <= most && pattern.get(len).is_some_and(|&next| next != b'*') {
         len = len + match_one(&pattern[len..], 0).1;
-        width = width + 1;
+        width += 1;
     }
     (width <= most).then_some((len, width))
 }
@@ -95,8 +95,8 @@ fn match_class(class: &[u8], byte: u8) -> (bool, usize) {
             [from, b'-', to, ..] => ((from.min(to)..=from.max(to)).contains(&byte), 3),
             [literal, ..] => (literal == byte, 1),
         };
-        found = found | holds;
-        at = at + len;
+        found |= holds;
+        at += len;
     }
 }
 

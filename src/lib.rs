@@ -13,6 +13,7 @@ pub mod cli;
 pub mod client;
 mod command;
 mod config;
+mod files;
 #[cfg(any(test, fuzzing))]
 #[allow(missing_docs, reason = "no release has it")]
 pub mod fuzzing;

@@ -138,7 +138,7 @@ fn shifted_decimal(value: u64, mut shift: u32) -> String {
     }
     let mut text = String::new();
     for limb in limbs.iter().rev() {
-        write!(text, "{limb:018}");
+        let _ = write!(text, "{limb:018}");
     }
     text.trim_start_matches('0').to_owned()
 }

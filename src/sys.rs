@@ -76,7 +76,7 @@ pub fn ignore_signal(signal: libc::c_int) {
     unsafe { libc::signal(signal, libc::SIG_IGN) };
 }
 
-/// Splits the process in two, and says whether this is the child. That has a session of its own and no terminal, and
+/// Splits the process in two, and returns true if this is the child. That has a session of its own and no terminal, and
 /// its standard streams are `/dev/null`. No thread may have been started yet.
 pub fn fork_daemon() -> io::Result<bool> {
     let null = File::options().read(true).write(true).open("/dev/null")?;

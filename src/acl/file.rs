@@ -5,7 +5,8 @@ use std::path::Path;
 
 use super::users::{Declared, Users};
 use super::words;
-use crate::config::{read_text, replace_file};
+use crate::config::read_text;
+use crate::files::replace_file;
 
 impl Users {
     /// The error names every line that is wrong.

@@ -65,7 +65,7 @@ impl Users {
         self.by_name.entry(name.to_vec()).or_insert_with(|| Rc::new(User::named(name))).set_rules(rules);
     }
 
-    /// Says whether there was such a user. What is left of its sessions may do nothing more.
+    /// Returns true if there was such a user. What is left of its sessions may do nothing more.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         self.by_name.remove(name).inspect(|user| user.set_rules(Rules::default())).is_some()
     }

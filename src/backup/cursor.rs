@@ -39,7 +39,7 @@ impl<'t> Cursor<'t> {
         block::take_record(&mut &self.block.1[self.span.0..]).flatten()
     }
 
-    /// Says whether there is another entry. It may skip blocks that lie wholly before `start`.
+    /// Returns true if there is another entry. It may skip blocks that lie wholly before `start`.
     fn advance(&mut self, start: &[u8]) -> Result<bool> {
         while self.span.1 == self.block.1.len() {
             if let Some(place) = self.blocks.pop() {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use super::error::{Result, damaged, refused};
 use super::properties::{self, Digest, Point, Properties};
 use super::table::Table;
-use crate::rdb::files::{self, DRAFT_SUFFIX, IoContext, Lock};
+use crate::files::{self, IoContext, Lock, PARTIAL_SUFFIX};
 
 pub struct Backup {
     pub(super) dir: PathBuf,
@@ -20,7 +20,7 @@ pub struct Backup {
 }
 
 fn is_table(name: &str) -> bool {
-    let stem = name.strip_suffix(DRAFT_SUFFIX).unwrap_or(name).strip_suffix(".table");
+    let stem = name.strip_suffix(PARTIAL_SUFFIX).unwrap_or(name).strip_suffix(".table");
     let parts = stem.and_then(|stem| stem.split_once('-'));
     parts.is_some_and(|(kind, number)| ["main", "delta"].contains(&kind) && number.parse::<u64>().is_ok())
 }
@@ -38,7 +38,7 @@ fn load(dir: &Path) -> Result<Option<Properties>> {
 impl Backup {
     /// Opens it for reading.
     pub fn open(dir: &Path) -> Result<Backup> {
-        let lock = File::open(dir).and_then(Lock::share).naming("open", dir)?;
+        let lock = File::open(dir).and_then(Lock::share).context("open", dir)?;
         let properties = load(dir)?.filter(|properties| !properties.points.is_empty());
         Ok(Backup::new(dir, properties.ok_or_else(|| refused(dir, "holds no backup"))?, lock))
     }
@@ -67,10 +67,10 @@ impl Backup {
     /// Deletes the tables that a merge has replaced or a kill has left, unless somebody may be reading them.
     pub(super) fn sweep(&self) -> Result<()> {
         let dir = &self.dir;
-        let Some(_lock) = File::open(dir).and_then(Lock::try_on).naming("lock", dir)? else { return Ok(()) };
+        let Some(_lock) = File::open(dir).and_then(Lock::try_on).context("lock", dir)? else { return Ok(()) };
         let listed: foldhash::HashSet<_> = self.properties.file_names().collect();
         for name in files::names_in(dir)?.iter().filter(|name| is_table(name) && !listed.contains(*name)) {
-            fs::remove_file(dir.join(name)).naming("delete", &dir.join(name))?;
+            fs::remove_file(dir.join(name)).context("delete", &dir.join(name))?;
         }
         Ok(())
     }

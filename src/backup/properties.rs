@@ -8,8 +8,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::block::Place;
 use super::error::{Result, damaged};
 use super::table::Summary;
+use crate::files::{AtomicFile, IoContext};
 use crate::keyspace::records::Record;
-use crate::rdb::files::{AtomicFile, IoContext};
 use crate::store::{self, Fields, PutFields, Seq};
 
 const MAGIC: [u8; 8] = *b"VARVEBAK";
@@ -87,7 +87,7 @@ impl Properties {
         let path = dir.join(FILE_NAME);
         let bytes = match std::fs::read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            bytes => bytes.naming("read", &path)?,
+            bytes => bytes.context("read", &path)?,
         };
         let decode = |mut fields: Fields| {
             let store_id = fields.u64()?;

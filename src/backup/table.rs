@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use super::block::{self, Index, Place};
 use super::error::{Error, Result, damaged};
 use super::filter;
-use crate::rdb::files::IoContext;
+use crate::files::IoContext;
 use crate::store::{self, ENVELOPE_LEN};
 
 pub const MAGIC: [u8; 8] = *b"VARVETBL";
@@ -57,7 +57,7 @@ impl Table {
         let mut bytes = vec![0; place.size as usize];
         File::open(&self.path)
             .and_then(|file| file.read_exact_at(&mut bytes, place.offset))
-            .naming("read", &self.path)?;
+            .context("read", &self.path)?;
         self.bytes_read.update(|count| count + place.size);
         Ok(bytes)
     }
@@ -73,7 +73,7 @@ impl Table {
         }
         let Summary { id, size, root } = self.summary;
         let path = &self.path;
-        let found = path.metadata().naming("read", path)?.len();
+        let found = path.metadata().context("read", path)?.len();
         if found != size {
             return Err(damaged(path, found.min(size), "it does not have the size that it was written with"));
         }

@@ -8,8 +8,9 @@ use super::directory::Backup;
 use super::error::{Error, Result, refused};
 use super::properties::{Digest, Point};
 use super::writer::Writer;
+use crate::files;
 use crate::keyspace::Keyspace;
-use crate::rdb::{Watch, files, holds_store};
+use crate::rdb::{Watch, holds_store};
 use crate::store::KeyRange;
 
 const ADVICE: &str = "Move it away, or set another backup-dir";

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use super::error::{Error, Result};
 use super::*;
+use crate::files::names_in;
 use crate::keyspace::records::Record;
 use crate::keyspace::testing::{Fixture, key};
 use crate::keyspace::{Db, Deadline, Keyspace};
-use crate::rdb::files::names_in;
 use crate::store::Options;
 
 type Contents = BTreeMap<Vec<u8>, (u8, Deadline, Vec<u8>)>;

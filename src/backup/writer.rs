@@ -6,8 +6,8 @@ use std::path::Path;
 use super::block::{self, Index, Place};
 use super::filter;
 use super::table::{MAGIC, Summary};
+use crate::files::AtomicFile;
 use crate::keyspace::records::Record;
-use crate::rdb::files::AtomicFile;
 use crate::store;
 
 const BLOCK_BYTES: usize = 16 << 10;

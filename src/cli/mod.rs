@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use self::flags::Invocation;
 use self::process::Process;
 use crate::config::Config;
-use crate::rdb::files;
+use crate::files;
 use crate::server;
 
 pub fn main() -> ExitCode {

@@ -75,7 +75,7 @@ impl Process {
     /// Only the first report reaches it.
     pub fn tell_parent(&mut self, report: &str) {
         if let Some(mut parent) = self.parent.take() {
-            parent.write_all(report.as_bytes());
+            let _ = parent.write_all(report.as_bytes());
         }
     }
 }

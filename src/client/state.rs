@@ -142,13 +142,13 @@ impl State {
             let segment = self.segments.entry(range).or_insert(Segment { value: Some(value), keys: 0 });
             // If the two differ, nothing says which is the newer.
             segment.value = segment.value.filter(|&held| held == value);
-            segment.keys = segment.keys + 1;
+            segment.keys += 1;
             is_known &= range.level() > 1 || is_held && segment.value.is_some();
         }
         // A load does not bring the root's value. The one that is held stays good if level 1 has not changed.
         self.segments.entry(HashRange::ROOT).and_modify(|root| {
             root.value = root.value.filter(|_| is_known);
-            root.keys = root.keys + 1;
+            root.keys += 1;
         });
     }
 

@@ -19,7 +19,7 @@ pub enum Retry {
 
 /// The error is [`Error::Later`] if the request is to be run again. Within another such call, it only runs `work`.
 pub fn all_or_nothing<T>(cx: &mut Context, retry: Retry, work: impl FnOnce(&mut Context) -> T) -> Result<T> {
-    if cx.keys.engine().is_in_transaction() {
+    if cx.keys.is_in_transaction() {
         return Ok(work(cx));
     }
     let db = cx.session.db;
@@ -59,18 +59,18 @@ fn wait_or_refuse(cx: &mut Context, aborted: Aborted) -> Error {
     if !cx.keys.demand_room(&aborted) && !must_wait {
         return aborted.error.into();
     }
-    cx.session.waits_for_room_since.get_or_insert(cx.keys.engine().last());
+    cx.session.waits_for_room_since.get_or_insert(cx.keys.last_write());
     Error::Later
 }
 
 /// For what cannot be run twice: fails as [`all_or_nothing`] would unless there is room for about `bytes`.
 pub fn ensure_room(cx: &mut Context, bytes: usize) -> Result<()> {
-    cx.keys.engine().check_room(bytes).map_err(|aborted| wait_or_refuse(cx, aborted))
+    cx.keys.check_room(bytes).map_err(|aborted| wait_or_refuse(cx, aborted))
 }
 
 /// Has the open transaction, if there is one, rolled back at its end and refused with `error`.
 pub fn doom(cx: &mut Context, error: Error) {
-    if cx.keys.engine().is_in_transaction() {
+    if cx.keys.is_in_transaction() {
         cx.keys.doom_transaction();
         cx.session.doomed_by.get_or_insert(error);
     }

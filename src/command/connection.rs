@@ -29,9 +29,7 @@ pub const COMMANDS: &[Command] = &[
 
 fn ping(cx: &mut Context, args: Args) -> Result<()> {
     // Health checks and Sentinel learn from this that the server can no longer write.
-    if let Some(cause) =
-        cx.keys.engine().failure().filter(|_| cx.session.link == Link::Client && !cx.session.is_in_script)
-    {
+    if let Some(cause) = cx.keys.failure().filter(|_| cx.session.link == Link::Client && !cx.session.is_in_script) {
         return Err(store::Error::Stopped(cause.to_owned()).into());
     }
     match args[1..] {

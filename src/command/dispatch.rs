@@ -177,7 +177,7 @@ fn queue(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     }
     // Where room is being made, it is EXEC that waits.
     if command.is(Flags::DENYOOM)
-        && cx.keys.engine().is_refusing()
+        && cx.keys.is_refusing_new_data()
         && let Some(refusal) = wait_for_room(cx, command, true)
     {
         return refusal;
@@ -198,13 +198,12 @@ fn admit(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
     }
     let flags =
         if transactions::is_exec(command) { transactions::queued_flags(cx.session, command) } else { command.flags };
-    let engine = cx.keys.engine();
-    if engine.admission() == Admission::Wait {
+    if cx.keys.admission() == Admission::Wait {
         Some(Outcome::Stalled)
-    } else if let Some(cause) = engine.failure().filter(|_| flags.intersects(Flags::WRITE)) {
+    } else if let Some(cause) = cx.keys.failure().filter(|_| flags.intersects(Flags::WRITE)) {
         let error = store::Error::Stopped(cause.to_owned());
         Some(reject(cx, Some(command), error.into()))
-    } else if engine.is_full() && flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
+    } else if cx.keys.is_disk_full() && flags.intersects(Flags::DENYOOM | Flags::MAY_WRITE) {
         // A script that does not say that it writes is refused only when it does.
         wait_for_room(cx, command, flags.intersects(Flags::DENYOOM))
     } else {
@@ -215,7 +214,7 @@ fn admit(cx: &mut Context, command: &'static Command) -> Option<Outcome> {
 /// For a request that may add data while the disk is full. `None` lets it run.
 #[cold]
 fn wait_for_room(cx: &mut Context, command: &'static Command, adds_data: bool) -> Option<Outcome> {
-    let asked_at = *cx.session.waits_for_room_since.get_or_insert(cx.keys.engine().last());
+    let asked_at = *cx.session.waits_for_room_since.get_or_insert(cx.keys.last_write());
     match cx.keys.admit_growth(asked_at) {
         Growth::Allowed => None,
         Growth::Waits => Some(Outcome::Stalled),

@@ -76,7 +76,7 @@ pub fn expire_at(cx: &mut Context, key: Key, found: Found, deadline: Deadline) -
     Ok(())
 }
 
-/// Says whether there was one.
+/// Returns true if there was one.
 pub fn clear_deadline(cx: &mut Context, key: Key, found: Found) -> Result<bool> {
     if found.deadline().is_set() {
         cx.keys.set_deadline(key, found, Deadline::NEVER)?;

@@ -46,7 +46,7 @@ pub trait Host {
     fn listen_as(&mut self, config: &Config) -> Result<(), (&'static str, String)>;
     fn set_config(&mut self, config: Config);
     fn stats(&mut self) -> &mut Stats;
-    /// Counts a call that has ended, and says whether [`Oversight`] is interested in it.
+    /// Counts a call that has ended, and returns true if [`Oversight`] is interested in it.
     fn record(&mut self, command: &Command, took: Duration, has_failed: bool) -> bool;
     fn tell_monitors(&mut self, line: &[u8]);
     fn overview(&self) -> Overview<'_>;
@@ -58,14 +58,14 @@ pub trait Host {
     fn replication(&mut self) -> &mut Replication;
     /// Makes the server a replica of `primary`, or with `None` a primary.
     fn set_primary(&mut self, keys: &mut Keyspace, primary: Option<Address>);
-    /// Says that the data no longer matches any replication stream, so that only a full sync will do.
+    /// Records that the data no longer matches any replication stream, so that only a full sync will do.
     fn leave_stream(&mut self, keys: &mut Keyspace);
     fn abort_failover(&mut self, keys: &mut Keyspace, reason: &str);
 
     fn scripts(&mut self) -> &mut Scripts;
     /// Gives other clients a turn in the middle of a script. Their requests go to `execute_while_busy`.
     fn serve_while_busy(&mut self, keys: &mut Keyspace);
-    /// Says whether the server has been told to stop. If so, nothing more will be committed.
+    /// Returns true if the server has been told to stop. If so, nothing more will be committed.
     fn abandon_if_stopping(&mut self) -> bool;
 
     /// From here on, messages and additions to the replication stream can be taken back.
@@ -77,7 +77,7 @@ pub trait Host {
     /// Acts on `changes`, empties it, and tells it what to record from now on.
     fn absorb(&mut self, changes: &mut Changes);
 
-    /// Says whether the client was not watching the key already.
+    /// Returns true if the client was not watching the key already.
     fn watch(&mut self, client: ClientId, watch: &Watch) -> bool;
     fn unwatch(&mut self, client: ClientId, watches: &[Watch]);
     /// Whether a key that the client watches has been written to.
@@ -104,6 +104,6 @@ pub trait Host {
     fn other_clients(&self) -> Vec<ClientView<'_>>;
     fn own_descriptor(&self) -> i32;
     fn kill(&mut self, client: ClientId);
-    /// Ends a client's wait as a timeout or an error would, and says whether it was waiting.
+    /// Ends a client's wait as a timeout or an error would, and returns true if it was waiting.
     fn unblock(&mut self, client: ClientId, with_error: bool) -> bool;
 }

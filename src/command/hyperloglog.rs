@@ -58,7 +58,7 @@ fn pfcount(cx: &mut Context, args: Args) -> Result<()> {
     let is_worth_keeping = args.len() == 2 && found.is_some() && sketch.is_estimate_stale();
     cx.reply.int(sketch.estimate());
     let may_write = !cx.keys.is_following || cx.session.is_obeyed;
-    if is_worth_keeping && may_write && cx.keys.engine().takes_new_data() {
+    if is_worth_keeping && may_write && cx.keys.takes_new_data() {
         save(cx, key, found, &mut sketch)?;
     }
     Ok(())

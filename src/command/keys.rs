@@ -57,7 +57,7 @@ fn type_of(cx: &mut Context, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Makes sure that `key` does not exist, unless it does and may not be replaced. Says whether it is free.
+/// Makes sure that `key` does not exist, unless it does and may not be replaced. Returns true if it is free.
 fn vacate(cx: &mut Context, key: Key, may_replace: bool) -> Result<bool> {
     match cx.keys.lookup(key)? {
         Some(found) if may_replace => cx.keys.remove(key, found)?,
@@ -67,7 +67,7 @@ fn vacate(cx: &mut Context, key: Key, may_replace: bool) -> Result<bool> {
     Ok(true)
 }
 
-/// Says whether the key has a new name.
+/// Returns true if the key has a new name.
 fn rename_key(cx: &mut Context, args: Args, may_replace: bool) -> Result<bool> {
     let from = cx.key(args[1]);
     let to = cx.key(args[2]);

@@ -34,8 +34,8 @@ fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
     while i > 0 && j > 0 {
         if first[i - 1] == second[j - 1] {
             let len = runs.pop_if(|run| (run.first, run.second) == (i, j)).map_or(0, |run| run.len);
-            i = i - 1;
-            j = j - 1;
+            i -= 1;
+            j -= 1;
             runs.push(Run { first: i, second: j, len: len + 1 });
         } else if lengths[(i - 1) * width + j] > lengths[i * width + j - 1] {
             i -= 1;

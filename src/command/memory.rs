@@ -34,7 +34,7 @@ fn usage(cx: &mut Context, args: Args) -> Result<()> {
 
 /// Looks a figure of INFO's storage section up.
 fn storage_figures(cx: &Context) -> impl Fn(&str) -> u64 + use<> {
-    let figures = cx.keys.engine().report().figures;
+    let figures = cx.keys.storage_report().figures;
     move |name| figures.iter().find(|figure| figure.0 == name).map_or(0, |figure| figure.1)
 }
 
@@ -73,9 +73,8 @@ fn stats(cx: &mut Context, _: Args) -> Result<()> {
 }
 
 fn doctor(cx: &mut Context, _: Args) -> Result<()> {
-    let engine = cx.keys.engine();
     let storage = storage_figures(cx);
-    let [used, budget, live] = [engine.memory_used(), engine.memory_budget(), storage("live_bytes")].map(format_size);
+    let [used, budget, live] = [cx.keys.memory_used(), cx.keys.memory_budget(), storage("live_bytes")].map(format_size);
     let cold = storage("cold_reads");
     let pinned = storage("pinned_reads");
     let fetches = storage("cold_fetches");

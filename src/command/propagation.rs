@@ -126,7 +126,7 @@ impl Context<'_> {
         }
         let is_sent =
             self.keys.changes.has_propagated_nothing() && self.is_propagating() && command.is_propagated_verbatim();
-        self.session.last_write = self.keys.engine().last();
+        self.session.last_write = self.keys.last_write();
         self.finish_statement();
         if is_sent {
             self.host.replication().stream.add(self.session.db, args);

@@ -16,7 +16,7 @@ impl ReplyLimit {
         ReplyLimit(Cell::new(Some(cx.session.reply_limit)))
     }
 
-    /// Says whether an element of this length may still be kept.
+    /// Returns true if an element of this length may still be kept.
     pub fn take(&self, len: usize) -> bool {
         self.0.set(self.0.get().and_then(|left| left.checked_sub(len + OVERHEAD)));
         self.0.get().is_some()

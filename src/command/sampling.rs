@@ -14,7 +14,7 @@ const EMPTY_BULK_LEN: usize = 6;
 /// For [`Command::differs`].
 pub const BOUNDED: &str = "A negative count is refused if the reply would pass 512 MB.";
 
-/// Reads `count [keyword]`, and says whether the keyword, such as WITHVALUES, is there.
+/// Reads `count [keyword]`, and returns true if the keyword, such as WITHVALUES, is there.
 pub fn parse(args: Args, keyword: &str) -> Result<(Draw, bool)> {
     let count = args[0].int_within(-i64::MAX..=i64::MAX)?;
     let has_keyword = match args[1..] {

@@ -32,7 +32,7 @@ fn parse_ranges(numbers: Args) -> Result<Vec<HashRange>> {
 /// Lets `read` see a tree that has heard of every change so far.
 fn with_tree(cx: &mut Context, read: impl FnOnce(&mut SegmentTree, &mut Reply)) {
     cx.finish_statement();
-    cx.keys.engine().observe_all();
+    cx.keys.depend_on_all_writes();
     read(cx.host.segment_tree(), cx.reply);
     // If that was its first use, changes have to be recorded from now on.
     cx.host.absorb(&mut cx.keys.changes);

@@ -122,7 +122,7 @@ fn run_queued(cx: &mut Context, transaction: &Transaction) {
             cx.host.leave_stream(cx.keys);
         }
         let result = access::check_again(cx, command, &args).and_then(|()| call(cx, command, &args));
-        if cx.keys.engine().is_transaction_doomed() {
+        if cx.keys.is_transaction_doomed() {
             break;
         } else if let Err(error) = result {
             reply_error(cx, &error);

@@ -30,7 +30,7 @@ pub use self::reader::{Reader, Words};
 pub use self::replication::{Address, ReplicationConfig};
 pub use self::rewrite::rewrite;
 pub use self::settings::{Setting, find, settings};
-pub use self::text::{read_text, replace_file};
+pub use self::text::read_text;
 pub use self::tls::TlsConfig;
 pub use self::values::{Notifications, OutputLimit};
 use crate::keyspace::{Lfu, Order, Policy};

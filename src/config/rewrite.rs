@@ -7,9 +7,10 @@ use std::io;
 use std::path::Path;
 
 use super::reader::{Mention, Reader, Words};
-use super::text::{Text, replace_file};
+use super::text::Text;
 use super::values::Parsed;
 use super::{Config, Setting, settings};
+use crate::files::replace_file;
 use crate::resp::join_words;
 
 /// The same as Redis's, so that a file which both have rewritten has it once.

@@ -1,8 +1,7 @@
-//! Reads text files as editors save them, and replaces them.
+//! Reads text files as editors save them.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
 /// Far more than any configuration, so that naming a device or a dump by mistake costs little.
@@ -54,30 +53,4 @@ impl Text {
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<Vec<u8>> {
     let (pairs, []) = bytes.as_chunks() else { return None };
     char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok().map(String::into_bytes)
-}
-
-/// After a crash the file is the old one or the new one. A link to it stays a link. Unless it keeps its owner and
-/// mode, only this user can read it.
-pub fn replace_file(path: &Path, bytes: &[u8], keeps_mode: bool) -> io::Result<()> {
-    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let old = path.metadata().ok();
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        return Err(io::Error::other("it is not a regular file"));
-    }
-    let temporary = path.with_file_name(format!(".varvekv-{:016x}.tmp", fastrand::u64(..)));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    let mut install = || {
-        file.write_all(bytes)?;
-        if let Some(old) = old.as_ref().filter(|_| keeps_mode) {
-            // Only root may give a file away, and the sandbox of a service kills any other process that tries.
-            if file.metadata()?.uid() == 0 && (old.uid(), old.gid()) != (0, 0) {
-                let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
-            }
-            file.set_permissions(old.permissions())?;
-        }
-        file.sync_all()?;
-        fs::rename(&temporary, &path)
-    };
-    install().inspect_err(|_| _ = fs::remove_file(&temporary))?;
-    File::open(path.parent().unwrap_or(&path))?.sync_all()
 }

@@ -55,7 +55,7 @@ impl Keyspace {
         Ok(((self.window(key, found, field)? & field.mask()) >> field.shift()) as u64)
     }
 
-    /// Stores the low bits of `value`, and says whether that changed or lengthened the string.
+    /// Stores the low bits of `value`, and returns true if that changed or lengthened the string.
     /// `found` is what a lookup has just found.
     pub fn write_field(&mut self, key: Key, found: Option<Found>, field: Field, value: u64) -> Result<bool> {
         let old = self.window(key, found, field)?;
@@ -67,7 +67,7 @@ impl Keyspace {
         Ok(is_changed)
     }
 
-    /// Pads a string with zeros, or makes one, until it holds `field`. Says whether it had to.
+    /// Pads a string with zeros, or makes one, until it holds `field`. Returns true if it had to.
     pub fn make_room_for(&mut self, key: Key, field: Field) -> Result<bool> {
         let found = self.lookup_as(key, Kind::String)?;
         self.write_field(key, found, field, self.read_field(key, found, field)?)

@@ -167,7 +167,7 @@ impl Keyspace {
         Ok(self.engine.get(&body.part_key(name))?.map(|entry| entry.value_len as usize))
     }
 
-    /// Adds a part to the next fetch unless it is in memory, and says whether it did. A statement that has met one
+    /// Adds a part to the next fetch unless it is in memory, and returns true if it did. A statement that has met one
     /// cold part of many calls this for the rest before it fails, so that they are fetched together.
     pub(super) fn want_part(&self, body: Body, name: &[u8], value: bool) -> bool {
         self.engine.want(&body.part_key(name), value)

@@ -70,7 +70,7 @@ impl Evictor {
         self.victims.clear();
     }
 
-    /// For a few times a second: what could not be evicted is tried again.
+    /// Called a few times a second: what could not be evicted is tried again.
     pub fn try_again(&mut self) {
         self.is_sparing = false;
         self.fruitless_rounds = 0;

@@ -122,7 +122,7 @@ impl Sketch {
         }
     }
 
-    /// Says whether the register was lower.
+    /// Returns true if the register was lower.
     fn raise(&mut self, index: u16, value: u8) -> bool {
         if value > MAX_SPARSE_RANK {
             self.make_dense();
@@ -165,7 +165,7 @@ impl Sketch {
         }
     }
 
-    /// Says whether the sketch has changed.
+    /// Returns true if the sketch has changed.
     pub fn add(&mut self, element: &[u8]) -> bool {
         let hash = murmur2::murmur64a(element, SEED);
         let rank = ((hash >> INDEX_BITS).trailing_zeros() as u8 + 1).min(MAX_RANK);

@@ -227,7 +227,7 @@ impl Keyspace {
         })
     }
 
-    /// Removes a key if it exists, reports that as a `del`, and says whether it did.
+    /// Removes a key if it exists, reports that as a `del`, and returns true if it did.
     pub fn delete(&mut self, key: Key) -> Result<bool> {
         let Some(found) = self.lookup_quietly(key)? else { return Ok(false) };
         self.remove(key, found)?;

@@ -34,6 +34,7 @@ pub mod set;
 mod simulation;
 mod size;
 pub mod sorted_set;
+mod status;
 pub mod stream;
 mod string;
 #[cfg(test)]
@@ -304,7 +305,7 @@ impl Keyspace {
         self.engine.set_may_wait(may_wait)
     }
 
-    /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Says whether it did.
+    /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Returns true if it did.
     pub fn want(&self, key: Key, value: bool) -> bool {
         self.store_key(key).is_ok_and(|key| self.engine.want(&key, value))
     }

@@ -60,8 +60,8 @@ impl Salvage {
         let Verdict { key, kept, .. } = *verdict;
         if let (Some((key_prefix, _)), Some(entry)) = (layout::split_name_key(key), kept) {
             let (keys, deadlines) = self.counts.entry(key_prefix.0).or_default();
-            *keys = *keys + 1;
-            *deadlines = *deadlines + u64::from(entry.deadline.is_set());
+            *keys += 1;
+            *deadlines += u64::from(entry.deadline.is_set());
         }
         if !self.is_damaged {
             return Ok(kept);

@@ -22,7 +22,7 @@ impl Keyspace {
             let mut count = 0;
             let mut bytes = 0;
             let walked = self.walk_parts(body, Bound::Unbounded, Bound::Unbounded, direction, |part| {
-                count = count + 1;
+                count += 1;
                 bytes = bytes + OVERHEAD + (part.name().len() + part.value_len()) as u64;
                 Ok(if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
             });

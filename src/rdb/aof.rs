@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use super::MAX_HELD;
 use super::error::{Error, Result, ensure, quoted};
-use super::files::IoContext;
 use super::read::source::within;
 use super::read::target::Target;
+use crate::files::IoContext;
 use crate::keyspace::{Deadline, Keyspace};
 use crate::number::parse_int;
 use crate::resp::split_words;
@@ -25,7 +25,7 @@ pub trait Replay {
 
 /// The files that a manifest names, in the order in which they are loaded.
 pub fn files_of(manifest: &Path) -> Result<Vec<PathBuf>> {
-    let text = fs::read(manifest).naming("read", manifest)?;
+    let text = fs::read(manifest).context("read", manifest)?;
     let mut files = Vec::new();
     for (number, line) in text.split(|&byte| byte == b'\n').enumerate() {
         if line.trim_ascii().is_empty() || line.starts_with(b"#") {

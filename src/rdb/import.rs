@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use super::aof::{self, Replay};
 use super::error::{Error, Result, ensure};
-use super::files::{self, IoContext};
 use super::format::WRITER;
 use super::staging::{self, Staging, holds_store};
 use super::{Expired, Watch, load};
 use crate::config::Config;
+use crate::files::{self, IoContext};
 use crate::keyspace::Keyspace;
 use crate::number::format_size;
 
@@ -59,14 +59,14 @@ impl Input {
 
     /// Builds the store, and returns the numbers of its keys and of those that had expired. `watch` is told of bytes.
     pub fn import(&self, config: &Config, replay: &mut dyn Replay, watch: Watch) -> Result<(u64, u64)> {
-        let sizes = self.files.iter().map(|path| Ok(path.metadata().naming("read", path)?.len()));
+        let sizes = self.files.iter().map(|path| Ok(path.metadata().context("read", path)?.len()));
         let total = sizes.sum::<io::Result<u64>>()?;
         let mut done = 0;
         let mut expired = 0;
         let mut staging = Staging::begin(&config.dir, config.store_options(), config.databases)?;
         staging.keys.set_expiry_disabled(true);
         for path in &self.files {
-            let file = File::open(path).naming("read", path)?;
+            let file = File::open(path).context("read", path)?;
             let mut input = BufReader::with_capacity(BUFFER, Watched { file, done: &mut done, total, watch });
             expired += self.read(&mut input, &mut staging.keys, replay).map_err(|error| error.at(path.display()))?;
         }

@@ -3,7 +3,7 @@
 
 mod aof;
 mod error;
-pub mod files;
+
 mod format;
 mod import;
 mod lzf;

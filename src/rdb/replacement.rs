@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::error::Result;
-use super::files::{self, IoContext};
+use crate::files::{self, IoContext};
 use crate::keyspace::Keyspace;
 use crate::store::{Options, SyncPolicy};
 
@@ -90,7 +90,7 @@ fn discard(dir: &Path, site: &Path) -> io::Result<()> {
     undo(dir, site)?;
     match fs::remove_dir_all(site) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        removed => removed.naming("delete", site),
+        removed => removed.context("delete", site),
     }
 }
 

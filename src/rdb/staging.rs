@@ -8,8 +8,8 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use super::error::{Error, Result};
-use super::files::{self, IoContext, Lock};
 use super::replacement;
+use crate::files::{self, IoContext, Lock};
 use crate::keyspace::Keyspace;
 use crate::store::{self, Options, SyncPolicy};
 
@@ -39,7 +39,7 @@ pub fn holds_store(dir: &Path) -> io::Result<bool> {
 fn clear(dir: &Path) -> io::Result<()> {
     match fs::remove_dir_all(dir.join(STAGING)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        removed => removed.naming("delete", &dir.join(STAGING)),
+        removed => removed.context("delete", &dir.join(STAGING)),
     }
 }
 
@@ -47,7 +47,7 @@ fn lock(dir: &Path) -> Result<Lock> {
     Ok(Lock::take(&dir.join("LOCK"))?.ok_or_else(|| store::Error::Locked(dir.to_owned()))?)
 }
 
-/// Deletes what a killed import, restore or full sync has left, and says whether there was anything.
+/// Deletes what a killed import, restore or full sync has left, and returns true if there was anything.
 pub fn clear_leftovers(dir: &Path) -> Result<bool> {
     if !dir.join(STAGING).exists() && replacement::leftovers(dir)?.is_empty() {
         return Ok(false);

@@ -155,7 +155,7 @@ impl Backlog {
         }
     }
 
-    /// Appends some of the bytes between `cursor` and `until` to `output`, and says whether it could. Those on the disk
+    /// Appends some of the bytes between `cursor` and `until` to `output`, and returns true if it could. Those on the disk
     /// take a while. The error says why they will never come.
     pub fn read(&self, cursor: &mut Cursor, until: u64, output: &mut Vec<u8>) -> Result<bool, String> {
         let before = output.len();

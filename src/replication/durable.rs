@@ -18,7 +18,7 @@ impl DurableOffsets {
         DurableOffsets { marks: VecDeque::new(), logged: offset, synced: offset }
     }
 
-    /// Says that the stream up to `offset` stands for the writes up to `last`. Those after `submitted` share a batch.
+    /// Records that the stream up to `offset` stands for the writes up to `last`. Those after `submitted` share a batch.
     #[inline]
     pub fn note(&mut self, offset: u64, last: Seq, submitted: Seq) {
         match self.marks.back_mut() {

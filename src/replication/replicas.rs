@@ -120,7 +120,7 @@ impl Replica {
         }
     }
 
-    /// Appends the next of what it is to be sent, and says whether there may be more for now.
+    /// Appends the next of what it is to be sent, and returns true if there may be more for now.
     pub fn write_next(&mut self, stream: &ReplicationStream, output: &mut Vec<u8>) -> Result<bool, String> {
         match &mut self.stage {
             Stage::Continuing => {

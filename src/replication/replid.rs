@@ -1,4 +1,4 @@
-//! The name of a stream.
+//! The replid: the name of a replication stream.
 
 use std::fmt;
 

@@ -1,4 +1,4 @@
-//! The stream: its name, and the requests that go into it.
+//! The replication stream: its replid, its offset, and the requests that are propagated into it.
 //!
 //! A *unit* is all that one request of a client has led to. One of several requests goes between MULTI and EXEC, so that
 //! no replica ever shows, or stops at, half of it.
@@ -123,7 +123,7 @@ impl ReplicationStream {
         self.is_kept && is_same && (self.backlog.start()..=self.offset()).contains(&offset)
     }
 
-    /// For when a reader starts here, and so has selected nothing.
+    /// Called when a reader starts here, and so has selected nothing.
     pub fn select_again(&mut self) {
         self.must_select = true;
     }
@@ -153,7 +153,7 @@ impl ReplicationStream {
         self.write(words);
     }
 
-    /// Says whether the unit had anything in it.
+    /// Returns true if the unit had anything in it.
     #[inline]
     pub fn end_unit(&mut self) -> bool {
         match std::mem::replace(&mut self.unit, Unit::Empty) {

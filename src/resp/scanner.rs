@@ -66,12 +66,12 @@ impl Scanner {
         self.position
     }
 
-    /// Says that `count` bytes have been taken off the front of the buffer.
+    /// Records that `count` bytes have been taken off the front of the buffer.
     pub fn shift(&mut self, count: usize) {
         self.position -= count;
     }
 
-    /// Adds the places of arguments to `arguments`, and says whether a request is now complete.
+    /// Adds the places of arguments to `arguments`, and returns true if a request is now complete.
     /// An inline request is unquoted where it lies.
     pub fn next(
         &mut self,
@@ -113,7 +113,7 @@ impl Scanner {
                 return Ok(false);
             }
             arguments.push(start..end);
-            self.missing = self.missing - 1;
+            self.missing -= 1;
             self.position = end + 2;
         }
         Ok(true)

@@ -171,7 +171,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Writes the table if it stands for a single value, and says whether it does.
+    /// Writes the table if it stands for a single value, and returns true if it does.
     fn scalar(&mut self, table: &Table) -> Outcome<bool> {
         let fields = &self.state.fields;
         if let Value::String(text) = table.raw_get(&fields.err)? {

@@ -81,7 +81,7 @@ impl Blocking {
             self.all.remove(Key { db, name }, id);
             self.minding_deletion.remove(Key { db, name }, id);
         }
-        if let Some(&timeout) = &blocked.block.timeout {
+        if let Some(timeout) = blocked.block.timeout {
             self.timeouts.remove(&(timeout, id));
         }
         self.awaiting.remove(&id);
@@ -107,14 +107,14 @@ impl Hub {
         self.blocking.end(self.connections.get_mut(slot)?.as_mut()?)
     }
 
-    /// Answers a blocked client with `error`, or as a timeout does. Says whether it was blocked.
+    /// Answers a blocked client with `error`, or as a timeout does. Returns true if it was blocked.
     pub fn cancel_block(&mut self, id: ClientId, error: Option<&str>) -> bool {
         let Some(&slot) = self.slots.get(&id) else { return false };
         let tally = self.awaited_by(id).map(|awaited| self.replication.tally(awaited, self.synced));
         let Some(command) = self.end_block(slot) else { return false };
         let stats = self.stats.of(command);
-        stats.calls = stats.calls + 1;
-        stats.failed = stats.failed + u64::from(error.is_some());
+        stats.calls += 1;
+        stats.failed += u64::from(error.is_some());
         if let Some(error) = &error {
             self.stats.count_error(error);
         }

@@ -41,7 +41,7 @@ impl Hub {
         self.oversight.admit(session, &self.config)
     }
 
-    /// For a few times a second, between commands.
+    /// Called a few times a second, between commands.
     pub fn oversee(&mut self) {
         self.oversight.pause.take_if(|pause| !pause.is_on());
         self.oversight.traffic.sample(self.now, [self.stats.bytes_in, self.stats.bytes_out]);

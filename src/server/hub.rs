@@ -229,7 +229,7 @@ impl Hub {
         self.sending = sending;
     }
 
-    /// Says whether some of the output is still held.
+    /// Returns true if some of the output is still held.
     fn send_to(&mut self, slot: Slot, acknowledged: Seq) -> bool {
         let Some(place) = self.connections.get_mut(slot) else { return false };
         // It is running a slow script, and must stay on the list.
@@ -259,7 +259,7 @@ impl Hub {
         !self.close_if_overfull(slot) && is_held
     }
 
-    /// Says whether it did.
+    /// Returns true if it did.
     pub fn close_if_overfull(&mut self, slot: Slot) -> bool {
         let Some(Some(connection)) = self.connections.get_mut(slot) else { return false };
         let is_overfull = connection.breaks_output_limit(&self.config.output_limits);

@@ -104,7 +104,7 @@ impl Input {
         self.places[request.places.clone()].iter().map(|place| &self.buffer[place.clone()]).collect()
     }
 
-    /// Parses the next few requests once the last are done, and says whether it found any.
+    /// Parses the next few requests once the last are done, and returns true if it found any.
     pub fn refill(&mut self, limits: Limits) -> bool {
         debug_assert!(self.window.is_empty());
         self.discard_done();

@@ -9,7 +9,7 @@ use crate::sys;
 const RETURN_PERIOD: Duration = Duration::from_secs(1);
 
 impl Server {
-    /// For a few times a second, between requests.
+    /// Called a few times a second, between requests.
     pub(super) fn return_memory(&mut self) {
         if self.last_memory_return.elapsed() < RETURN_PERIOD {
             return;

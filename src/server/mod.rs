@@ -160,7 +160,7 @@ impl Server {
         }
     }
 
-    /// Says whether it was time for what is done a few times a second.
+    /// Returns true if it was time for what is done a few times a second.
     fn run_maintenance(&mut self) -> bool {
         let (then, calls_then) = self.last_tick;
         let is_tick = then.elapsed() >= TICK;

@@ -57,7 +57,7 @@ impl Output {
         match self.holds.back_mut() {
             Some(last) if on.needs <= last.until || last.until > on.submitted => {
                 last.until = last.until.max(on.needs);
-                last.replies = last.replies + replies;
+                last.replies += replies;
             }
             _ if on.needs > on.acknowledged => self.holds.push_back(Hold { start, until: on.needs, replies }),
             _ => {}

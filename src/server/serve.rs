@@ -42,7 +42,7 @@ impl Server {
         }
     }
 
-    /// Says whether it stopped only because the connection has had its share.
+    /// Returns true if it stopped only because the connection has had its share.
     fn run_requests(&mut self, slot: Slot, connection: &mut Connection) -> bool {
         let fetched = connection.fetched.take();
         let has_fetched = fetched.is_some();
@@ -127,7 +127,7 @@ impl Server {
         }
         self.keys.fetch(connection.session.id.0, !is_first_try);
         connection.wait = Wait::Fetch;
-        connection.fetches = connection.fetches + 1;
+        connection.fetches += 1;
     }
 
     /// What the output of the request that has just run must wait for: all writes so far, or only those that it has seen.
@@ -153,7 +153,7 @@ impl Server {
 }
 
 impl Hub {
-    /// Says whether the connection is to stay open.
+    /// Returns true if the connection is to stay open.
     pub fn receive(&mut self, keys: &mut Keyspace, connection: &mut Connection) -> bool {
         if !connection.wants_input() {
             return true;
@@ -185,7 +185,7 @@ impl Hub {
         is_within_limit
     }
 
-    /// Says whether there is a request to run. If there will never be another, it ends the connection.
+    /// Returns true if there is a request to run. If there will never be another, it ends the connection.
     #[inline]
     pub fn next_request(&mut self, keys: &Keyspace, connection: &mut Connection) -> bool {
         let Connection { input, session, output, .. } = connection;
@@ -228,7 +228,7 @@ fn report_loss(connection: &Connection, error: &std::io::Error) {
     log::log!(level, "Closing the client at {}: {}", connection.session.peer, tls::explain(error));
 }
 
-/// Ends the session if a request that starts with `word` is part of an HTTP request, and says whether it is.
+/// Ends the session if a request that starts with `word` is part of an HTTP request, and returns true if it is.
 pub fn refuse_http(word: &[u8], session: &mut Session) -> bool {
     let is_http = word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:");
     if is_http {

@@ -100,7 +100,7 @@ impl Tracker {
     /// Forgets a key, and returns its readers.
     fn take(&mut self, key: &[u8]) -> SmallVec<[ClientId; 2]> {
         let Some(readers) = self.readers.swap_remove(key) else { return SmallVec::new() };
-        self.items = self.items - readers.len();
+        self.items -= readers.len();
         self.bytes = self.bytes - KEY_COST - key.len();
         for reader in &readers {
             if let Some(tracked) = self.clients.get_mut(reader) {

@@ -52,7 +52,7 @@ impl Waiters {
         self.from(name, 0).map(|(_, id)| id)
     }
 
-    /// Says whether the client is new to the name.
+    /// Returns true if the client is new to the name.
     pub fn add(&mut self, name: &[u8], client: ClientId) -> bool {
         let queue = self.queues.entry(name.into()).or_default();
         let is_new = !queue.tickets.contains_key(&client);

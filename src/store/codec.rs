@@ -125,11 +125,11 @@ pub fn load<T>(
 
 /// Replaces a file that is one envelope, atomically and durably.
 pub fn save(disk: &dyn Disk, path: &Path, magic: &Magic, payload: &[u8]) -> Result<()> {
-    let draft = path.with_extension("new");
-    let file = disk.create(&draft).context("create", &draft)?;
-    file.write_at(&wrap(magic, payload), 0).context("write", &draft)?;
-    file.sync().context("sync", &draft)?;
-    disk.rename(&draft, path).context("rename", &draft)?;
+    let temporary = path.with_extension("new");
+    let file = disk.create(&temporary).context("create", &temporary)?;
+    file.write_at(&wrap(magic, payload), 0).context("write", &temporary)?;
+    file.sync().context("sync", &temporary)?;
+    disk.rename(&temporary, path).context("rename", &temporary)?;
     let dir = path.parent().unwrap_or(path);
     disk.sync_dir(dir).context("sync", dir)
 }

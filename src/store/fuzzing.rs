@@ -76,7 +76,7 @@ pub fn node(input: &[u8]) {
                 assert!(inner.route(&key).max(inner.route_before(Some(&key))) < inner.children.len())
             }
             (Node::Leaf(_), found) => {
-                if let Ok(&index) = &found {
+                if let Ok(index) = found {
                     assert!(entry_of(cells.get(index).1).deadline >= earliest_in(page));
                 }
                 let index = found.unwrap_or_else(|index| index);

@@ -54,7 +54,7 @@ pub use error::{Error, Result};
 pub use options::{Options, SyncPolicy};
 
 pub(crate) use codec::{ENVELOPE_LEN, Fields, PutFields, unwrap as open_envelope, wrap as envelope};
-pub(crate) use engine::{Aborted, Admission, Engine, Growth, Progress};
+pub(crate) use engine::{Aborted, Admission, Engine, Growth, Progress, Report};
 pub(crate) use hash::{GROUP_MARK, KeyHash};
 pub(crate) use index::sample::Sample;
 pub(crate) use inspect::{Findings, Inspection, Values, Verdict};

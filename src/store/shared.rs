@@ -153,7 +153,7 @@ impl Shared {
         self.note_segment_change();
     }
 
-    /// Says that a segment has come or gone, or has changed its age or its state.
+    /// Records that a segment has come or gone, or has changed its age or its state.
     pub fn note_segment_change(&self) {
         self.provider.wake();
         self.tiers.raise();

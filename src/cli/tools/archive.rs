@@ -11,8 +11,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Outcome, progress_bar};
 use crate::config::{self, Config};
+use crate::files::{AtomicFile, IoContext};
 use crate::keyspace::{self, Keyspace, MAX_DATABASES};
-use crate::rdb::files::{AtomicFile, IoContext};
 use crate::rdb::{Export, Input, holds_store};
 use crate::server::Replayer;
 use crate::{store, sys};
@@ -126,7 +126,7 @@ fn export(file: &Path, config: &Config) -> Outcome {
         return Ok(write(&mut io::stdout().lock()).map(|_| ExitCode::SUCCESS)?);
     } else if file.metadata().is_ok_and(|metadata| !metadata.is_file()) {
         // A pipe or a device is written to, never replaced.
-        write(&mut std::fs::OpenOptions::new().write(true).open(file).naming("open", file)?)?;
+        write(&mut std::fs::OpenOptions::new().write(true).open(file).context("open", file)?)?;
         return Ok(ExitCode::SUCCESS);
     }
     let mut draft = AtomicFile::create(file)?;

@@ -11,8 +11,8 @@ use super::link::Links;
 use crate::backup;
 use crate::command::ClientId;
 use crate::config::Config;
+use crate::files::AtomicFile;
 use crate::keyspace::{Keyspace, unix_millis};
-use crate::rdb::files::AtomicFile;
 use crate::rdb::{self, Export, Watch};
 
 pub struct Archiver {
@@ -49,7 +49,7 @@ impl Default for Archiver {
 }
 
 impl Archiver {
-    /// For a few times a second, between commands.
+    /// Called a few times a second, between commands.
     pub fn tick(&mut self, keys: &mut Keyspace, config: &Config) {
         self.reap();
         self.links.close_idle();
@@ -112,7 +112,7 @@ impl Archiver {
         let mut save = move |watch: Watch| -> rdb::Result<Written> {
             let mut draft = AtomicFile::create(&path)?;
             let written = Export { compresses, ..Export::default() }.write(&mut snapshot, &mut draft, watch);
-            has_met_rebuild.store(written.is_err() && snapshot.engine().is_index_damaged(), Relaxed);
+            has_met_rebuild.store(written.is_err() && snapshot.is_index_damaged(), Relaxed);
             written?;
             Ok(Written { bytes: draft.commit()?, point: 0 })
         };

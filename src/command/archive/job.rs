@@ -98,22 +98,22 @@ impl Lane {
         status
     }
 
-    /// Takes in the result of a job that has ended, and says whether there was one and it succeeded.
+    /// Takes in the result of a job that has ended, and returns true if there was one and it succeeded.
     pub fn reap(&mut self) -> bool {
         self.job.as_ref().is_some_and(|job| job.status.outcome().is_some()) && self.wait()
     }
 
-    /// Says whether a job was running, and has succeeded.
+    /// Returns true if a job was running, and has succeeded.
     pub fn wait(&mut self) -> bool {
         let Some(Job { status, thread, began }) = self.job.take() else { return false };
         if let Some(thread) = thread {
-            thread.join();
+            let _ = thread.join();
         }
         self.last_duration = Some(began.elapsed());
         self.last_error = status.outcome().and_then(|outcome| outcome.clone().err());
         if let Some(&Ok(written)) = status.outcome() {
             self.last_success = Some((written, unix_millis() / 1000));
-            self.successes = self.successes + 1;
+            self.successes += 1;
         }
         self.last_error.is_none()
     }

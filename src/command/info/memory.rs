@@ -21,7 +21,7 @@ pub struct Footprint {
 impl Footprint {
     pub fn measure(cx: &mut Context) -> Footprint {
         let [resident, peak] = read_sizes("/proc/self/status", ["VmRSS:", "VmHWM:"]);
-        let used = cx.keys.engine().memory_used();
+        let used = cx.keys.memory_used();
         Footprint {
             used,
             resident,
@@ -66,7 +66,7 @@ pub fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add("number_of_cached_scripts", cx.host.scripts().cache.len());
     lines.add("number_of_functions", function_count);
     lines.add("number_of_libraries", library_count);
-    lines.add_size("maxmemory", cx.keys.engine().memory_budget());
+    lines.add_size("maxmemory", cx.keys.memory_budget());
     lines.add("maxmemory_policy", cx.host.config().maxmemory_policy);
     lines.add("mem_fragmentation_ratio", format_args!("{:.2}", footprint.resident_ratio()));
     lines.add("mem_fragmentation_bytes", footprint.resident as i64 - footprint.used as i64);

@@ -66,11 +66,11 @@ pub fn persistence(cx: &mut Context, lines: &mut Lines) {
     lines.add("aof_current_rewrite_time_sec", -1);
     lines.add("aof_last_bgrewrite_status", "ok");
     lines.add("aof_rewrites", 0);
-    lines.add("aof_last_write_status", if cx.keys.engine().failure().is_some() { "err" } else { "ok" });
+    lines.add("aof_last_write_status", if cx.keys.failure().is_some() { "err" } else { "ok" });
 }
 
 pub fn storage(cx: &mut Context, lines: &mut Lines) {
-    let report = cx.keys.engine().report();
+    let report = cx.keys.storage_report();
     lines.add("maxdisk", cx.host.config().maxdisk);
     for (name, value) in &report.figures {
         lines.add(name, value);

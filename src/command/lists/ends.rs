@@ -100,7 +100,7 @@ fn pop(cx: &mut Context, args: Args, end: End) -> Result<()> {
     Ok(())
 }
 
-/// Pops from the first of the lists that exists, and replies with its name too. Says whether there was one.
+/// Pops from the first of the lists that exists, and replies with its name too. Returns true if there was one.
 fn take_from_first(cx: &mut Context, names: Args, end: End, count: Option<usize>) -> Result<bool> {
     for name in names {
         if let Some(list) = cx.keys.list(cx.key(name))? {
@@ -139,7 +139,7 @@ fn blmpop(cx: &mut Context, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// Moves an element and replies with it. Says whether there was one.
+/// Moves an element and replies with it. Returns true if there was one.
 fn move_element(cx: &mut Context, args: Args, from: End, to: End) -> Result<bool> {
     let Some(mut source) = cx.keys.list(cx.key(args[1]))? else { return Ok(false) };
     let target = cx.key(args[2]);

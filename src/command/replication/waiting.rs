@@ -45,12 +45,11 @@ fn waitaof(cx: &mut Context, args: Args) -> Result<()> {
 
 fn wait_for(cx: &mut Context, replicas: i64, needs_local: Option<bool>, timeout: Timeout) {
     let replication = cx.host.replication();
-    let engine = cx.keys.engine();
     // The client's write may be from a stream or a store that this server has given up since.
     let offset = cx.session.written_offset.min(replication.stream.offset());
-    let local = needs_local.map(|is_needed| (cx.session.last_write.min(engine.last()), is_needed));
+    let local = needs_local.map(|is_needed| (cx.session.last_write.min(cx.keys.last_write()), is_needed));
     let awaited = Awaited { offset, replicas, local };
-    let tally = replication.tally(awaited, engine.synced());
+    let tally = replication.tally(awaited, cx.keys.synced());
     match (!tally.is_enough).then(|| block(cx, &[], &[], Kind::String, timeout)).flatten() {
         Some(wait) => wait.awaited = Some(awaited),
         None => reply_tally(cx.reply, tally),

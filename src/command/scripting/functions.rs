@@ -44,7 +44,7 @@ pub const COMMANDS: &[Command] = &[
 /// Compiles the stored libraries if this is their first use. That waits for the disk.
 pub fn libraries<'h>(keys: &mut Keyspace, host: &'h mut dyn Host) -> Result<&'h mut Libraries> {
     // They may have been written by a batch that is not acknowledged yet.
-    keys.engine().observe_all();
+    keys.depend_on_all_writes();
     let compiled = &mut host.scripts().libraries;
     if let Some(libraries) = compiled {
         return Ok(libraries);

@@ -57,7 +57,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
 
     let start = cx.reply.bytes.len();
     let limit = memory_limit(cx);
-    let is_nested = cx.keys.engine().is_in_transaction();
+    let is_nested = cx.keys.is_in_transaction();
     let counted_error = atomically(cx, Retry::Allowed, |cx| {
         let mut reply = std::mem::take(cx.reply);
         // Lua's memory limit bounds the reply as it is written, and must see all of it to end a table that never does.
@@ -84,7 +84,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
         cx.session.skips_propagation = false;
         if let [b'-', text @ .., b'\r', b'\n'] = &cx.reply.bytes[start..]
             && text.starts_with(script::OUT_OF_HEAP.as_bytes())
-            && cx.keys.engine().transaction_has_writes()
+            && cx.keys.transaction_has_writes()
         {
             let error = Error::Reply(String::from_utf8_lossy(text).into_owned().into());
             doom(cx, error);
@@ -110,7 +110,7 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
 
 /// A script that says that it writes is refused before it starts, and not at its first write.
 fn admit(cx: &mut Context, flags: ScriptFlags, access: Access) -> Result<()> {
-    if let Some(cause) = cx.keys.engine().failure() {
+    if let Some(cause) = cx.keys.failure() {
         Err(store::Error::Stopped(cause.to_owned()).into())
     } else if access == Access::ReadOnly {
         Err(err("Can not execute a script with write flag using *_ro command."))
@@ -126,7 +126,7 @@ fn admit(cx: &mut Context, flags: ScriptFlags, access: Access) -> Result<()> {
 /// A script that finds the disk full has been let in only because no room is to be had. Once there have been writes, it is
 /// left to the end of the transaction to find room for all of them or none.
 fn is_refused(cx: &Context) -> bool {
-    cx.keys.engine().is_full() && !cx.keys.engine().transaction_has_writes()
+    cx.keys.is_disk_full() && !cx.keys.transaction_has_writes()
 }
 
 struct Invocation<'a, 'c> {
@@ -174,7 +174,7 @@ impl Invocation<'_, '_> {
         self.has_written |= command.is(Flags::WRITE);
         let cx = &mut Context { keys: self.cx.keys, session: self.cx.session, reply, host: self.cx.host };
         if !command.reveals_only_what_it_reads() {
-            cx.keys.engine().observe_all();
+            cx.keys.depend_on_all_writes();
         }
         call(cx, command, args)
     }
@@ -225,7 +225,7 @@ impl script::Host for Invocation<'_, '_> {
         }
         if (is_busy || elapsed >= SIGNAL_PATIENCE) && self.cx.host.abandon_if_stopping() {
             Err("ERR The server is shutting down")
-        } else if self.cx.keys.engine().is_transaction_doomed() {
+        } else if self.cx.keys.is_transaction_doomed() {
             Err("ERR The script has written more than there is room for")
         } else if self.cx.host.scripts().busy.as_ref().is_some_and(|busy| busy.is_killed) {
             Err("ERR Script killed by user with SCRIPT KILL...")

@@ -54,7 +54,7 @@ const fn subcommand(name: &'static str, arity: i32, handler: super::table::Handl
 
 /// How much each of the two interpreters, the one for scripts and the one for functions, may take.
 fn memory_limit(cx: &Context) -> usize {
-    (cx.keys.engine().memory_budget() / 2).clamp(64 << 20, 1 << 30) as usize
+    (cx.keys.memory_budget() / 2).clamp(64 << 20, 1 << 30) as usize
 }
 
 /// Whether the options are those of a FLUSH. Either way of flushing is done at once.

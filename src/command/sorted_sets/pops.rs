@@ -87,7 +87,7 @@ fn blocking_pop(cx: &mut Context, args: Args, end: Direction) -> Result<()> {
     take(cx, set, end, 1, Layout::Flat)
 }
 
-/// Says whether any of the keys had members.
+/// Returns true if any of the keys had members.
 fn take_from_first(cx: &mut Context, pop: &MultiPop<Direction>) -> Result<bool> {
     let Some((name, set)) = first_of(cx, pop.names)? else { return Ok(false) };
     cx.reply.array(2);

@@ -45,7 +45,7 @@ impl Terms {
         earlier.idle_at(self.now) >= self.min_idle
     }
 
-    /// Adds an entry to the reply, and says whether it exists.
+    /// Adds an entry to the reply, and returns true if it exists.
     fn reply(&self, cx: &mut Context, stream: &Stream, id: Id) -> keyspace::Result<bool> {
         stream.get(cx.keys, id, |entry| {
             if self.is_just_id {

@@ -40,7 +40,7 @@ impl<'a> Member<'a> {
         Ok(())
     }
 
-    /// For when the group has moved on.
+    /// Called when the group has moved on.
     pub fn report_position(self, cx: &mut Context, group: &Group) {
         let read = group.entries_read().map_or(-1, |read| read.min(i64::MAX as u64) as i64);
         cx.propagate(&[&"XGROUP", &"SETID", &Each(&self.names[..2]), &group.last_delivered(), &"ENTRIESREAD", &read]);

@@ -90,8 +90,8 @@ impl<'a> Request<'a> {
     }
 }
 
-/// Replies with a pair of name and entries for each stream that has something, and says whether any had.
-/// `serve` is given a stream's place in `names`, and says whether it has written that stream's pair.
+/// Replies with a pair of name and entries for each stream that has something, and returns true if any had.
+/// `serve` is given a stream's place in `names`, and returns true if it has written that stream's pair.
 fn reply_streams(
     cx: &mut Context,
     names: Args,

@@ -57,7 +57,7 @@ impl Tree<'_> {
             Child { id: self.root, count: less(self.len, half.count)?, pivot: &[] }.write(&mut root);
             half.as_child().write(&mut root);
             self.root = self.new_number();
-            self.height = self.height + 1;
+            self.height += 1;
             self.changed.insert(self.root, root);
         }
         Ok(())

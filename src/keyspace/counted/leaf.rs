@@ -132,7 +132,7 @@ pub fn find_starts(node: &[u8], skip: impl Fn(&[u8], usize) -> Option<usize>) ->
     let mut offset = 0;
     while offset < node.len() && count < INLINE_STARTS {
         first[count] = offset as u16;
-        count = count + 1;
+        count += 1;
         offset = skip(node, offset).unwrap_or(usize::MAX);
     }
     let mut starts = Starts::from_buf_and_len(first, count);

@@ -43,12 +43,12 @@ impl Tree<'_> {
             let Some(only) = branch::only_child(&self.node(keys, self.root)?)? else { break };
             self.free(keys, self.root)?;
             self.root = only;
-            self.height = self.height - 1;
+            self.height -= 1;
         }
         Ok(())
     }
 
-    /// Says whether the node has shrunk so far that its parent should see to it. One that is left with nothing is freed.
+    /// Returns true if the node has shrunk so far that its parent should see to it. One that is left with nothing is freed.
     fn remove_under(
         &mut self,
         keys: &mut Keyspace,

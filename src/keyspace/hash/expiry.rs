@@ -56,7 +56,7 @@ impl Hash<'_> {
         }
     }
 
-    /// For when nothing may be written. A large hash hides such fields as it reads them.
+    /// Called when nothing may be written. A large hash hides such fields as it reads them.
     fn hide_expired(&mut self, keys: &Keyspace) {
         if let Form::Packed(packed) = &mut self.form {
             packed.expire(keys.now());
@@ -108,7 +108,7 @@ impl Hash<'_> {
         self.stored.expiry_entry
     }
 
-    /// Adds a field with its deadline, and says whether it is new.
+    /// Adds a field with its deadline, and returns true if it is new.
     pub fn insert(&mut self, keys: &mut Keyspace, field: &[u8], value: &[u8], deadline: Deadline) -> Result<bool> {
         let is_new = self.put(keys, field, value, false)?;
         if deadline.is_set() {

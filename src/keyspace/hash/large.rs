@@ -123,7 +123,7 @@ impl<'a> Large<'a> {
         Ok(Some(deadline))
     }
 
-    /// Says whether the field is new.
+    /// Returns true if the field is new.
     pub fn set(&mut self, keys: &mut Keyspace, field: &Member, value: &[u8], keeps_deadline: bool) -> Result<bool> {
         let old = self.claim(keys, field)?;
         match old {

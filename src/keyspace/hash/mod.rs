@@ -139,7 +139,7 @@ impl<'a> Hash<'a> {
         self.put(keys, field, value, true).map(drop)
     }
 
-    /// Says whether the field is new.
+    /// Returns true if the field is new.
     fn put(&mut self, keys: &mut Keyspace, field: &[u8], value: &[u8], keeps_deadline: bool) -> Result<bool> {
         match &mut self.form {
             Form::Large(large) => large.set(keys, &Member::new(field), value, keeps_deadline),

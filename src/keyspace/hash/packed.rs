@@ -89,7 +89,7 @@ impl Packed {
         self.entries().map(|entry| entry.deadline).min().unwrap_or(Deadline::NEVER)
     }
 
-    /// Sets a field's value, and says whether there was room.
+    /// Sets a field's value, and returns true if there was room.
     pub fn try_set(&mut self, field: &[u8], value: &[u8], keeps_deadline: bool) -> bool {
         let old = self.find(field);
         let end = self.record.len();

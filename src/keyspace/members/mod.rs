@@ -260,7 +260,7 @@ impl Members<'_> {
                 next = item.place();
                 return Ok(ControlFlow::Break(()));
             }
-            seen = seen + 1;
+            seen += 1;
             last = Some(item.place());
             visit(item).map(ControlFlow::Continue)
         })?;

@@ -132,7 +132,7 @@ impl Packed {
         })
     }
 
-    /// Adds a member that is not there yet, and says whether there was room.
+    /// Adds a member that is not there yet, and returns true if there was room.
     pub fn try_add(&mut self, member: &[u8]) -> bool {
         match parse_int(member).filter(|_| self.width() > 0) {
             Some(integer) if self.len < MAX_INTEGERS => self.add_integer(integer),

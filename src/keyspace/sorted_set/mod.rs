@@ -230,7 +230,7 @@ impl<'k> SortedSet<'k> {
             .try_for_each(|(member, score)| members.put(keys, &Member::new(member), &sortable(*score).to_be_bytes()))
     }
 
-    /// Says whether the member was there.
+    /// Returns true if the member was there.
     pub fn remove(&mut self, keys: &mut Keyspace, member: &[u8]) -> Result<bool> {
         let member = Member::new(member);
         let Some(score) = self.score_of(keys, &member)? else { return Ok(false) };

@@ -39,7 +39,7 @@ impl Stream<'_> {
         if header.len == 0 {
             header.first = id;
         }
-        header.len = header.len + 1;
+        header.len += 1;
         header.added = header.added.saturating_add(1);
         header.last = id;
         Ok(())
@@ -55,7 +55,7 @@ impl Stream<'_> {
         if header.blocks == 0 {
             header.first_block = last;
         }
-        header.blocks = header.blocks + 1;
+        header.blocks += 1;
         header.last_block = last;
         keys.put_part(body, &block_name(last), &record)
     }
@@ -177,7 +177,7 @@ impl Stream<'_> {
         })
     }
 
-    /// Visits one entry, and says whether it exists.
+    /// Visits one entry, and returns true if it exists.
     pub fn get(&self, keys: &Keyspace, id: Id, visit: impl FnMut(Entry) -> Result<()>) -> Result<bool> {
         Ok(self.range(keys, id..=id, Direction::Forward, 1, visit)? > 0)
     }
@@ -186,7 +186,7 @@ impl Stream<'_> {
         self.get(keys, id, |_| Ok(()))
     }
 
-    /// Says whether there was such an entry.
+    /// Returns true if there was such an entry.
     pub fn delete(&mut self, keys: &mut Keyspace, id: Id) -> Result<bool> {
         let is_deleted = if id <= self.header.first {
             id == self.header.first && self.trim(keys, Threshold::Length(self.header.len.saturating_sub(1)), None)? > 0

@@ -95,7 +95,7 @@ impl<'a> Stream<'a> {
         Ok(Group::blank(body, number, false))
     }
 
-    /// Takes constant time, and says whether there was such a group.
+    /// Takes constant time, and returns true if there was such a group.
     pub fn destroy_group(&mut self, keys: &mut Keyspace, name: &[u8]) -> Result<bool> {
         let Some(names) = self.directory() else { return Ok(false) };
         let Some(number) = names.get(keys, name)? else { return Ok(false) };

@@ -171,7 +171,7 @@ impl<'a> Stream<'a> {
         self.header = Header { last, added, max_deleted, ..self.header };
     }
 
-    /// For when the header says that there are parts.
+    /// Called when the header says that there are parts.
     fn body(&self) -> Result<Body<'a>> {
         self.body.ok_or(Error::Malformed)
     }

@@ -64,7 +64,7 @@ impl Extent {
 
     fn add(&mut self, id: Id) {
         self.low = if self.count == 0 { id } else { self.low.min(id) };
-        self.count = self.count + 1;
+        self.count += 1;
         self.high = self.high.max(id);
     }
 
@@ -124,7 +124,7 @@ impl Group<'_> {
         }
     }
 
-    /// Makes an entry pending for a consumer that is not known yet, and says whether it is new. No client may see the
+    /// Makes an entry pending for a consumer that is not known yet, and returns true if it is new. No client may see the
     /// group until [`Group::adopt`] has been called for the entry.
     pub fn add_unowned(&mut self, keys: &mut Keyspace, id: Id, time: u64, count: u64) -> Result<bool> {
         if self.delivery(keys, id)?.is_some() {
@@ -134,14 +134,14 @@ impl Group<'_> {
         self.put_delivery(keys, id, Delivery { consumer: NOBODY, time, count }).map(|()| true)
     }
 
-    /// Says whether the entry was waiting for its consumer.
+    /// Returns true if the entry was waiting for its consumer.
     pub fn adopt(&mut self, keys: &mut Keyspace, id: Id, consumer: ConsumerId) -> Result<bool> {
         let Some(delivery) = self.delivery(keys, id)?.filter(|it| it.consumer == NOBODY) else { return Ok(false) };
         self.consumer_mut(keys, consumer)?.pending.add(id);
         self.put_delivery(keys, id, Delivery { consumer, ..delivery }).map(|()| true)
     }
 
-    /// Says whether the entry was pending.
+    /// Returns true if the entry was pending.
     pub fn acknowledge(&mut self, keys: &mut Keyspace, id: Id) -> Result<bool> {
         let Some(delivery) = self.delivery(keys, id)? else { return Ok(false) };
         self.release(keys, delivery.consumer, id).map(|()| true)

@@ -22,7 +22,7 @@ const FIRST_WITH_CHECKSUM: u16 = 5;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expired {
     Drop,
-    /// For when commands that knew them are still to come.
+    /// Called when commands that knew them are still to come.
     Keep,
 }
 

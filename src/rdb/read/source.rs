@@ -44,8 +44,8 @@ impl<'r> Source<'r> {
                 count => count?,
             };
             ensure(count > 0, "it ends too early")?;
-            filled = filled + count;
-            self.offset = self.offset + count as u64;
+            filled += count;
+            self.offset += count as u64;
         }
         self.digest.update(buffer);
         Ok(())

@@ -30,7 +30,7 @@ impl<'a> Target<'a> {
         Target { keys, cutoff, weight: Some(0) }
     }
 
-    /// Counts something that has been written, and says whether it is time for [`Target::next_batch`].
+    /// Counts something that has been written, and returns true if it is time for [`Target::next_batch`].
     pub fn is_full_after(&mut self, bytes: usize) -> bool {
         self.weight = self.weight.map(|weight| weight + bytes + OVERHEAD);
         self.weight.is_some_and(|weight| weight > BATCH)

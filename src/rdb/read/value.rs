@@ -86,7 +86,7 @@ impl<'a> Items<'a, '_> {
     }
 }
 
-/// Has `read` take each item of a counted or a packed collection, and says whether there was any.
+/// Has `read` take each item of a counted or a packed collection, and returns true if there was any.
 fn each(source: &mut Source, form: Option<Form>, mut read: impl FnMut(&mut Items) -> Result<()>) -> Result<bool> {
     let Some(form) = form else {
         let count = source.length()?;

@@ -28,8 +28,8 @@ impl Cutter {
         if self.entries == NODE_ENTRIES || self.bytes + entry.size() > NODE_BYTES {
             *self = Cutter::default();
         }
-        self.entries = self.entries + 1;
-        self.bytes = self.bytes + entry.size();
+        self.entries += 1;
+        self.bytes += entry.size();
         self.entries == 1
     }
 }
@@ -120,10 +120,10 @@ impl Writer<'_> {
         let mut node = None::<Node>;
         self.entries(keys, stream, |sink, entry| {
             let items: Vec<_> = entry.items()?.collect();
-            if cutter.starts_node(&entry) {
-                if let Some(full) = node.take() {
-                    full.write(sink);
-                }
+            if cutter.starts_node(&entry)
+                && let Some(full) = node.take()
+            {
+                full.write(sink);
             }
             node.get_or_insert_with(|| Node::new(entry.id, &items)).push(entry.id, &items);
             Ok(())

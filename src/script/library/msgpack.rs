@@ -91,7 +91,7 @@ impl Packer<'_> {
         let mut highest = Some(0.0);
         table.for_each(|key: Value, _: Value| {
             let index = as_number(&key).filter(|index| index.fract() == 0.0 && *index >= 1.0);
-            count = count + 1;
+            count += 1;
             highest = highest.zip(index).map(|(highest, index)| index.max(highest));
             Ok(())
         })?;

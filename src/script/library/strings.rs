@@ -119,7 +119,7 @@ fn gsub(call: &Call) -> Outcome<(Value, usize)> {
         call.state.check_size(result.len())?;
         copied = found.end;
         from = found.end + usize::from(found.is_empty());
-        count = count + 1;
+        count += 1;
     }
     result.extend_from_slice(&subject[copied..]);
     Ok((call.text(result)?, count))

@@ -66,7 +66,7 @@ impl Dial {
         self.progress.lock().is_cancelled = true;
         let is_loading = self.progress.lock().phase == Phase::Loading;
         if let Some(thread) = self.thread.filter(|_| is_loading) {
-            thread.join();
+            let _ = thread.join();
         }
     }
 }
@@ -149,7 +149,7 @@ impl Read for Line<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.wait_for(|stream| stream.read(buffer))?;
         let progress = &mut *self.progress.lock();
-        progress.read = progress.read + count as u64;
+        progress.read += count as u64;
         progress.last_read = Some(Instant::now());
         Ok(count)
     }

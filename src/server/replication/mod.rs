@@ -58,7 +58,7 @@ impl Server {
         self.hub.refresh_barrier();
     }
 
-    /// For when writes have been taken back. The store takes no more after that.
+    /// Called when writes have been taken back. The store takes no more after that.
     pub fn take_back_stream(&mut self) {
         let engine = self.keys.engine();
         let replication = &mut self.hub.replication;
@@ -68,7 +68,7 @@ impl Server {
         self.hub.close_link();
     }
 
-    /// For when the loop has ended, and everything is flushed.
+    /// Called when the loop has ended, and everything is flushed.
     pub fn stop_replicating(&mut self) {
         self.wait_for_replicas();
         self.hub.note_position(&mut self.keys);
@@ -119,7 +119,7 @@ impl Hub {
         }
     }
 
-    /// For when the connection to another server has been closed.
+    /// Called when the connection to another server has been closed.
     pub fn forget_peer(&mut self, session: &Session) {
         if session.link == Link::Primary {
             self.lose_primary(session);

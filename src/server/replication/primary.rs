@@ -164,7 +164,7 @@ impl Server {
         }
     }
 
-    /// For a few times a second.
+    /// Called a few times a second.
     pub(super) fn watch_primary(&mut self) {
         let on = self.dependency(true);
         let Hub { replication, slots, connections, config, links, now, .. } = &mut self.hub;
@@ -212,7 +212,7 @@ impl Hub {
         }
     }
 
-    /// For when the data no longer matches the stream. The link must be closed.
+    /// Called when the data no longer matches the stream. The link must be closed.
     pub fn start_over(&mut self, keys: &mut Keyspace, reason: String) {
         self.blame_primary(format!("{reason}. A full sync is needed"));
         self.leave_stream(keys);

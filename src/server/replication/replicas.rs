@@ -111,8 +111,8 @@ impl Hub {
         }
         if sent > 0 {
             session.last_active = *now;
-            stats.bytes_out = stats.bytes_out + sent as u64;
-            stats.stream_bytes_out = stats.stream_bytes_out + sent as u64;
+            stats.bytes_out += sent as u64;
+            stats.stream_bytes_out += sent as u64;
         }
         if session.is_quitting {
             self.mark_sending(slot);
@@ -131,7 +131,7 @@ impl Hub {
         replication.stream.backlog.settle(needed.min(replication.stream.durable.logged), storage);
     }
 
-    /// For a few times a second.
+    /// Called a few times a second.
     pub(super) fn watch_replicas(&mut self, keys: &mut Keyspace) {
         for (client, slot) in self.replica_slots() {
             self.watch_replica(client, slot);

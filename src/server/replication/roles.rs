@@ -37,10 +37,10 @@ impl Hub {
     /// They would take what belongs to the primary's clients, or wait for replicas that this server no longer leads.
     fn dismiss_blocked(&mut self) {
         for (id, slot) in self.slots.clone() {
-            if self.cancel_block(id, Some(UNBLOCKED)) {
-                if let Some(connection) = self.get(slot) {
-                    connection.session.is_quitting = true;
-                }
+            if self.cancel_block(id, Some(UNBLOCKED))
+                && let Some(connection) = self.get(slot)
+            {
+                connection.session.is_quitting = true;
             }
         }
     }

@@ -213,7 +213,7 @@ impl<'a> Copier<'a> {
         self.outputs.iter_mut().flatten().try_for_each(|output| output.sync())
     }
 
-    /// Seals the outputs that `should` picks, and says whether there were any.
+    /// Seals the outputs that `should` picks, and returns true if there were any.
     pub fn seal(&mut self, should: impl Fn(&Segment, Duration) -> bool) -> Result<bool> {
         let mut sealed = false;
         for slot in &mut self.outputs {

@@ -297,7 +297,7 @@ impl<'a> Compactor<'a> {
         Ok(false)
     }
 
-    /// For when there is nothing to compact: tells the writer if no room is on its way either. Returns true if an output had
+    /// Called when there is nothing to compact: tells the writer if no room is on its way either. Returns true if an output had
     /// to be sealed first, which may then be compacted.
     fn judge_exhaustion(&mut self, view: &View) -> Result<bool> {
         let provider = &self.shared.provider;
@@ -365,6 +365,7 @@ impl<'a> Compactor<'a> {
         if retired.is_empty() {
             return Ok(());
         }
+        assert!(!retired.contains(&self.durable.position.end.segment), "recovery starts in a segment that is kept");
         shared.provider.retire(shared, &retired);
         for &id in &retired {
             self.faults.forget(id);
@@ -390,7 +391,11 @@ impl<'a> Compactor<'a> {
         let mut trees = answers.iter().map(|answer| inbox::receive(shared, answer)?).collect::<Result<Vec<_>>>()?;
         shared.syncer.sync(shared)?;
 
-        let manifest = self.manifest(&shared.view(), trees[0].applied);
+        let applied = trees[0].applied;
+        assert!(trees.iter().all(|tree| tree.applied.seq == applied.seq), "a checkpoint has all trees as of one write");
+        assert!(applied.seq >= self.durable.position.seq, "a checkpoint is never older than the one that it replaces");
+        assert!(applied.seq <= shared.syncer.synced(), "the index on the disk points only to synced records");
+        let manifest = self.manifest(&shared.view(), applied);
         let listed: SegmentSet = manifest.segments.iter().map(|listed| listed.id).collect();
         for tree in &mut trees {
             tree.stats.retain(|id| listed.contains(&id));

@@ -39,7 +39,7 @@ pub trait Disk: Send + Sync {
 pub trait File: Send + Sync {
     /// Fills all of `buffer`.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
-    /// Fills all of `buffer` if that needs no wait for the disk, and says whether it did.
+    /// Fills all of `buffer` if that needs no wait for the disk, and returns true if it did.
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     #[track_caller]
@@ -91,7 +91,7 @@ pub fn ensure_dir(disk: &dyn Disk, path: &Path) -> Result<()> {
     }
 }
 
-/// Reads, waiting for the disk only if `wait` allows it. Says whether `buffer` was filled.
+/// Reads, waiting for the disk only if `wait` allows it. Returns true if `buffer` was filled.
 pub fn read(file: &dyn File, buffer: &mut [u8], offset: u64, wait: bool) -> io::Result<bool> {
     if wait { file.read_at(buffer, offset).map(|()| true) } else { Ok(file.try_read_at(buffer, offset)) }
 }

@@ -1,4 +1,4 @@
-//! Backpressure control: when the active table is frozen, and when writers have to wait.
+//! Backpressure: when the active table is frozen, and when writers have to wait.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -131,6 +131,7 @@ impl Engine {
         if !self.has_unfrozen() {
             return;
         }
+        assert!(self.in_flight.is_none(), "the index hears only of acknowledged writes");
         let next = Table::with_capacity(self.active.len().min(self.active.memory() / BYTES_PER_KEY) * 7 / 8);
         let mut table = std::mem::replace(&mut self.active, next);
         table.end = self.acknowledged;
@@ -143,7 +144,7 @@ impl Engine {
         self.measure_tables();
     }
 
-    /// For whenever the room may have changed by a segment or more.
+    /// Called whenever the room may have changed by a segment or more.
     pub(super) fn limit_tables(&mut self) {
         let room = self.shared.provider.disk_space();
         self.backpressure.table_limit = room.is_tight().then(|| room.headroom() / 6);

@@ -96,7 +96,7 @@ impl Bounds {
         self.full_since = Some((Instant::now(), seq));
     }
 
-    /// For when the bounds have changed.
+    /// Called when the bounds have changed.
     pub fn reconsider(&mut self) {
         self.full_since = None;
         self.is_refusing = false;
@@ -222,7 +222,7 @@ impl Engine {
         }
     }
 
-    /// Says whether the caller will delete something by itself: garbage, or keys when [`Engine::excess`] asks for that.
+    /// Returns true if the caller will delete something by itself: garbage, or keys when [`Engine::excess`] asks for that.
     #[inline]
     pub fn expect_deletions(&mut self, expects_deletions: bool) {
         if std::mem::replace(&mut self.bounds.expects_deletions, expects_deletions) != expects_deletions {
@@ -261,7 +261,7 @@ impl Engine {
         if self.bounds.is_full { self.shared.provider.disk_space().segment as usize / 128 } else { usize::MAX }
     }
 
-    /// Says that the statements so far have evicted about this many bytes.
+    /// Records that the statements so far have evicted about this many bytes.
     pub fn note_evicted(&mut self, bytes: u64) {
         self.bounds.evictions.push_back((self.last, bytes));
         self.bounds.last_eviction = self.last;

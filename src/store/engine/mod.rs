@@ -25,6 +25,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use self::backpressure::Admission;
 pub use self::bounds::Growth;
 use self::pending::{InFlight, PendingBatch};
+pub use self::report::Report;
 pub use self::transaction::Aborted;
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;
@@ -323,7 +324,9 @@ impl Engine {
         }
         self.readers = ReaderPool::default();
         self.shared.close();
-        self.threads.drain(..).for_each(Thread::join);
+        for thread in self.threads.drain(..) {
+            thread.join();
+        }
         self.refresh();
         self.shared.provider.clean_up(&self.shared);
         if self.is_index_damaged() {

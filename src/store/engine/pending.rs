@@ -1,4 +1,4 @@
-//! The batch that is being formed.
+//! The pending batch: the writes that wait for the next group commit.
 //!
 //! Records are staged with no address. They get one at the commit, by when it is known which of them a later record
 //! of the same batch has replaced. Those never reach the log, so a counter or a queue's tail that changes a thousand

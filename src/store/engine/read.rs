@@ -253,7 +253,7 @@ impl Engine {
     }
 
     /// Adds `key` to the next fetch, unless a lookup, and a read of its value if `value` is set, would find all in
-    /// memory. Says whether it was added.
+    /// memory. Returns true if it was added.
     pub fn want(&self, key: &[u8], value: bool) -> bool {
         let reader =
             Reader { access: Access { wait: false, caching: Caching::Always }, ..self.reader(Caching::Always) };

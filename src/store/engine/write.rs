@@ -1,4 +1,7 @@
-//! The write path: statements, commits and acknowledgements.
+//! The write path: statements, group commit and acknowledgements.
+//!
+//! All statements since the last commit form one batch, which is written, and synced, as one. While the appender is busy with
+//! a batch, the next one grows.
 
 use std::time::Duration;
 
@@ -262,6 +265,7 @@ impl Engine {
     fn accept(&mut self, sent: InFlight) {
         let shared = &*self.shared;
         let end = sent.batch.end;
+        assert!(end.seq > self.acknowledged.seq && end.seq <= self.last, "batches are acknowledged in order");
         let mut accepted = 0;
         for record in &sent.records {
             let header = &record.header;
@@ -273,6 +277,8 @@ impl Engine {
         }
         for part in &sent.batch.parts {
             let segment = &part.target.segment;
+            assert!(!segment.is_sealed(), "a sealed segment is never written");
+            assert!(part.end() <= segment.capacity(), "a batch lies within the room that was reserved for it");
             let is_first = segment.is_empty();
             segment.set_length(part.end());
             if !part.link.is_empty() {

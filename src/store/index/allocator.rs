@@ -77,7 +77,7 @@ impl Allocator {
         NonZeroU32::new(block as u32).expect("block 0 is always taken")
     }
 
-    /// Says that the newest tree does not contain `block`.
+    /// Records that the newest tree does not contain `block`.
     pub fn release(&mut self, block: u32) {
         self.in_use = self.in_use.saturating_sub(1);
         self.pass_on(block, self.versions.len());
@@ -86,6 +86,7 @@ impl Allocator {
     /// Hands `block` to the newest of the first `versions` versions, or frees it.
     fn pass_on(&mut self, block: u32, versions: usize) {
         let Some(&born) = self.born.get(block as usize) else { return };
+        debug_assert!(self.taken[block as usize / 64] & 1 << (block % 64) != 0, "a block is freed once");
         match self.versions[..versions].last_mut() {
             Some(version) if born <= version.number => {
                 version.dropped.push(block);

@@ -194,7 +194,7 @@ impl<'a> Editor<'a> {
         Some(entries.into_leaves(self.limit))
     }
 
-    /// Notes what a change does to the FileStats, and says whether it changes the tree.
+    /// Notes what a change does to the FileStats, and returns true if it changes the tree.
     fn account(&mut self, change: &Change, old: Option<Entry>) -> bool {
         let effects = &mut self.effects;
         if change.expected.is_some_and(|expected| old.is_none_or(|old| old.address != expected)) {

@@ -227,7 +227,9 @@ impl<'a> Cells<'a> {
 
     #[inline]
     pub fn prefetch_start(&self, index: usize) {
-        self.starts.get(index).into_iter().for_each(sys::prefetch);
+        if let Some(start) = self.starts.get(index) {
+            sys::prefetch(start)
+        };
     }
 
     #[inline]

@@ -40,7 +40,7 @@ impl<'a> Probe<'a> {
         }
     }
 
-    /// Goes down one level, and says whether there is another.
+    /// Goes down one level, and returns true if there is another.
     #[inline]
     fn descend(&mut self, caching: Caching) -> bool {
         let Some((child, Some(node))) = self.next.take().map(|child| (child, child.node.get())) else { return false };

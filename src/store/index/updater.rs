@@ -75,7 +75,7 @@ impl<'a> IndexUpdater<'a> {
         }
     }
 
-    /// Does a job and a little maintenance, and says whether more maintenance is waiting.
+    /// Does a job and a little maintenance, and returns true if more maintenance is waiting.
     fn step(&mut self, job: Option<Job>) -> Result<bool> {
         let budget = self.shared.tunables.budget();
         let trees = self.shared.indexes.len() as u64;
@@ -164,6 +164,7 @@ impl<'a> IndexUpdater<'a> {
     }
 
     fn apply_table(&mut self, table: &Table) -> Result<()> {
+        assert!(table.end.seq >= self.writer.applied.seq, "tables are applied in the order of the log");
         if self.number == 0 {
             self.writer.index.stats.lock().merge(&table.stats);
         }
@@ -175,7 +176,11 @@ impl<'a> IndexUpdater<'a> {
         let sorted = table.sorted();
         let index = self.writer.index.clone();
         let mut ahead = sorted.iter().skip(PREFETCH_DISTANCE);
-        let ids = sorted.iter().inspect(|_| ahead.next().into_iter().for_each(|&id| table.prefetch(id)));
+        let ids = sorted.iter().inspect(|_| {
+            if let Some(&id) = ahead.next() {
+                table.prefetch(id);
+            }
+        });
         let changes = ids.filter(|&&id| route(table.key(id), trees) == number).map(|&id| {
             let entry = table.visible_entry(id);
             let Recent { seq, entry: written } = table.recent(id);
@@ -198,7 +203,7 @@ impl<'a> IndexUpdater<'a> {
         (index.limit.load(Relaxed) / 32 / index.file.block_size()).clamp(64, 8192)
     }
 
-    /// Says whether it finished before the store began to close.
+    /// Returns true if it finished before the store began to close.
     fn apply_in_slices<'k>(
         &mut self,
         mut changes: impl Iterator<Item = Change<'k>>,

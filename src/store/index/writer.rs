@@ -133,7 +133,7 @@ impl TreeWriter {
         Ok(())
     }
 
-    /// Accounts for up to `nodes` nodes under deleted prefixes, and says whether there were any.
+    /// Accounts for up to `nodes` nodes under deleted prefixes, and returns true if there were any.
     pub fn sweep(&mut self, nodes: usize) -> Result<bool> {
         let had_garbage = !self.garbage.is_empty();
         for _ in 0..nodes {
@@ -168,7 +168,7 @@ impl TreeWriter {
         }
     }
 
-    /// Drops nodes if there are too many in memory, and says whether it did.
+    /// Drops nodes if there are too many in memory, and returns true if it did.
     pub fn evict(&mut self) -> Result<bool> {
         let index = self.index.clone();
         let limit = index.limit.load(Relaxed);
@@ -205,7 +205,7 @@ impl TreeWriter {
         filters.map(|filter| filter.bloom.memory()).sum()
     }
 
-    /// Puts up to `keys` more keys into a new Bloom filter if one is due, and says whether it did.
+    /// Puts up to `keys` more keys into a new Bloom filter if one is due, and returns true if it did.
     pub fn renew_filter(&mut self, max_bytes: u64, keys: usize) -> Result<bool> {
         let wanted = Bloom::bytes_for(2 * self.keys + 4096).min(max_bytes);
         let is_due = |filter: &Filter| {

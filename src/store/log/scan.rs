@@ -103,7 +103,7 @@ impl Scanner {
         Err(Error::damaged(&self.segment.path, self.offset(), BROKEN_HEAD))
     }
 
-    /// Steps over bytes that are no record, and says whether a record follows them.
+    /// Steps over bytes that are no record, and returns true if a record follows them.
     pub fn skip_damage(&mut self) -> Result<bool> {
         while self.offset + HEADER_LEN < self.end {
             self.fill(READ_SIZE)?;

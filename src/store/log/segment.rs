@@ -66,8 +66,9 @@ impl Segment {
         self.length.store(length, Release);
     }
 
-    /// Says that nothing more will be written, and that an index which has reached `seq` knows all of it.
+    /// Records that nothing more will be written, and that an index which has reached `seq` knows all of it.
     pub fn seal(&self, seq: Seq) {
+        assert!(seq != Seq::NEVER, "a seal names a write");
         self.sealed_at.store(seq.0, Release);
     }
 

@@ -54,7 +54,8 @@ impl Syncer {
 
     /// Notes that all parts of a batch have been written.
     pub fn note_batch(&self, batch: &Batch) {
-        self.unsynced.lock().1 = batch.end.seq;
+        let before = std::mem::replace(&mut self.unsynced.lock().1, batch.end.seq);
+        assert!(before < batch.end.seq, "batches reach the log in the order of their sequence numbers");
         if batch.parts.len() > 1 {
             self.work.raise();
         }
@@ -77,7 +78,8 @@ impl Syncer {
         for full in segments.iter().rev().skip(1) {
             full.close();
         }
-        self.synced.store(written.0, Release);
+        let before = self.synced.swap(written.0, Release);
+        assert!(before <= written.0, "what is synced stays synced");
         Ok(())
     }
 

@@ -175,7 +175,7 @@ impl Heat {
 }
 
 impl Marks {
-    /// Marks the record, and says whether it was marked already. If it was and it is `leaving`, the mark goes.
+    /// Marks the record, and returns true if it was marked already. If it was and it is `leaving`, the mark goes.
     fn test_and_set(&mut self, read: Candidate, leaving: bool) -> bool {
         let identity = u64::from(read.address.segment.0) << 32 | u64::from(read.address.offset);
         let hash = xxhash_rust::xxh3::xxh3_64(&identity.to_le_bytes());
@@ -187,7 +187,7 @@ impl Marks {
         match (marked, free) {
             (Some(way), _) if leaving => {
                 bucket[way] = 0;
-                self.count = self.count - 1;
+                self.count -= 1;
                 self.bytes = self.bytes.saturating_sub(read.size.into());
             }
             (Some(_), _) => {}

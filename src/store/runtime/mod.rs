@@ -46,7 +46,9 @@ impl Thread {
 
     pub fn join(self) {
         #[cfg(test)]
-        self.task.into_iter().for_each(sim::join);
+        if let Some(task) = self.task {
+            sim::join(task);
+        }
         let _ = self.handle.join();
     }
 }

@@ -22,7 +22,7 @@ impl Signal {
         self.wait_for(Duration::MAX);
     }
 
-    /// Says whether the signal was raised before the time ran out.
+    /// Returns true if the signal was raised before the time ran out.
     pub fn wait_for(&self, timeout: Duration) -> bool {
         #[cfg(test)]
         let timeout = {

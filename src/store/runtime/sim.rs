@@ -121,7 +121,7 @@ fn park(signal: usize, time: Duration) -> bool {
     true
 }
 
-/// Lets `time` pass for this thread, and says whether it is in a run. If not, it returns at once.
+/// Lets `time` pass for this thread, and returns true if it is in a run. If not, it returns at once.
 pub fn pass(time: Duration) -> bool {
     park(0, time)
 }

@@ -110,7 +110,7 @@ impl Table {
         sys::prefetch(&self.slots[hash.0 as u32 as usize & (self.slots.len() - 1)]);
     }
 
-    /// Prefetches the item that `hash` most likely names, and says whether there is one.
+    /// Prefetches the item that `hash` most likely names, and returns true if there is one.
     #[inline]
     pub fn prefetch_item(&self, hash: KeyHash) -> bool {
         self.probe(hash.0 as u32, |_| true).map(|id| self.prefetch(id)).is_ok()

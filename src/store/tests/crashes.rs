@@ -75,7 +75,7 @@ impl Run {
         run
     }
 
-    /// Says whether the power was cut.
+    /// Returns true if the power was cut.
     fn live_and_crash(&mut self) -> bool {
         let options = tiny_options(&mut self.random);
         let (reach, mut trigger) = AIMS[self.random.usize(..AIMS.len())];

@@ -23,13 +23,13 @@ pub fn date(millis: u64) -> String {
     let leap = |year: u64| u64::from(year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400)));
     while day >= 365 + leap(year) {
         day = day - 365 - leap(year);
-        year = year + 1;
+        year += 1;
     }
     let lengths = [31, 28 + leap(year), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
     let mut month = 0;
     while day >= lengths[month] {
-        day = day - lengths[month];
-        month = month + 1;
+        day -= lengths[month];
+        month += 1;
     }
     let hour = seconds / 3600;
     let minute = seconds / 60 % 60;
