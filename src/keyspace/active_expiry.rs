@@ -1,4 +1,4 @@
-//! Active expiry: removing the keys and hash fields whose time is up, though no client has come across them.
+//! Active expiry: removing expired keys and hash fields that no client has accessed.
 
 use std::collections::BTreeSet;
 
@@ -6,16 +6,16 @@ use super::layout::{FIELD_EXPIRY_INDEX, Tag};
 use super::{Deadline, Key, Keyspace, Result};
 use crate::store::successor;
 
-/// How many due keys are asked of the index at a time.
+/// How many due keys are read from the index at a time.
 const BATCH: usize = 1024;
 /// How many due keys join the fetch when one has to be read from the disk.
 const PREFETCHED: usize = 256;
 
 #[derive(Default)]
 pub struct Expiry {
-    /// Where the search for due keys goes on. `None` between two passes.
+    /// The store key at which the search for expired keys resumes. `None` between passes.
     due_from: Option<Vec<u8>>,
-    /// While another server is followed: the deadlines that local clients have set, which it knows nothing of.
+    /// On a replica: the deadlines that local clients have set, which the primary does not know about.
     own_deadlines: BTreeSet<(Deadline, Vec<u8>)>,
 }
 
@@ -64,7 +64,7 @@ impl Keyspace {
         let from = self.maintenance.expiry.due_from.as_deref().unwrap_or_default();
         let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), BATCH)?;
         for (place, store_key) in due.iter().enumerate() {
-            // The index may be behind, so the lookup has the last word.
+            // The index may be behind, so the lookup decides whether the key has expired.
             let removed = match store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]) {
                 Some(owner) => self.on_key(owner, |keys, key| keys.expire_fields(key, BATCH)),
                 None => self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(|_| 1)),
@@ -74,14 +74,14 @@ impl Keyspace {
             }
             let removed = removed?.unwrap_or(0);
             *budget = budget.saturating_sub(removed.max(1));
-            // A hash with more fields to go is taken up again.
+            // A hash with more expired fields is visited again.
             self.maintenance.expiry.due_from =
                 Some(if removed < BATCH { successor(store_key) } else { store_key.clone() });
             if removed >= BATCH || *budget == 0 {
                 return Ok(());
             }
         }
-        // Until the index hears of the removals, each pass would find the same keys again.
+        // Until the removals are applied to the index, each pass would find the same keys again.
         if due.len() < BATCH && self.maintenance.expiry.due_from.take().is_some_and(|reached| !reached.is_empty()) {
             self.engine.hurry_index();
         }

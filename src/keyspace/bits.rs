@@ -16,7 +16,7 @@ impl Field {
         bytes_of(&(self.offset..self.offset + u64::from(self.width)))
     }
 
-    /// How many bits of its last byte follow it.
+    /// The number of bits that follow the field in its last byte.
     fn shift(self) -> u32 {
         (self.bytes().end as u64 * 8 - self.offset) as u32 - self.width
     }
@@ -67,7 +67,7 @@ impl Keyspace {
         Ok(is_changed)
     }
 
-    /// Pads a string with zeros, or makes one, until it holds `field`. Returns true if it had to.
+    /// Pads a string with zeros, or creates one, so that it holds `field`. Returns true if it was padded or created.
     pub fn make_room_for(&mut self, key: Key, field: Field) -> Result<bool> {
         let found = self.lookup_as(key, Kind::String)?;
         self.write_field(key, found, field, self.read_field(key, found, field)?)
@@ -83,13 +83,13 @@ impl Keyspace {
         Ok(count)
     }
 
-    /// The first of `bits` that is `wanted`.
+    /// The position of the first bit in `bits` that equals `wanted`.
     pub fn find_bit(&self, key: Key, found: &Found, bits: Range<u64>, wanted: bool) -> Result<Option<u64>> {
         let flip = if wanted { 0 } else { 0xff };
         let mut reached = bits.start;
         let mut place = None;
         self.walk_string(key, found, bytes_of(&bits), |offset, piece| {
-            // What is not stored is zeros.
+            // Ranges that are not stored are all zeros.
             if !wanted && reached < offset as u64 * 8 {
                 return ControlFlow::Break(());
             }

@@ -1,4 +1,4 @@
-//! The parts of a large value: records of their own, under an id that is never used again.
+//! The body of a large value: its parts, which are separate records under an id that is never used again.
 //!
 //! Parts do not carry the key's name, so a rename touches only the header, and one deleted prefix frees them all.
 
@@ -23,14 +23,14 @@ pub struct Body<'a> {
     id: u64,
 }
 
-/// A part that a walk has come to. Its value is read only if it is asked for.
+/// A part visited by a walk. Its value is read only if it is asked for.
 pub struct Part<'a> {
     keys: &'a Keyspace,
     key: &'a [u8],
     entry: Entry,
 }
 
-/// A part that outlives its walk.
+/// A part that can be kept after its walk has ended.
 pub struct KeptPart<'a> {
     keys: &'a Keyspace,
     key: Box<[u8]>,
@@ -62,13 +62,13 @@ impl<'a> Part<'a> {
 }
 
 impl<'a> Body<'a> {
-    /// The body of a large value that has this record.
+    /// The body that a large value's header `record` refers to.
     #[inline]
     pub(super) fn named_by(key: Key<'a>, record: &[u8]) -> Option<Body<'a>> {
         Some(Body { key, id: u64::from_le_bytes(*record.first_chunk()?) })
     }
 
-    /// A key's record: the id, then the type's own header.
+    /// Encodes the key's record: the id, then the type's own header.
     pub fn encode_with(&self, header: &[u8]) -> SmallVec<[u8; 128]> {
         let mut record = SmallVec::from_slice(&self.id.to_le_bytes());
         record.extend_from_slice(header);
@@ -167,8 +167,8 @@ impl Keyspace {
         Ok(self.engine.get(&body.part_key(name))?.map(|entry| entry.value_len as usize))
     }
 
-    /// Adds a part to the next fetch unless it is in memory, and returns true if it did. A statement that has met one
-    /// cold part of many calls this for the rest before it fails, so that they are fetched together.
+    /// Adds a part to the next fetch unless it is in memory, and returns true if it was added. A statement that has met
+    /// one cold part of many calls this for the rest before it fails, so that they are fetched together.
     pub(super) fn want_part(&self, body: Body, name: &[u8], value: bool) -> bool {
         self.engine.want(&body.part_key(name), value)
     }
@@ -179,8 +179,8 @@ impl Keyspace {
         Ok(self.engine.put(&body.part_key(name), value, 0, Deadline::NEVER)?)
     }
 
-    /// Changes a few bytes of a part, if this batch has written it. `choose` sees the value, and says where which bytes go
-    /// and what to return. `None` means that nothing has changed.
+    /// Patches a few bytes of a part in place, if the pending batch has written it. `choose` is given the value, and
+    /// returns the offset, the new bytes and a result. `None` means that nothing was changed.
     #[inline]
     pub(super) fn patch_part<T, const N: usize>(
         &mut self,

@@ -1,4 +1,4 @@
-//! Reading and writing a whole keyspace, away from the server's loop.
+//! Reading and writing a whole keyspace, outside the event loop.
 
 use super::{Class, Db, Deadline, Intent, Keyspace, Progress, Result};
 use crate::store;
@@ -18,7 +18,7 @@ impl Keyspace {
         snapshot
     }
 
-    /// Sets whether deadlines are kept from passing, and returns the earlier setting.
+    /// Disables or enables expiry, and returns the previous setting.
     pub fn set_expiry_disabled(&mut self, is_expiry_disabled: bool) -> bool {
         std::mem::replace(&mut self.is_expiry_disabled, is_expiry_disabled)
     }
@@ -46,7 +46,7 @@ impl Keyspace {
         }
     }
 
-    /// Runs writes that report no event but that of a new key.
+    /// Runs `write` with all keyspace events suppressed except the one for a new key.
     pub fn without_events<T>(&mut self, write: impl FnOnce(&mut Keyspace) -> T) -> T {
         let wanted = self.changes.wanted_events;
         self.changes.wanted_events &= Class::NEW;

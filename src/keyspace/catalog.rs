@@ -1,4 +1,4 @@
-//! The databases: where each one's keys are, and how many there are.
+//! The catalog of databases: each one's key prefix and key counts.
 //!
 //! A database's record goes into every batch that changes it, so the counts are exact after any crash. It is staged
 //! at the first change, and given its final value at the commit.
@@ -22,11 +22,12 @@ pub struct Db(pub u16);
 #[derive(Clone, Copy)]
 pub struct Database {
     pub key_prefix: KeyPrefix,
-    /// Changes at a flush, which leaves the bodies of the old generation to be deleted in the background.
+    /// The generation changes at FLUSHDB or FLUSHALL, which leaves the bodies of the old generation to be deleted in
+    /// the background.
     pub generation: u64,
     pub keys: u64,
     pub deadlines: u64,
-    /// The sequence number of its last record.
+    /// The sequence number of the database's last record.
     pub staged: Seq,
 }
 
@@ -35,16 +36,16 @@ pub struct Catalog {
     databases: Vec<Database>,
     by_key_prefix: foldhash::HashMap<u16, Db>,
     by_generation: foldhash::HashMap<u64, Db>,
-    /// The keys of all databases, and those with a deadline.
+    /// The number of keys in all databases, and the number of those with a deadline.
     totals: (u64, u64),
-    /// Those that may have a record in the pending batch.
+    /// The databases that may have a record in the pending batch.
     touched: foldhash::HashSet<Db>,
-    /// Those whose record could not be read, and that have been counted again.
+    /// The databases whose record was unreadable, and whose keys have been recounted.
     recounted: Vec<Db>,
     undo: Vec<(Db, Database)>,
-    /// What each database that the open transaction has changed was before it.
+    /// For rollback: the previous state of each database that the open transaction has changed.
     before_transaction: Option<foldhash::HashMap<Db, Database>>,
-    /// The last write that changed which keys a database's number leads to.
+    /// The last write that changed which keys a database's number maps to.
     pub last_remapped: Seq,
 }
 
@@ -54,7 +55,7 @@ pub fn record_key(db: Db) -> [u8; 3] {
 }
 
 impl Database {
-    /// Its generation is one that no flush gives out.
+    /// An empty database, with a generation that no flush ever assigns.
     pub fn fresh(key_prefix: KeyPrefix) -> Database {
         Database { key_prefix, generation: key_prefix.0.into(), keys: 0, deadlines: 0, staged: Seq(0) }
     }
@@ -122,7 +123,7 @@ impl Catalog {
             self.totals = (self.totals.0.wrapping_add(new.keys), self.totals.1.wrapping_add(new.deadlines));
             return;
         }
-        // Halfway through a swap, the other database has taken these over.
+        // Halfway through a swap, the other database already owns these mappings.
         if self.by_key_prefix.get(&old.key_prefix.0) == Some(&db) {
             self.by_key_prefix.remove(&old.key_prefix.0);
         }
@@ -186,7 +187,7 @@ impl Catalog {
         for (db, before) in earlier.clone() {
             self.set(db, before);
         }
-        // On the way there, one database may have cleared the place that another had by then been given back.
+        // While being restored, one database may have cleared a mapping that had already been given back to another.
         for (db, _) in earlier {
             let Database { key_prefix, generation, .. } = *self.get(db);
             self.by_key_prefix.insert(key_prefix.0, db);
@@ -227,7 +228,7 @@ impl Catalog {
 }
 
 impl Keyspace {
-    /// Writes anew the records that could not be read. If that fails, they are counted again at the next start.
+    /// Rewrites the unreadable database records. If that fails, their keys are recounted at the next start.
     pub(super) fn save_recounts(&mut self) {
         for db in std::mem::take(&mut self.catalog.recounted) {
             self.begin(Intent::Shrink);

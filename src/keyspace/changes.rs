@@ -1,5 +1,5 @@
-//! The one place that every change passes. WATCH, blocked clients, notifications, tracking, the segment tree and replicas
-//! are fed from it.
+//! The record of all changes to the keyspace. WATCH, blocked clients, notifications, tracking, the segment tree and
+//! replicas are fed from it.
 
 use super::catalog::Db;
 use super::layout::Key;
@@ -29,29 +29,30 @@ pub enum Change<'a> {
     Touched(Key<'a>),
     /// The key has changed in a way that Redis tells no client about, such as in a stream's consumer groups.
     Adjusted(Key<'a>),
-    /// The key is about to be removed for its age. That is no client's doing, whoever has come across it.
+    /// The key is about to be removed because it has expired. That is attributed to no client, whichever one accessed
+    /// it.
     Expiring(Key<'a>),
     /// A named event, which the command that caused it reports.
     Event(Key<'a>, &'static str),
-    /// `None` is every database.
+    /// A database has been flushed. `None` means every database.
     Flushed(Option<Db>),
     Swapped(Db, Db),
     /// The key has been removed, though no command has asked for that: it has expired, or has been evicted.
     Dropped(Key<'a>),
-    /// The same for a field of a hash.
+    /// A hash field has been removed, though no command has asked for that.
     FieldDropped(Key<'a>, &'a [u8]),
-    /// What a command has done, in a form of its own choosing that comes out the same on any server at any time.
+    /// A request to propagate in place of the command, with the same result on any server at any time.
     Propagated(Db, &'a [u8]),
 }
 
-/// Nothing about keys is kept unless somebody listens.
+/// The recorded changes. Nothing about keys is recorded unless there is a listener.
 #[derive(Default)]
 pub struct Changes {
     pub wants_touches: bool,
     pub wanted_events: Class,
     /// Whether to record what only replicas need: the last three kinds of [`Change`].
     pub is_propagating: bool,
-    /// Writes count as [`Change::Adjusted`].
+    /// While set, writes are recorded as [`Change::Adjusted`].
     pub(super) is_quiet: bool,
     /// The statement has changed something, beyond dropping what had expired.
     pub(super) has_own_writes: bool,
@@ -117,13 +118,13 @@ impl Changes {
         self.has_own_writes
     }
 
-    /// Whether replicas need to hear of the statement, and it has not told them itself.
+    /// Returns true if the statement must be propagated to replicas, and has recorded no [`Change::Propagated`] itself.
     #[inline]
     pub fn has_propagated_nothing(&self) -> bool {
         self.is_propagating && self.has_own_writes && !self.has_propagated
     }
 
-    /// `field` is `None` for the whole key.
+    /// Records an expiry or eviction for propagation. `field` is `None` for the whole key.
     pub(super) fn note_dropped(&mut self, key: Key, field: Option<&[u8]>) {
         if self.is_propagating {
             self.record(field.map_or(Change::Dropped(key), |field| Change::FieldDropped(key, field)));

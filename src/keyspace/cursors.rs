@@ -1,4 +1,4 @@
-//! Scan cursors: integers that stand for the key at which a walk goes on.
+//! Scan cursors: integers that stand for the key at which a scan resumes.
 //!
 //! Clients expect a number, and a key does not fit in one, so the server remembers recent cursors. One that it does not
 //! know starts the walk over, which repeats keys but misses none.
@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 const MAX_BYTES: usize = 16 << 20;
-/// Cursors that have been continued from are kept a little longer, for clients that repeat a request.
+/// Cursors that have been used are kept a little longer, for clients that repeat a request.
 const MAX_SPENT: usize = 1024;
 /// JavaScript and Lua clients hold a cursor in a double.
 const LIMIT: u64 = 1 << 53;
@@ -20,8 +20,8 @@ pub struct Cursors {
 
 impl Default for Cursors {
     fn default() -> Cursors {
-        // Starting anywhere keeps a cursor from before a restart from meaning something else now. Lua 5.1 prints
-        // numbers with 14 digits, so cursors start well below that.
+        // A random start keeps a cursor from before a restart from meaning something else now. Lua 5.1 prints numbers
+        // with 14 digits, so cursors start well below that.
         Cursors { next: fastrand::u64(1 << 32..LIMIT >> 8), open: BTreeMap::new(), spent: BTreeMap::new(), bytes: 0 }
     }
 }
@@ -35,7 +35,7 @@ impl Cursors {
         self.open.get(&cursor).or_else(|| self.spent.get(&cursor)).map(Vec::as_slice)
     }
 
-    /// Notes that the walk at `cursor` has come to `next`, and returns the cursor for that: 0 at the end.
+    /// Records that the scan at `cursor` has reached `next`, and returns the new cursor: 0 at the end.
     pub fn advance(&mut self, cursor: u64, next: Option<Vec<u8>>) -> u64 {
         if let Some(key) = self.open.remove(&cursor) {
             self.spent.insert(cursor, key);

@@ -1,4 +1,4 @@
-//! What can go wrong in the keyspace.
+//! The keyspace's error type.
 
 use super::layout::MAX_NAME_LEN;
 use crate::store;

@@ -1,8 +1,8 @@
 //! Evicts keys when the store says that it holds too much.
 //!
-//! A round samples some leaves of the index, spread evenly over it, and ranks their keys by the policy. The worst tenth are
-//! its victims, and are evicted in that order as room is needed. A round sees some thousands of keys, so its choice is close
-//! to that of an exact policy, at a cost that does not grow with the data.
+//! A round samples some leaves of the index, spread evenly over it, and ranks their keys by the policy. The worst tenth
+//! are its victims, and are evicted in that order as room is needed. A round sees some thousands of keys, so its choice
+//! is close to that of an exact policy, at a cost that does not grow with the data.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -17,12 +17,12 @@ const LEAVES_PER_ROUND: u64 = 64;
 const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
 /// Victims beyond the quota, for those that turn out to have been used or cannot be removed.
 const SPARE_VICTIMS: usize = 16;
-/// Older victims are given up, since newer keys may by now be worse.
+/// A round's victims are discarded after this long, since newer keys may by now be better candidates.
 const ROUND_LIFETIME: Duration = Duration::from_secs(1);
-/// After so many rounds in a row that have evicted nothing, writers are no longer kept waiting for it.
+/// After this many rounds in a row that have evicted nothing, writers are no longer kept waiting for eviction.
 const MAX_FRUITLESS_ROUNDS: u32 = 16;
 
-/// Which keys go first.
+/// The order in which keys are evicted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
     LeastRecentlyUsed,
@@ -39,9 +39,9 @@ pub struct Policy {
 }
 
 struct Candidate {
-    /// The lower, the sooner it goes.
+    /// Candidates with a lower rank are evicted first.
     rank: u64,
-    /// Its store key among [`Evictor::keys`].
+    /// The range of the candidate's store key in [`Evictor::keys`].
     key: Range<usize>,
     usage_key: UsageKey,
     entry: Entry,
@@ -49,10 +49,10 @@ struct Candidate {
 
 #[derive(Default)]
 pub struct Evictor {
-    /// Somebody runs maintenance.
+    /// Whether the keyspace's owner runs maintenance, which eviction depends on.
     is_enabled: bool,
     policy: Option<Policy>,
-    /// The next is last.
+    /// The keys chosen for eviction, with the next victim last.
     victims: Vec<Candidate>,
     keys: Vec<u8>,
     /// How many more of the victims may be evicted.
@@ -78,7 +78,8 @@ impl Evictor {
 }
 
 impl Keyspace {
-    /// Starts or goes on recording the use of keys, and sets what is evicted. A replica evicts nothing, whatever this says.
+    /// Sets the eviction policy, and starts or continues tracking key usage. A replica evicts nothing, whatever the
+    /// policy.
     pub fn set_eviction(&mut self, policy: Option<Policy>) {
         let lfu = match policy {
             Some(Policy { order: Order::LeastFrequentlyUsed(lfu), .. }) => Some(lfu),
@@ -127,7 +128,7 @@ impl Keyspace {
         if self.evictable_keys() == 0 || is_sparing { 0 } else { self.engine.excess() }
     }
 
-    /// Looks at up to `budget` victims. Returns true if more should go.
+    /// Looks at up to `budget` victims. Returns true if more should be evicted.
     pub(super) fn evict_some(&mut self, budget: usize) -> Result<bool> {
         let excess = self.excess();
         let Some(policy) = self.evictor.policy.filter(|_| excess > 0) else { return Ok(false) };
@@ -154,7 +155,7 @@ impl Keyspace {
                 self.sample_victims(policy)?;
             }
             let Some(victim) = self.evictor.victims.last() else {
-                // The keys that are left are those that the index has yet to hear of.
+                // The remaining keys have not been applied to the index yet.
                 self.engine.hurry_index();
                 return Ok(self.engine.is_index_current() && self.evictable_keys() > 0);
             };
@@ -175,7 +176,8 @@ impl Keyspace {
         Ok(true)
     }
 
-    /// Evicts the next victim unless it has been used or changed since it was chosen. Returns about how many bytes it took.
+    /// Evicts the next victim unless it has been used or changed since it was chosen. Returns about how many bytes it
+    /// occupied.
     fn evict(&mut self, policy: Policy, key: Key) -> Result<Option<u64>> {
         let Some(found) = self.lookup_quietly(key)? else { return Ok(None) };
         let (Some(victim), Some(sampled_at)) = (self.evictor.victims.last(), self.evictor.sampled_at) else {
@@ -214,7 +216,7 @@ impl Keyspace {
         for candidate in &mut victims {
             candidate.rank = self.rank(policy.order, candidate);
         }
-        // Deadlines cost nothing to look up, so they are worth a closer choice.
+        // Deadlines cost nothing to look up, so they are worth a more selective choice.
         let quota = victims.len().div_ceil(if policy.order == Order::NearestDeadline { 32 } else { 10 });
         if quota + SPARE_VICTIMS < victims.len() {
             victims.select_nth_unstable_by_key(quota + SPARE_VICTIMS, |candidate| candidate.rank);
@@ -276,7 +278,8 @@ impl Keyspace {
             Some(usage) => {
                 RECORDED + u64::from(usage.frequency) * frequency_weight + ((1 << IDLE_BITS) - 1 - usage.idle_millis)
             }
-            // Keys that are too cold to have an entry go first, in the order in which they were written.
+            // Keys too cold to have an entry in the usage table are evicted first, in the order in which they were
+            // written.
             None => self.engine.age_of(&candidate.entry).min(RECORDED - 1),
         }
     }

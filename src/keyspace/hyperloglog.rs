@@ -19,7 +19,7 @@ const MAX_SPARSE_RANK: u8 = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Invalid {
-    /// The string is something else.
+    /// The string is not a HyperLogLog.
     Foreign,
     Corrupt,
 }
@@ -122,7 +122,7 @@ impl Sketch {
         }
     }
 
-    /// Returns true if the register was lower.
+    /// Raises a register to at least `value`. Returns true if it was lower.
     fn raise(&mut self, index: u16, value: u8) -> bool {
         if value > MAX_SPARSE_RANK {
             self.make_dense();

@@ -93,7 +93,8 @@ impl Keyspace {
 
     #[cold]
     fn expire(&mut self, key: Key, found: Found) -> Result<()> {
-        // Readers are not held back as writers are, so their removals could keep the store from ever catching up.
+        // Readers are not subject to backpressure, so their removals of expired keys could keep the store from ever
+        // catching up.
         let is_held_back =
             self.engine.admission() == Admission::Wait || self.engine.is_in_transaction() && self.engine.is_full();
         if self.intent == Intent::Read && is_held_back || self.must_keep_expired() {
@@ -113,14 +114,14 @@ impl Keyspace {
         Ok(())
     }
 
-    /// Removes a key that no command has asked to have removed.
+    /// Removes a key that has expired or is being evicted, without a command asking for it.
     pub(super) fn drop_key(&mut self, key: Key, found: Found) -> Result<()> {
         self.unasked(|keys| keys.remove(key, found))?;
         self.changes.note_dropped(key, None);
         Ok(())
     }
 
-    /// Runs writes that are not the statement's own doing, and so are no reason to send its command to replicas.
+    /// Runs writes that the command did not ask for, and that are therefore no reason to propagate it.
     pub(super) fn unasked<T>(&mut self, write: impl FnOnce(&mut Keyspace) -> T) -> T {
         let had_own_writes = self.changes.has_own_writes;
         let result = write(self);
@@ -132,8 +133,8 @@ impl Keyspace {
         self.intent == Intent::Read && (self.is_following || self.now() < self.keeps_expired_until)
     }
 
-    /// Reads go on when nothing can be written. Such a statement may be rolled back, since all that it has done is to
-    /// remove what had expired.
+    /// Whether a read may continue after `error`. Reads are served even when nothing can be written. Such a statement
+    /// may be rolled back, since all that it has done is to remove what had expired.
     pub(super) fn may_read_on(&self, error: &Error) -> bool {
         self.intent == Intent::Read && matches!(error, Error::Store(store::Error::Full | store::Error::Stopped(_)))
     }
@@ -144,7 +145,7 @@ impl Keyspace {
         Ok(self.engine.value(&self.store_key(key)?, &found.entry)?)
     }
 
-    /// Writes a key's record and counts the key. It neither frees an old body nor minds an expiry entry.
+    /// Writes a key's record and counts the key. It neither frees an old body nor updates an expiry entry.
     #[inline]
     pub(super) fn put(
         &mut self,
@@ -196,7 +197,7 @@ impl Keyspace {
         if found.is_large() {
             match self.open_body(key, found) {
                 Ok((body, _)) => self.free_body(body)?,
-                // The body's id is lost with the header, and the key must not be stuck for that.
+                // The body's id is lost with the header, and the key must still be removable.
                 Err(error) if error.is_unreadable() => {
                     log::warn!("A damaged value's space is not freed until its database is flushed: {error}");
                 }
@@ -227,7 +228,7 @@ impl Keyspace {
         })
     }
 
-    /// Removes a key if it exists, reports that as a `del`, and returns true if it did.
+    /// Removes a key if it exists, reports that as a `del`, and returns true if it existed.
     pub fn delete(&mut self, key: Key) -> Result<bool> {
         let Some(found) = self.lookup_quietly(key)? else { return Ok(false) };
         self.remove(key, found)?;
@@ -244,7 +245,8 @@ impl Keyspace {
         layout::expiry_entry_key(self.catalog.get(key.db).key_prefix, key.name)
     }
 
-    /// Sets a key's expiry entry, or with [`Deadline::NEVER`] clears it. The caller must then save the key with what this returns.
+    /// Sets a key's expiry entry, or with [`Deadline::NEVER`] clears it. The caller must then save the key with what
+    /// this returns.
     pub(super) fn set_expiry_entry(&mut self, key: Key, found: Found, expiry_entry: Deadline) -> Result<Found> {
         let expiry_entry_key = self.expiry_entry_key(key);
         if expiry_entry.is_set() {

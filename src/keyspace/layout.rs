@@ -1,13 +1,13 @@
-//! Where things are among the store's keys. Numbers in keys are big-endian, so that they sort.
+//! The layout of the store's keys. Numbers in keys are big-endian, so that they sort.
 //!
 //! ```text
-//! key prefix u16 (under 0x8000) | name        a key: its tag has the type, its deadline is the key's
-//! 0xfb | name                           a record of the server's own
-//! 0xfc | key prefix u16 | name                an expiry entry: no part of that key's value expires before its deadline,
-//!                                       or, with the deadline 0, the value has garbage (see `lazy_free`)
-//! 0xfd | database u16                   a database: its key prefix, generation and counts
-//! 0xfe | generation u64 | body u64      says that a body belongs to a generation of a database
-//! 0xff | body u64 | ...                 a part of a large value
+//! key prefix u16 (under 0x8000) | name   a key: its tag has the type, its deadline is the key's
+//! 0xfb | name                            a record of the server's own
+//! 0xfc | key prefix u16 | name           an expiry entry: no part of that key's value expires before its deadline,
+//!                                        or, with the deadline 0, the value has garbage (see `lazy_free`)
+//! 0xfd | database u16                    a database: its key prefix, generation and counts
+//! 0xfe | generation u64 | body u64       says that a body belongs to a generation of a database
+//! 0xff | body u64 | ...                  a part of a large value
 //! ```
 
 use smallvec::SmallVec;
@@ -46,7 +46,7 @@ pub enum Kind {
     Stream,
 }
 
-/// The store's tag of a key: bits 0-5 the kind, bit 6 an expiry entry, bit 7 large.
+/// The store's tag of a key: bits 0-5 the kind, bit 6 set if it has an expiry entry, bit 7 set if it is large.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag {
     pub kind: Kind,
@@ -103,7 +103,7 @@ pub fn owner_key(generation: u64, body: u64) -> StoreKey {
     join(&[&[OWNERS], &generation.to_be_bytes(), &body.to_be_bytes()])
 }
 
-/// Takes a key of the first form apart.
+/// Splits the store key of a Redis key into its key prefix and its name.
 pub fn split_name_key(key: &[u8]) -> Option<(KeyPrefix, &[u8])> {
     let (key_prefix, name) = key.split_first_chunk().filter(|(key_prefix, _)| key_prefix[0] < 0x80)?;
     Some((KeyPrefix(u16::from_be_bytes(*key_prefix)), name))

@@ -1,8 +1,8 @@
 //! Lazy freeing: deleting, in bounded steps, the records that a large removal has left behind.
 //!
 //! Every tombstone that a statement stages stays in memory until it is logged. So a large removal only detaches its
-//! elements from the value, and leaves their records in the body as garbage. A key with garbage has an expiry entry with the
-//! deadline 0, by which the index finds it, also after a restart. No client can see garbage, or see it go.
+//! elements from the value, and leaves their records in the body as garbage. A key with garbage has an expiry entry
+//! with the deadline 0, by which the index finds it, also after a restart. No client can see garbage, or see it go.
 
 use super::layout::{self, FIELD_EXPIRY_INDEX, Tag};
 use super::list::List;
@@ -16,7 +16,8 @@ use crate::store::{self, successor};
 pub const GARBAGE_DEADLINE: Deadline = Deadline(0);
 /// The most elements that a removal deletes at once. Unit tests cross it with small values.
 pub const MAX_EAGER: usize = if cfg!(test) { 24 } else { 2048 };
-/// The same while the store is behind, as it is once a transaction has staged a full batch.
+/// The limit that replaces [`MAX_EAGER`] while the store is behind, as it is once a transaction has staged a full
+/// batch.
 const MAX_EAGER_UNDER_PRESSURE: usize = 24;
 /// How many keys one call looks at.
 const MAX_KEYS: usize = 64;
@@ -26,7 +27,7 @@ const MAX_FETCHES: usize = 12;
 /// The state of a pass over the keys that have garbage.
 #[derive(Default)]
 pub struct LazyFree {
-    /// The expiry entry at which the pass goes on. `None` between two passes.
+    /// The expiry entry at which the pass resumes. `None` between two passes.
     resume_at: Option<Vec<u8>>,
     /// A key of this pass has garbage left.
     needs_another_pass: bool,
@@ -92,7 +93,8 @@ impl Keyspace {
         Ok(())
     }
 
-    /// Whether maintenance has garbage to free, or the large values of a flushed database, so that room is to be expected.
+    /// Whether maintenance has garbage to free, or the large values of a flushed database, so that disk space will be
+    /// freed.
     #[inline]
     pub(super) fn is_freeing(&self) -> bool {
         self.lazy_free.pending_since.is_some() || self.maintenance.has_orphans()

@@ -1,4 +1,4 @@
-//! Walks over the names of a database.
+//! Iterating over a database's key names, for KEYS, SCAN and RANDOMKEY.
 
 use std::ops::ControlFlow;
 
@@ -8,7 +8,7 @@ use super::layout::{self, Kind, Tag};
 use super::{Found, Keyspace};
 use crate::store::{Direction, Entry, KeyRange};
 
-/// How many random places are tried before RANDOMKEY looks at the start of the database.
+/// How many random positions are tried before RANDOMKEY looks at the start of the database.
 const RANDOM_TRIES: usize = 16;
 
 fn is_of_kind(entry: Entry, kind: Kind) -> bool {
@@ -38,8 +38,8 @@ impl Keyspace {
         Ok(next)
     }
 
-    /// Up to `count` keys in the order of their names, from `start` on. Those that have expired are among them.
-    /// The disk is asked for their records.
+    /// Up to `count` keys in the order of their names, from `start` on. Those that have expired are among them. Their
+    /// records are prefetched from the disk.
     pub fn page(&self, db: Db, start: &[u8], count: usize) -> Result<Vec<(Vec<u8>, Found)>> {
         let mut range = self.name_range(db, &[]);
         let mut page = Vec::new();
@@ -60,7 +60,7 @@ impl Keyspace {
         })
     }
 
-    /// It may read the whole index.
+    /// Returns true if any key is of type `kind`. It may read the whole index.
     pub fn has_kind(&self, kind: Kind) -> Result<bool> {
         let names = KeyRange { start: Vec::new(), end: Some(vec![layout::SERVER]) };
         self.has_any(names, |_, entry| Ok(is_of_kind(entry, kind)))
@@ -75,7 +75,7 @@ impl Keyspace {
         Ok(is_found)
     }
 
-    /// Looks at the next `count` keys that start with `prefix`, and returns the cursor to go on with: 0 at the end.
+    /// Looks at the next `count` keys that start with `prefix`, and returns the next cursor: 0 at the end.
     pub fn scan(
         &mut self,
         db: Db,
@@ -93,7 +93,7 @@ impl Keyspace {
     }
 
     pub fn random_key(&mut self, db: Db) -> Result<Option<Vec<u8>>> {
-        // Each new try would go to another place, so fetching could not help.
+        // A retry would pick another random position, so a background fetch could not help.
         let may_wait = self.set_may_wait(true);
         let name = self.find_random_key(db);
         self.set_may_wait(may_wait);

@@ -1,7 +1,7 @@
-//! Work that no client asks for: evicting, expiring, and freeing what has been removed lazily.
+//! Background maintenance: eviction, active expiry and lazy freeing.
 //!
-//! It runs in steps between the clients' turns. A step may do more the more the clients have just written, so that it keeps
-//! up with any load. One job's fault, or one key's, holds up none of the others.
+//! It runs in steps between the clients' turns. A step's budget grows with what the clients have just written, so that
+//! it keeps up with any load. One job's fault, or one key's, holds up none of the others.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -13,11 +13,12 @@ use crate::store::{self, Instant, KeyRange, Seq};
 
 /// The requester of the fetches that maintenance needs. No client has this id.
 pub const MAINTENANCE: u64 = 0;
-/// How many keys or fields each job deals with in one step, and how many more for each record that clients have written.
+/// How many keys or fields each job deals with in one step, and how many more for each record that clients have
+/// written.
 const STEP: usize = 1024;
 const PER_WRITE: usize = 3;
 const MAX_STEP: usize = 1 << 18;
-/// After so many fetches in a row that have led to no write, what is fetched evidently does not stay, and reads wait.
+/// After this many fetches in a row without a write, fetched data is evidently not staying in memory, so reads block.
 const MAX_IDLE_FETCHES: u32 = 3;
 /// For how long a key that could not be read is left alone, and how many such keys are remembered.
 const QUARANTINE_TIME: Duration = Duration::from_secs(60);
@@ -26,11 +27,11 @@ const MAX_QUARANTINED: usize = 1 << 14;
 #[derive(Default)]
 pub struct Maintenance {
     pub expiry: Expiry,
-    /// Where the search for the large values of flushed databases goes on. `None` between two passes.
+    /// Where the search for the large values of flushed databases resumes. `None` between two passes.
     orphans_from: Option<Vec<u8>>,
     /// No database has been flushed since the last pass began.
     pub has_no_orphans: bool,
-    /// The last write before the clients' turn, and what their writes have earned the next step.
+    /// The last write before the clients' turn, and the extra budget that their writes give the next step.
     turn_start: Option<Seq>,
     credit: usize,
     is_fetching: bool,
@@ -61,13 +62,13 @@ impl Keyspace {
         }
     }
 
-    /// Hands maintenance the answer to its fetch.
+    /// Passes the result of its fetch to maintenance.
     pub fn resume_maintenance(&mut self, fetched: Fetched) {
         self.maintenance.is_fetching = false;
         self.maintenance.fetched = fetched;
     }
 
-    /// For the start of the clients' turn.
+    /// Called at the start of the clients' turn.
     pub(super) fn begin_turn(&mut self) {
         self.usage.advance_clock();
         self.maintenance.turn_start = Some(self.engine.last());
@@ -104,7 +105,7 @@ impl Keyspace {
             match outcome {
                 Ok(more) => has_more |= more,
                 Err(error) if error.is_cold() => self.maintenance.is_fetching = true,
-                // The file system is full, and the compactor is on it.
+                // The file system is full, and the compactor is already freeing space.
                 Err(Error::Store(store::Error::Full)) => {}
                 Err(error) => self.complain(&error),
             }
@@ -126,8 +127,8 @@ impl Keyspace {
         }
     }
 
-    /// Runs `work` on the key that a store key names, as a statement of its own. `None` if the key has been passed over,
-    /// as one that cannot be read is.
+    /// Runs `work` on the key that a store key names, as a statement of its own. `None` if the key was skipped, for
+    /// example because it is unreadable.
     pub(super) fn on_key<T>(
         &mut self,
         store_key: &[u8],

@@ -2,7 +2,7 @@
 //!
 //! Work is done in statements: [`Keyspace::begin`], then any reads and writes, then [`Keyspace::finish`] or
 //! [`Keyspace::roll_back`]. Any call may fail because its data is not in memory. The statement is then rolled back and
-//! run again later, so it must have no effect outside the keyspace before its last read.
+//! run again later, so it must have no side effect outside the keyspace before its last read.
 
 mod active_expiry;
 pub mod bits;
@@ -66,9 +66,9 @@ pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Growth, P
 /// What a statement may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Intent {
-    /// It writes nothing, except to remove expired keys that it meets.
+    /// The statement writes nothing, except to remove expired keys that it meets.
     Read,
-    /// It writes, but adds no data, so it may run on a full disk.
+    /// The statement writes, but adds no data, so it may run on a full disk.
     Shrink,
     Grow,
 }
@@ -89,16 +89,17 @@ pub struct Keyspace {
     maintenance: maintenance::Maintenance,
     usage: usage::UsageTable,
     evictor: eviction::Evictor,
-    /// Finding a key counts as a use of it.
+    /// Whether a lookup counts as an access, for LRU and LFU.
     pub touches: bool,
     lazy_free: lazy_free::LazyFree,
     intent: Intent,
     now: Cell<Option<Deadline>>,
-    /// No deadline passes, whatever the time.
+    /// While set, nothing expires, whatever the time.
     is_expiry_disabled: bool,
-    /// Until then, reads hide what has expired but do not remove it.
+    /// Until this time, reads hide what has expired but do not remove it.
     pub keeps_expired_until: Deadline,
-    /// Another server says when keys go. Reads hide what has expired, and maintenance leaves it.
+    /// Set on a replica, whose primary decides when keys are removed. Reads hide expired keys, and maintenance leaves
+    /// them.
     pub is_following: bool,
     has_replication_position: bool,
     /// A batch was lost in a flush whose caller could not act on that.
@@ -158,8 +159,8 @@ impl Keyspace {
         }
     }
 
-    /// Milliseconds since the Unix epoch. Time stands still from one [`Keyspace::advance_clock`] to the next, so no
-    /// key expires in the middle of a transaction. The clock is read only if somebody asks.
+    /// Milliseconds since the Unix epoch. Time stands still from one [`Keyspace::advance_clock`] to the next, so no key
+    /// expires in the middle of a transaction. The clock is read only on demand.
     #[inline]
     pub fn now(&self) -> Deadline {
         let now = self.now.get().unwrap_or_else(|| Deadline(unix_millis()));
@@ -172,7 +173,7 @@ impl Keyspace {
         self.now.set(None);
     }
 
-    /// A key lives through the millisecond of its deadline.
+    /// Whether `deadline` has passed. A key lives through the millisecond of its deadline.
     #[inline]
     pub fn has_passed(&self, deadline: Deadline) -> bool {
         deadline.is_set() && deadline < self.now() && !self.is_expiry_disabled
@@ -183,8 +184,8 @@ impl Keyspace {
         deadline <= self.now() && !self.is_expiry_disabled
     }
 
-    /// The time before which the fields of a value that arrives whole may be left out. There is none if two servers have to
-    /// end up with the same value, since their clocks differ.
+    /// When a whole value is loaded, fields that expire before this time may be skipped. There is no cutoff if two
+    /// servers have to end up with the same value, since their clocks differ.
     pub fn cutoff(&self) -> Deadline {
         if self.is_expiry_disabled || self.changes.is_propagating { Deadline(0) } else { self.now() }
     }
@@ -221,7 +222,7 @@ impl Keyspace {
         self.follow(progress)
     }
 
-    /// Takes in what the store's threads have done. It is for the start of each turn.
+    /// Collects the results of the store's threads. Called at the start of each event loop turn.
     pub fn poll(&mut self) -> Progress {
         let progress = self.engine.poll();
         let progress = self.follow(progress);
@@ -251,7 +252,7 @@ impl Keyspace {
         self.follow(progress)
     }
 
-    /// Takes back every statement since the last commit. Only [`Keyspace::close`] may follow.
+    /// Rolls back every statement since the last commit. Only [`Keyspace::close`] may follow.
     pub fn abandon(&mut self) {
         self.engine.abandon();
         self.catalog.end_transaction();
@@ -263,7 +264,7 @@ impl Keyspace {
         Ok(self.engine.close()?)
     }
 
-    /// Everything must have been flushed. Afterwards reads do not wait.
+    /// Rebuilds the index. Everything must have been flushed. Afterwards reads do not wait.
     pub fn rebuild_index(&mut self) -> Result<()> {
         self.maintenance = maintenance::Maintenance::default();
         self.evictor.forget_victims();
@@ -287,13 +288,14 @@ impl Keyspace {
         self.engine.reconfigure(options);
     }
 
-    /// Decides on a statement that adds data, and that first asked when the last write was `asked_at`.
+    /// Admission control for a statement that adds data. `asked_at` was the last write when the statement first asked.
     pub fn admit_growth(&mut self, asked_at: Seq) -> Growth {
         self.offer_eviction();
         self.engine.admit_growth(asked_at)
     }
 
-    /// What must be acknowledged before anything that was read or written since the last call is revealed.
+    /// The sequence number that must be acknowledged before anything that was read or written since the last call is
+    /// revealed.
     #[inline]
     pub fn take_dependency(&mut self) -> Seq {
         self.engine.take_observed().max(self.catalog.last_remapped).min(self.engine.last())
@@ -305,12 +307,14 @@ impl Keyspace {
         self.engine.set_may_wait(may_wait)
     }
 
-    /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Returns true if it did.
+    /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Returns true if it was
+    /// added.
     pub fn want(&self, key: Key, value: bool) -> bool {
         self.store_key(key).is_ok_and(|key| self.engine.want(&key, value))
     }
 
-    /// Starts fetching what failed reads have wanted. With `keep`, the answer includes the records that are in use now.
+    /// Starts fetching the data that cold reads needed. With `keep`, the answer includes the records that are in use
+    /// now.
     pub fn fetch(&mut self, requester: u64, keep: bool) {
         self.engine.fetch(requester, keep);
     }

@@ -1,4 +1,4 @@
-//! Pulling the keys and members that are about to be used into the processor's cache.
+//! Prefetching the keys and members that are about to be used into the CPU cache.
 
 use smallvec::SmallVec;
 

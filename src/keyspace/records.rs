@@ -8,7 +8,7 @@ use super::layout::{self, PARTS, Tag};
 use super::{Db, Deadline, Direction, Error, Key, Keyspace, Result};
 use crate::store::{self, Entry, Fields, KeyRange, Seq};
 
-/// How far the disk is kept ahead of a walk, in bytes. No read takes less than a page.
+/// The readahead of a walk, in bytes. No read takes less than a page.
 const AHEAD: usize = 1 << 20;
 const PAGE: usize = 4096;
 
@@ -19,12 +19,12 @@ pub struct Record<'a> {
     pub value: &'a [u8],
 }
 
-/// The record that says where a database's keys are. A database that has never been written to has none.
+/// The store key of a database's catalog record. A database that has never been written to has none.
 pub fn database_key(db: Db) -> Vec<u8> {
     catalog::record_key(db).to_vec()
 }
 
-/// A key's own record. `database` is the record at [`database_key`].
+/// The store key of a key's own record. `database` is the record at [`database_key`].
 pub fn name_key(key: Key, database: Record) -> Result<Vec<u8>> {
     let key_prefix = Database::decode(&mut Fields(database.value)).ok_or(Error::Malformed)?.key_prefix;
     Ok(layout::name_key(key_prefix, key.name)?.to_vec())
@@ -78,7 +78,7 @@ impl Keyspace {
         self.engine.skip_to(last);
     }
 
-    /// [`Keyspace::reload_databases`] must follow the last.
+    /// Writes a raw record. [`Keyspace::reload_databases`] must be called after the last one.
     pub fn put_record(&mut self, key: &[u8], record: Record) -> Result<()> {
         Ok(self.engine.put(key, record.value, record.tag, record.deadline)?)
     }

@@ -1,4 +1,4 @@
-//! Makes up for the record of a database that cannot be read, from the keys themselves.
+//! Rebuilds a database's unreadable catalog record from the keys themselves.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
@@ -10,7 +10,8 @@ use crate::store::{self, Engine, Fields, KeyRange};
 
 /// Adds the `unreadable` databases to those that are `known`.
 pub fn recount(engine: &Engine, known: &mut BTreeMap<Db, Database>, unreadable: &[Db]) -> Result<()> {
-    // Swaps only move key prefixes among the databases that have a record, so the missing ones are those that no other has.
+    // Swaps only move key prefixes among the databases that have a record, so the missing ones are those that no other
+    // has.
     let numbers = known.keys().chain(unreadable).map(|db| db.0);
     let mut free: BTreeSet<u16> = numbers.collect();
     for database in known.values() {
@@ -56,7 +57,7 @@ fn count(engine: &Engine, key_prefix: KeyPrefix) -> Result<Database> {
     Ok(database)
 }
 
-/// One that no flush has given out or will, and that is another for each key prefix.
+/// A generation that no flush has assigned or will assign, and that differs for each key prefix.
 fn unused_generation(engine: &Engine, key_prefix: KeyPrefix) -> u64 {
     (1 << 63) + engine.last().0.wrapping_mul(MAX_DATABASES as u64) % (1 << 62) + u64::from(key_prefix.0)
 }

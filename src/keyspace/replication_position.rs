@@ -1,7 +1,7 @@
-//! Where the data stands in a replication stream, and the exchange of all data for another server's.
+//! The stored replication position, and replacing the whole dataset with another server's.
 //!
 //! ```text
-//! 0xfb | 'r'    ->    stream id, 40 bytes | offset u64 | selected database u16      all zeros for none
+//! 0xfb | 'r'    ->    replid, 40 bytes | offset u64 | selected database u16      all zeros for none
 //! 0xfb | 'l'    ->    this store's id u64 | the id of the first store that this directory held u64
 //! ```
 
@@ -44,11 +44,11 @@ impl Keyspace {
         Ok(value.map(|value| value.into_owned()))
     }
 
-    /// The stored replication position, which is kept from then on. It must be asked for before the first write.
+    /// Loads the stored replication position, which is maintained from then on. Must be called before the first write.
     pub fn load_replication_position(&mut self) -> Option<ReplicationPosition> {
         let record =
             self.own_record(BOOKMARK).inspect_err(|error| log::warn!("The replication offset is lost: {error}"));
-        // One that cannot be used now must not outlive the next write, and be used later.
+        // A position that cannot be used now must not survive the next write, or it could be used later.
         self.has_replication_position =
             !record.as_ref().is_ok_and(|record| record.as_ref().is_none_or(|bytes| *bytes == [0; LEN]));
         let replication_position = record.ok().flatten().and_then(|record| ReplicationPosition::decode(&record));
@@ -58,8 +58,8 @@ impl Keyspace {
         replication_position
     }
 
-    /// Says what the finished statements amount to. It is committed with them, so it must be right at every commit.
-    /// One that follows `None` may be set only when everything is committed.
+    /// Sets the replication position that the finished statements correspond to. It is committed with them, so it must
+    /// be right at every commit. After `None`, a position may be set only when everything is committed.
     #[inline]
     pub fn set_replication_position(&mut self, replication_position: Option<ReplicationPosition>) {
         if std::mem::replace(&mut self.has_replication_position, replication_position.is_some())
@@ -73,12 +73,12 @@ impl Keyspace {
         }
     }
 
-    /// Has the next commit store the replication position even if no data has changed.
+    /// Makes the next commit store the replication position even if no data has changed.
     pub fn save_replication_position(&mut self) -> Result<()> {
         Ok(self.engine.stage_changed_stamp()?)
     }
 
-    /// Tells this directory's data from any other's, and stays when [`Keyspace::exchange`] replaces the store.
+    /// An id that distinguishes this directory's data from any other's, and survives [`Keyspace::exchange`].
     pub fn lineage(&self) -> Result<u64> {
         let own = self.engine.store_id();
         let record = self.own_record(LINEAGE)?.unwrap_or_default();
@@ -87,9 +87,9 @@ impl Keyspace {
         Ok(fields.u64().filter(|&id| id == own).and_then(|_| fields.u64()).unwrap_or(own))
     }
 
-    /// Closes the store, has `swap` put another's files in their place, and opens what is there then. Everything must have
-    /// been flushed, and no snapshot may be alive. It returns the new replication position too. After an error the keyspace can no
-    /// longer be used.
+    /// Closes the store, calls `swap` to replace its files with another store's, and opens those. Everything must have
+    /// been flushed, and no snapshot may be alive. It returns the new replication position too. After an error the
+    /// keyspace can no longer be used.
     pub fn exchange<T>(
         &mut self,
         swap: impl FnOnce() -> std::io::Result<T>,
@@ -102,7 +102,8 @@ impl Keyspace {
         self.evictor.forget_victims();
         self.catalog = Catalog::load(&self.engine, self.databases())?;
         let replication_position = self.load_replication_position();
-        // Backups go on where they were, so they must see neither another store nor an earlier one.
+        // Incremental backups continue from where they were, so they must see neither a different store nor an older
+        // one.
         self.begin(Intent::Shrink);
         self.engine.skip_to(last);
         let record = [self.engine.store_id(), lineage].map(u64::to_le_bytes);

@@ -1,7 +1,7 @@
-//! Makes sense of what an inspection of the store has found, in terms of databases and keys, and copies what is left.
+//! Interprets the results of a store inspection in terms of databases and keys, and copies what is left.
 //!
 //! The store gives its records in key order, so every key's own record comes before anything that belongs to it. After
-//! damage, the records that only keep the books are not copied but made anew.
+//! damage, the bookkeeping records are not copied but regenerated.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,7 +10,7 @@ use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OWNERS, PART
 use super::{Db, Deadline, Keyspace, Result, functions};
 use crate::store::{Entry, Fields, Values, Verdict};
 
-/// What a harm was done to.
+/// The object that was damaged.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Victim {
     Key(Db, Vec<u8>),
@@ -21,9 +21,9 @@ pub enum Victim {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Loss {
-    /// Nothing is known to be wrong with it, but it has several records and might have lost any.
+    /// Nothing is known to be wrong with the value, but it has several records and might have lost any.
     Doubt,
-    /// Some of its records are lost or old.
+    /// Some of the value's records are lost or old.
     Parts,
     /// Only an older value is left.
     Newest,
@@ -32,13 +32,13 @@ pub enum Loss {
 
 pub struct Harm {
     pub loss: Loss,
-    /// The first place where a record of it could not be read.
+    /// The first place where one of the victim's records could not be read.
     pub place: Option<String>,
 }
 
 pub struct Salvage {
     is_damaged: bool,
-    /// Keys, and those with a deadline.
+    /// The number of keys, and of keys with a deadline.
     counts: BTreeMap<u16, (u64, u64)>,
     key_prefixes: BTreeMap<u16, u16>,
     /// The store's keys of the large values, by their bodies' ids. After a rollback two may claim one.
@@ -49,7 +49,7 @@ pub struct Salvage {
 }
 
 impl Salvage {
-    /// Without damage it keeps nothing in memory.
+    /// Without damage nothing is kept in memory.
     pub fn new(is_damaged: bool) -> Salvage {
         let (counts, key_prefixes, bodies, with_expiry_entry, harms) = Default::default();
         Salvage { is_damaged, counts, key_prefixes, bodies, with_expiry_entry, harms }
@@ -86,7 +86,7 @@ impl Salvage {
                 (id.and_then(|id| self.bodies.get(&id)).map_or(&[][..], Vec::as_slice), Loss::Parts)
             }
             _ if key.starts_with(functions::PREFIX) => (&[key.to_vec()][..], whole_loss),
-            // What is left is no longer what any replication stream has led to.
+            // The salvaged data no longer corresponds to any replication position.
             [SERVER, ..] => return Ok(None),
             _ => {
                 kept.iter().try_for_each(|entry| self.note_key(key, entry, values))?;
@@ -114,7 +114,8 @@ impl Salvage {
         self.counts.values().map(|counts| counts.0).sum()
     }
 
-    /// Each database's key prefix. Where a database's record is lost, it takes its own number or else one that is left over.
+    /// Each database's key prefix. Where a database's record is lost, it takes its own number or else one that is left
+    /// over.
     fn assign_key_prefixes(&self) -> Vec<u16> {
         let known =
             self.key_prefixes.iter().flat_map(|(&db, &key_prefix)| [db, key_prefix]).chain(self.counts.keys().copied());
@@ -150,7 +151,7 @@ impl Salvage {
         keys.reload_databases()
     }
 
-    /// With `doubts_all`, some records are gone and nobody knows whose they were.
+    /// `doubts_all` means that records of unknown keys have been lost.
     pub fn into_harms(mut self, doubts_all: bool) -> BTreeMap<Victim, Harm> {
         let doubted = self.bodies.values().filter(|owners| doubts_all || owners.len() > 1).flatten();
         for key in doubted.chain(self.with_expiry_entry.iter().filter(|_| doubts_all)) {

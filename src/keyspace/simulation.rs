@@ -1,4 +1,5 @@
-//! The five rules at a bound, checked on a small simulated disk. A seed decides everything, the order of the threads included.
+//! The five "Rules at a bound" of `docs/architecture.md`, checked on a small simulated disk. A seed decides everything,
+//! the order of the threads included.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -233,7 +234,8 @@ impl Run {
         self.random.choose_multiple(self.model.keys().cloned(), count).into_iter().map(Write::Delete).collect()
     }
 
-    /// Rule 3: under an eviction policy, a write that could fit is never refused. Rule 2: one that is refused changes nothing.
+    /// Rule 3: under an eviction policy, a write that could fit is never refused. Rule 2: one that is refused changes
+    /// nothing.
     fn add(&mut self, count: usize, size: usize) {
         let mut writes = self.random_deletes(1);
         writes.extend((0..count).map(|_| self.random_set(size)));

@@ -1,10 +1,10 @@
-//! How much room a key takes.
+//! The disk space that a key takes.
 
 use std::ops::{Bound, ControlFlow};
 
 use super::{Direction, Found, Key, Keyspace, Result};
 
-/// A record's header and its index entry.
+/// The bytes of a record's header and its index entry.
 const OVERHEAD: u64 = 44;
 /// How many parts are looked at for an estimate, at each end of a body.
 const SAMPLE: u64 = 256;

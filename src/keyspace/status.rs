@@ -42,12 +42,12 @@ impl Keyspace {
         self.engine.is_full()
     }
 
-    /// Returns true if the disk is full and no room is coming.
+    /// Returns true if the disk is full and no space is about to be freed.
     pub fn is_refusing_new_data(&self) -> bool {
         self.engine.is_refusing()
     }
 
-    /// Returns true if a write that nobody asked for, such as that of a cached result, would do no harm.
+    /// Returns true if an optional write, such as that of a cached result, would do no harm.
     pub fn takes_new_data(&self) -> bool {
         self.engine.takes_new_data()
     }

@@ -1,10 +1,11 @@
-//! Transactions: several statements that stand or fall together, as far as room and memory go.
+//! Transactions: several statements that are all kept, or all rolled back for lack of disk space or memory.
 
 use super::Keyspace;
 use crate::store::Aborted;
 
 impl Keyspace {
-    /// Keeps the current statement, and makes the following ones a transaction. There must be no commit until it has ended.
+    /// Keeps the current statement, and makes the following ones a transaction. There must be no commit until it has
+    /// ended.
     pub fn begin_transaction(&mut self) {
         self.finish();
         self.engine.begin_transaction();
@@ -12,12 +13,13 @@ impl Keyspace {
         self.before_transaction = (self.counters, self.changing_statements);
     }
 
-    /// Has the transaction aborted at its end, as one for which there is no room.
+    /// Marks the transaction to be aborted at its end, as if it had run out of space.
     pub fn doom_transaction(&mut self) {
         self.engine.doom_transaction();
     }
 
-    /// Claims the room for the transaction's writes, or takes them all back. With `may_overdraw` it may pass `maxdisk`.
+    /// Reserves disk space for the transaction's writes, or rolls them all back. With `may_overdraw` it may exceed
+    /// `maxdisk`.
     pub fn end_transaction(&mut self, may_overdraw: bool) -> Result<(), Aborted> {
         self.finish();
         let ended = self.engine.end_transaction(may_overdraw);
@@ -30,7 +32,7 @@ impl Keyspace {
         ended
     }
 
-    /// Has room made for a transaction that has been aborted. Returns true if it should be tried again.
+    /// Asks the store to free space for an aborted transaction. Returns true if it should be retried.
     pub fn demand_room(&mut self, aborted: &Aborted) -> bool {
         self.offer_eviction();
         self.engine.demand_room(aborted)

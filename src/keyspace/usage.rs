@@ -1,8 +1,9 @@
 //! How recently and how often each key has been used, in a bounded amount of memory.
 //!
-//! It is a hash table of fingerprints, with one bucket to a cache line. A full bucket drops the entry that is worth least, and
-//! remembers when that was last used. So the record is exact for the keys in use, and for any other key it gives an idle
-//! time that may be too short but is never too long. Nothing is stored on the disk: a start counts as a use of every key.
+//! It is a hash table of fingerprints, with one bucket to a cache line. A full bucket drops the entry that is worth
+//! least, and remembers when that was last used. So the record is exact for the keys in use, and for any other key it
+//! gives an idle time that may be too short but is never too long. Nothing is stored on the disk: a start counts as a
+//! use of every key.
 //!
 //! ```text
 //! entry    fingerprint, 20 bits | LFU counter, 8 bits | time of the last use in milliseconds, 36 bits, wrapping
@@ -31,7 +32,7 @@ const MINUTE: u64 = 60_000;
 /// The two settings of Redis's logarithmic counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lfu {
-    /// The greater it is, the more uses each further step of the counter takes.
+    /// `lfu-log-factor`: the greater it is, the more uses each further step of the counter takes.
     pub log_factor: u64,
     /// An unused key loses a step in this many minutes. 0 is never.
     pub decay_minutes: u64,
@@ -43,14 +44,14 @@ pub struct Usage {
     pub frequency: u8,
 }
 
-/// Stands for a key in the table.
+/// The hash that identifies a key in the table.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct UsageKey(u32);
 
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct Bucket {
-    /// 0 is a free place.
+    /// An entry of 0 is free.
     entries: [u64; WAYS],
     /// The latest use of any key that has been dropped from here. It is at first the time of the start.
     last_dropped: u64,
@@ -125,7 +126,7 @@ impl UsageTable {
         size_of_val(&self.buckets[..]) as u64
     }
 
-    /// Uses count as made at the time of the last call.
+    /// Updates the table's clock. Accesses are stamped with the time of the last call.
     pub fn advance_clock(&mut self) {
         self.now = self.started.elapsed().as_millis() as u64;
     }
@@ -160,7 +161,7 @@ impl UsageTable {
         Some(self.usage_of(bucket.entries[bucket.find(key)?]))
     }
 
-    /// What can be said of any key.
+    /// The key's usage, or an estimate if it has no entry.
     pub fn estimate(&self, key: UsageKey) -> Usage {
         let last_dropped = self.buckets.get(self.index(key)).map_or(0, |bucket| bucket.last_dropped);
         self.get(key).unwrap_or_else(|| self.usage_of(key.entry(NEW_KEY_COUNTER, last_dropped)))
@@ -219,7 +220,7 @@ impl UsageTable {
         }
     }
 
-    /// For a key that has been removed. Another key may share the entry, so it counts as dropped.
+    /// Called for a key that has been removed. Another key may share the entry, so it counts as dropped.
     pub fn forget(&mut self, key: UsageKey) {
         let index = self.index(key);
         if let Some(way) = self.buckets.get(index).and_then(|bucket| bucket.find(key)) {

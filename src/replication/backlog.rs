@@ -1,4 +1,4 @@
-//! The recent end of the stream. All replicas read this one copy, each at its own pace.
+//! The replication backlog: the most recent bytes of the stream. All replicas read this one copy, each at its own pace.
 //!
 //! ```text
 //!   dropped  |  in the spool  |  in memory, in chunks  |
@@ -22,24 +22,24 @@ pub struct Backlog {
     start: u64,
     resident: u64,
     end: u64,
-    /// All but the last are full.
+    /// All chunks but the last are full.
     chunks: VecDeque<Vec<u8>>,
     spool: Option<Spool>,
-    /// Until it has been told, all stays in memory.
+    /// The backlog's limits. Until [`Backlog::settle`] sets them, everything stays in memory.
     storage: Option<Storage>,
 }
 
-/// Where a backlog may be kept, and how many bytes of it.
+/// The backlog's memory and disk limits in bytes, and the directory that it spills to.
 #[derive(Clone)]
 pub struct Storage {
     pub memory: u64,
     pub disk: u64,
     pub dir: Arc<Path>,
-    /// It is called when a read from the disk is done.
+    /// Called when a disk read completes.
     pub waker: Waker,
 }
 
-/// A reader's place.
+/// A replica's read position in the backlog.
 pub struct Cursor {
     pub offset: u64,
     reading: Option<Reading>,
@@ -95,7 +95,8 @@ impl Backlog {
         &self.chunks[at / CHUNK][at % CHUNK..]
     }
 
-    /// Puts `bytes` in front of what has been appended from `offset` on, since the last [`Backlog::spill`].
+    /// Inserts `bytes` at `offset`. Everything after `offset` must have been appended since the last
+    /// [`Backlog::spill`].
     pub fn insert(&mut self, offset: u64, bytes: &[u8]) {
         let mut later = Vec::with_capacity((self.end - offset) as usize);
         while offset + (later.len() as u64) < self.end {
@@ -123,7 +124,7 @@ impl Backlog {
         self.end = end;
     }
 
-    /// Drops what lies before `needed`, and keeps the rest within `storage` from now on.
+    /// Drops the bytes before offset `needed`, and keeps the rest within the limits of `storage` from now on.
     pub fn settle(&mut self, needed: u64, storage: Storage) {
         self.start = self.start.max(needed.min(self.end));
         self.storage = Some(storage);
@@ -155,8 +156,8 @@ impl Backlog {
         }
     }
 
-    /// Appends some of the bytes between `cursor` and `until` to `output`, and returns true if it could. Those on the disk
-    /// take a while. The error says why they will never come.
+    /// Appends some of the bytes between `cursor` and `until` to `output`, and returns true if any were appended. Bytes
+    /// on the disk are read asynchronously. The error says why the bytes can never be read.
     pub fn read(&self, cursor: &mut Cursor, until: u64, output: &mut Vec<u8>) -> Result<bool, String> {
         let before = output.len();
         match cursor.reading.as_ref().map(Reading::try_recv) {

@@ -1,4 +1,4 @@
-//! How much of the stream stands for writes that are logged, and for writes that are synced.
+//! The replication offsets up to which the corresponding writes are logged, and synced.
 
 use std::collections::VecDeque;
 
@@ -6,19 +6,20 @@ use crate::store::Seq;
 
 #[derive(Default)]
 pub struct DurableOffsets {
-    /// Offsets, each with the last write before it. Both only grow.
+    /// Pairs of a write's sequence number and the stream offset that follows it. Both only increase.
     marks: VecDeque<(Seq, u64)>,
     pub logged: u64,
     pub synced: u64,
 }
 
 impl DurableOffsets {
-    /// For a stream that begins where all is synced.
+    /// Starts at `offset`, with everything before it logged and synced.
     pub fn at(offset: u64) -> DurableOffsets {
         DurableOffsets { marks: VecDeque::new(), logged: offset, synced: offset }
     }
 
-    /// Records that the stream up to `offset` stands for the writes up to `last`. Those after `submitted` share a batch.
+    /// Records that the stream up to `offset` corresponds to the writes up to `last`. Writes after `submitted` share a
+    /// batch.
     #[inline]
     pub fn note(&mut self, offset: u64, last: Seq, submitted: Seq) {
         match self.marks.back_mut() {
@@ -37,7 +38,7 @@ impl DurableOffsets {
         }
     }
 
-    /// Forgets what has not been logged.
+    /// Discards the offsets whose writes have not been logged.
     pub fn cut(&mut self) {
         self.marks.retain(|mark| mark.1 <= self.logged);
     }

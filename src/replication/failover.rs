@@ -1,7 +1,7 @@
-//! A primary's handing over of its role, as FAILOVER asks.
+//! FAILOVER: a primary hands its role over to a replica.
 //!
-//! Writes are held back until a replica has the whole stream. This server then follows that replica, and asks it in the
-//! same breath to become the primary. So no write is lost, and there are never two that take writes.
+//! Writes are paused until a replica has the whole stream. This server then becomes a replica of that one, and asks it
+//! in the same PSYNC to become the primary. So no write is lost, and two servers never accept writes at once.
 
 use std::time::Instant;
 
@@ -9,10 +9,10 @@ use super::{Replica, Replication};
 use crate::config::Address;
 
 pub struct Failover {
-    /// `None` is whichever replica catches up first.
+    /// The replica to promote. `None` means whichever catches up first.
     pub target: Option<Address>,
     pub deadline: Option<Instant>,
-    /// At the deadline it goes ahead, and is not given up.
+    /// FORCE: at the deadline the failover proceeds instead of being aborted.
     pub is_forced: bool,
 }
 
@@ -23,7 +23,7 @@ impl Replica {
 }
 
 impl Replication {
-    /// Whom a failover that is waiting should now turn to, if anybody. The error says why it should be given up.
+    /// Returns the replica that a waiting failover should promote now, if any. The error says why it should be aborted.
     pub fn successor(&self) -> Result<Option<Address>, &'static str> {
         let Some(Failover { target, deadline, is_forced }) = &self.failover else { return Ok(None) };
         let has_all = |replica: &&Replica| replica.is_online() && replica.applied >= Some(self.stream.offset());

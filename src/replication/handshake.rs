@@ -1,4 +1,4 @@
-//! What a replica says and reads before the stream begins. It waits for the primary, so it has a thread of its own.
+//! The replica's side of the replication handshake. It blocks on the primary, so it runs on its own thread.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 
@@ -17,20 +17,21 @@ const MAX_SHOWN: usize = 300;
 
 pub struct Plan {
     pub config: Config,
-    /// Where this server's data stands.
+    /// The replid and offset of this server's data, to be sent with PSYNC.
     pub replication_position: Option<ReplicationPosition>,
-    /// The other server is still a replica of this one, and is to become the primary.
+    /// Send PSYNC with FAILOVER: the other server is still a replica of this one, and is to become the primary.
     pub asks_promotion: bool,
 }
 
 pub enum PsyncReply {
-    /// The stream goes on from the replication position, perhaps under another id.
+    /// Partial resync: the stream continues from this server's replication position, perhaps under a new replid.
     Continue(Option<ReplId>),
-    /// The primary's data is in a new store, which has a replication position of its own.
+    /// Full sync: the primary's data has been loaded into a new store, which has its own replication position.
     Replace(Replacement),
 }
 
-/// Afterwards `line` is at the first byte of the stream. The error says what went wrong, and holds no password.
+/// Performs the handshake, and a full sync if needed. Afterwards `line` is at the first byte of the stream. The error
+/// says what went wrong, and holds no password.
 pub fn shake<L: Read + Write>(
     line: &mut BufReader<L>,
     plan: &Plan,
@@ -77,7 +78,7 @@ impl<L: Read + Write> Talk<'_, L> {
         sent.and_then(|()| self.read_line()).map_err(|error| format!("no answer to {}: {error}", words[0]))
     }
 
-    /// A primary that is busy sends empty lines.
+    /// Reads the next non-empty line. A busy primary sends empty lines as keepalives.
     fn read_line(&mut self) -> io::Result<Vec<u8>> {
         let mut line = Vec::new();
         while line.trim_ascii().is_empty() {
@@ -94,7 +95,7 @@ impl<L: Read + Write> Talk<'_, L> {
 
     fn refusal(&self, request: &str, answer: &[u8]) -> String {
         let answer = answer.strip_prefix(b"-").unwrap_or(answer);
-        // A server that does not know a command repeats its arguments.
+        // An "unknown command" error echoes the command's arguments, so they are cut off.
         let end = memchr::memmem::find(answer, b", with args").unwrap_or(answer.len()).min(MAX_SHOWN);
         let mut text = String::from_utf8_lossy(&answer[..end]).replace(char::is_control, " ");
         let password = &self.plan.config.replication.password;
@@ -124,7 +125,8 @@ impl<L: Read + Write> Talk<'_, L> {
                 return Err(self.refusal("AUTH", &answer));
             }
         }
-        // A primary may lack any of these, and whatever else is wrong shows in its answer to PSYNC.
+        // A primary may not support these options, so errors are ignored. Any other problem shows in its reply to
+        // PSYNC.
         self.ask(&["REPLCONF", "listening-port", &config.announced_port().to_string()])?;
         if !config.replication.announced_host.is_empty() {
             self.ask(&["REPLCONF", "ip-address", &config.replication.announced_host])?;

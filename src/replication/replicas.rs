@@ -1,4 +1,4 @@
-//! The servers that read this one's stream, and what they have acknowledged.
+//! This server's replicas, and the offsets that they have acknowledged.
 
 use std::io::Write;
 use std::time::{Duration, Instant};
@@ -11,46 +11,47 @@ use crate::store::Seq;
 
 /// A replica in a full sync is held to the output limits only once it has been stalled for this long.
 const SYNC_PATIENCE: Duration = Duration::from_secs(5);
-/// It counts as stalled from the first look that finds it so.
+/// A syncing replica that has been idle for this long counts as stalled, and its lag starts to accumulate.
 const STALL: Duration = Duration::from_millis(200);
 
-/// What a client has said with REPLCONF before it asks for the stream.
+/// The options that a client has set with REPLCONF before PSYNC or SYNC.
 #[derive(Clone, Default)]
 pub struct ReplConf {
-    /// Where it can be reached, if not at the address that it connects from.
+    /// The replica's announced address, if it differs from the one that it connects from.
     pub host: Option<String>,
     pub port: u16,
-    /// It can read a snapshot that ends in a mark, and so needs no length first.
+    /// `capa eof`: the replica can read a snapshot that ends in an EOF mark, and so needs no length first.
     pub takes_mark: bool,
-    /// It can go on under another id.
+    /// `capa psync2`: the replica can continue under a new replid.
     pub takes_new_id: bool,
     pub wants_only_snapshot: bool,
     pub omits_keys: bool,
     pub omits_libraries: bool,
-    /// It has asked with SYNC, and so knows no offsets and acknowledges nothing.
+    /// The replica sent SYNC instead of PSYNC, so it tracks no offsets and sends no acknowledgements.
     pub is_legacy: bool,
 }
 
 impl ReplConf {
-    /// Whether the snapshot is to be kept as a file, which must not lack a key. An older `redis-cli --rdb` shows that only
-    /// by asking with SYNC.
+    /// Whether the snapshot is to be kept as a file, which must not lack a key. An older `redis-cli --rdb` shows that
+    /// only by asking with SYNC.
     pub fn is_dump(&self) -> bool {
         self.wants_only_snapshot || self.is_legacy
     }
 }
 
 pub enum Stage {
-    /// It is to be told that it goes on where it was.
+    /// A partial resync has been accepted, and `+CONTINUE` is yet to be sent.
     Continuing,
-    /// It needs a snapshot.
+    /// The replica is waiting for a full sync to start.
     Waiting,
     Copying(Transfer),
-    /// It finds the mark only if nothing follows it, so the stream waits until it has acknowledged the snapshot.
+    /// The replica is loading the snapshot. It finds the EOF mark only if nothing follows it, so the stream is held
+    /// back until its first acknowledgement.
     Loading,
     Online,
-    /// It has been sent the snapshot, and wants no more.
+    /// The client asked only for the snapshot, which has been sent.
     Done,
-    /// Its connection is to be closed, for this reason.
+    /// The replica's connection is to be closed, for this reason.
     Dropped(String),
 }
 
@@ -60,17 +61,17 @@ pub struct Replica {
     pub replconf: ReplConf,
     pub stage: Stage,
     pub cursor: Cursor,
-    /// How much of the stream it has applied, and how much it has synced.
+    /// The offsets that the replica has acknowledged as applied, and as synced.
     pub applied: Option<u64>,
     pub synced: Option<u64>,
     pub last_heard: Instant,
-    /// The least that it has been behind since it came online.
+    /// The replica's smallest lag, in bytes, since it came online.
     least_lag: u64,
     over_soft_limit: Option<Instant>,
 }
 
 impl Replica {
-    /// `offset` is where it goes on, unless it needs a snapshot.
+    /// `offset` is where a partial resync continues, or `None` if the replica needs a full sync.
     pub fn new(client: u64, host: String, replconf: ReplConf, offset: Option<u64>) -> Replica {
         Replica {
             client,
@@ -90,12 +91,12 @@ impl Replica {
         format!("{}:{}", self.host, self.replconf.port)
     }
 
-    /// It has been sent all that it needs to follow the stream.
+    /// Returns true if the replica needs no snapshot, or has been sent all of it.
     pub fn is_online(&self) -> bool {
         matches!(self.stage, Stage::Continuing | Stage::Loading | Stage::Online)
     }
 
-    /// The first offset that it has yet to be sent.
+    /// The next offset to send to the replica, or `None` if it needs nothing from the backlog.
     pub fn needs(&self) -> Option<u64> {
         let is_reading =
             !self.replconf.wants_only_snapshot && !matches!(self.stage, Stage::Waiting | Stage::Dropped(_));
@@ -106,12 +107,12 @@ impl Replica {
         self.cursor = Cursor::at(offset);
     }
 
-    /// Whether an error may be sent in place of the snapshot, or line breaks to show that this server is alive.
+    /// Returns true if none of the snapshot has been sent, so that an error or keepalive newlines may still be sent.
     pub fn awaits_first_byte(&self) -> bool {
         matches!(self.stage, Stage::Waiting | Stage::Copying(Transfer { has_begun: false, .. }))
     }
 
-    /// The error says why it is to be dropped.
+    /// Fails, with the reason, if the replica must be disconnected.
     pub fn check(&self, stream: &ReplicationStream) -> Result<(), String> {
         match &self.stage {
             Stage::Dropped(reason) => Err(reason.clone()),
@@ -120,7 +121,7 @@ impl Replica {
         }
     }
 
-    /// Appends the next of what it is to be sent, and returns true if there may be more for now.
+    /// Appends the replica's next bytes to `output`. Returns true if more may be ready now.
     pub fn write_next(&mut self, stream: &ReplicationStream, output: &mut Vec<u8>) -> Result<bool, String> {
         match &mut self.stage {
             Stage::Continuing => {
@@ -146,7 +147,7 @@ impl Replica {
     }
 
     pub fn acknowledge(&mut self, applied: u64, synced: Option<u64>) {
-        // Until it has the snapshot, its offsets are about other data.
+        // Until the replica has the snapshot, its offsets refer to its old data.
         if self.is_online() {
             self.least_lag = if self.applied.is_none() { u64::MAX } else { self.least_lag };
             self.applied = self.applied.max(Some(applied));
@@ -158,9 +159,10 @@ impl Replica {
         }
     }
 
-    /// The limits are on how far it has fallen back. What has gathered while its full sync was making progress does not
-    /// count, since that grows with the size of the data, and to drop it would only start another. Nor does what is kept
-    /// anyway. `stalled` is how long it has neither read nor said anything.
+    /// Returns true if the replica exceeds the output buffer limit, which applies to the growth of its lag. Lag that
+    /// built up while its full sync was making progress does not count: that grows with the size of the data, and a
+    /// disconnect would only start another full sync. Nor does a lag within `backlog_size`, which is kept anyway.
+    /// `stalled` is how long the replica has neither read nor sent anything.
     pub fn breaks(&mut self, limit: OutputLimit, end: u64, backlog_size: u64, stalled: Duration) -> bool {
         let lag = self.needs().map_or(0, |offset| end.saturating_sub(offset));
         let is_syncing = self.applied.is_none() && !(self.replconf.is_legacy && self.is_online());
@@ -208,13 +210,13 @@ impl Replication {
         }
     }
 
-    /// How many replicas are online, and have been heard from lately.
+    /// How many replicas are online, and have been heard from within the maximum lag.
     pub fn good_replicas(&self, config: &ReplicationConfig) -> usize {
         let is_good = |it: &&Replica| it.is_online() && it.last_heard.elapsed().as_secs() <= config.max_lag;
         self.replicas.iter().filter(is_good).count()
     }
 
-    /// `synced` is how far this server's log is.
+    /// Counts the acknowledgements for WAIT or WAITAOF. This server's own log is synced up to `synced`.
     pub fn tally(&self, awaited: Awaited, synced: Seq) -> Tally {
         let reached = |replica: &Replica| if awaited.local.is_some() { replica.synced } else { replica.applied };
         let replicas = self.replicas.iter().filter(|it| it.is_online() && reached(it) >= Some(awaited.offset)).count();

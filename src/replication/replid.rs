@@ -2,15 +2,16 @@
 
 use std::fmt;
 
-/// 40 letters and digits.
+/// A replication id: 40 ASCII letters and digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplId(pub [u8; 40]);
 
 impl ReplId {
-    /// What INFO shows where there is none.
+    /// The value that INFO shows when there is no replid.
     pub const NONE: ReplId = ReplId([b'0'; 40]);
 
-    /// Servers that start from one image at one moment must still differ, so the clock alone will not do.
+    /// Uses the OS's randomness, not the clock: servers started from one image at the same moment must get different
+    /// replids.
     pub fn random() -> ReplId {
         let mut bytes = [0; 40];
         getrandom::fill(&mut bytes).unwrap_or_else(|_| fastrand::fill(&mut bytes));

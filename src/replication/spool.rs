@@ -1,7 +1,7 @@
-//! The old end of a backlog that has outgrown its share of memory.
+//! The on-disk part of the backlog: the oldest bytes, which exceed its memory limit.
 //!
-//! It lies in files that have no names, so nothing is left after a crash. One thread writes and reads them in the order in
-//! which it is asked, so a read finds all that was handed over before it, and the loop does not wait for the disk.
+//! The spool uses anonymous files, so nothing is left after a crash. One thread runs writes and reads in FIFO order, so
+//! a read sees every write queued before it, and the event loop does not wait for the disk.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -16,11 +16,12 @@ use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
 use crate::store::Waker;
 use crate::sys;
 
-/// Only when so many chunks wait for the disk does the loop wait too.
+/// The capacity of the job queue. The event loop blocks only when it is full.
 const QUEUE: usize = 256;
-/// Files grow with the spool, so that a large one needs few descriptors.
+/// The minimum file size. Files grow with the spool, so that a large one needs few descriptors.
 const LEAST_FILE: u64 = 8 << 20;
-/// After this many bytes the kernel is asked to write them out and forget them, since the store needs the page cache more.
+/// After this many bytes the kernel is asked to write them out and drop them from the page cache, since the store needs
+/// that more.
 const FLUSH_BYTES: u64 = 8 << 20;
 
 pub type Reading = Receiver<io::Result<Vec<u8>>>;
@@ -66,7 +67,7 @@ impl Spool {
         self.has_failed.fetch_or(self.jobs.send(job).is_err(), Relaxed);
     }
 
-    /// If so, nothing in it can be relied on.
+    /// Returns true if the spool has failed, in which case none of its contents can be relied on.
     pub fn has_failed(&self) -> bool {
         self.has_failed.load(Relaxed)
     }
@@ -75,19 +76,19 @@ impl Spool {
         self.ask(Job::Write(offset, bytes));
     }
 
-    /// The answer has from 1 to `len` bytes.
+    /// Queues a read at `offset`. The result has from 1 to `len` bytes.
     pub fn read(&self, offset: u64, len: usize) -> Reading {
         let (reply, reading) = mpsc::channel();
         self.ask(Job::Read(offset, len, reply));
         reading
     }
 
-    /// Forgets all from `end` on, so that other bytes can take its place.
+    /// Discards everything from `end` on, so that those offsets can be written again.
     pub fn truncate(&self, end: u64) {
         self.ask(Job::Truncate(end));
     }
 
-    /// Space comes back a file at a time.
+    /// Discards the bytes before `offset`. Disk space is freed a whole file at a time.
     pub fn drop_before(&mut self, offset: u64) {
         if offset >= self.dropped_before + LEAST_FILE / 8 {
             self.dropped_before = offset;
@@ -125,7 +126,7 @@ impl Files {
         part.file.write_all_at(bytes, before)?;
         part.end += bytes.len() as u64;
         if (part.end - part.start) / FLUSH_BYTES > before / FLUSH_BYTES {
-            // The first call only starts the writing, and the next drops what has been written since.
+            // The first DONTNEED only starts writeback. The next one drops the pages that have been written back since.
             for it in self.parts.back().into_iter().chain([&part]) {
                 sys::advise(&it.file, libc::POSIX_FADV_DONTNEED, 0, 0);
             }

@@ -1,7 +1,7 @@
 //! The replication stream: its replid, its offset, and the requests that are propagated into it.
 //!
-//! A *unit* is all that one request of a client has led to. One of several requests goes between MULTI and EXEC, so that
-//! no replica ever shows, or stops at, half of it.
+//! A *unit* is everything that one client request propagates. A unit of several requests is wrapped in MULTI and EXEC,
+//! so that no replica ever exposes, or stops at, half of it.
 
 use super::ReplId;
 use super::backlog::Backlog;
@@ -13,16 +13,17 @@ const EXEC: &[u8] = b"*1\r\n$4\r\nEXEC\r\n";
 
 pub struct ReplicationStream {
     id: ReplId,
-    /// An earlier name, and the offset up to which it is the same stream.
+    /// The previous replid (Redis's replid2), and the offset up to which it is valid.
     previous: Option<(ReplId, u64)>,
-    /// If not, the id and the offset say nothing about the data, and nobody has been told them for good.
+    /// Whether the stream is being maintained. If not, the replid and offset do not describe the data, and no replica
+    /// relies on them.
     is_kept: bool,
-    /// The id is from an earlier run, which may have sent more under it than it has stored. It is changed only when that is
-    /// needed, so that a server which is restarted and then made a replica goes on where it was.
+    /// The replid comes from an earlier run, which may have sent more under it than it stored. It is replaced only when
+    /// necessary, so that a server which is restarted and then made a replica can do a partial resync.
     is_inherited: bool,
     pub backlog: Backlog,
     pub durable: DurableOffsets,
-    /// The database that the stream has selected at its end.
+    /// The database that is selected at the end of the stream.
     db: Db,
     db_before_unit: Db,
     must_select: bool,
@@ -32,7 +33,7 @@ pub struct ReplicationStream {
 #[derive(Clone, Copy)]
 enum Unit {
     Empty,
-    /// One request, or more than one, from this offset on.
+    /// The open unit has one request (`Single`) or more (`Several`), and starts at this offset.
     Single(u64),
     Several(u64),
 }
@@ -82,7 +83,7 @@ impl ReplicationStream {
         self.is_kept.then(|| ReplicationPosition { id: self.id.0, offset: self.offset(), db: self.db })
     }
 
-    /// Goes on under another id. Readers that know the present one may still join.
+    /// Switches to a new replid. Replicas that have the previous one can still do a partial resync.
     pub fn rename(&mut self, id: ReplId) {
         self.previous = self.is_kept.then_some((self.id, self.offset()));
         self.id = id;
@@ -90,7 +91,8 @@ impl ReplicationStream {
         self.must_select = true;
     }
 
-    /// Makes the stream this run's own, if it is not. It goes before anything is added, or promised to a reader.
+    /// Takes a new replid unless this run already owns the current one. Must be called before anything is appended to
+    /// the stream or promised to a replica.
     #[inline]
     pub fn claim(&mut self) {
         if self.is_inherited || !self.is_kept {
@@ -99,7 +101,7 @@ impl ReplicationStream {
         }
     }
 
-    /// Ends the stream for good. No reader can go on from any part of it.
+    /// Discards the stream and its replid, so that no replica can do a partial resync from any part of it.
     pub fn abandon(&mut self) {
         let offset = self.offset();
         *self = ReplicationStream {
@@ -109,26 +111,26 @@ impl ReplicationStream {
         };
     }
 
-    /// Takes back what stands for writes that have been lost.
+    /// Truncates the stream to the logged offset, after writes have been lost.
     pub fn cut_to_logged(&mut self) {
         self.durable.cut();
         self.backlog.truncate(self.durable.logged);
-        // What comes next must not pass for what the log may hold after all.
+        // The lost writes may be in the log after all, so new writes must not reuse their replid and offsets.
         self.is_inherited = self.is_kept;
     }
 
-    /// Whether a reader that has this much of the stream `id` can be given the rest.
+    /// Returns true if a replica at `offset` of replid `id` can do a partial resync.
     pub fn can_continue(&self, id: ReplId, offset: u64) -> bool {
         let is_same = id == self.id || self.previous.is_some_and(|previous| previous.0 == id && offset <= previous.1);
         self.is_kept && is_same && (self.backlog.start()..=self.offset()).contains(&offset)
     }
 
-    /// Called when a reader starts here, and so has selected nothing.
+    /// Forces a SELECT before the next request. Called when a replica starts at this offset, with no database selected.
     pub fn select_again(&mut self) {
         self.must_select = true;
     }
 
-    /// Adds a request to the unit.
+    /// Appends a request to the open unit.
     #[inline]
     pub fn add(&mut self, db: Db, words: &[&[u8]]) {
         self.prepare(db);
@@ -140,20 +142,21 @@ impl ReplicationStream {
         self.backlog.append(request);
     }
 
-    /// Adds a request that changes no data. That is no reason to give up an inherited id, under which nobody reads.
+    /// Appends a request that changes no data, such as PUBLISH. It is skipped under an inherited replid: no replica is
+    /// reading, and it is no reason to change the replid.
     pub fn add_message(&mut self, db: Db, words: &[&[u8]]) {
         if !self.is_inherited {
             self.add(db, words);
         }
     }
 
-    /// Adds a request about the link itself. No unit may be open.
+    /// Appends a control request for the replication link itself. No unit may be open.
     pub fn add_signal(&mut self, words: &[&[u8]]) {
         self.claim();
         self.write(words);
     }
 
-    /// Returns true if the unit had anything in it.
+    /// Closes the open unit. Returns true if it held any request.
     #[inline]
     pub fn end_unit(&mut self) -> bool {
         match std::mem::replace(&mut self.unit, Unit::Empty) {
@@ -164,7 +167,7 @@ impl ReplicationStream {
         true
     }
 
-    /// Takes back the open unit, whose writes have been rolled back.
+    /// Discards the open unit, whose writes have been rolled back.
     pub fn discard_unit(&mut self) {
         if let Unit::Single(start) | Unit::Several(start) = std::mem::replace(&mut self.unit, Unit::Empty) {
             self.backlog.truncate(start);
@@ -173,7 +176,7 @@ impl ReplicationStream {
         }
     }
 
-    /// Adds a whole unit of the primary's, byte for byte. `db` is selected after it.
+    /// Appends a whole unit received from the primary, byte for byte. `db` is the database selected after it.
     pub fn relay(&mut self, unit: &[u8], db: Db) {
         self.backlog.append(unit);
         self.db = db;
@@ -192,7 +195,7 @@ impl ReplicationStream {
                 Unit::Several(start)
             }
             Unit::Several(start) => {
-                // A script may go on for ever.
+                // A script may propagate without bound, so enforce the memory limit within the unit too.
                 self.backlog.spill();
                 Unit::Several(start)
             }

@@ -1,4 +1,5 @@
-//! A snapshot on its way to a replica. A thread writes it, and gets no further ahead than a few pieces.
+//! Sending a full sync's snapshot to a replica. A thread writes it, and stays at most a few pieces ahead of the
+//! connection.
 
 use std::cell::Cell;
 use std::io::{self, BufWriter, Seek, Write};
@@ -17,7 +18,8 @@ use crate::store::Waker;
 
 const PIECE: usize = 128 << 10;
 const PIECES_AHEAD: usize = 16;
-/// Each holds a snapshot, and competes for the disk. More replicas than this take turns.
+/// The maximum number of concurrent transfers. Each holds a snapshot and competes for the disk, so further replicas
+/// wait.
 const MAX_RUNNING: usize = 8;
 /// How many skipped keys one full sync names in the log. A lost segment can hold millions.
 const MAX_LOGGED_KEYS: u64 = 100;
@@ -28,12 +30,12 @@ pub enum Piece {
     Failed(String),
 }
 
-/// Dropping it calls the thread off.
+/// A running snapshot transfer. Dropping it cancels its thread.
 pub struct Transfer {
     pieces: Receiver<Piece>,
     is_cancelled: Arc<AtomicBool>,
     pub ends_in_mark: bool,
-    /// Until it has, line breaks may be sent to show that this server is alive.
+    /// Whether any snapshot bytes have been sent. Until then, newlines may be sent as keepalives.
     pub has_begun: bool,
 }
 
@@ -55,7 +57,7 @@ impl Drop for Transfer {
     }
 }
 
-/// What full syncs have found since the start.
+/// The data damage that full syncs have found since the server started.
 #[derive(Default)]
 struct Damage {
     is_met: AtomicBool,
@@ -82,12 +84,12 @@ impl Transfers {
         }
     }
 
-    /// How often a full sync has left out a damaged key.
+    /// How many times a full sync has skipped a damaged key.
     pub fn skipped_keys(&self) -> u64 {
         self.damage.skipped_keys.load(Relaxed)
     }
 
-    /// `place` is where the snapshot stands in the stream.
+    /// Starts a thread that sends `snapshot`. `place` is the snapshot's replication position.
     pub fn start(
         &mut self,
         snapshot: Keyspace,
@@ -144,7 +146,7 @@ struct Job {
     place: ReplicationPosition,
     replconf: ReplConf,
     compresses: bool,
-    /// Where the file is written first, if its length has to go before it.
+    /// The directory for a temporary RDB file, if the snapshot's length must be sent before its contents.
     dir: Option<PathBuf>,
     is_cancelled: Arc<AtomicBool>,
     damage: Arc<Damage>,
@@ -160,7 +162,8 @@ impl Job {
             file.rewind()?;
             io::copy(&mut file, output)?;
         } else {
-            // The protocol has no place for an error once the file has begun, and a dump's client must learn the key.
+            // Verify first: the protocol cannot carry an error once the file has begun, and a client that takes a dump
+            // must be told which key is damaged.
             if self.replconf.is_dump() {
                 self.contents().verify(&mut snapshot, &mut |_, _| self.check_not_cancelled())?;
             }

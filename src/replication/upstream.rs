@@ -1,4 +1,4 @@
-//! What a replica knows of its primary.
+//! A replica's state for the link to its primary.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,10 +9,10 @@ use crate::config::Address;
 
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(60);
 
-/// How far a try to reach the primary has come.
+/// The phase of an attempt to connect to the primary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
-    /// No try is under way.
+    /// No attempt is in progress.
     #[default]
     Resting,
     Connecting,
@@ -20,11 +20,11 @@ pub enum Phase {
     Loading,
 }
 
-/// What the thread that reaches the primary shares with the loop.
+/// The state that the handshake thread shares with the event loop.
 #[derive(Default)]
 pub struct Progress {
     pub phase: Phase,
-    /// Bytes of the snapshot. Their number may not be known beforehand.
+    /// The snapshot's size in bytes, if the primary has announced it.
     pub total: Option<u64>,
     pub read: u64,
     pub last_read: Option<Instant>,
@@ -33,23 +33,23 @@ pub struct Progress {
 
 pub struct Upstream {
     pub address: Address,
-    /// The id of the connection that the stream comes over, while there is one.
+    /// The id of the connection to the primary, while the link is up.
     pub link: Option<u64>,
     pub progress: Arc<Mutex<Progress>>,
     pub next_try: Instant,
     /// How many full syncs have failed since the link was last up.
     pub failed_syncs: u32,
-    /// `None` if the link has never been up.
+    /// When the link went down. `None` if the link has never been up.
     pub down_since: Option<Instant>,
     /// Why the link is down, if that is known.
     pub error: String,
     pub last_heard: Instant,
-    /// When the link was last seen not to wait for room on the disk.
+    /// The last time that the link was seen not to be waiting for disk space.
     pub last_had_room: Instant,
-    /// When the primary was last told how much is applied and synced, and what it was told.
+    /// When the last REPLCONF ACK was sent, and the applied and synced offsets in it.
     pub last_ack: (Instant, [u64; 2]),
     pub is_ack_wanted: bool,
-    /// The link has been dropped because the disk is full, and is not tried again until there is room.
+    /// The link was dropped because the disk is full, and is not retried until there is free space.
     pub is_out_of_room: bool,
     /// Why the data no longer matches the stream. The link is then dropped for a full sync.
     pub fault: Option<String>,
@@ -57,7 +57,7 @@ pub struct Upstream {
 }
 
 impl Upstream {
-    /// The pause between two tries to reach the primary, unless full syncs keep failing.
+    /// The pause between attempts to connect to the primary, unless full syncs keep failing.
     pub const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
     pub fn new(address: Address) -> Upstream {
@@ -84,8 +84,9 @@ impl Upstream {
         self.progress.lock().phase
     }
 
-    /// Counts a failed full sync, and returns the pause before the next try. The pause doubles with each failure. From the
-    /// second on it is also as long as the sync took, so that a long one does not keep the primary busy all the time.
+    /// Counts a failed full sync, and returns the pause before the next attempt. The pause doubles with each failure.
+    /// From the second on it is also as long as the sync took, so that a long one does not keep the primary busy all
+    /// the time.
     pub fn back_off(&mut self, took: Duration) -> Duration {
         let doubled = Upstream::RETRY_PAUSE.saturating_mul(2u32.saturating_pow(self.failed_syncs));
         let pause = if self.failed_syncs == 0 { doubled } else { doubled.max(took) };
@@ -93,7 +94,7 @@ impl Upstream {
         pause.min(MAX_RETRY_PAUSE)
     }
 
-    /// Logs why the link is down, unless that is no news.
+    /// Logs why the link is down. A repeat of the last error is logged only at debug level.
     pub fn report(&mut self, error: String) {
         let level = if error == self.error { log::Level::Debug } else { log::Level::Warn };
         log::log!(level, "Not following {}: {error}", self.address);

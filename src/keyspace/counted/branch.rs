@@ -4,8 +4,8 @@
 //! child u64 | elements under the child u48 | pivot's length u8 | pivot
 //! ```
 //!
-//! In a sorted tree a pivot is the shortest string that parts the child's elements from those before it. One of
-//! [`PREFIX_LEN`] bytes may have been cut short, so what starts with it is compared with the child's first element
+//! In a sorted tree a pivot is the shortest string that separates the child's elements from those before it. One of
+//! [`PREFIX_LEN`] bytes may have been truncated, so what starts with it is compared with the child's first element
 //! instead. The first entry's pivot means nothing, and in a list every pivot is empty.
 
 use std::ops::Range;
@@ -47,7 +47,7 @@ pub fn only_child(branch: &[u8]) -> Result<Option<u64>> {
 }
 
 /// The entry of the child under which `element` is or belongs, found without parsing the rest of the branch. `None` if
-/// a pivot that may have been cut short would decide that.
+/// a pivot that may have been truncated would decide that.
 #[inline]
 pub fn find_entry(branch: &[u8], element: &[u8]) -> Option<Range<usize>> {
     let end_of = |start: usize| Some(start + PIVOT + usize::from(*branch.get(start + COUNT.end)?));
@@ -57,7 +57,7 @@ pub fn find_entry(branch: &[u8], element: &[u8]) -> Option<Range<usize>> {
     while entry.end < branch.len() {
         let next = entry.end..end_of(entry.end)?;
         let pivot = branch.get(next.start + PIVOT..next.end)?;
-        // The word runs on past a short pivot, which can only make it larger.
+        // The word that is loaded extends past a short pivot, which can only make it compare larger.
         if word(&branch[next.start + PIVOT..]).is_none_or(|other| other >= lead) {
             if pivot.len() >= PREFIX_LEN && element.starts_with(pivot) {
                 return None;
@@ -82,7 +82,7 @@ pub fn recount(entry: &mut [u8], by: i64) -> Result<u64> {
     Ok(u64::from_le_bytes(id))
 }
 
-/// It has at least one child.
+/// A branch node. It has at least one child.
 pub struct Branch<B> {
     pub bytes: B,
     pub starts: Starts,
@@ -139,7 +139,7 @@ impl<B: AsRef<[u8]>> Branch<B> {
         (index, rank)
     }
 
-    /// The children that hold the elements of `ranks`, which is not empty, each with its share.
+    /// The children that hold the elements of `ranks`, which is not empty, each with its part of the range.
     pub fn shares(&self, ranks: Range<usize>) -> Shares {
         let (first, start) = self.locate(ranks.start);
         let (last, end) = self.locate(ranks.end - 1);

@@ -1,4 +1,5 @@
-//! Reading and comparing the elements of a leaf, which fetches a long one only when its prefix does not settle it.
+//! Reading and comparing the elements of a leaf, with a long one fetched only when its prefix does not decide the
+//! comparison.
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
@@ -18,7 +19,7 @@ pub struct Source<'a> {
     pub body: Option<Body<'a>>,
 }
 
-/// An element that a walk has come to.
+/// An element visited by a walk.
 #[derive(Clone, Copy)]
 pub struct Element<'a> {
     source: &'a Source<'a>,
@@ -120,7 +121,7 @@ impl Source<'_> {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// If a part was cold, has those that would have been read next fetched with it.
+    /// If `error` is a cold read, adds `parts`, which would have been read next, to the same fetch.
     #[cold]
     pub fn want_too(&self, error: Error, parts: impl Iterator<Item = u64>) -> Error {
         if let Some(body) = self.body.filter(|_| error.is_cold()) {

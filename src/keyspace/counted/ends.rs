@@ -9,10 +9,10 @@ use super::{Element, Sequence};
 use crate::keyspace::{Direction, Keyspace, Result};
 use crate::store::{Fields, PutFields};
 
-/// An end that passes this many bytes moves into the tree.
+/// A head or tail run that exceeds this many bytes moves into the tree.
 const MAX_END: usize = 640;
-/// An empty end takes about this many from the tree. It is well short of the limit, so that pushes and pops in turn
-/// leave the tree alone.
+/// An empty head or tail run is refilled with about this many bytes from the tree. It is well short of the limit, so
+/// that pushes and pops in turn leave the tree alone.
 const REFILL: usize = 320;
 
 #[derive(Default)]
@@ -84,7 +84,7 @@ impl Sequence<'_> {
         Ok(())
     }
 
-    /// Readies the end at which a walk in `direction` starts for pops, by moving some elements there if it has none.
+    /// Prepares for pops at the end where a walk in `direction` starts: if that run is empty, refills it from the tree.
     #[inline]
     pub fn refill(&mut self, keys: &mut Keyspace, direction: Direction) -> Result<()> {
         let is_head = direction == Direction::Forward;

@@ -19,7 +19,7 @@ const SINGLE_PART: u8 = u8::MAX;
 const ENTRIES_PER_PART: usize = if cfg!(test) { 8 } else { 256 };
 /// Reading this many bytes counts as much against a step's budget as deleting a record.
 const BYTES_PER_RECORD: usize = 256;
-/// What a node that has yet to be fetched is taken to cost.
+/// The budget charged for a node that has yet to be fetched.
 const COLD_NODE_COST: usize = 16;
 
 #[derive(Clone, Copy)]
@@ -98,8 +98,8 @@ impl<'k> Sequence<'k> {
         self.tree.as_ref().is_some_and(Tree::has_garbage)
     }
 
-    /// Deletes about `budget` records of garbage, and writes the value. `on_element` is shown each element of a sorted
-    /// sequence that goes.
+    /// Deletes about `budget` records of garbage, and writes the value. `on_element` is called for each freed element
+    /// of a sorted sequence.
     pub fn free_garbage(
         mut self,
         keys: &mut Keyspace,

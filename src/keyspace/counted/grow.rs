@@ -1,4 +1,4 @@
-//! Adding to a tree. A node that grows too large is halved.
+//! Inserting into a tree. A node that grows too large is split in half.
 
 use std::ops::Range;
 

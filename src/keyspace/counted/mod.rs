@@ -1,5 +1,5 @@
-//! A sequence of byte strings that is reached by rank and, if it is sorted, by content. Lists and sorted sets are
-//! made of it.
+//! A sequence of byte strings that is accessed by rank and, if it is sorted, by content. Lists and sorted sets are made
+//! of it.
 //!
 //! A short one is packed into its key's record. A long one is a B+-tree whose branches count the elements under each
 //! child. Its nodes are only ever read by number, so no walk meets what has been deleted. A list also keeps the
@@ -55,7 +55,7 @@ pub struct Sequence<'k> {
     shape: &'static Shape,
     /// What the key held when it was looked up.
     old: Option<Found>,
-    /// It has been made to take the place of `old`, and not from it.
+    /// The sequence was created to replace `old`, not loaded from it.
     is_replacement: bool,
     /// The tree is the one that `old` has.
     is_continued: bool,
@@ -170,7 +170,7 @@ impl<'k> Sequence<'k> {
         Source { keys, body: self.body() }
     }
 
-    /// Whether the value is packed, and would have to stop being so to take `element`.
+    /// Returns true if the value is packed, and must be converted to a tree to take `element`.
     #[inline]
     pub fn is_too_small_for(&self, element: &[u8]) -> bool {
         self.tree.is_none()
@@ -190,7 +190,7 @@ impl<'k> Sequence<'k> {
         Ok(self.tree.insert(tree).body)
     }
 
-    /// The shares of `ranks` that lie in the head, the tree and the tail, each counted from that one's start.
+    /// The subranges of `ranks` that lie in the head, the tree and the tail, each counted from that one's start.
     #[inline]
     fn shares(&self, ranks: Range<usize>) -> [Range<usize>; 3] {
         let mut before = 0;

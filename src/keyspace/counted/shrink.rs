@@ -1,6 +1,7 @@
-//! Removing from a tree. A node that shrinks to a quarter joins a neighbour.
+//! Removing from a tree. A node that shrinks to a quarter of the maximum size is merged with a neighbour.
 //!
-//! A removal that detaches visits only the paths to the two ends of its range. The subtrees between them become garbage.
+//! A removal that detaches visits only the paths to the two ends of its range. The subtrees between them become
+//! garbage.
 
 use std::ops::Range;
 
@@ -28,7 +29,7 @@ impl Tree<'_> {
         node.len() < self.max_size(height) / 4
     }
 
-    /// Adds the parts of the long elements that it removes to `parts`, and leaves those in the store.
+    /// Removes elements. The parts of the long ones are added to `parts`, and are not deleted from the store.
     pub fn remove(&mut self, keys: &mut Keyspace, removal: Removal, parts: &mut Vec<u64>) -> Result<()> {
         if removal.count() == 0 {
             return Ok(());
@@ -48,7 +49,7 @@ impl Tree<'_> {
         Ok(())
     }
 
-    /// Returns true if the node has shrunk so far that its parent should see to it. One that is left with nothing is freed.
+    /// Returns true if the node has shrunk so far that its parent should rebalance it. An empty node is freed.
     fn remove_under(
         &mut self,
         keys: &mut Keyspace,
@@ -94,7 +95,7 @@ impl Tree<'_> {
         if !(self.is_detaching && self.shape.is_sorted) {
             return leaf::remove(node, span, parts);
         }
-        // A sorted set must be shown these elements when they are freed, so they become a leaf of their own.
+        // A sorted set must be told of these elements when they are freed, so they become a leaf of their own.
         let root = self.new_number();
         self.changed.insert(root, node.drain(span).collect());
         self.garbage.unsaved.push(Detached::Subtree { root, height: 0 });
@@ -128,7 +129,7 @@ impl Tree<'_> {
         self.rebalance(keys, branch, height, shares.children)
     }
 
-    /// Drops the `touched` children that are empty now, and joins those that are small to a neighbour.
+    /// Drops the `touched` children that are empty now, and merges small ones with a neighbour.
     fn rebalance(
         &mut self,
         keys: &mut Keyspace,

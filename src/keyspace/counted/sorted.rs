@@ -1,4 +1,4 @@
-//! Reaching a sorted sequence by content. Once it is large, all its elements are in the tree.
+//! Accessing a sorted sequence by content. Once it is large, all its elements are in the tree.
 
 use super::Sequence;
 use super::grow::Addition;
@@ -20,7 +20,7 @@ impl Sequence<'_> {
         self.tree.as_ref().ok_or(Error::Malformed)?.contains(keys, element)
     }
 
-    /// Adds an element that the sequence does not hold. It must not be too small for it.
+    /// Adds an element that the sequence does not hold. A packed sequence must have room for the element.
     pub fn insert_sorted(&mut self, keys: &mut Keyspace, element: &[u8]) -> Result<()> {
         if let Some(tree) = &mut self.tree {
             let item = tree.admit(keys, element)?;

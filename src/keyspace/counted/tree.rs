@@ -1,7 +1,7 @@
 //! The tree's nodes, and reading them.
 //!
-//! Nodes and long elements are parts named `0xff | number u64`, numbered from 1 and never numbered again. A tree is
-//! found through these fields of its value's header:
+//! Nodes and long elements are parts named `0xff | number u64`, numbered from 1 with numbers that are never reused. A
+//! tree is found through these fields of its value's header:
 //!
 //! ```text
 //! elements u64 | root u64 (0 if there are none) | next number u64 | levels of branches u8
@@ -20,7 +20,7 @@ use crate::keyspace::body::Body;
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 use crate::store::{Fields, PutFields};
 
-/// So that a node seldom has to move in memory when an entry is added.
+/// Spare capacity, so that a node seldom has to move in memory when an entry is added.
 const SLACK: usize = 128;
 /// A stored height is below this.
 pub const MAX_HEIGHT: u8 = 64;
@@ -31,7 +31,7 @@ pub fn part_name(number: u64) -> [u8; 9] {
     name
 }
 
-/// Every leaf is at the same depth, and no node is empty.
+/// A counted B+-tree. Every leaf is at the same depth, and no node is empty.
 pub struct Tree<'k> {
     pub body: Body<'k>,
     pub shape: &'static Shape,
@@ -45,7 +45,7 @@ pub struct Tree<'k> {
     /// count in a branch that the batch has written already is changed at once, where it lies.
     pub changed: BTreeMap<u64, Vec<u8>>,
     pub garbage: Garbage,
-    /// The removal that is under way adds to the garbage, and deletes nothing.
+    /// Set while a removal detaches: it adds to the garbage, and deletes nothing.
     pub is_detaching: bool,
 }
 
@@ -126,7 +126,7 @@ impl<'k> Tree<'k> {
         }
     }
 
-    /// A node to change. It must then be put into `changed`, or freed.
+    /// Takes a node out for modification. It must then be put into `changed`, or freed.
     #[inline]
     pub fn take(&mut self, keys: &Keyspace, id: u64) -> Result<Vec<u8>> {
         if let Some(node) = self.changed.remove(&id) {

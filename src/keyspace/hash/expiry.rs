@@ -1,4 +1,4 @@
-//! The deadlines of fields.
+//! Hash field expiry: setting field deadlines and removing expired fields.
 
 use super::{Form, Hash, Member, Packed};
 use crate::keyspace::{Class, Deadline, Error, Found, Key, Keyspace, Result};
@@ -10,13 +10,13 @@ const MAX_EXPIRED_AT_ONCE: usize = 2048;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retime {
     Keep,
-    /// [`Deadline::NEVER`] takes its deadline away.
+    /// Sets the field's deadline. [`Deadline::NEVER`] removes it.
     To(Deadline),
     Remove,
 }
 
 impl Keyspace {
-    /// Answers a key's expiry entry: removes up to `limit` fields that have expired, and returns how many it did.
+    /// Handles a key's due expiry entry: removes up to `limit` expired fields, and returns how many were removed.
     pub(in crate::keyspace) fn expire_fields(&mut self, key: Key, limit: usize) -> Result<usize> {
         let Some(found) = self.lookup_quietly(key)?.filter(Found::has_expiring_parts) else { return Ok(0) };
         let mut hash = Hash::load(self, key, found)?;
@@ -56,7 +56,7 @@ impl Hash<'_> {
         }
     }
 
-    /// Called when nothing may be written. A large hash hides such fields as it reads them.
+    /// Hides expired fields when nothing may be written. A large hash hides them as it reads them.
     fn hide_expired(&mut self, keys: &Keyspace) {
         if let Form::Packed(packed) = &mut self.form {
             packed.expire(keys.now());
@@ -76,8 +76,8 @@ impl Hash<'_> {
     #[cold]
     fn expire(&mut self, keys: &mut Keyspace, limit: usize) -> Result<()> {
         let before = self.len();
-        // A replica hears of dropped fields before it hears of the command that dropped them. If they were the last, it
-        // would lose the key's deadline, which this hash would keep. So a hash with no live field must go whole.
+        // Expired fields are propagated before the command that found them. If they were the last, a replica would lose
+        // the key's deadline, which this hash would keep. So a hash with no live field must be deleted whole.
         let must_not_linger = keys.changes.is_propagating && self.found.is_some_and(|found| found.deadline().is_set());
         match &mut self.form {
             Form::Packed(packed) => {
@@ -103,7 +103,7 @@ impl Hash<'_> {
         self.delete_if_empty(keys)
     }
 
-    /// No field's deadline is earlier. It is set only if some field has one.
+    /// A lower bound on the fields' deadlines. It is set only if some field has a deadline.
     pub fn earliest_deadline(&self) -> Deadline {
         self.stored.expiry_entry
     }
@@ -134,7 +134,7 @@ impl Hash<'_> {
         }
     }
 
-    /// Tells `decide` the deadline of each of `fields`, and does as it says with those that exist.
+    /// Calls `decide` with the deadline of each of `fields`, and applies its decision to those that exist.
     pub fn retime(
         &mut self,
         keys: &mut Keyspace,

@@ -82,7 +82,8 @@ impl<'a> Large<'a> {
         header
     }
 
-    /// No field's deadline is earlier. It is set only if some field has one.
+    /// The deadline for the hash's expiry entry: a lower bound on its fields' deadlines, set only if some field has
+    /// one.
     pub fn expiry_entry(&self) -> Deadline {
         self.floor.deadline
     }
@@ -99,7 +100,7 @@ impl<'a> Large<'a> {
         Ok(keys.has_passed(self.expiry_entry()) && keys.has_passed(self.deadline(keys, id)?))
     }
 
-    /// Adds what is kept about a field to the next fetch.
+    /// Adds a field's records to the next fetch.
     pub fn want(&self, keys: &Keyspace, field: &Member, value: bool) {
         self.fields.want(keys, field, value);
         if self.timers > 0 {

@@ -1,7 +1,8 @@
 //! Hashes. A small one is [`Packed`], and any other is [`Large`].
 //!
-//! A hash in which a field has a deadline has an expiry entry, which rings no later than that. Expired fields are removed when
-//! it rings or the hash is opened. That goes a few at a time, and until their turn comes only the length shows them.
+//! A hash in which a field has a deadline has an entry in the field-expiry index, due no later than that deadline.
+//! Expired fields are removed when the entry is due or the hash is opened. They are removed a few at a time, and until
+//! then are visible only in the hash's length.
 
 mod expiry;
 mod large;
@@ -17,7 +18,7 @@ pub use self::read::Pair;
 use super::members::Member;
 use super::{Class, Deadline, Error, Found, Key, Keyspace, Kind, Result};
 
-/// How many expired fields a command that opens a large hash removes on its way.
+/// How many expired fields are removed when a command opens a large hash.
 const EXPIRED_ON_OPENING: usize = 128;
 
 /// An open hash. A statement that changes it must [`save`](Hash::save) it.
@@ -95,7 +96,7 @@ impl<'a> Hash<'a> {
         Ok(Hash::new(key, Some(found), form))
     }
 
-    /// `found` is a hash that a lookup has just found. It comes out empty if all its fields have expired.
+    /// Opens the hash that a lookup has just found. The result is empty if all its fields have expired.
     pub fn open(keys: &mut Keyspace, key: Key<'a>, found: Found) -> Result<Hash<'a>> {
         let mut hash = Hash::load(keys, key, found)?;
         hash.catch_up(keys, EXPIRED_ON_OPENING)?;
@@ -110,7 +111,7 @@ impl<'a> Hash<'a> {
         self.len() == 0
     }
 
-    /// Passes `result` on. If that is cold, all of `fields`, and their values if `values` is set, join the fetch.
+    /// Returns `result`. If it is a cold read, adds `fields`, and their values if `values` is set, to the next fetch.
     fn wanting<'f, T>(
         &self,
         keys: &Keyspace,
@@ -154,7 +155,7 @@ impl<'a> Hash<'a> {
         }
     }
 
-    /// Returns how many were there.
+    /// Removes fields, and returns how many of them existed.
     pub fn remove(&mut self, keys: &mut Keyspace, fields: &[&[u8]]) -> Result<usize> {
         let mut removed = 0;
         self.retime(keys, fields, |deadline| {

@@ -8,7 +8,7 @@ use super::{Form, Hash};
 use crate::keyspace::members::{Item, Member, Population};
 use crate::keyspace::{Draw, Keyspace, Result};
 
-/// A field that a walk has come to. Its value is read only if it is asked for.
+/// A field visited by a walk. Its value is read only if it is asked for.
 pub struct Pair<'a>(Source<'a>);
 
 enum Source<'a> {
@@ -43,13 +43,13 @@ impl Hash<'_> {
         }
     }
 
-    /// Shows `visit` the value of each of `fields`.
+    /// Calls `visit` with the value of each of `fields`.
     pub fn get_each(&self, keys: &Keyspace, fields: &[&[u8]], mut visit: impl FnMut(Option<Cow<[u8]>>)) -> Result<()> {
         let visited = fields.iter().try_for_each(|field| self.get(keys, field).map(&mut visit));
         self.wanting(keys, fields, true, visited)
     }
 
-    /// It does not read a large hash's value.
+    /// The length of a field's value. For a large hash, the value is not read.
     pub fn value_len(&self, keys: &Keyspace, field: &[u8]) -> Result<Option<usize>> {
         match &self.form {
             Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.value.len())),
@@ -60,7 +60,7 @@ impl Hash<'_> {
         }
     }
 
-    /// Visits about `count` fields, or all of a small hash, and returns the cursor to go on with: 0 at the end.
+    /// Visits about `count` fields, or all of a small hash, and returns the next cursor: 0 at the end.
     pub fn scan(
         &self,
         keys: &Keyspace,

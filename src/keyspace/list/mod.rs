@@ -1,4 +1,4 @@
-//! Lists. One is stored as a [`Sequence`] of its elements.
+//! Lists. A list is stored as a [`Sequence`] of its elements.
 
 #[cfg(test)]
 mod tests;
@@ -155,7 +155,7 @@ impl<'k> List<'k> {
             let found: usize = runs.iter().map(Range::len).sum();
             count += found;
             if from == End::Left {
-                // Going from right to left keeps the indexes of the other runs true.
+                // Going from right to left keeps the indexes of the other runs valid.
                 runs.reverse();
                 unsearched = unsearched.start - found..unsearched.end - found;
             }

@@ -11,9 +11,9 @@ use crate::keyspace::{Direction, Error, Keyspace, Result};
 use crate::store::KeyRange;
 
 impl Members<'_> {
-    /// Removes `count` members, which the map must have, and shows each to `visit`.
+    /// Removes `count` members, which the map must have, and passes each to `visit`.
     ///
-    /// Its reads wait for the disk, since a second run would go to other places.
+    /// Its reads wait for the disk, since a second run would pick other random positions.
     pub fn pop_buckets(self, keys: &mut Keyspace, count: usize, mut visit: impl FnMut(&[u8])) -> Result<()> {
         let may_wait = keys.set_may_wait(true);
         let popped = self.pop_within(keys, &[self.prefix], count, &mut visit);
@@ -46,7 +46,7 @@ impl Members<'_> {
         Err(Error::Malformed)
     }
 
-    /// For members that share a place.
+    /// Pops members one at a time. Used for members that share a place (the same hash bits).
     fn pop_singly(self, keys: &mut Keyspace, bucket: &[u8], count: usize, visit: &mut impl FnMut(&[u8])) -> Result<()> {
         let mut ids = Vec::new();
         self.walk_bucket(keys, bucket, count, |item| {

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! A member's place is the top 46 bits of its XXH3. Places are spread evenly, which gives random access without counts.
-//! The hash has no seed, so a place is also a cursor that stays good when a collection is replaced by another. Members
+//! The hash has no seed, so a place is also a cursor that stays valid when a collection is replaced by another. Members
 //! that are made to collide slow no lookup.
 
 mod buckets;
@@ -52,7 +52,7 @@ pub struct Member<'a> {
     id: StoreKey,
 }
 
-/// A member that a walk has come to. Its record is read only if that is needed.
+/// A member visited by a walk. Its record is read only if that is needed.
 pub struct Item<'a>(Part<'a>);
 
 fn encode_place(place: u64, is_long: bool) -> [u8; PLACE_LEN] {
@@ -145,13 +145,13 @@ impl Members<'_> {
         (member.len() <= MAX_SHORT).then(|| self.body.part_key(&self.name(Member::new(member).id())))
     }
 
-    /// Needs only the index.
+    /// Returns true if the member exists. Reads only the index.
     #[inline]
     pub fn contains(self, keys: &Keyspace, member: &Member) -> Result<bool> {
         Ok(keys.part_len(self.body, &self.name(member.id()))?.is_some())
     }
 
-    /// Needs only the index.
+    /// The length of the member's value. Reads only the index.
     pub fn value_len(self, keys: &Keyspace, member: &Member) -> Result<Option<usize>> {
         let before = if member.is_long() { packed::element_size(member.bytes) } else { 0 };
         let len = keys.part_len(self.body, &self.name(member.id()))?;
@@ -164,7 +164,7 @@ impl Members<'_> {
         if member.is_long() { record.map(value_of_long).transpose() } else { Ok(record) }
     }
 
-    /// Passes `result` on. If that is cold, all of `members`, and their values if `values` is set, join the fetch.
+    /// Returns `result`. If it is a cold read, adds `members`, and their values if `values` is set, to the next fetch.
     #[inline]
     pub fn wanting<'m, T>(
         self,
@@ -186,7 +186,7 @@ impl Members<'_> {
         keys.want_part(self.body, &self.name(member.id()), value);
     }
 
-    /// Adds the member or replaces its value, without looking.
+    /// Adds the member or replaces its value, without checking whether it exists.
     #[inline]
     pub fn put(self, keys: &mut Keyspace, member: &Member, value: &[u8]) -> Result<()> {
         if !member.is_long() {
@@ -216,7 +216,7 @@ impl Members<'_> {
         members
     }
 
-    /// Removes the member that has this id, without looking.
+    /// Removes the member that has this id, without checking that it exists.
     pub fn delete(self, keys: &mut Keyspace, id: &[u8]) -> Result<()> {
         keys.delete_part(self.body, &self.name(id))
     }
@@ -226,7 +226,7 @@ impl Members<'_> {
         self.walk_places(keys, 0..PLACES, Direction::Forward, visit)
     }
 
-    /// `places` must not be empty.
+    /// Visits the members whose place (hash position) is in `places`, which must not be empty.
     fn walk_places(
         self,
         keys: &Keyspace,
@@ -242,7 +242,7 @@ impl Members<'_> {
         })
     }
 
-    /// Visits about `count` members from `cursor` on, and returns the cursor to go on with: 0 at the end.
+    /// Visits about `count` members from `cursor` on, and returns the next cursor: 0 at the end.
     pub fn scan(
         self,
         keys: &Keyspace,

@@ -9,7 +9,7 @@ use crate::keyspace::{Error, Result};
 
 /// A collection with more elements than this is large.
 pub const MAX_ELEMENTS: usize = 128;
-/// So is one whose record would be longer than this, since every change rewrites it.
+/// A collection whose record would be longer than this is large too, since every change rewrites it.
 pub const MAX_BYTES: usize = 4096;
 
 #[inline]

@@ -29,7 +29,7 @@ pub enum Draw {
 }
 
 impl Draw {
-    /// How many it yields from `len` members.
+    /// How many members the draw yields from `len` members.
     pub fn count(self, len: usize) -> usize {
         match self {
             Draw::Distinct(count) => count.min(len),
@@ -86,7 +86,7 @@ struct Sampler<'a> {
 impl Members<'_> {
     /// Visits random members until the draw is complete or `visit` breaks.
     ///
-    /// Its reads wait for the disk, since a second run would go to other places.
+    /// Its reads wait for the disk, since a second run would pick other random positions.
     pub fn sample(
         self,
         keys: &mut Keyspace,

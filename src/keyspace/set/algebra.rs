@@ -53,7 +53,7 @@ impl Operation {
     }
 }
 
-/// The size of the intersection, as far as `limit`.
+/// The size of the intersection, capped at `limit`.
 pub fn count_common(keys: &Keyspace, mut sets: Vec<Set>, limit: usize) -> Result<usize> {
     let mut count = 0;
     intersect(keys, &mut sets, |_| {

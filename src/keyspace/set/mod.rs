@@ -22,8 +22,8 @@ use super::members::{MEMBERS, Member, Members, Population};
 use super::{Class, Deadline, Draw, Error, Found, Key, Keyspace, Kind, Result};
 use crate::store::Fields;
 
-/// A larger pop takes whole buckets. It is well above other removals' limit, because a draw of single members is the
-/// more random.
+/// A larger pop takes whole buckets. It is well above other removals' limit, because a draw of single members is more
+/// random.
 const MAX_SINGLE_POPS: usize = 16 * MAX_EAGER;
 
 /// An open set. A statement that changes it must [`save`](Set::save) it.
@@ -77,7 +77,7 @@ impl<'a> Set<'a> {
         Set { key, found: None, form: Form::Packed(Packed::new()) }
     }
 
-    /// `found` is a set that a lookup has just found.
+    /// Opens the set that a lookup has just found.
     pub fn open(keys: &Keyspace, key: Key<'a>, found: Found) -> Result<Set<'a>> {
         let form = if found.is_large() {
             let (body, header) = keys.open_body(key, &found)?;
@@ -137,7 +137,7 @@ impl<'a> Set<'a> {
         })
     }
 
-    /// Visits the members that a walk comes to at these indices.
+    /// Visits the members at these indices in walk order.
     pub fn read(&self, keys: &Keyspace, indices: Range<usize>, mut visit: impl FnMut(&[u8])) -> Result<()> {
         let mut passed = 0;
         self.walk(keys, |member| {
@@ -149,7 +149,7 @@ impl<'a> Set<'a> {
         })
     }
 
-    /// Visits about `count` members, or all of a small set, and returns the cursor to go on with: 0 at the end.
+    /// Visits about `count` members, or all of a small set, and returns the next cursor: 0 at the end.
     pub fn scan(&self, keys: &Keyspace, cursor: u64, count: usize, mut visit: impl FnMut(&[u8])) -> Result<u64> {
         match &self.form {
             Form::Packed(_) => self.for_each(keys, visit).map(|()| 0),
@@ -176,7 +176,7 @@ impl<'a> Set<'a> {
         Ok(())
     }
 
-    /// Returns how many were new.
+    /// Adds members, and returns how many were new.
     pub fn add(&mut self, keys: &mut Keyspace, members: &[&[u8]]) -> Result<usize> {
         let before = self.len();
         let added = members.iter().try_for_each(|bytes| {
@@ -209,7 +209,7 @@ impl<'a> Set<'a> {
         members.put(keys, member, &[])
     }
 
-    /// Returns how many were there.
+    /// Removes members, and returns how many of them existed.
     pub fn remove(&mut self, keys: &mut Keyspace, members: &[&[u8]]) -> Result<usize> {
         let before = self.len();
         let removed = members.iter().try_for_each(|bytes| {
@@ -232,7 +232,7 @@ impl<'a> Set<'a> {
         Ok(())
     }
 
-    /// Removes up to `count` random members, and shows each to `visit`.
+    /// Removes up to `count` random members, and passes each to `visit`.
     pub fn pop(&mut self, keys: &mut Keyspace, count: usize, mut visit: impl FnMut(&[u8])) -> Result<()> {
         if count >= self.len() {
             self.for_each(keys, visit)?;

@@ -11,7 +11,7 @@ use crate::keyspace::members::packed::{MAX_BYTES, MAX_ELEMENTS, element_size, pu
 use crate::keyspace::{Error, Result};
 use crate::number::parse_int;
 
-/// As many as Redis keeps in numeric order.
+/// The most integers that are kept in numeric order: as many as in a Redis intset.
 pub const MAX_INTEGERS: usize = 512;
 
 pub struct Packed {
@@ -73,7 +73,7 @@ impl Packed {
         1 + index * self.width()..1 + (index + 1) * self.width()
     }
 
-    /// The index of the first integer that is not less.
+    /// The index of the first integer that is not less than `integer`.
     fn rank(&self, integer: i64) -> usize {
         let mut low = 0;
         let mut high = self.len;

@@ -24,7 +24,7 @@ pub enum Aggregate {
 
 pub struct Operand<'k> {
     members: Source<'k>,
-    /// Its scores are multiplied by this.
+    /// The operand's scores are multiplied by this.
     pub weight: f64,
 }
 
@@ -184,7 +184,7 @@ pub fn intersection(
     Ok(in_order(common))
 }
 
-/// The size of the intersection, as far as `limit`, which is at least 1.
+/// The size of the intersection, capped at `limit`, which is at least 1.
 pub fn count_common(keys: &Keyspace, operands: Vec<Operand>, limit: usize) -> Result<usize> {
     let mut count = 0;
     walk_common(keys, operands, Aggregate::Sum, BATCH.min(limit), |batch| {

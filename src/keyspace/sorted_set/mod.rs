@@ -1,4 +1,4 @@
-//! Sorted sets. One is stored as a sorted [`Sequence`] of elements that sort as bytes:
+//! Sorted sets. Each is stored as a sorted [`Sequence`] of elements that sort as bytes:
 //!
 //! ```text
 //! element  score [8] | member
@@ -6,8 +6,8 @@
 //! ```
 //!
 //! A large one also has [`Members`] under the prefix `m`, whose values are the scores in the same form. A large removal
-//! leaves its members in that map until they are freed lazily. So while there is garbage, an entry of the map counts only
-//! if its element is in the sequence.
+//! leaves its members in that map until they are freed lazily. So while there is garbage, an entry of the map counts
+//! only if its element is in the sequence.
 
 mod algebra;
 mod ranges;
@@ -140,7 +140,7 @@ impl<'k> SortedSet<'k> {
         Ok(self.0.has_garbage() && !self.0.contains(keys, &join(score, member))?)
     }
 
-    /// Passes on the result of a call about one member. If that is cold, the `rest` are fetched with it.
+    /// Returns `result`, from a call about one member. If it is a cold read, adds `rest` to the same fetch.
     #[inline]
     pub fn wanting<'m, T>(
         &self,
@@ -196,7 +196,7 @@ impl<'k> SortedSet<'k> {
         })
     }
 
-    /// Shows `decide` the member's score, if it has one, and gives the member the score that it returns, if any.
+    /// Calls `decide` with the member's score, if it has one, and gives the member the score that it returns, if any.
     /// Returns the old score.
     #[inline]
     pub fn update(

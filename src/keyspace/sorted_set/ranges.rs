@@ -6,14 +6,14 @@ use super::{SortedSet, join, sortable, split};
 use crate::keyspace::counted::{Element, partition_point};
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 
-/// A place between members: just before all those with some score, or just after them.
+/// A boundary between members: just before all those with some score, or just after them.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ScoreEdge {
     Before(f64),
     After(f64),
 }
 
-/// A place between members that all have one score.
+/// A boundary between members that all have one score.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MemberEdge<'a> {
     Start,

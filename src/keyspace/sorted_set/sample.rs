@@ -10,7 +10,7 @@ use crate::keyspace::{Direction, Draw, Error, Keyspace, Result};
 const SELECT_COST: usize = 32;
 
 impl SortedSet<'_> {
-    /// Visits about `count` members, or all of a packed set, and returns the cursor to go on with: 0 at the end.
+    /// Visits about `count` members, or all of a packed set, and returns the next cursor: 0 at the end.
     pub fn scan(&self, keys: &Keyspace, cursor: u64, count: usize, visit: impl FnMut(&[u8], f64)) -> Result<u64> {
         self.scan_unless(keys, cursor, count, |member, score| self.is_garbage(keys, member, score), visit)
     }
@@ -48,7 +48,7 @@ impl SortedSet<'_> {
 
     /// Visits random members until the draw is complete or `visit` breaks.
     ///
-    /// Its reads wait for the disk, since a second run would go to other places.
+    /// Its reads wait for the disk, since a second run would pick other random positions.
     pub fn sample(
         &self,
         keys: &mut Keyspace,

@@ -88,7 +88,7 @@ pub fn locate(packed: &[u8], id: Id) -> Result<Option<Place>> {
 }
 
 pub struct Block<'a> {
-    /// Where to look for the block before this one, without meeting those deleted before this one was written.
+    /// The id from which to search for the previous block, without meeting those deleted before this one was written.
     pub earlier: Id,
     pub packed: &'a [u8],
 }

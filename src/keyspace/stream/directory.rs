@@ -21,7 +21,7 @@ const MAX_PLAIN: usize = 256;
 
 pub struct Directory<'a> {
     pub body: Body<'a>,
-    /// It ends in a letter.
+    /// The prefix of the directory's parts. It ends in a letter.
     pub prefix: StoreKey,
 }
 

@@ -21,7 +21,7 @@ pub fn block_name(id: Id) -> [u8; 17] {
 }
 
 impl Stream<'_> {
-    /// `id` must be above the last id.
+    /// Appends an entry. `id` must be above the last id.
     pub fn append(&mut self, keys: &mut Keyspace, id: Id, items: &[&[u8]]) -> Result<()> {
         let size = block::size_of_items(items);
         // A large entry gets a block to itself, so that it is not rewritten when a neighbour is deleted.
@@ -124,7 +124,7 @@ impl Stream<'_> {
         if flow.is_continue() { visit(None, &self.tail).map(drop) } else { Ok(()) }
     }
 
-    /// Visits at most `limit` of the entries within `ids`, and returns how many it did.
+    /// Visits at most `limit` of the entries within `ids`, and returns how many were visited.
     pub fn range(
         &self,
         keys: &Keyspace,
@@ -186,7 +186,7 @@ impl Stream<'_> {
         self.get(keys, id, |_| Ok(()))
     }
 
-    /// Returns true if there was such an entry.
+    /// Deletes an entry. Returns true if it existed.
     pub fn delete(&mut self, keys: &mut Keyspace, id: Id) -> Result<bool> {
         let is_deleted = if id <= self.header.first {
             id == self.header.first && self.trim(keys, Threshold::Length(self.header.len.saturating_sub(1)), None)? > 0

@@ -1,4 +1,4 @@
-//! Consumer groups and their consumers. Both go by numbers that are never used again.
+//! Consumer groups and their consumers. Both are identified by numbers that are never reused.
 //!
 //! ```text
 //! 'p' | group | 's'                   last delivered id | optional entries read | consumers | consumers created |
@@ -21,7 +21,7 @@ use crate::keyspace::body::Body;
 use crate::keyspace::layout::{StoreKey, join};
 use crate::keyspace::{Error, Keyspace, Result};
 
-/// An open group. What changes it lasts only if [`Group::save`] follows.
+/// An open group. Changes are stored only by [`Group::save`].
 pub struct Group<'a> {
     pub(super) body: Body<'a>,
     pub(super) number: u64,
@@ -47,9 +47,9 @@ pub struct ConsumerId(pub(super) u64);
 
 #[derive(Clone, Copy)]
 pub struct Consumer {
-    /// When it last asked for entries.
+    /// When the consumer last asked for entries.
     pub seen: u64,
-    /// When it last got some.
+    /// When the consumer last received entries.
     pub active: Option<u64>,
     pub(super) pending: Extent,
 }
@@ -95,7 +95,7 @@ impl<'a> Stream<'a> {
         Ok(Group::blank(body, number, false))
     }
 
-    /// Takes constant time, and returns true if there was such a group.
+    /// Deletes a group in constant time. Returns true if it existed.
     pub fn destroy_group(&mut self, keys: &mut Keyspace, name: &[u8]) -> Result<bool> {
         let Some(names) = self.directory() else { return Ok(false) };
         let Some(number) = names.get(keys, name)? else { return Ok(false) };
@@ -104,7 +104,7 @@ impl<'a> Stream<'a> {
         reduce(&mut self.header.groups, 1).map(|()| true)
     }
 
-    /// Returns how many entries the consumer had pending, if it existed. They are pending no more. The group must be saved.
+    /// Deletes a consumer and its pending entries. Returns how many it had, if it existed. The group must be saved.
     pub fn delete_consumer(&mut self, keys: &mut Keyspace, group: &mut Group, name: &[u8]) -> Result<Option<u64>> {
         let Some(id) = group.find_consumer(keys, name)? else { return Ok(None) };
         let pending = group.consumer(keys, id)?.pending_count();

@@ -39,7 +39,7 @@ pub use self::trim::{Runs, Threshold};
 use super::body::Body;
 use super::{Error, Found, Key, Keyspace, Kind, Result};
 
-/// An open stream. What changes its entries or its header lasts only if [`Stream::save`] follows.
+/// An open stream. Changes to its entries or its header are stored only by [`Stream::save`].
 pub struct Stream<'a> {
     key: Key<'a>,
     found: Option<Found>,
@@ -52,7 +52,7 @@ pub struct Stream<'a> {
 struct Header {
     len: u64,
     added: u64,
-    /// Zero if there are no entries.
+    /// The first entry's id, or zero if there are no entries.
     first: Id,
     last: Id,
     max_deleted: Id,
@@ -101,7 +101,7 @@ impl<'a> Stream<'a> {
         keys.lookup(key)?.map(|found| Stream::from_found(keys, key, found)).transpose()
     }
 
-    /// Counts a hit or a miss even in a statement that writes.
+    /// Opens a stream, and counts a keyspace hit or a miss even in a statement that writes.
     pub fn open_to_read(keys: &mut Keyspace, key: Key<'a>) -> Result<Option<Stream<'a>>> {
         let found = keys.lookup_quietly(key)?;
         keys.count_read(key, found.is_some());
@@ -139,12 +139,12 @@ impl<'a> Stream<'a> {
         self.header.len
     }
 
-    /// Zero if there are no entries.
+    /// The first entry's id, or zero if there are no entries.
     pub fn first_id(&self) -> Id {
         self.header.first
     }
 
-    /// New entries must be above this. Its own entry may have been deleted.
+    /// The last generated id, which new entries must be above. Its own entry may have been deleted.
     pub fn last_id(&self) -> Id {
         self.header.last
     }
@@ -171,7 +171,7 @@ impl<'a> Stream<'a> {
         self.header = Header { last, added, max_deleted, ..self.header };
     }
 
-    /// Called when the header says that there are parts.
+    /// The stream's body. Call this only when the header says that there are parts.
     fn body(&self) -> Result<Body<'a>> {
         self.body.ok_or(Error::Malformed)
     }
@@ -182,7 +182,8 @@ impl<'a> Stream<'a> {
     }
 }
 
-/// Writes without touching the key, but for the segment tree. As in Redis, what consumers do neither breaks a WATCH nor wakes the others.
+/// Writes without signalling the key as modified, except to the segment tree. As in Redis, what consumers do neither
+/// breaks a WATCH nor wakes the others.
 fn quietly<T>(keys: &mut Keyspace, write: impl FnOnce(&mut Keyspace) -> T) -> T {
     let was_quiet = std::mem::replace(&mut keys.changes.is_quiet, true);
     let result = write(keys);

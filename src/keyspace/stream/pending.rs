@@ -1,4 +1,4 @@
-//! Pending lists: the entries that were delivered and are not acknowledged yet.
+//! Pending entries lists (PELs): the entries that were delivered and are not acknowledged yet.
 //!
 //! A group has one list and so has each of its consumers. An entry is stored in both, so either is read in one walk.
 //!
@@ -20,7 +20,7 @@ use crate::keyspace::{Direction, Error, Keyspace, Result};
 const MAX_SLACK: u64 = 32;
 /// How many entries are held in memory at a time while a consumer is deleted.
 const BATCH: usize = 1024;
-/// Has the entries that are being loaded, until their consumer is known.
+/// The placeholder owner of entries that are being loaded, until their consumer is known.
 const NOBODY: ConsumerId = ConsumerId(u64::MAX);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,7 +74,8 @@ impl Extent {
         Ok(())
     }
 
-    /// Counts out entries whose records stay for now. They add no slack, so that nothing has to walk over them yet.
+    /// Subtracts from the count entries whose records stay for now. They add no slack, so that nothing has to walk over
+    /// them yet.
     pub fn remove_unseen(&mut self, count: u64) -> Result<()> {
         reduce(&mut self.count, count)?;
         if self.count == 0 {
@@ -124,8 +125,8 @@ impl Group<'_> {
         }
     }
 
-    /// Makes an entry pending for a consumer that is not known yet, and returns true if it is new. No client may see the
-    /// group until [`Group::adopt`] has been called for the entry.
+    /// Makes an entry pending for a consumer that is not known yet, and returns true if it is new. No client may see
+    /// the group until [`Group::adopt`] has been called for the entry.
     pub fn add_unowned(&mut self, keys: &mut Keyspace, id: Id, time: u64, count: u64) -> Result<bool> {
         if self.delivery(keys, id)?.is_some() {
             return Ok(false);
@@ -134,7 +135,8 @@ impl Group<'_> {
         self.put_delivery(keys, id, Delivery { consumer: NOBODY, time, count }).map(|()| true)
     }
 
-    /// Returns true if the entry was waiting for its consumer.
+    /// Assigns an entry from [`Group::add_unowned`] to `consumer`. Returns true if the entry was waiting for its
+    /// consumer.
     pub fn adopt(&mut self, keys: &mut Keyspace, id: Id, consumer: ConsumerId) -> Result<bool> {
         let Some(delivery) = self.delivery(keys, id)?.filter(|it| it.consumer == NOBODY) else { return Ok(false) };
         self.consumer_mut(keys, consumer)?.pending.add(id);

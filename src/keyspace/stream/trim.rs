@@ -45,14 +45,14 @@ struct Cut {
     first: Option<Id>,
     /// The run that starts there, as far as it has been read.
     run: FirstRun,
-    /// How many of the first blocks go without being listed.
+    /// How many of the first blocks are removed without being listed.
     unlisted: u64,
     /// The blocks after those, at least up to the one that holds `first`.
     blocks: SmallVec<[Id; 8]>,
 }
 
 impl Cut {
-    /// Keeps the list short, by only counting the blocks that are known to go.
+    /// Keeps the list short, by only counting the blocks that are known to be removed.
     fn add_block(&mut self, name: Id) {
         if self.blocks.len() > MAX_SINGLE_BLOCKS {
             let gone = self.blocks.partition_point(|&name| self.first.is_none_or(|first| name < first));
@@ -64,11 +64,11 @@ impl Cut {
 }
 
 impl Stream<'_> {
-    /// Returns how many entries it has removed.
+    /// Trims the stream, and returns how many entries were removed.
     pub fn trim(&mut self, keys: &mut Keyspace, threshold: Threshold, runs: Option<Runs>) -> Result<u64> {
         let Header { len, first, last, first_run, .. } = self.header;
         let limit = runs.map_or(u64::MAX, |runs| runs.limit);
-        // Whether the oldest `count` entries, which end at `id`, may go.
+        // Whether the oldest `count` entries, which end at `id`, may be removed.
         let may_remove = |count: u64, id: Id| match threshold {
             Threshold::Length(kept) => count <= len.saturating_sub(kept).min(limit),
             Threshold::MinId(kept) => count <= limit && id < kept,
