@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! frame   checksum u64 | expanded length u32, or 0 if it is not compressed | bytes, as an LZ4 block
-//! entry   bytes shared with the key before: varint | the rest: element | form u8 | tag u8 | deadline u64 | value: element
+//! entry   bytes shared with the key before: varint | the rest: element | form u8 | tag u8 | deadline u64 |
+//!         value: element
 //! index   (separator: element | place)*
 //! place   offset varint | size varint
 //! ```
@@ -38,7 +39,7 @@ impl Place {
     }
 }
 
-/// The checksum is seeded with `seed`, so that a frame is valid at one place of one table only.
+/// The checksum is seeded with `seed`, so that a frame is valid at one offset of one table only.
 pub fn frame(contents: &[u8], seed: u64) -> Vec<u8> {
     let compressed = lz4_flex::block::compress(contents);
     let mut frame = vec![0; 8];
@@ -60,7 +61,7 @@ pub fn unframe(frame: &[u8], seed: u64) -> Option<Vec<u8>> {
     }
 }
 
-/// `None` is a tombstone.
+/// Appends an entry. A `record` of `None` is a tombstone.
 pub fn put_entry(block: &mut Vec<u8>, shared: usize, key: &[u8], record: Option<Record>) {
     put_varint(block, shared as u64);
     put_element(block, &key[shared..]);
@@ -72,7 +73,7 @@ pub fn put_entry(block: &mut Vec<u8>, shared: usize, key: &[u8], record: Option<
     put_element(block, value);
 }
 
-/// Reads the start of an entry, and turns the key before it into its own.
+/// Reads the start of an entry, and updates `key` from the previous entry's key to this one's.
 pub fn take_key(block: &mut &[u8], key: &mut Vec<u8>) -> Option<()> {
     let shared = take_varint(block).ok().filter(|&shared| shared <= key.len() as u64)?;
     key.truncate(shared as usize);
@@ -96,7 +97,7 @@ pub fn take_record<'a>(block: &mut &'a [u8]) -> Option<Option<Record<'a>>> {
     Some(record)
 }
 
-/// Each place has the keys from its separator up to the next.
+/// A sparse index. The frame at each place has the keys from its separator up to the next.
 pub struct Index(pub Vec<(Vec<u8>, Place)>);
 
 impl Index {

@@ -1,4 +1,4 @@
-//! Walks in key order, over one table and over several as one.
+//! Cursors in key order: over one table, and merged over several.
 
 use super::block::{self, Place};
 use super::error::Result;
@@ -17,7 +17,7 @@ pub struct Cursor<'t> {
 }
 
 impl<'t> Cursor<'t> {
-    /// Stands on the first key that is not before `start`, if there is one.
+    /// A cursor at the first key that is not before `start`, if there is one.
     pub fn seek(table: &'t Table, start: &[u8]) -> Result<Option<Cursor<'t>>> {
         let sections = table.root()?.places_from(start);
         let mut cursor =
@@ -34,12 +34,12 @@ impl<'t> Cursor<'t> {
         &self.key
     }
 
-    /// `None` is a tombstone.
+    /// The current record. `None` is a tombstone.
     pub fn record(&self) -> Option<Record<'_>> {
         block::take_record(&mut &self.block.1[self.span.0..]).flatten()
     }
 
-    /// Returns true if there is another entry. It may skip blocks that lie wholly before `start`.
+    /// Moves to the next entry, and returns true if there is one. It may skip blocks that lie wholly before `start`.
     fn advance(&mut self, start: &[u8]) -> Result<bool> {
         while self.span.1 == self.block.1.len() {
             if let Some(place) = self.blocks.pop() {
@@ -61,11 +61,11 @@ impl<'t> Cursor<'t> {
     }
 }
 
-/// Stands on one key of some tables, of which the later ones are newer.
+/// A merging cursor over several tables, of which the later ones are newer.
 pub struct Merged<'t> {
-    /// Each with its table's number, by falling key and then by falling number.
+    /// The tables' cursors, each with its table's number, by descending key and then by descending number.
     cursors: Vec<(usize, Box<Cursor<'t>>)>,
-    /// How many of the last stand on the key.
+    /// How many of the last cursors are at the current key.
     holders: usize,
 }
 
@@ -85,17 +85,17 @@ impl<'t> Merged<'t> {
         self.cursors.insert(at, (number, cursor));
     }
 
-    /// `None` at the end.
+    /// The current key, or `None` at the end.
     pub fn key(&self) -> Option<&[u8]> {
         self.cursors.last().map(|(_, cursor)| cursor.key())
     }
 
-    /// What each table that has the key says of it, with the table's number. The oldest comes first.
+    /// The current key's record in each table that has it, with the table's number. The oldest comes first.
     pub fn versions(&self) -> impl DoubleEndedIterator<Item = (usize, Option<Record<'_>>)> {
         self.cursors.iter().rev().take(self.holders).map(|(number, cursor)| (*number, cursor.record()))
     }
 
-    /// `None` if the key has been deleted.
+    /// The current key's newest record, or `None` if the key has been deleted.
     pub fn record(&self) -> Option<Record<'_>> {
         self.versions().next_back()?.1
     }

@@ -1,7 +1,7 @@
-//! A backup's directory, and who may use it when.
+//! A backup's directory, and its locking.
 //!
-//! One writer at a time has the lock on `LOCK`. Tables never change, so readers go on beside it. They share a lock on
-//! the directory itself, and a writer deletes tables only if it can have that one too.
+//! One writer at a time has the lock on `LOCK`. Tables never change, so readers can run concurrently with it. They
+//! share a lock on the directory itself, and a writer deletes tables only if it can have that one too.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ use crate::files::{self, IoContext, Lock, PARTIAL_SUFFIX};
 pub struct Backup {
     pub(super) dir: PathBuf,
     pub(super) properties: Properties,
-    /// One for each point.
+    /// One table for each backup point.
     pub(super) tables: Vec<Table>,
     _lock: Lock,
 }
@@ -36,14 +36,15 @@ fn load(dir: &Path) -> Result<Option<Properties>> {
 }
 
 impl Backup {
-    /// Opens it for reading.
+    /// Opens the backup for reading.
     pub fn open(dir: &Path) -> Result<Backup> {
         let lock = File::open(dir).and_then(Lock::share).context("open", dir)?;
         let properties = load(dir)?.filter(|properties| !properties.points.is_empty());
         Ok(Backup::new(dir, properties.ok_or_else(|| refused(dir, "holds no backup"))?, lock))
     }
 
-    /// Opens it for writing. Given the id of a store, it may have no points yet, and is then that store's.
+    /// Opens the backup for writing. If `for_store` is given, the backup may have no points yet, and then belongs to
+    /// that store.
     pub(super) fn open_to_write(dir: &Path, for_store: Option<u64>) -> Result<Backup> {
         let lock = Lock::take(&dir.join("LOCK"))?.ok_or_else(|| refused(dir, "is in use by a backup or a merge"))?;
         let properties = match (load(dir)?.filter(|properties| !properties.points.is_empty()), for_store) {

@@ -20,7 +20,7 @@ pub enum Error {
     Staging(#[from] rdb::Error),
 }
 
-/// `why` goes on from the path's name.
+/// `why` continues a sentence that starts with the path.
 pub fn refused(path: &Path, why: impl Into<String>) -> Error {
     Error::Refused(path.to_owned(), why.into())
 }

@@ -33,7 +33,7 @@ impl Recovered {
     }
 }
 
-/// Asks the newest table first. The cursor stands on the key's record, or on its tombstone.
+/// Searches the tables, newest first. The cursor is at the key's record or its tombstone.
 fn find<'t>(tables: &'t [Table], key: &[u8]) -> Result<Option<Cursor<'t>>> {
     for table in tables.iter().rev() {
         if table.may_hold(key)?

@@ -18,17 +18,17 @@ pub const FILE_NAME: &str = "PROPERTIES";
 #[derive(Clone, Debug)]
 pub struct Properties {
     pub store_id: u64,
-    /// Of the main table. Each merge writes the next.
+    /// The version of the main table. Each merge writes the next.
     pub version: u64,
-    /// That of the main table, and then one for each delta.
+    /// The point of the main table, and then one for each delta.
     pub points: Vec<Point>,
 }
 
-/// A moment that can be restored.
+/// A backup point: a moment that can be restored.
 #[derive(Clone, Copy, Debug)]
 pub struct Point {
     pub number: u64,
-    /// In milliseconds since the Unix epoch.
+    /// When the point was taken, in milliseconds since the Unix epoch.
     pub time: u64,
     /// The store's last sequence number.
     pub last: Seq,
@@ -37,7 +37,7 @@ pub struct Point {
     pub table: Summary,
 }
 
-/// Stands for all the records of a point, in any order. It shows that the tables add up to what the store held.
+/// An order-independent digest of all the records of a point. It shows that the tables add up to what the store held.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Digest {
     pub records: u64,

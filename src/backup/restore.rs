@@ -30,7 +30,7 @@ impl Backup {
         self.check_digest(point, digest)
     }
 
-    /// Makes a new store in `dir` from a point, by default the newest. `watch` is told of records.
+    /// Makes a new store in `dir` from a point, by default the newest. `watch` gets the progress in records.
     pub fn restore(&self, number: Option<u64>, dir: &Path, options: Options, watch: Watch) -> Result<Point> {
         let (point, tables) = self.point(number)?;
         let mut staging = Staging::begin(dir, options, MAX_DATABASES)?;
@@ -42,7 +42,7 @@ impl Backup {
         Ok(staging.commit().map(|_| point)?)
     }
 
-    /// Reads every byte, and checks every point in the one pass. `watch` is told of bytes.
+    /// Reads every byte, and checks every point in the one pass. `watch` gets the progress in bytes.
     pub fn verify(&self, watch: Watch) -> Result<()> {
         // What each table changes in the digest of the point before it.
         let mut changes = vec![Digest::default(); self.tables.len()];

@@ -20,7 +20,7 @@ use crate::store::{self, ENVELOPE_LEN};
 
 pub const MAGIC: [u8; 8] = *b"VARVETBL";
 
-/// What the properties file says of a table.
+/// A table's summary in the properties file.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Summary {
     pub id: u64,
@@ -28,7 +28,7 @@ pub struct Summary {
     pub root: Place,
 }
 
-/// It keeps no file open, since a backup may have thousands.
+/// A backup table. It keeps no file open, since a backup may have thousands.
 pub struct Table {
     pub path: PathBuf,
     summary: Summary,
@@ -95,7 +95,7 @@ impl Table {
         Ok(filter::may_hold(&self.frame(self.section(place)?.filter)?, key))
     }
 
-    /// Reads the only frames that a walk over the whole table does not.
+    /// Verifies the Bloom filters, the only frames that a full scan of the table does not read.
     pub fn check_filters(&self) -> Result<()> {
         self.root()?.0.iter().try_for_each(|&(_, place)| self.frame(self.section(place)?.filter).map(drop))
     }

@@ -15,8 +15,8 @@ use crate::store::KeyRange;
 
 const ADVICE: &str = "Move it away, or set another backup-dir";
 
-/// Adds a snapshot to the backup in `dir`, which it creates if need be. `watch` is told of records, and first called
-/// when the directory has been accepted.
+/// Adds a snapshot to the backup in `dir`, which it creates if need be. `watch` gets the progress in records, and is
+/// first called when the directory has been accepted.
 pub fn take(snapshot: &mut Keyspace, dir: &Path, watch: Watch) -> Result<Point> {
     let store_id = snapshot.lineage()?;
     let last = snapshot.engine().acknowledged();
@@ -78,10 +78,10 @@ fn bury(
     Ok(())
 }
 
-/// Makes a point, by default the newest, the main table. The points before it are given up, and those after it stay.
-/// Returns it, and how many were given up. `watch` is told of records.
+/// Merges the tables up to a point, by default the newest, into the main table. Earlier points are discarded, and later
+/// ones stay. Returns the point, and how many were discarded. `watch` gets the progress in records.
 pub fn merge(dir: &Path, number: Option<u64>, watch: Watch) -> Result<(Point, usize)> {
-    // A mistyped directory is not to be given a lock file.
+    // Open for reading first, so that no lock file is created in a mistyped directory.
     Backup::open(dir)?;
     let mut backup = Backup::open_to_write(dir, None)?;
     backup.sweep()?;

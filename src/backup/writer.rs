@@ -11,7 +11,7 @@ use crate::keyspace::records::Record;
 use crate::store;
 
 const BLOCK_BYTES: usize = 16 << 10;
-/// A section ends at whichever comes first. They bound what a lookup reads.
+/// A section ends at whichever of these limits it reaches first. They bound what a lookup reads.
 const SECTION_BLOCKS: usize = 64;
 const SECTION_KEYS: usize = 4096;
 
@@ -36,7 +36,7 @@ impl Writer {
         Ok(Writer { file, id, last_key: Vec::new(), block, section, blocks: 0, hashes: Vec::new(), root: Vec::new() })
     }
 
-    /// Keys must come in order. `None` is a tombstone.
+    /// Adds an entry. Keys must come in order. A `record` of `None` is a tombstone.
     pub fn add(&mut self, key: &[u8], record: Option<Record>) -> io::Result<()> {
         let mut shared = key.iter().zip(&self.last_key).take_while(|(new, old)| new == old).count();
         if self.block.1.is_empty() {
@@ -87,7 +87,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Syncs the table and gives it its name.
+    /// Syncs the table and renames it into place.
     pub fn finish(mut self) -> io::Result<Summary> {
         self.end_section()?;
         let root = std::mem::take(&mut self.root);

@@ -6,7 +6,7 @@ use super::Options;
 use super::state::State;
 use crate::segtree::{HashRange, LEVELS};
 
-/// Everything under a changed segment with this few keys is asked for at once, since it is little.
+/// Everything under a changed segment with this few keys is asked for at once, since the request is small.
 const FEW_KEYS: usize = 16;
 
 pub struct Descent {
@@ -58,7 +58,7 @@ impl Descent {
         let Some(segment) = state.segments.get_mut(&range) else { return };
         // There is no answer if the request did not reach this deep, or if the segment has been loaded since.
         let Some(&new) = values.get(&range) else { return self.open.push(range) };
-        // From here on a load is compared with the new value. If the descent fails, `abandon` takes that back.
+        // From here on a load is compared with the new value. If the descent fails, `abandon` undoes that.
         if segment.value.replace(new) == Some(new) {
             return;
         }

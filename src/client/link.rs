@@ -38,8 +38,9 @@ impl Link {
         Ok(connection)
     }
 
-    /// Asks on `held`, or if there is none on any connection, which it then holds. The reply must have `count` items. A
-    /// connection that has failed is never used again, since a late reply would pass for the next.
+    /// Sends a request on `held`. If that is `None`, it uses any connection and stores it in `held`. The reply must
+    /// have `count` items. A connection that has failed is never used again, since a late reply would be mistaken for
+    /// the next one.
     fn ask<T: FromRedisValue>(
         &self,
         held: &mut Option<Connection>,
@@ -49,7 +50,7 @@ impl Link {
         let on = |mut connection: Connection| request.query::<Vec<T>>(&mut connection).map(|reply| (reply, connection));
         let on_any = || {
             let kept = self.idle.lock().pop();
-            // A kept connection may have been closed long ago, which says nothing about the server now.
+            // A pooled connection may have been closed long ago, which says nothing about the server now.
             let is_news = |error: &RedisError| !error.is_io_error() || error.is_timeout();
             let first = kept.map(on).filter(|answer| answer.as_ref().err().is_none_or(is_news));
             first.unwrap_or_else(|| self.connect().and_then(on))

@@ -44,7 +44,8 @@ pub struct Options {
     pub capacity: usize,
     /// The pause between background refreshes. `None` leaves refreshing to [`Cache::refresh`]. The default is 100 ms.
     pub refresh_interval: Option<Duration>,
-    /// If the last refresh that succeeded began longer ago than this, every read goes to the server. The default is 5 s.
+    /// If the last refresh that succeeded began longer ago than this, every read goes to the server. The default is 5
+    /// s.
     pub max_staleness: Duration,
     /// Whether a background refresh loads again the keys that have changed and were in use. The default is `true`.
     pub refresh_ahead: bool,
@@ -176,7 +177,8 @@ impl Cache {
         flight.1.get_or_init(load).clone()
     }
 
-    /// Drops every key that has changed. After it returns, no read gives a value that was replaced before it was called.
+    /// Drops every key that has changed. After it returns, no read gives a value that was replaced before it was
+    /// called.
     pub fn refresh(&self) -> Result<(), Error> {
         self.inner.refresh().map(drop)
     }

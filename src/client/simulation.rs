@@ -1,4 +1,4 @@
-//! Writes, loads, refreshes, lost replies, flushes and crashes, in every order that a seed can think of.
+//! Writes, loads, refreshes, lost replies, flushes and crashes, in every order that a seed can produce.
 
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ struct Load {
 struct Refresh {
     descent: Descent,
     reply: Option<Vec<u64>>,
-    /// Each key's version when it began.
+    /// Each key's version when the refresh began.
     versions: Vec<u64>,
 }
 

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use super::Options;
 use crate::segtree::{HashRange, LEVELS};
 
-/// An entry and its share of the segments.
+/// The bytes charged for an entry and its share of the segments.
 const ENTRY_OVERHEAD: usize = 400;
 
 pub type Value = Option<Arc<[u8]>>;
@@ -32,20 +32,20 @@ struct Entry {
     key: Box<[u8]>,
     value: Value,
     expires: Option<Instant>,
-    /// It is not served before the refresh of this epoch, or a later one, has ended.
+    /// The entry is not served before the refresh of this epoch, or a later one, has ended.
     served_from: Epoch,
-    /// It has been read since it was loaded, or since eviction last came by.
+    /// The entry has been read since it was loaded, or since eviction last visited it.
     is_used: AtomicBool,
 }
 
 pub struct Segment {
-    /// `None` if it cannot be trusted, so that the next refresh must look under it.
+    /// The segment's value. `None` if it cannot be trusted, so that the next refresh must look under it.
     pub value: Option<u64>,
     pub keys: usize,
 }
 
 pub struct State {
-    /// By leaf. Keys whose hashes collide share one.
+    /// The entries, by leaf. Keys whose hashes collide share one.
     entries: BTreeMap<HashRange, Vec<Entry>>,
     /// The root, and the segments that hold a key.
     pub segments: foldhash::HashMap<HashRange, Segment>,
@@ -100,7 +100,7 @@ impl State {
         self.entries.get(&leaf)?.iter().find(|entry| *entry.key == *key)
     }
 
-    /// `None` is a miss.
+    /// Looks a key up. `None` is a cache miss.
     pub fn get(&self, key: &[u8], now: Instant) -> Option<Value> {
         let entry = self.entry(HashRange::leaf_of(key), key)?;
         let is_fresh = now.saturating_duration_since(self.refreshed.1) <= self.max_staleness;
@@ -112,7 +112,7 @@ impl State {
         is_good.then(|| entry.value.clone())
     }
 
-    /// Keeps what a request that was made in `epoch`, at `asked`, has brought.
+    /// Caches the result of a request that was made in `epoch`, at time `asked`.
     pub fn install(&mut self, key: &[u8], loaded: &Loaded, epoch: Epoch, asked: Instant) {
         let leaf = HashRange::leaf_of(key);
         // A refresh that began after the request has not looked at this key, but vouches for it once it ends.
@@ -145,7 +145,7 @@ impl State {
             segment.keys += 1;
             is_known &= range.level() > 1 || is_held && segment.value.is_some();
         }
-        // A load does not bring the root's value. The one that is held stays good if level 1 has not changed.
+        // A load does not bring the root's value. The one that is held stays valid if level 1 has not changed.
         self.segments.entry(HashRange::ROOT).and_modify(|root| {
             root.value = root.value.filter(|_| is_known);
             root.keys += 1;

@@ -4,7 +4,7 @@ use super::settings::{Setting, directive};
 use super::values::{Parsed, choice, integer, size};
 use super::{Config, Words};
 
-/// A line that only the command layer can judge, and where it stood, for the error.
+/// A line that only the command layer can validate, and its location for error messages.
 #[derive(Clone, Debug)]
 pub struct Declared<T> {
     pub what: T,
@@ -13,15 +13,15 @@ pub struct Declared<T> {
 
 #[derive(Clone, Debug)]
 pub struct AccessConfig {
-    /// The default user's. If it is empty, none is needed.
+    /// The default user's password. If it is empty, none is needed.
     pub password: String,
     /// Each `user` line's name and rules.
     pub users: Vec<Declared<(Vec<u8>, Words)>>,
-    /// Empty if there is none.
+    /// The path of the ACL file. Empty if there is none.
     pub aclfile: String,
     pubsub_default: &'static str,
     pub log_max_len: usize,
-    /// A command's name and its new one, which is empty if the command is taken away.
+    /// A command's name and its new one, which is empty if the command is disabled.
     pub renames: Vec<Declared<[Vec<u8>; 2]>>,
     pub is_protected: bool,
     /// 0 takes the default, which depends on the machine.
@@ -44,7 +44,7 @@ impl Default for AccessConfig {
 }
 
 impl AccessConfig {
-    /// Notes where the line that has just been read stood.
+    /// Records the location of the line that has just been read.
     pub(super) fn locate(&mut self, place: &str) {
         let latest =
             [self.users.last_mut().map(|line| &mut line.place), self.renames.last_mut().map(|line| &mut line.place)];

@@ -6,7 +6,7 @@ use super::Config;
 use super::settings::{Setting, setting};
 use super::values::{Parsed, path};
 
-/// What the store keeps in the data directory.
+/// The names that are reserved for the store in the data directory.
 const RESERVED: [&str; 6] = [".", "..", "LOCK", "log", "index", "varvekv-incoming"];
 
 #[derive(Clone, Debug)]
@@ -14,7 +14,7 @@ pub struct ArchiveConfig {
     pub dbfilename: String,
     pub appendfilename: String,
     pub appenddirname: String,
-    /// Empty if there is none.
+    /// The backup directory. Empty if there is none.
     pub backup_dir: PathBuf,
     pub compresses: bool,
 }
@@ -44,7 +44,8 @@ pub static SETTINGS: &[Setting] = &[
     switch!("rdbcompression", archive.compresses, "whether RDB files and DUMP compress strings"),
 ];
 
-/// A relative path counts from where the server is started, so that backups do not land in the data directory.
+/// A relative path is resolved against the directory that the server was started in, so that backups do not land in the
+/// data directory.
 fn set_backup_dir(config: &mut Config, text: &str) -> Parsed<()> {
     config.archive.backup_dir = std::path::absolute(path(text)?).unwrap_or_else(|_| text.into());
     Ok(())

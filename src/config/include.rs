@@ -1,4 +1,4 @@
-//! Which files an `include` line means.
+//! Resolves an `include` line to files.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -33,7 +33,7 @@ fn expand(base: &Path, pattern: &Path) -> io::Result<Vec<PathBuf>> {
             }
         }
     }
-    // What may not be looked at stays, to be reported: it could hold the password.
+    // A path that cannot be inspected is kept, so that the error is reported: the file could hold the password.
     paths.retain(|path| path.metadata().map_or_else(|error| !is_absent(&error), |found| !found.is_dir()));
     Ok(paths)
 }

@@ -9,7 +9,7 @@ use super::values::{Parsed, choice, integer, size, yes_or_no};
 pub enum Form {
     Switch,
     Integer(i64, i64),
-    /// At least so many bytes.
+    /// A size of at least this many bytes.
     Size(i64),
     Choice(&'static [&'static str]),
     Text,
@@ -115,7 +115,7 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["stream-node-max-bytes"], "4096", Size(0)),
     inert(&["zset-max-listpack-entries", "zset-max-ziplist-entries"], "128", LONG),
     inert(&["zset-max-listpack-value", "zset-max-ziplist-value"], "64", Size(0)),
-    // These tune its allocator and its hash tables.
+    // These tune Redis's allocator and hash tables.
     inert(&["active-defrag-cycle-max"], "25", Integer(1, 99)),
     inert(&["active-defrag-cycle-min"], "1", Integer(1, 99)),
     inert(&["active-defrag-ignore-bytes"], "104857600", Size(1)),
@@ -136,7 +136,7 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["maxmemory-clients"], "0", Other(size_or_percentage)),
     inert(&["maxmemory-eviction-tenacity"], "10", Integer(0, 100)),
     inert(&["maxmemory-samples"], "5", Integer(1, 64)),
-    // The threads, timers and looks of its process.
+    // These concern the threads, timers and appearance of Redis's process.
     inert(&["always-show-logo"], "no", Switch).fixed(),
     inert(&["aof-rewrite-cpulist", "aof_rewrite_cpulist"], "", Text).fixed(),
     inert(&["bgsave-cpulist", "bgsave_cpulist"], "", Text).fixed(),

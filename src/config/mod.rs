@@ -41,10 +41,10 @@ const OWN_FILES: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// 0 is no plain TCP.
+    /// The plain TCP port. 0 disables it.
     pub port: u16,
     pub dir: PathBuf,
-    /// If so, other relative paths start from `dir`.
+    /// Whether `dir` was set explicitly. If so, other relative paths are resolved against it.
     pub is_dir_given: bool,
     pub appendfsync: SyncPolicy,
     pub databases: usize,
@@ -54,18 +54,18 @@ pub struct Config {
     pub lfu_log_factor: u64,
     /// In minutes.
     pub lfu_decay_time: u64,
-    /// 0 is no bound.
+    /// The disk limit in bytes. 0 means no limit.
     pub maxdisk: u64,
     pub segment_size: u64,
     pub maxclients: usize,
     pub proto_max_bulk_len: u64,
     pub query_buffer_limit: u64,
-    /// For normal clients, replicas and subscribers.
+    /// The output buffer limits for normal clients, replicas and subscribers.
     pub output_limits: [OutputLimit; 3],
     pub notifications: Notifications,
     pub busy_reply_threshold: u64,
     pub hll_sparse_max_bytes: u64,
-    /// 0 is no bound.
+    /// 0 means no limit.
     pub stream_node_max_entries: u64,
     pub tracking_table_max_keys: usize,
     pub network: NetworkConfig,
@@ -77,7 +77,7 @@ pub struct Config {
     pub replication: ReplicationConfig,
     /// The values that were given to settings which have no effect.
     inert: BTreeMap<&'static str, String>,
-    /// The process's limit on open files. It is found out, not set.
+    /// The process's limit on open files. It is detected, not configured.
     pub file_limit: usize,
     /// The file that the server was started with.
     pub file: Option<PathBuf>,
@@ -135,7 +135,7 @@ impl Config {
         self.file_limit.saturating_sub(OWN_FILES + self.segment_files()).max(1)
     }
 
-    /// Logs the settings that have no effect and have been given, but for those that `earlier` had been given too.
+    /// Logs the configured settings that have no effect, except those that `earlier` had too.
     pub fn report_inert(&self, earlier: &Config) {
         let names: Vec<_> = self.inert.keys().copied().filter(|name| !earlier.inert.contains_key(name)).collect();
         if !names.is_empty() {
@@ -163,8 +163,8 @@ impl Config {
 
     pub fn store_options(&self) -> Options {
         let evicts = self.eviction_policy().is_some();
-        // What a replica holds is up to its primary. If it reached the bound first, the primary's evictions would wait for
-        // ever behind a write that needs their room.
+        // What a replica holds is up to its primary. If it reached the limit first, the primary's evictions would wait
+        // for ever behind a write that needs the space that they free.
         let is_replica = self.replication.primary.is_some();
         let is_bound = !(is_replica && evicts && self.replication.ignores_bound);
         Options {
@@ -178,7 +178,7 @@ impl Config {
         }
     }
 
-    /// For each of the two stores that are open during a full sync.
+    /// The options for each of the two stores that are open during a full sync.
     pub fn shared_store_options(&self) -> Options {
         let options = self.store_options();
         let budget = options.memory_budget.unwrap_or_else(|| default_memory_budget().bytes);

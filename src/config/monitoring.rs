@@ -9,10 +9,10 @@ use crate::number::parse_double;
 
 #[derive(Clone, Debug)]
 pub struct MonitoringConfig {
-    /// -1 logs nothing.
+    /// The slow log's threshold in microseconds. -1 disables it.
     slowlog_micros: i64,
     pub slowlog_max_len: usize,
-    /// 0 records nothing.
+    /// The latency monitor's threshold in milliseconds. 0 disables it.
     spike_millis: u64,
     pub tracks_latency: bool,
     pub percentiles: Vec<f64>,

@@ -8,16 +8,16 @@ const MAX_ADDRESSES: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct NetworkConfig {
-    /// Addresses and host names. `*` and `::*` are every address, and one that starts with `-` may be missing.
+    /// Addresses and host names. `*` and `::*` are every address, and one that starts with `-` may be unavailable.
     pub bind: Vec<String>,
-    /// Empty for none.
+    /// The path of the Unix socket. Empty for none.
     pub unixsocket: String,
-    /// 0 leaves it to the umask.
+    /// The socket file's permissions. 0 leaves them to the umask.
     pub unixsocketperm: u32,
     pub backlog: i32,
-    /// Seconds. 0 is never.
+    /// The idle timeout for clients, in seconds. 0 disables it.
     pub timeout: u64,
-    /// Seconds. 0 is never.
+    /// The TCP keepalive period, in seconds. 0 disables it.
     pub keepalive: u64,
 }
 

@@ -52,7 +52,7 @@ impl Supervisor {
 }
 
 impl ProcessConfig {
-    /// The one that `supervised` allows, if the environment shows that it has started this process.
+    /// The supervisor that `supervised` allows, if the environment shows that it has started this process.
     pub fn supervisor(&self) -> Option<Supervisor> {
         let is_present = |(supervisor, variable): &(Supervisor, &str)| {
             [supervisor.name(), "auto"].contains(&self.supervised) && std::env::var_os(variable).is_some()

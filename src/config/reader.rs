@@ -26,7 +26,7 @@ pub type Words = Vec<Vec<u8>>;
 pub struct Mention {
     pub setting: &'static Setting,
     pub arguments: Words,
-    /// Its index in the main file, unless it is in an included one.
+    /// The line's index in the main file, unless it is in an included one.
     pub line: Option<usize>,
 }
 
@@ -95,7 +95,7 @@ impl Reader {
         self.take(name, arguments, Some(index))
     }
 
-    /// `line` is `None` for a flag.
+    /// Applies one setting. `line` is `None` for a command-line flag.
     fn take(&mut self, name: &[u8], arguments: &[Vec<u8>], line: Option<usize>) -> Parsed<()> {
         let name = String::from_utf8_lossy(name).to_ascii_lowercase();
         let shown = if line.is_some() { name.clone() } else { format!("--{name}") };
@@ -147,7 +147,7 @@ impl Reader {
     }
 }
 
-/// A lone word that is like no setting may be a password that has slipped onto the next line.
+/// A lone word that resembles no setting may be a password that has slipped onto the next line.
 fn unknown(name: &str, is_used_as_name: bool) -> String {
     let word = &name[..name.find(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_').unwrap_or(name.len())];
     let (word, is_whole) = (&word[..word.len().min(64)], word.len() == name.len());

@@ -17,7 +17,8 @@ pub struct Address {
 }
 
 impl Address {
-    /// A host goes into INFO, logs and configuration files, so it may hold nothing that has a meaning there.
+    /// Validates a host. It goes into INFO, logs and configuration files, so it may hold nothing that has a meaning
+    /// there.
     pub fn check_host(host: &[u8]) -> Parsed<String> {
         let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_:%".contains(byte);
         match host.len() {
@@ -98,7 +99,7 @@ impl ReplicationConfig {
 }
 
 impl Config {
-    /// The port at which a primary is to say that this replica can be reached.
+    /// The port that this replica announces to its primary.
     pub fn announced_port(&self) -> u16 {
         let tls_port = if self.tls.is_for_replication { self.tls.port } else { 0 };
         [self.replication.announced_port, tls_port].into_iter().find(|&port| port != 0).unwrap_or(self.port)

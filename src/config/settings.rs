@@ -1,18 +1,18 @@
-//! What a setting is. Each is declared once, and files, flags, CONFIG and `--help` all go by the declarations.
+//! The declaration of a setting. Each is declared once, and files, flags, CONFIG and `--help` all use the declarations.
 
 use super::inert::Form;
 use super::values::Parsed;
 use super::{Config, access, archive, data, inert, monitoring, network, process, replication, tls};
 
 pub struct Setting {
-    /// The first is its name, and the others are older names for it.
+    /// The setting's name, followed by its older aliases.
     pub names: &'static [&'static str],
     pub is_mutable: bool,
-    /// Its value is any number of words. Any other value is one word, quoted if it has spaces.
+    /// The setting's value is any number of words. Any other value is one word, quoted if it has spaces.
     pub is_list: bool,
-    /// CONFIG GET shows it only when it is asked for by name.
+    /// CONFIG GET shows the setting only when it is asked for by name.
     pub is_hidden: bool,
-    /// It names files that are read again when CONFIG SET gives it the value that it has.
+    /// The setting names files that are reloaded even when CONFIG SET gives it the value that it already has.
     pub is_reloadable: bool,
     behaviour: Behaviour,
 }
@@ -33,7 +33,7 @@ enum Behaviour {
         default: &'static str,
         form: Form,
     },
-    /// Ignoring it would be unsafe, so it takes only the value that switches it off.
+    /// Ignoring the setting would be unsafe, so it takes only the value that switches it off.
     Refused {
         default: &'static str,
         form: Form,
@@ -75,7 +75,7 @@ impl Setting {
         }
     }
 
-    /// `None` if the setting has no effect, or is refused.
+    /// The help text. `None` if the setting has no effect, or is refused.
     pub fn help(&self) -> Option<&'static str> {
         match self.behaviour {
             Behaviour::Effective { help, .. } | Behaviour::Directive { help, .. } => Some(help),

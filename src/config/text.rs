@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-/// Far more than any configuration, so that naming a device or a dump by mistake costs little.
+/// The largest file that is read. It is far more than any configuration, so that naming a device or a dump by mistake
+/// costs little.
 const MAX_SIZE: u64 = 64 << 20;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 pub struct Text {
-    /// Without their endings. UTF-16 has become UTF-8, and any other bytes are as they were.
+    /// The lines, without their endings. UTF-16 has become UTF-8, and any other bytes are as they were.
     pub lines: Vec<Vec<u8>>,
     pub line_ending: &'static [u8],
 }
@@ -42,7 +43,7 @@ impl Text {
         let lines = bytes.split_inclusive(|&byte| byte == separator).map(|line| {
             let line = line.strip_suffix(&[separator]).unwrap_or(line);
             let line = line.strip_suffix(b"\r").unwrap_or(line);
-            // Files that have been joined have marks in the middle.
+            // Files that have been joined have byte-order marks in the middle.
             line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line).to_vec()
         });
         let is_windows = memchr::memmem::find(&bytes, b"\r\n").is_some();

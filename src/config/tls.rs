@@ -5,7 +5,7 @@ use super::values::{Parsed, choice, integer, path, text};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TlsConfig {
-    /// 0 is no TLS.
+    /// The TLS port. 0 disables TLS.
     pub port: u16,
     pub cert_file: String,
     pub key_file: String,
@@ -21,7 +21,7 @@ pub struct TlsConfig {
     pub prefers_server_ciphers: bool,
     pub caches_sessions: bool,
     pub session_cache_size: usize,
-    /// How often CONFIG SET has asked for the files to be read again.
+    /// How many times CONFIG SET has asked for the files to be read again.
     pub reloads: u64,
 }
 

@@ -51,7 +51,7 @@ pub fn path(text: &str) -> Parsed<String> {
     if text.contains('\0') { Err("a path cannot hold a NUL byte".into()) } else { Ok(text.to_owned()) }
 }
 
-/// A client is closed when its unsent output passes `hard`, or stays past `soft` for `seconds`. 0 is no limit.
+/// A client is closed when its unsent output exceeds `hard`, or stays past `soft` for `seconds`. 0 is no limit.
 #[derive(Clone, Copy, Debug)]
 pub struct OutputLimit {
     pub hard: u64,

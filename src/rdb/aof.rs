@@ -1,5 +1,5 @@
-//! Redis's append-only files: commands in the protocol's form, after an RDB file or none. Since Redis 7 there are
-//! several, and a manifest names them.
+//! Redis's append-only files: commands in RESP, after an optional RDB preamble. Since Redis 7 there are several, and a
+//! manifest names them.
 
 use std::fs;
 use std::io::{BufRead, Read};
@@ -14,12 +14,12 @@ use crate::keyspace::{Deadline, Keyspace};
 use crate::number::parse_int;
 use crate::resp::split_words;
 
-/// No line of a sound file is longer.
+/// No line of a valid file is longer.
 const MAX_LINE: u64 = 4096;
 
 /// Runs the commands of an append-only file, as one client.
 pub trait Replay {
-    /// The error is the command's reply.
+    /// Runs one command. The error is the command's reply.
     fn run(&mut self, keys: &mut Keyspace, args: &[&[u8]]) -> std::result::Result<(), String>;
 }
 
@@ -45,8 +45,8 @@ pub fn files_of(manifest: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-/// Runs the commands up to the end of `input`, and leaves `offset` at the start of the one that it fails at.
-/// Deadlines must be kept from passing, since the commands were written while the keys lived.
+/// Runs the commands up to the end of `input`, and leaves `offset` at the start of the one that it fails at. Expiry
+/// must be disabled, since the commands were written while the keys lived.
 pub fn replay(input: &mut dyn BufRead, offset: &mut u64, keys: &mut Keyspace, replay: &mut dyn Replay) -> Result<()> {
     let mut target = Target::in_batches(keys, Deadline(0));
     let mut is_in_transaction = false;
@@ -57,7 +57,7 @@ pub fn replay(input: &mut dyn BufRead, offset: &mut u64, keys: &mut Keyspace, re
         let args = command(&mut counted)?;
         match args.first().map(|name| name.to_ascii_lowercase()).as_deref() {
             None => {}
-            // The import is whole or nothing, so a transaction needs only to have its end.
+            // The import is all or nothing, so a transaction only needs to be checked for its EXEC.
             Some(name @ (b"multi" | b"exec")) => is_in_transaction = name == b"multi",
             Some(_) => {
                 replay.run(target.keys, &args.iter().map(Vec::as_slice).collect::<Vec<_>>()).map_err(|reply| {
@@ -73,7 +73,7 @@ pub fn replay(input: &mut dyn BufRead, offset: &mut u64, keys: &mut Keyspace, re
     target.next_batch()
 }
 
-/// An annotation is a command of no words.
+/// Reads the next command. An annotation line is returned as an empty command.
 fn command(input: &mut dyn BufRead) -> Result<Vec<Vec<u8>>> {
     let first = line(input)?;
     if first.starts_with(b"#") {

@@ -1,4 +1,4 @@
-//! Why data could not be moved in or out.
+//! The errors of import and export.
 
 use std::io;
 
@@ -11,7 +11,7 @@ pub enum Error {
     /// The input is not what Redis writes.
     #[error("it is damaged: {0}")]
     Damaged(&'static str),
-    /// It is well formed, but cannot be used.
+    /// The input is well formed, but cannot be used.
     #[error("{0}")]
     Refused(String),
     #[error(transparent)]
@@ -29,13 +29,13 @@ impl From<store::Error> for Error {
 }
 
 impl Error {
-    /// Says where, or during what, it happened.
+    /// Adds the location or the operation to the error.
     pub fn at(self, place: impl ToString) -> Error {
         Error::At { place: place.to_string(), cause: Box::new(self) }
     }
 
     /// Whether a record in the store's log cannot be read, and trying again will not help. Damage to the index does not
-    /// count, since a rebuild mends it.
+    /// count, since a rebuild repairs it.
     pub fn is_stored_damage(&self) -> bool {
         match self {
             Error::At { cause, .. } => cause.is_stored_damage(),

@@ -1,4 +1,4 @@
-//! The numbers of the RDB format.
+//! The constants of the RDB format.
 //!
 //! ```text
 //! file     "REDIS" | version, 4 digits | records | END | CRC-64 of all before it, LE (from version 5; 0 is none)
@@ -17,18 +17,18 @@ pub type Digest = crc::Digest<'static, u64, Table<16>>;
 pub const MAX_FIELD_DEADLINE: u64 = (1 << 48) - 1;
 
 /// An auxiliary field that follows a stream of version 10, which has no place for the times at which its consumers were
-/// last active. It has one i64 for each, in the order in which they were written. Redis passes over it.
+/// last active. It has one i64 for each, in the order in which they were written. Redis ignores it.
 pub const ACTIVE_TIMES: &[u8] = b"varvekv-active-times";
 
-/// The first auxiliary field of a file that varvekv has written. It has the release.
+/// The first auxiliary field of a file that varvekv has written. Its value is the release version.
 pub const WRITER: &str = "varvekv-ver";
 
 pub mod version {
-    /// Redis 4.0's, which has binary scores and lengths of 64 bits.
+    /// Redis 4.0's RDB version, which has binary scores and lengths of 64 bits.
     pub const PLAIN: u16 = 8;
-    /// Redis 7.0's, which has functions and the counters of streams.
+    /// Redis 7.0's RDB version, which has functions and the counters of streams.
     pub const REDIS_7: u16 = 10;
-    /// Redis 7.4's, which has the deadlines of fields.
+    /// Redis 7.4's RDB version, which has hash field expiry.
     pub const NEWEST: u16 = 12;
 }
 
@@ -80,7 +80,7 @@ pub mod kind {
 /// The flags of an entry in a stream's listpack.
 pub mod entry {
     pub const DELETED: i64 = 1;
-    /// It has the fields that the listpack names at its start, and so holds only values.
+    /// The entry has the fields that the listpack names at its start, and so holds only values.
     pub const SAME_FIELDS: i64 = 2;
 }
 

@@ -1,4 +1,4 @@
-//! Makes a new store from what Redis has left: by hand, or at the first start.
+//! Creates a new store from Redis's RDB or append-only files, either on request or at the first start.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -26,7 +26,7 @@ pub struct Input {
     is_append_only: bool,
 }
 
-/// Tells a watcher how many bytes have been read.
+/// A reader that reports its progress in bytes.
 struct Watched<'a> {
     file: File,
     done: &'a mut u64,
@@ -57,7 +57,8 @@ impl Input {
         Ok(Input { files, is_append_only: is("manifest") || is("aof") })
     }
 
-    /// Builds the store, and returns the numbers of its keys and of those that had expired. `watch` is told of bytes.
+    /// Builds the store, and returns the numbers of its keys and of those that had expired. `watch` gets the progress
+    /// in bytes.
     pub fn import(&self, config: &Config, replay: &mut dyn Replay, watch: Watch) -> Result<(u64, u64)> {
         let sizes = self.files.iter().map(|path| Ok(path.metadata().context("read", path)?.len()));
         let total = sizes.sum::<io::Result<u64>>()?;
@@ -84,7 +85,7 @@ impl Input {
         }
         let rest = match self.is_append_only {
             true => aof::replay(input, &mut offset, keys, replay),
-            // As in Redis, anything else after the checksum is passed over.
+            // As in Redis, anything else after the checksum is ignored.
             false => ensure(!input.fill_buf()?.starts_with(b"*"), "commands follow its end; name it *.aof to run them"),
         };
         rest.map(|()| expired_keys).map_err(|error| error.at(format_args!("at offset {offset}")))
@@ -132,7 +133,7 @@ fn is_own_export(path: &Path) -> bool {
     read.is_ok() && memchr::memmem::find(&start, WRITER.as_bytes()).is_some()
 }
 
-/// Imports what Redis has left in a new data directory.
+/// Imports the Redis files found in a data directory that has no store yet.
 pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<(), String> {
     if staging::clear_leftovers(&config.dir).map_err(|error| error.to_string())? {
         log::warn!("Deleted what an import, a restore or a full sync that was cut short had left");

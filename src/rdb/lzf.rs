@@ -1,7 +1,7 @@
 //! LZF: a series of literal runs, `000LLLLL bytes`, and copies of earlier output, `LLLooooo [more L] oooooooo`.
 //!
-//! It has no header, so pieces that were compressed apart can be joined. The `lzf` crate cannot expand a piece at a
-//! time, and clears half a MiB for each string that it compresses.
+//! It has no header, so pieces that were compressed separately can be joined. The `lzf` crate cannot expand a piece at
+//! a time, and clears half a MiB for each string that it compresses.
 
 /// How far back a copy can reach.
 pub const WINDOW: usize = 1 << 13;
@@ -9,7 +9,7 @@ const MAX_LITERALS: usize = 32;
 const MAX_COPY: usize = 264;
 const TABLE_BITS: u32 = 12;
 
-/// Where each three bytes were last seen. Entries left from other inputs are only guesses that fail.
+/// Where each three-byte sequence was last seen. Stale entries from other inputs only cause failed matches.
 #[derive(Default)]
 pub struct Compressor(Vec<u32>);
 

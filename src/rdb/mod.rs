@@ -32,5 +32,5 @@ use crate::store::default_memory_budget;
 /// The most bytes of one element, command or dump that are held at once. A few copies of this much fit in memory.
 pub static MAX_HELD: LazyLock<u64> = LazyLock::new(|| (default_memory_budget().bytes / 4).min(2 << 30));
 
-/// Is told, often, how much of some long work is done and how much there is. An error ends the work.
+/// A progress callback, called often with the amount of work done and the total. An error cancels the work.
 pub type Watch<'a> = &'a mut dyn FnMut(u64, u64) -> std::io::Result<()>;

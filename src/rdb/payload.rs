@@ -1,4 +1,4 @@
-//! What DUMP and FUNCTION DUMP return.
+//! The payloads of DUMP and FUNCTION DUMP.
 
 use std::io::Write;
 
@@ -22,7 +22,7 @@ pub fn dump(keys: &Keyspace, value: &Value, compresses: bool, output: &mut dyn W
     Ok(writer.sink.finish()?)
 }
 
-/// What comes before the version and the checksum, if those are right.
+/// The payload without its version and checksum, if those are valid.
 pub fn contents(payload: &[u8]) -> Option<&[u8]> {
     let (checked, checksum) = payload.split_last_chunk()?;
     let (contents, version) = checked.split_last_chunk()?;
@@ -56,7 +56,7 @@ pub fn dump_libraries<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8
     payload
 }
 
-/// The libraries' sources, which may take `room` bytes in all. Errors are in the words of FUNCTION RESTORE.
+/// The libraries' sources, which may take `room` bytes in all. Errors are worded as for FUNCTION RESTORE.
 pub fn read_libraries(payload: &[u8], mut room: usize) -> Result<Vec<Vec<u8>>> {
     let refuse = |why: &str| Error::Refused(why.into());
     let mut rest = contents(payload).ok_or_else(|| refuse("DUMP payload version or checksum are wrong"))?;

@@ -1,4 +1,4 @@
-//! A store that is built beside the one in use, and takes its place only when it is whole.
+//! A store that is built beside the one in use, and takes its place only when it is complete.
 //!
 //! It is built in a directory `varvekv-sync-*`, and four renames then exchange the two:
 //!
@@ -19,14 +19,14 @@ use crate::store::{Options, SyncPolicy};
 
 const PREFIX: &str = "varvekv-sync-";
 
-/// Dropping it deletes whichever store is not in use, which may take long.
+/// A replacement store. Dropping it deletes whichever store is not in use, which may take long.
 pub struct Replacement {
     dir: PathBuf,
     site: PathBuf,
 }
 
 impl Replacement {
-    /// The caller has the store in `dir` open.
+    /// Builds the replacement store. The caller has the store in `dir` open.
     pub fn build(
         dir: &Path,
         options: Options,
@@ -35,7 +35,7 @@ impl Replacement {
     ) -> Result<Replacement> {
         let site = dir.join(format!("{PREFIX}{:016x}", fastrand::u64(..)));
         let replacement = Replacement { dir: dir.to_owned(), site };
-        // Closing syncs it all, and nothing may be dropped to make room.
+        // Closing the store syncs everything, and nothing may be evicted.
         let options = Options { sync: SyncPolicy::Never, evicts: false, max_open_files: 16, ..options };
         let mut keys = Keyspace::open(&replacement.site, options, databases)?;
         fill(&mut keys)?;
@@ -54,8 +54,8 @@ impl Replacement {
         ]
     }
 
-    /// The store in use must have been closed. Unless the outer result is an error, one of the two is whole and in place
-    /// afterwards, and the inner result says whether that is the new one.
+    /// Swaps the two stores. The store in use must have been closed. Unless the outer result is an error, one of the
+    /// two is whole and in place afterwards, and the inner result says whether that is the new one.
     pub fn put_in_place(&self) -> io::Result<io::Result<()>> {
         let [essential @ .., [from, to]] = self.moves();
         let moved = essential.iter().try_for_each(|[from, to]| rename(from, to));
@@ -79,7 +79,7 @@ fn rename(from: &Path, to: &Path) -> io::Result<()> {
     from.parent().map_or(Ok(()), files::sync_dir)
 }
 
-/// Brings the old log back, if it has gone and the new one has not come.
+/// Restores the old log, if it has been moved away and the new one is not in place.
 fn undo(dir: &Path, site: &Path) -> io::Result<()> {
     let old = site.join("old-log");
     let new = site.join("log");
@@ -94,12 +94,12 @@ fn discard(dir: &Path, site: &Path) -> io::Result<()> {
     }
 }
 
-/// What full syncs that were cut short have left.
+/// The directories that interrupted full syncs have left.
 pub fn leftovers(dir: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(files::names_in(dir)?.into_iter().filter(|name| name.starts_with(PREFIX)).map(|name| dir.join(name)).collect())
 }
 
-/// The caller holds the directory's lock.
+/// Deletes the leftovers of interrupted full syncs. The caller holds the directory's lock.
 pub fn clear_leftovers(dir: &Path) -> io::Result<()> {
     leftovers(dir)?.iter().try_for_each(|site| discard(dir, site))
 }

@@ -1,7 +1,7 @@
-//! A new store that is built to one side, and moved into its data directory only when it is whole.
+//! A new store that is built in a staging directory, and moved into its data directory only when it is complete.
 //!
-//! The move of `log/` is the moment at which it comes to exist, since an index can be rebuilt. Until then, whatever a
-//! kill leaves is in `varvekv-incoming/`, which the next try deletes.
+//! Moving `log/` is the commit point, since an index can be rebuilt. Until then, whatever a kill leaves is in
+//! `varvekv-incoming/`, which the next attempt deletes.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -17,7 +17,7 @@ const STAGING: &str = "varvekv-incoming";
 const PARTS: [&str; 2] = ["log", "index"];
 
 pub struct Staging {
-    // The store must close before its files are deleted, and they before the lock goes.
+    // The store must close before its files are deleted, and the files must be deleted before the lock is released.
     pub keys: Keyspace,
     site: Site,
 }
@@ -74,12 +74,12 @@ impl Staging {
             }
         }
         clear(dir)?;
-        // Closing syncs it all, and nothing may be dropped to make room.
+        // Closing the store syncs everything, and nothing may be evicted.
         let options = Options { sync: SyncPolicy::Never, evicts: false, ..options };
         Ok(Staging { keys: Keyspace::open(&dir.join(STAGING), options, databases)?, site })
     }
 
-    /// Returns the number of keys.
+    /// Moves the store into place, and returns its number of keys.
     pub fn commit(self) -> Result<u64> {
         let count = self.keys.key_count();
         let (site, closed) = {

@@ -20,7 +20,8 @@ pub struct Report {
     pub saved: BTreeMap<Victim, Saved>,
 }
 
-/// `scratch` is a directory for a temporary file. `progress` hears of twice the inspection's size in all.
+/// `scratch` is a directory for a temporary file. The bytes reported to `progress` add up to twice the inspection's
+/// size.
 pub fn check(inspection: Inspection, scratch: &Path, progress: &dyn Fn(u64)) -> Result<Report> {
     let sorted = inspection.read_log(scratch, progress)?;
     let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
@@ -33,7 +34,7 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
     let mut staging = Staging::begin(dir, Options::default(), MAX_DATABASES)?;
     let sorted = inspection.read_log(dir, progress)?;
     let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
-    // Nothing expires meanwhile: the server does that, and tells whoever listens.
+    // Nothing expires during a repair: the server expires keys later, and sends the notifications.
     staging.keys.set_expiry_disabled(true);
     staging.keys.next_batch()?;
     staging.keys.continue_from(sorted.findings().last);

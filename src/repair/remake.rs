@@ -1,4 +1,4 @@
-//! Makes a value anew from as much of it as can be read, so that its counts and its own indexes are right again.
+//! Rebuilds a value from as much of it as can be read, so that its counts and its own indexes are right again.
 
 use std::ops::{ControlFlow, Range};
 
@@ -31,7 +31,7 @@ impl Saved {
     }
 }
 
-/// `None` where a part that is missing has stopped the read.
+/// Turns a read that failed on a missing part into `None`.
 fn readable<T>(result: keyspace::Result<T>) -> Result<Option<T>> {
     match result {
         Err(keyspace::Error::Malformed) => Ok(None),
@@ -59,7 +59,7 @@ pub fn remake(wreck: &mut Keyspace, target: &mut Target, key: Key) -> Result<Opt
     target.count(key.name.len()).map(|()| Some(saved))
 }
 
-/// A lost piece becomes zeros.
+/// Rebuilds a string. A lost chunk becomes zeros.
 fn string(wreck: &Keyspace, target: &mut Target, key: Key, found: Found) -> Result<Saved> {
     let len = wreck.string_len(key, &found)?;
     let mut written = Ok(0);
@@ -90,13 +90,13 @@ fn list<'k>(wreck: &Keyspace, mut new: Filler<'_, '_, 'k, List<'k>>, old: List) 
             new.add(element.len(), |new, keys| new.push(keys, End::Right, element))?;
         }
         left += elements.len();
-        // Past the element that cannot be read, it goes on one at a time until one can.
+        // After an unreadable element, advance one element at a time until a read succeeds.
         (next, step) = if is_read.is_some() { (indexes.end, STEP) } else { (next + elements.len() + 1, 1) };
     }
     new.close().map(|()| Saved::of(left, old.len()))
 }
 
-/// Takes the items that `scan` gives for each cursor to `add`, and returns their number.
+/// Passes the items that `scan` gives for each cursor to `add`, and returns their number.
 fn transfer<T>(
     mut scan: impl FnMut(u64, &mut Vec<T>) -> keyspace::Result<u64>,
     mut add: impl FnMut(T) -> Result<()>,

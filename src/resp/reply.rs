@@ -12,7 +12,7 @@ pub enum Protocol {
 pub struct Reply {
     pub bytes: Vec<u8>,
     pub protocol: Protocol,
-    /// Once `bytes` is longer than this, more is dropped. Whoever set it must then take the reply back.
+    /// Once `bytes` is longer than this, further output is dropped. Whoever set the limit must then discard the reply.
     pub ceiling: usize,
 }
 
@@ -22,7 +22,7 @@ impl Default for Reply {
     }
 }
 
-/// The place of an aggregate whose length is not known yet.
+/// A placeholder for the header of an aggregate whose length is not known yet.
 #[must_use]
 pub struct Deferred(usize);
 
@@ -56,7 +56,7 @@ impl Reply {
         self.line(kind, itoa::Buffer::new().format(number).as_bytes());
     }
 
-    /// A line break would end the line early and let what follows pass for another reply.
+    /// A line break would end the line early and let what follows be parsed as another reply.
     fn safe_line(&mut self, kind: u8, text: &[u8]) {
         if self.is_over_ceiling() {
             return;
@@ -138,7 +138,7 @@ impl Reply {
         if self.is_resp3() { self.line(b',', text.as_bytes()) } else { self.bulk(text) }
     }
 
-    /// Text for people to read.
+    /// Text for people to read: a verbatim string in RESP3.
     pub fn text(&mut self, text: &str) {
         self.verbatim(*b"txt", text.as_bytes());
     }
@@ -154,7 +154,7 @@ impl Reply {
         self.line(b':', text);
     }
 
-    /// 1 or 0 in RESP2.
+    /// A boolean in RESP3, and 1 or 0 in RESP2.
     pub fn boolean(&mut self, value: bool) {
         if self.is_resp3() { self.line(b'#', if value { b"t" } else { b"f" }) } else { self.flag(value) }
     }
@@ -176,7 +176,7 @@ impl Reply {
         self.header(if self.is_resp3() { b'~' } else { b'*' }, len);
     }
 
-    /// A message that answers no request.
+    /// The header of a push message, which answers no request.
     pub fn push(&mut self, len: usize) {
         self.header(if self.is_resp3() { b'>' } else { b'*' }, len);
     }

@@ -1,6 +1,6 @@
 //! Finds requests in a stream of bytes.
 //!
-//! The scanner copies nothing, resumes where it stopped however the stream is cut up, and allocates nothing for a
+//! The scanner copies nothing, resumes where it stopped however the stream is fragmented, and allocates nothing for a
 //! length that has only been announced.
 
 use std::ops::Range;
@@ -11,7 +11,7 @@ use crate::number::parse_int;
 /// The longest inline request, and the longest line that announces a length.
 const MAX_LINE: usize = 64 << 10;
 const MAX_ARGUMENTS: i64 = i32::MAX as i64;
-/// Enough for AUTH and HELLO.
+/// The most arguments that an unauthenticated client may send: enough for AUTH and HELLO.
 const UNAUTHENTICATED_ARGUMENTS: i64 = 10;
 const UNAUTHENTICATED_LEN: i64 = 16 << 10;
 
@@ -19,9 +19,9 @@ const UNAUTHENTICATED_LEN: i64 = 16 << 10;
 pub struct Limits {
     /// The longest argument.
     pub max_len: u64,
-    /// If not, only small requests are taken.
+    /// Whether the client has authenticated. If not, only small requests are accepted.
     pub is_authenticated: bool,
-    /// If not, the buffer is never changed. Empty lines are passed over either way.
+    /// Whether inline requests are accepted. If not, the buffer is never changed. Empty lines are skipped either way.
     pub takes_inline: bool,
 }
 
@@ -55,7 +55,7 @@ pub struct Scanner {
     position: usize,
     /// How far past `position` it is known that the line does not end.
     searched: usize,
-    /// The arguments of the current request that have not been found.
+    /// How many arguments of the current request are still to be scanned.
     missing: usize,
 }
 
@@ -71,8 +71,8 @@ impl Scanner {
         self.position -= count;
     }
 
-    /// Adds the places of arguments to `arguments`, and returns true if a request is now complete.
-    /// An inline request is unquoted where it lies.
+    /// Adds the byte ranges of arguments to `arguments`, and returns true if a request is now complete. An inline
+    /// request is unquoted in place.
     pub fn next(
         &mut self,
         buffer: &mut [u8],

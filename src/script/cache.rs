@@ -12,9 +12,9 @@ const MAX_TRANSIENT: usize = 500;
 #[derive(Default)]
 pub struct Cache {
     vm: Option<Rc<Vm>>,
-    /// Those from SCRIPT LOAD.
+    /// The scripts from SCRIPT LOAD.
     loaded: foldhash::HashMap<Sha, Rc<Script>>,
-    /// The others, each with the value that `uses` had when it was last used.
+    /// The scripts from EVAL, each with the value that `uses` had when it was last used.
     transient: foldhash::HashMap<Sha, (Rc<Script>, Cell<u64>)>,
     uses: Cell<u64>,
 }
@@ -41,7 +41,7 @@ impl Cache {
         })
     }
 
-    /// Keeps a script for good.
+    /// Caches a script permanently, as SCRIPT LOAD does.
     pub fn load(&mut self, source: &[u8], memory_limit: usize) -> Result<Sha> {
         let sha = sha1_hex(source);
         let script = self.get(&sha).map_or_else(|| self.compile(&sha, source, memory_limit), Ok)?;
@@ -50,7 +50,8 @@ impl Cache {
         Ok(sha)
     }
 
-    /// Keeps a script for as long as it is among the most recently used. Also says whether another has had to go.
+    /// Keeps a script for as long as it is among the most recently used. Also returns whether another script was
+    /// evicted.
     pub fn get_or_compile(&mut self, source: &[u8], memory_limit: usize) -> Result<(Rc<Script>, bool)> {
         let sha = sha1_hex(source);
         if let Some(script) = self.get(&sha) {

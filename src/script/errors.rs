@@ -13,7 +13,7 @@ const LARGE_ERROR: usize = 1024;
 /// How far up the stack the script's own line is looked for.
 const MAX_LEVELS: usize = 16;
 
-/// Takes what a protected call has returned.
+/// Converts the results of a protected call into an [`Outcome`].
 pub fn result_of(lua: &Lua, (is_ok, value): (bool, Value)) -> Outcome<Value> {
     let text = |value| Ok::<_, Fault>(lua.coerce_string(value)?.map(|text| text.as_bytes().to_vec()));
     let error = match value {

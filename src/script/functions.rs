@@ -1,4 +1,4 @@
-//! Libraries of functions, as they are once compiled. Storing their source is the caller's business.
+//! Libraries of functions, as they are once compiled. Storing their source is the caller's responsibility.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -14,21 +14,22 @@ use crate::resp::Reply;
 
 /// How long a new library's code may take to register its functions.
 pub const LOAD_TIME: Duration = Duration::from_millis(500);
-/// The same for one that another server has accepted, and that must not fail only because this machine is busy.
+/// The time limit for a library that another server has accepted, and that must not fail only because this machine is
+/// busy.
 pub const RELOAD_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Libraries {
     vm: Option<Rc<Vm>>,
     by_name: BTreeMap<String, Library>,
-    /// By their names in lower case, each with the name of its library.
+    /// The functions by their names in lower case, each with the name of its library.
     functions: foldhash::HashMap<Vec<u8>, (Rc<Script>, String)>,
 }
 
 pub struct Library {
     pub name: String,
     pub source: Vec<u8>,
-    /// Each with its description.
+    /// The library's functions, each with its description.
     pub functions: Vec<(Rc<Script>, Option<Vec<u8>>)>,
 }
 
@@ -92,7 +93,7 @@ impl Libraries {
         self.functions.get(&name[..]).map(|(function, _)| function.clone())
     }
 
-    /// Compiles libraries that can all be inserted, or fails. What can be called does not change.
+    /// Compiles libraries that can all be inserted, or fails. The set of callable functions does not change yet.
     pub fn prepare(
         &mut self,
         sources: &[Vec<u8>],
@@ -119,7 +120,7 @@ impl Libraries {
         Ok(libraries)
     }
 
-    /// Brings back a library that was accepted before, however slow the machine or small the memory limit is now.
+    /// Reloads a library that was accepted before, however slow the machine or small the memory limit is now.
     pub fn recover(&mut self, source: &[u8]) -> Result<()> {
         self.compile(source, None, isize::MAX as usize).map(|library| self.insert(vec![library]))
     }
@@ -143,7 +144,7 @@ impl Libraries {
         Ok(Library { name, source: source.to_vec(), functions: functions.collect() })
     }
 
-    /// Takes what [`Libraries::prepare`] has returned.
+    /// Installs the libraries that [`Libraries::prepare`] has returned.
     pub fn insert(&mut self, libraries: Vec<Library>) {
         for library in &libraries {
             self.remove(&library.name);

@@ -4,7 +4,7 @@ use super::Result;
 use crate::resp::split_words;
 
 bitflags::bitflags! {
-    /// The last two concern clusters, so they have no effect.
+    /// A script's flags. The last two concern clusters, so they have no effect.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct ScriptFlags: u8 {
         const NO_WRITES = 1;
@@ -32,7 +32,7 @@ impl ScriptFlags {
     }
 }
 
-/// The body keeps the line break, so that its lines keep their numbers.
+/// Splits off the `#!` line. The body keeps the line break, so that its lines keep their numbers.
 fn split_first_line(source: &[u8]) -> Option<(&[u8], &[u8])> {
     Some(source.split_at(memchr::memchr(b'\n', source)?))
 }

@@ -35,7 +35,7 @@ pub trait Host {
     /// Whether the script may run the command. `None` if there is no such command.
     fn permits(&self, args: &[&[u8]]) -> Option<bool>;
 
-    /// Returns true if replicas are to hear of the script's writes from now on.
+    /// Sets whether the script's writes are propagated to replicas from now on.
     fn set_replicating(&mut self, _is_on: bool) {}
 
     /// Called many times a second, and never from within [`Host::call`]. An error ends the script with that text.

@@ -13,7 +13,7 @@ pub const MAX_RESULTS: usize = 7900;
 pub type Outcome<T> = Result<T, Fault>;
 
 pub enum Fault {
-    /// It is raised as a string, after the place of the call.
+    /// An error that is raised as a string, prefixed with the location of the call.
     Message(String),
     Lua(Box<mlua::Error>),
 }
@@ -50,7 +50,7 @@ impl From<mlua::Error> for Fault {
     }
 }
 
-/// Such as `user_script:3`, if the function at that level of the stack is written in Lua.
+/// The source location, such as `user_script:3`, if the function at that level of the stack is written in Lua.
 pub fn place(lua: &Lua, level: usize) -> Option<String> {
     lua.inspect_stack(level, |frame| Some(format!("{}:{}", frame.source().short_src?, frame.current_line()?)))?
 }
@@ -87,7 +87,7 @@ pub struct Call<'a> {
 }
 
 impl Call<'_> {
-    /// Nil if there is no such argument.
+    /// The argument with this number, or nil if there is no such argument.
     pub fn arg(&self, number: usize) -> &Value {
         self.args.get(number - 1).unwrap_or(&Value::Nil)
     }

@@ -7,7 +7,8 @@ use super::state::{MAX_DEPTH, State};
 use crate::number::parse_int;
 use crate::resp::Reply;
 
-/// The keys that mark a table as something other than an array. They are made once, since every table is asked.
+/// The keys that mark a table as something other than an array. They are created once, since every table is checked for
+/// them.
 pub struct Fields {
     pub err: LuaString,
     pub ok: LuaString,
@@ -171,7 +172,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Writes the table if it stands for a single value, and returns true if it does.
+    /// Writes the table if it stands for a single value, and returns true if it was written.
     fn scalar(&mut self, table: &Table) -> Outcome<bool> {
         let fields = &self.state.fields;
         if let Value::String(text) = table.raw_get(&fields.err)? {

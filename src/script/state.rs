@@ -22,7 +22,7 @@ const MAX_EXPANSION: usize = 256;
 
 pub struct State {
     pub fields: Fields,
-    /// Lua's own, which catches everything.
+    /// Lua's original `pcall`, which catches everything.
     pub pcall: Function,
     pub memory_limit: Cell<usize>,
     work: Cell<usize>,
@@ -30,7 +30,7 @@ pub struct State {
     abort: Cell<Option<&'static str>>,
     /// The source and the line of the error that has ended the run.
     pub place: Cell<Option<String>>,
-    /// Takes the reply to each command. Its protocol is the one that the script has chosen.
+    /// The buffer for the reply to each command. Its protocol is the one that the script has chosen.
     pub reply: RefCell<Reply>,
     pub random: Random,
     pub json: Cell<JsonSettings>,
@@ -54,7 +54,7 @@ impl State {
         })
     }
 
-    /// Leaves nothing of the last run for the next.
+    /// Resets the state, so that nothing carries over from one run to the next.
     pub fn reset(&self) {
         self.work.set(0);
         self.abort.set(None);
@@ -64,7 +64,7 @@ impl State {
         self.json.take();
     }
 
-    /// Whatever may take long calls this as it goes, so that the script can be stopped.
+    /// Charges `work` units. Anything that may take long calls this regularly, so that the script can be stopped.
     #[inline]
     pub fn spend(&self, work: usize) -> Outcome<()> {
         self.work.set(self.work.get().saturating_add(work));
@@ -85,7 +85,7 @@ impl State {
         self.abort.get().map_or(Ok(()), |reason| Err(Fault::reply(reason)))
     }
 
-    /// Holds a buffer outside Lua's heap to the limit of that heap.
+    /// Applies the Lua heap's limit to a buffer outside that heap.
     #[inline]
     pub fn check_size(&self, bytes: usize) -> Outcome<()> {
         if bytes <= self.memory_limit.get() { Ok(()) } else { Err(mlua::Error::MemoryError(String::new()).into()) }

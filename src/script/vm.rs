@@ -73,7 +73,7 @@ impl Vm {
         self.lua.used_memory()
     }
 
-    /// Runs `work` with the heap held to `limit`. Outside of this there is none, so that clearing up cannot fail.
+    /// Runs `work` with the heap held to `limit`. Outside of this there is no limit, so that cleanup cannot fail.
     fn limited<T>(&self, limit: usize, work: impl FnOnce() -> Outcome<T>) -> std::result::Result<T, Vec<u8>> {
         let before = self.used_memory();
         self.state.reset();
@@ -141,7 +141,7 @@ impl Vm {
 }
 
 impl Script {
-    /// Writes one reply, which may be an error.
+    /// Runs the script and writes one reply, which may be an error.
     pub fn run(&self, keys: &[&[u8]], args: &[&[u8]], host: &mut dyn Host, memory_limit: usize, reply: &mut Reply) {
         let vm = &*self.vm;
         let start = reply.bytes.len();

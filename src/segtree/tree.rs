@@ -1,7 +1,7 @@
 //! The segments' values.
 //!
 //! Each segment has a stamp that only ever grows, and its value is a keyed permutation of the stamp. So a value looks
-//! random, and still never returns. Levels 0 to 4 have a counter for each segment. Each segment of level 5 has a bucket
+//! random, and still never repeats. Levels 0 to 4 have a counter for each segment. Each segment of level 5 has a bucket
 //! of 32 bytes, which also serves everything below it, so that a write costs one cache miss:
 //!
 //! ```text
@@ -10,7 +10,7 @@
 //!
 //! A deep segment uses the mark that the low bits of its number pick. A mark is the low byte of the count at its last
 //! change, and the segment's stamp is the count with that low byte. Sharing a mark, or the count passing a multiple of
-//! 256, changes a value needlessly, which costs a client no more than a false alarm.
+//! 256, changes a value needlessly, which costs a client no more than a false positive.
 
 use super::range::{HashRange, LEVELS};
 use crate::store::{Fields, PutFields};
@@ -29,9 +29,9 @@ type Bucket = [u64; 4];
 
 pub struct SegmentTree {
     seed: u64,
-    /// It is added to every stamp.
+    /// The count of flushes, which is added to every stamp.
     flushes: u64,
-    /// By segment number.
+    /// The counters of levels 0 to 4, by segment number.
     counters: Vec<u64>,
     buckets: Vec<Bucket>,
     /// The leaves of keys that have changed, and are not in the stamps yet.

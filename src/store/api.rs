@@ -39,9 +39,9 @@ pub struct Snapshot(Frozen);
 /// The keys and values of a range, in key order from either end.
 pub struct Range<'a> {
     reader: Reader<'a>,
-    /// The keys that neither end has passed. `None` after an error.
+    /// The keys that have not been yielded from either end. `None` after an error.
     left: Option<KeyRange>,
-    /// By [`Direction`].
+    /// One scan for each [`Direction`].
     scans: [Option<Scan<'a>>; 2],
 }
 
@@ -115,7 +115,7 @@ impl Store {
         Range::new(self.engine.scan_reader(), bounds)
     }
 
-    /// Applies the batch, and returns once it is acknowledged as [`Options::sync`] says.
+    /// Applies the batch, and returns once it is acknowledged under the [`Options::sync`] policy.
     pub fn write(&mut self, batch: &WriteBatch) -> Result<()> {
         let is_tick_due = self.is_tick_due();
         let engine = &mut self.engine;
@@ -209,7 +209,7 @@ impl<'a> Range<'a> {
             Direction::Forward => left.start = successor(key),
             Direction::Backward => left.end = Some(key.to_vec()),
         }
-        // A damaged value is that key's error alone, and the walk goes on past it.
+        // A damaged value is an error for that key only, and iteration continues past it.
         self.left = Some(left);
         Ok(Some((key.to_vec(), self.reader.value(key, &entry)?.into_owned())))
     }

@@ -59,7 +59,7 @@ impl Checkpoint {
         Ok(payload.len() as u64 + self.manifest.save(&*log.disk, &log.path)?)
     }
 
-    /// Whether [`Checkpoint::save`] has failed before any file was replaced.
+    /// Whether `error` means that [`Checkpoint::save`] failed before any file was replaced.
     pub fn is_untouched_after(error: &Error, index_dir: &Path) -> bool {
         matches!(error, Error::Io { action: "create" | "write", path, .. } if path.starts_with(index_dir))
     }

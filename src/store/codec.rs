@@ -95,7 +95,7 @@ pub fn unwrap<'a>(magic: &Magic, bytes: &'a [u8], path: &Path) -> Result<&'a [u8
     if fields.array() != Some(*magic) {
         return Err(Error::damaged(path, 0u32, "it does not start with its magic number"));
     }
-    // A later format may check itself in another way, so the version is judged before the checksum.
+    // A later format may use another checksum, so the version is checked before the checksum.
     if let Some(found) = fields.u32().filter(|&found| found > FORMAT_VERSION) {
         return Err(Error::NewerFormat { path: path.to_owned(), found, supported: FORMAT_VERSION });
     }
@@ -134,8 +134,8 @@ pub fn save(disk: &dyn Disk, path: &Path, magic: &Magic, payload: &[u8]) -> Resu
     disk.sync_dir(dir).context("sync", dir)
 }
 
-/// Gives a file that is one envelope the current version, if it has an older one. The payload must mean the same in both.
-/// A file that is missing or damaged is left alone, since no release would act on it.
+/// Gives a file that is one envelope the current version, if it has an older one. The payload must mean the same in
+/// both. A file that is missing or damaged is left alone, since no release would act on it.
 pub fn upgrade(disk: &dyn Disk, path: &Path, magic: &Magic) -> Result<()> {
     let file = match disk.open(path) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),

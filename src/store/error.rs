@@ -1,4 +1,4 @@
-//! What can go wrong in the store.
+//! The store's error type.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -41,7 +41,7 @@ pub enum Error {
     /// The disk, or the share of it that the store may use, has no room for the write.
     #[error("there is no room on the disk for this write")]
     Full,
-    /// An earlier write or sync failed. Reads go on; writes need the store to be opened again.
+    /// An earlier write or sync failed. Reads still work; writes need the store to be opened again.
     #[error("writing has stopped after a failure: {0}")]
     Stopped(String),
     /// The data is not in memory and the caller asked not to wait. [`Store`](super::Store) never returns this.
@@ -55,7 +55,7 @@ impl Error {
         Error::Damaged { path: path.to_owned(), offset: offset.into(), what }
     }
 
-    /// Whether trying again is safe once there is room. A failed sync never is, whatever its cause.
+    /// Whether trying again is safe once there is free space. Retrying a failed sync never is, whatever its cause.
     pub(crate) fn is_out_of_space(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         match self {
@@ -66,7 +66,8 @@ impl Error {
         }
     }
 
-    /// Whether the process or the system is short of descriptors or memory. That passes, and says nothing about the file.
+    /// Whether the process or the system is short of descriptors or memory. That is transient, and says nothing about
+    /// the file.
     pub(crate) fn is_transient(&self) -> bool {
         let Error::Io { action, source, .. } = self else { return false };
         match source.raw_os_error() {

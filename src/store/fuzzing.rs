@@ -1,4 +1,4 @@
-//! The store's decoders, fed as a file could feed them. No fuzzer would guess a checksum, so those are put right first.
+//! The store's decoders, fed as a file could feed them. No fuzzer would guess a checksum, so those are corrected first.
 
 use std::sync::{Arc, LazyLock};
 
@@ -103,7 +103,7 @@ pub fn sample_nodes() -> Vec<Vec<u8>> {
     inner.into_iter().chain([leaf]).map(encode).collect()
 }
 
-/// It begins with a manifest.
+/// A checkpoint begins with a manifest.
 pub fn checkpoint(input: &[u8]) {
     if let Some(checkpoint) = Checkpoint::decode(&mut Fields(input)) {
         assert!(checkpoint.encode().len() <= input.len());

@@ -17,7 +17,8 @@ type Seed = foldhash::quality::FixedState;
 
 static SEEDED: LazyLock<Seed> = LazyLock::new(Default::default);
 
-/// For tables and filters in memory. It is seeded anew in each process, so clients cannot prepare collisions.
+/// A key's hash for tables and filters in memory. It is seeded anew in each process, so clients cannot prepare
+/// collisions.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct KeyHash(pub u64);
 

@@ -34,7 +34,7 @@ pub struct Meters {
     pub compaction_written: Meter,
     pub promotions: Meter,
     pub promotion_written: Meter,
-    /// What the open hot segment can still take.
+    /// The bytes that the open hot segment can still take.
     pub promotion_room: Meter,
     /// How many more hot segments may be begun. Each pushes a pinned one out.
     pub promotion_segments: Meter,
@@ -45,7 +45,7 @@ pub struct Meters {
     /// The size of all segment files.
     pub log_files: Meter,
     pub table_memory: Meter,
-    /// How much the index could grow by taking over the temporary tables.
+    /// How much the index could grow when the temporary tables are applied to it.
     pub unindexed: Meter,
     /// The memory of the caller's own that counts towards the budget.
     pub caller_memory: Meter,

@@ -19,20 +19,20 @@ use crate::sys;
 pub struct Reader<'a> {
     pub shared: &'a Shared,
     pub active: Option<&'a Table>,
-    /// The oldest first.
+    /// The frozen tables, oldest first.
     pub frozen: &'a [Arc<Table>],
     pub view: &'a View,
     pub access: Access,
 }
 
 impl<'a> Reader<'a> {
-    /// The newest first.
+    /// The tables, newest first.
     #[inline]
     pub fn tables(&self) -> impl Iterator<Item = &'a Table> + use<'a> {
         self.active.into_iter().chain(self.frozen.iter().rev().map(|table| &**table)).filter(|table| !table.is_empty())
     }
 
-    /// What the tables have to say about `key`, if anything.
+    /// The newest record of `key` in the tables, if any.
     #[inline]
     pub fn recent(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
         for table in self.frozen {
@@ -41,7 +41,7 @@ impl<'a> Reader<'a> {
         self.tables().find_map(|table| table.get(key, hash))
     }
 
-    /// What the tree has to say, with 0 as the sequence number. `on_miss` is called if a node must be read.
+    /// The tree's record of `key`, with 0 as the sequence number. `on_miss` is called if a node must be read.
     #[inline]
     pub fn indexed(&self, key: &[u8], hash: KeyHash, on_miss: impl FnOnce()) -> Result<Recent> {
         Ok(Recent { seq: Seq(0), entry: self.view.tree_for(key).get(key, hash, self.access, on_miss)? })

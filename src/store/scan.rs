@@ -14,12 +14,13 @@ use super::types::{Direction, Entry, KeyRange};
 pub struct Scan<'a> {
     range: KeyRange,
     direction: Direction,
-    /// The newest first.
+    /// The tables, newest first.
     tables: Vec<&'a Table>,
     runs: Vec<RunCursor>,
     cursors: Vec<Cursor>,
     key: Vec<u8>,
-    /// The cursor that stands on `key`. It moves only when the next key is asked for, since that may take a read.
+    /// The cursor that is positioned at `key`. It moves only when the next key is asked for, since that may take a
+    /// read.
     spent: Option<usize>,
     /// How many deleted keys the walk has stepped over.
     pub skipped: usize,
@@ -93,7 +94,7 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Steps every source past `self.key`, and returns what the newest of them says about it.
+    /// Steps every source past `self.key`, and returns the key's entry in the newest of them.
     fn resolve(&mut self) -> Result<Option<Entry>> {
         let key = &self.key[..];
         let mut newest = None;

@@ -1,4 +1,4 @@
-//! What the store's threads have in common.
+//! The state that the store's threads share.
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -42,12 +42,12 @@ impl View {
         &self.trees[route(key, self.trees.len())]
     }
 
-    /// Every write up to here is in the trees.
+    /// The sequence number up to which every write is in the trees.
     pub fn applied(&self) -> Seq {
         self.trees.iter().map(|tree| tree.applied.seq).min().unwrap_or_default()
     }
 
-    /// Every death up to here is in the FileStats.
+    /// The sequence number up to which every record death is in the FileStats.
     pub fn settled(&self) -> Seq {
         self.trees.iter().map(|tree| tree.settled).min().unwrap_or_default()
     }
@@ -64,7 +64,7 @@ impl View {
     }
 }
 
-/// Says, for as long as it lives, that a snapshot may read the segments before this id.
+/// While this guard lives, a snapshot may read the segments before this id.
 pub struct SnapshotGuard(SegmentId);
 
 pub struct Shared {
@@ -131,7 +131,7 @@ impl Shared {
         self.view.lock().clone()
     }
 
-    /// Changes whenever the view does.
+    /// A number that changes whenever the view does.
     pub fn view_number(&self) -> u64 {
         self.view_number.load(Acquire)
     }
@@ -153,7 +153,7 @@ impl Shared {
         self.note_segment_change();
     }
 
-    /// Records that a segment has come or gone, or has changed its age or its state.
+    /// Records that a segment has been added or removed, or has changed its age or its state.
     pub fn note_segment_change(&self) {
         self.provider.wake();
         self.tiers.raise();
@@ -180,7 +180,8 @@ impl Shared {
         snapshots.iter().filter_map(|guard| Some(guard.upgrade()?.0)).max()
     }
 
-    /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them level.
+    /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them all at the
+    /// same log position.
     pub fn enqueue_everywhere(&self, mut job: impl FnMut() -> Job) {
         let _in_order = self.queue_order.lock();
         for index in &self.indexes {

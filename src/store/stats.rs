@@ -1,8 +1,8 @@
 //! FileStats: what each log segment holds that is still needed.
 //!
-//! A tombstone is needed while the log holds a record that it hides, and such a record died no later than the
-//! tombstone was written. So each segment keeps the time of its first death, and a tombstone older than every
-//! segment's first death can be dropped.
+//! A tombstone is needed while the log holds a record that it hides, and such a record died no later than the tombstone
+//! was written. So each segment keeps its *first death*, the sequence number at which one of its records was first
+//! replaced or deleted, and a tombstone older than every segment's first death can be dropped.
 
 use super::codec::{Fields, PutFields};
 use super::log::record;
@@ -37,19 +37,19 @@ impl FileStats {
         self.0.entry(segment).or_default()
     }
 
-    /// The index now points to this record.
+    /// Records that the index now points to this record.
     pub fn add(&mut self, key_len: usize, entry: &Entry) {
         self.of(entry.address.segment).live += record::size(key_len, entry) as i64;
     }
 
-    /// The index no longer points to this record.
+    /// Records that the index no longer points to this record.
     pub fn remove(&mut self, key_len: usize, entry: &Entry, died: Seq) {
         let usage = self.of(entry.address.segment);
         usage.live -= record::size(key_len, entry) as i64;
         usage.first_death = usage.first_death.min(died);
     }
 
-    /// A put died before the index heard of it.
+    /// Records that a put was replaced or deleted before it was applied to the index.
     pub fn note_death(&mut self, segment: SegmentId, died: Seq) {
         let usage = self.of(segment);
         usage.first_death = usage.first_death.min(died);

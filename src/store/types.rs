@@ -10,7 +10,7 @@ pub const MAX_KEY_LEN: usize = (32 << 10) + 256;
 /// The longest value.
 pub const MAX_VALUE_LEN: usize = 2 << 30;
 
-/// A record's place in history. It alone decides which of a key's records is newest.
+/// A sequence number: a record's place in history. It alone decides which of a key's records is newest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Seq(pub u64);
 
@@ -33,7 +33,8 @@ impl fmt::Display for SegmentId {
     }
 }
 
-/// Clients do not choose ids, so these need no random seed, and their order is the same in every run.
+/// A map keyed by segment id. Clients do not choose ids, so such maps need no random seed, and their order is the same
+/// in every run.
 pub type BySegment<T> = HashMap<SegmentId, T, FixedState>;
 pub type SegmentSet = HashSet<SegmentId, FixedState>;
 
@@ -94,7 +95,7 @@ pub enum Direction {
     Backward,
 }
 
-/// The keys from `start` up to, but without, `end`.
+/// The keys from `start` up to, but excluding, `end`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct KeyRange {
     pub start: Vec<u8>,

@@ -43,10 +43,10 @@ impl<'a> Element<'a> {
 pub struct Elements<'a> {
     form: Form,
     rest: Fields<'a>,
-    /// What the header says, unless there are too many for it.
+    /// The element count from the header, unless it is too large for the header to hold.
     count: Option<usize>,
     seen: usize,
-    /// Of an intset's integers.
+    /// The width of an intset's integers.
     width: usize,
 }
 

@@ -22,7 +22,7 @@ const FIRST_WITH_CHECKSUM: u16 = 5;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expired {
     Drop,
-    /// Called when commands that knew them are still to come.
+    /// Keep them, because commands that were run while they were live are still to be applied.
     Keep,
 }
 
@@ -63,9 +63,9 @@ struct Loader<'r, 'a> {
     source: Source<'r>,
     target: Target<'a>,
     db: Db,
-    /// Of the next key.
+    /// The deadline of the next key.
     deadline: Deadline,
-    /// The name of the key before, if it was a stream.
+    /// The name of the previous key, if it was a stream.
     last_stream: Option<Vec<u8>>,
     libraries: Libraries,
     aux_room: usize,

@@ -1,4 +1,4 @@
-//! Reads lengths and strings. Memory grows with the bytes that have come, never with those that are announced.
+//! Reads lengths and strings. Memory grows with the bytes actually read, never with an announced length.
 
 use std::io::{ErrorKind, Read};
 
@@ -13,7 +13,7 @@ const COMPRESSED_PIECE: u64 = 8 << 10;
 
 type Drain<'a> = &'a mut dyn FnMut(&[u8]) -> Result<usize>;
 
-/// It reads no byte past those that it is asked for.
+/// An RDB input. It never reads past the bytes that it is asked for.
 pub struct Source<'r> {
     input: &'r mut dyn Read,
     offset: u64,
@@ -31,7 +31,7 @@ impl<'r> Source<'r> {
         self.offset
     }
 
-    /// Of all that has been read.
+    /// The checksum of everything read so far.
     pub fn checksum(&self) -> u64 {
         self.digest.clone().finalize()
     }
@@ -83,8 +83,8 @@ impl<'r> Source<'r> {
         self.string_up_to(self.max_len.min(*MAX_HELD), &mut |_| Ok(0))
     }
 
-    /// Reads a string of any length. Whenever much of it has gathered and more is to come, `drain` is shown that and
-    /// says how much it has taken. The rest is returned.
+    /// Reads a string of any length. Whenever a large piece is buffered and more is to come, `drain` is called with it
+    /// and returns how much it consumed. The rest is returned.
     pub fn long_string(&mut self, drain: Drain) -> Result<Vec<u8>> {
         self.string_up_to(self.max_len, drain)
     }

@@ -17,7 +17,7 @@ pub struct Target<'a> {
     pub keys: &'a mut Keyspace,
     /// Keys and fields whose deadline is before this are left out.
     pub cutoff: Deadline,
-    /// What the batch holds. `None` if all must be one statement.
+    /// The estimated size of the current batch. `None` if everything must be one statement.
     weight: Option<usize>,
 }
 
@@ -36,7 +36,7 @@ impl<'a> Target<'a> {
         self.weight.is_some_and(|weight| weight > BATCH)
     }
 
-    /// Whatever was open must have been saved.
+    /// Commits and starts the next batch. Any open value must have been saved.
     pub fn next_batch(&mut self) -> Result<()> {
         self.weight = Some(0);
         Ok(self.keys.next_batch()?)
@@ -49,7 +49,7 @@ impl<'a> Target<'a> {
 }
 
 pub trait Collection<'k>: Sized {
-    /// An empty one if the key does not exist.
+    /// Opens the collection, or an empty one if the key does not exist.
     fn open(keys: &mut Keyspace, key: Key<'k>) -> keyspace::Result<Self>;
     fn close(self, keys: &mut Keyspace) -> keyspace::Result<()>;
 }

@@ -19,8 +19,8 @@ use crate::rdb::format::{MAX_FIELD_DEADLINE, kind};
 const ONE_ELEMENT: u64 = 1;
 const LISTPACK: u64 = 2;
 
-/// `key` must not exist. It does not afterwards either if the value has no elements, and then this returns false, or
-/// if all its fields have expired.
+/// Reads a value into `key`, which must not exist. Returns false if the value has no elements. The key is not created
+/// in that case, nor if all its fields have expired.
 pub fn read(source: &mut Source, target: &mut Target, code: u8, key: Key, deadline: Deadline) -> Result<bool> {
     let has_elements = match layout(code) {
         Some((Kind::String, _)) => return string(source, target, key, deadline).map(|()| true),
@@ -86,7 +86,7 @@ impl<'a> Items<'a, '_> {
     }
 }
 
-/// Has `read` take each item of a counted or a packed collection, and returns true if there was any.
+/// Calls `read` for each item of a counted or a packed collection, and returns true if there was any.
 fn each(source: &mut Source, form: Option<Form>, mut read: impl FnMut(&mut Items) -> Result<()>) -> Result<bool> {
     let Some(form) = form else {
         let count = source.length()?;
@@ -158,7 +158,7 @@ fn sorted_set<'k>(
             Items::Packed(elements) => parse_double_loosely(&elements.bytes()?),
         };
         let score = score.filter(|score| !score.is_nan()).ok_or(Error::Damaged("a score is not a number"))?;
-        // A member that lands at a random place rewrites a leaf.
+        // A member that lands at a random position rewrites a leaf.
         let old = set.add(2 * member.len() + 512, |set, keys| set.update(keys, &member, |_| Some(score)))?;
         ensure(old.is_none(), "a sorted set has a member twice")
     })?;
@@ -182,7 +182,8 @@ fn hash<'k>(source: &mut Source, mut hash: Filler<'_, '_, 'k, Hash<'k>>, code: u
     let is_timed = code >= kind::EARLY_TIMED_HASH;
     let earliest = if code >= kind::TIMED_HASH { source.millis()? as u64 } else { 1 };
     let has_any = each(source, form, |items| {
-        // Outside a listpack the deadline comes first, and counts from the earliest as 1. In both, 0 is none.
+        // Outside a listpack the deadline comes first, and is relative to the earliest one, which is stored as 1. In
+        // both, 0 is none.
         let mut deadline = match items {
             Items::Plain(source) if is_timed => source.length()?.checked_sub(1).map(|by| earliest.saturating_add(by)),
             _ => None,

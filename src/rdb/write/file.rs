@@ -18,12 +18,12 @@ pub struct Export<'a> {
     pub aux: &'a [(&'a str, &'a str)],
     pub omits_keys: bool,
     pub omits_libraries: bool,
-    /// Without it, a damaged key fails the export.
+    /// How to skip damaged keys. If `None`, a damaged key fails the export.
     pub skipping: Option<Skipping<'a>>,
 }
 
 impl Export<'_> {
-    /// Writes a snapshot in the oldest version that can hold it, which it returns. `watch` is told of keys.
+    /// Writes a snapshot in the oldest version that can hold it, which it returns. `watch` gets the progress in keys.
     pub fn write(self, snapshot: &mut Keyspace, output: &mut dyn Write, watch: Watch) -> Result<u16> {
         let libraries = self.libraries(snapshot)?;
         let databases = if self.omits_keys { Vec::new() } else { snapshot.used_databases() };
@@ -94,7 +94,7 @@ impl Writer<'_> {
         }
     }
 
-    /// An error names the key.
+    /// Writes one key. An error names the key.
     pub(super) fn key(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
         self.key_and_value(keys, key, found)
             .map_err(|error| error.at(format_args!("at the key {} of database {}", quoted(key.name), key.db.0)))

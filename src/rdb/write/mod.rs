@@ -1,4 +1,4 @@
-//! From the keyspace into Redis's format, a piece at a time.
+//! Writes the keyspace in Redis's format, a piece at a time.
 
 pub mod file;
 pub mod listpack;

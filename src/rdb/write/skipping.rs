@@ -17,12 +17,12 @@ use crate::rdb::format::opcode;
 
 /// How much of a large value is held back. A small one is one record, and is always held whole.
 const MAX_HELD: usize = 1 << 20;
-/// Under the least `repl-timeout`, which is a second.
+/// Shorter than the minimum `repl-timeout`, which is a second.
 const KEEPALIVE_PERIOD: Duration = Duration::from_millis(500);
 /// An auxiliary field that means nothing. Readers ignore those that they do not know.
 const KEEPALIVE: &[u8] = b"varvekv-keepalive";
 
-/// Has an export skip damaged keys instead of failing.
+/// Makes an export skip damaged keys instead of failing.
 #[derive(Clone, Copy)]
 pub struct Skipping<'a> {
     /// Set by the first export that meets damage. While it is set, large values are verified before they are written.
@@ -59,7 +59,8 @@ impl<'a> Skipper<'a> {
         }
     }
 
-    /// Reads a value through. That may take longer than a replica waits for a byte, so keepalives are written meanwhile.
+    /// Reads a whole value to check it. That may take longer than a replica waits for a byte, so keepalives are written
+    /// meanwhile.
     fn verify(&mut self, writer: &mut Writer, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
         let mut watch = |done, total| {
             if self.last_keepalive.elapsed() >= KEEPALIVE_PERIOD {

@@ -36,7 +36,7 @@ impl Cutter {
 
 struct Node {
     base: Id,
-    /// Those of its first entry.
+    /// The field names of the node's first entry.
     fields: Vec<Vec<u8>>,
     count: usize,
     entries: Listpack,
@@ -172,7 +172,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Writes each pending id, and has `finish` add to it.
+    /// Writes each pending id, and calls `finish` to write what follows it.
     fn pending(
         &mut self,
         keys: &Keyspace,

@@ -14,7 +14,7 @@ use crate::rdb::error::Result;
 use crate::rdb::format::{COMPRESSED, kind, version};
 use crate::rdb::lzf::Compressor;
 
-/// How many elements are written between two looks at whether to go on.
+/// How many elements are written between two checks for cancellation.
 pub const STEP: usize = 1024;
 /// How much of a long string is held at a time.
 const PIECE: usize = 256 << 10;
@@ -25,13 +25,13 @@ pub enum Value<'k> {
     List(List<'k>),
     Set(Set<'k>),
     SortedSet(SortedSet<'k>),
-    /// With the number of its fields that have not expired.
+    /// A hash, and the number of its fields that have not expired.
     Hash(Hash<'k>, usize),
     Stream(Stream<'k>),
 }
 
 impl<'k> Value<'k> {
-    /// `None` if it is a hash whose fields have all expired.
+    /// Opens the key's value. `None` if it is a hash whose fields have all expired.
     pub fn open(keys: &mut Keyspace, key: Key<'k>, found: Found) -> keyspace::Result<Option<Value<'k>>> {
         Ok(Some(match found.kind() {
             Kind::String => Value::String(key, found),
@@ -47,7 +47,7 @@ impl<'k> Value<'k> {
         }))
     }
 
-    /// The oldest version that can hold it.
+    /// The oldest RDB version that can hold the value.
     pub fn version(&self) -> u16 {
         match self {
             Value::Hash(hash, _) if hash.earliest_deadline().is_set() => version::NEWEST,
@@ -83,7 +83,7 @@ pub fn steps(len: usize, step: usize) -> impl DoubleEndedIterator<Item = Range<u
 }
 
 impl Writer<'_> {
-    /// Fails if there is no point in going on.
+    /// Fails if the output has failed or the export has been cancelled.
     pub fn check(&mut self) -> Result<()> {
         self.sink.check()?;
         Ok((self.watch)(self.progress.0, self.progress.1)?)

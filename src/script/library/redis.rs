@@ -9,9 +9,9 @@ use crate::script::native::{Call, Fault, Module, Outcome, as_number, truncate};
 use crate::script::state::HOST;
 use crate::script::{REDIS_VERSION_NUMBER, replies, sha1_hex};
 
-/// A reply buffer that has grown past this is given back.
+/// A reply buffer that has grown past this is freed.
 const MAX_IDLE: usize = 256 << 10;
-/// What one command counts as. It may take far longer, so the clock is looked at after every few.
+/// The units of work charged for one command. It may take far longer, so the clock is checked after every few commands.
 const COMMAND_WORK: usize = 2000;
 const LOG_LEVELS: [(&str, log::Level); 4] = [
     ("LOG_DEBUG", log::Level::Debug),
@@ -39,7 +39,7 @@ pub fn define(redis: &Module) -> mlua::Result<()> {
     define_logging_and_version(redis)
 }
 
-/// The part that a library's own code can use too.
+/// The part of the `redis` table that a library's own code can use too.
 pub fn define_logging_and_version(redis: &Module) -> mlua::Result<()> {
     redis.define("log", log)?;
     LOG_LEVELS.iter().enumerate().try_for_each(|(number, (name, _))| redis.set(name, number))?;

@@ -77,7 +77,7 @@ fn first_match(call: &Call) -> Outcome<MultiValue> {
     }
 }
 
-/// One step of `gmatch`, which the sandbox builds on this: the offset to go on from, and the captures.
+/// One step of `gmatch`, which the sandbox builds on this: the offset to resume at, and the captures.
 pub fn next_match(call: &Call) -> Outcome<MultiValue> {
     let subject = call.string(1)?.as_bytes();
     let pattern = call.string(2)?.as_bytes();
@@ -143,7 +143,7 @@ fn expand(call: &Call, matcher: &Matcher, found: &Range<usize>, mut template: &[
     Ok(())
 }
 
-/// Asks the table or the function. `None` keeps the match as it is.
+/// Gets the replacement from `gsub`'s table or function. `None` keeps the match as it is.
 fn replacement(call: &Call, matcher: &Matcher, found: &Range<usize>) -> Outcome<Option<LuaString>> {
     let value = match call.arg(3) {
         Value::Table(table) => table.get(capture(call, matcher, 0, found)?)?,

@@ -26,7 +26,7 @@ enum Kind {
 struct Item {
     kind: Kind,
     size: usize,
-    /// The bytes that go before it.
+    /// The padding bytes before the item.
     padding: usize,
 }
 

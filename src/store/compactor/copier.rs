@@ -1,4 +1,4 @@
-//! Copies live records to output segments, and tells the index of their new addresses.
+//! Copies live records to output segments, and updates the index with their new addresses.
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -19,7 +19,7 @@ use crate::store::reader::Reader;
 use crate::store::shared::Shared;
 use crate::store::types::{SegmentId, Seq};
 
-/// One segment on its way out.
+/// The compaction of one source segment.
 pub struct Compaction {
     source: Arc<Segment>,
     scanner: Scanner,
@@ -37,7 +37,7 @@ pub enum Outcome {
 impl Compaction {
     pub fn new(shared: &Shared, source: &Readable, horizon: Seq) -> Result<Compaction> {
         let scanner = Scanner::new(&shared.log, &source.segment, FIRST_OFFSET, source.segment.length())?;
-        // With little room there is one output, since each takes a whole segment of the reserve.
+        // When disk space is tight there is only one output, since each takes a whole segment of the reserve.
         let is_warm = source.mapping.is_some() && !shared.provider.disk_space().is_tight();
         let stream = if is_warm { Stream::Warm } else { Stream::Cold };
         Ok(Compaction { source: source.segment.clone(), scanner, stream, horizon })
@@ -50,9 +50,9 @@ impl Compaction {
 
 pub struct Copier<'a> {
     shared: &'a Shared,
-    /// By [`Stream`].
+    /// The open output segments, one for each [`Stream`].
     outputs: [Option<Output>; 3],
-    /// By index segment.
+    /// The moves that are yet to be applied, for each index segment.
     moves: Vec<Moves>,
     has_moves: bool,
 }
@@ -62,7 +62,7 @@ fn live_puts<'r>(shared: &Shared, records: &[Scanned<'r>]) -> Result<Vec<Scanned
     let puts: Vec<_> = records.iter().filter(|record| record.header.kind == Kind::Put).collect();
     let mut live = Vec::new();
     for group in puts.chunks(PROBES) {
-        // A view that was held for long would keep every leaf that the updater replaces meanwhile.
+        // A view held for long would keep alive every leaf that the updater replaces meanwhile.
         let view = shared.view();
         let mut probes: Vec<_> =
             group.iter().map(|record| Probe::new(view.tree_for(record.key()), record.key())).collect();
@@ -95,7 +95,7 @@ impl<'a> Copier<'a> {
         outputs.max_by_key(|output| output.last_used).map(|output| output.target.segment.age())
     }
 
-    /// Copies what is needed of the source's next few records.
+    /// Copies the records that are still needed among the source segment's next few.
     pub fn advance(&mut self, compaction: &mut Compaction) -> Result<Outcome> {
         let Compaction { source, scanner, stream, horizon } = compaction;
         let records = match scanner.next_records() {
@@ -145,7 +145,7 @@ impl<'a> Copier<'a> {
             let Some(source) = view.segments.get(&address.segment).filter(|source| source.mapping.is_none()) else {
                 continue;
             };
-            // A record that cannot be read stays where it is, and whoever asks for it is told.
+            // A record that cannot be read stays where it is, and a read of it returns the error.
             let Ok(bytes) = reader.read_record(source, address, size as usize) else { continue };
             let is_intact = |header: &Header| header.head_is_intact(&bytes, source.segment.salt, address.offset);
             let Some(header) = Header::parse(&bytes).filter(|header| header.size() == bytes.len() && is_intact(header))
@@ -195,7 +195,7 @@ impl<'a> Copier<'a> {
         }
     }
 
-    /// Writes the copies, and waits until the index has taken or refused each.
+    /// Writes the copies, and waits until the index has applied or rejected each move.
     pub fn commit(&mut self) -> Result<()> {
         if !std::mem::take(&mut self.has_moves) {
             return Ok(());
@@ -213,7 +213,7 @@ impl<'a> Copier<'a> {
         self.outputs.iter_mut().flatten().try_for_each(|output| output.sync())
     }
 
-    /// Seals the outputs that `should` picks, and returns true if there were any.
+    /// Seals the outputs that `should` selects, and returns true if there were any.
     pub fn seal(&mut self, should: impl Fn(&Segment, Duration) -> bool) -> Result<bool> {
         let mut sealed = false;
         for slot in &mut self.outputs {

@@ -1,13 +1,13 @@
 //! The segments that the compactor has failed to read, and what it does about each.
 //!
 //! Such a segment cannot simply be left alone: one dead record in it keeps every later tombstone in the log. So it is
-//! *salvaged*: what can be read is copied, and each live record that cannot is replaced by one that gives an error. That
-//! cannot be undone, so it is put off for as long as the fault may pass.
+//! *salvaged*: what can be read is copied, and each live record that cannot is replaced by one that gives an error.
+//! That cannot be undone, so it is deferred for as long as the fault may be transient.
 //!
-//! | fault                   | salvaged                                                                              |
-//! |-------------------------|---------------------------------------------------------------------------------------|
-//! | a checksum is wrong     | at the second try                                                                     |
-//! | the file cannot be read | if it holds back tombstones, after 10 minutes, or after 2 seconds if room is short     |
+//! | fault                   | salvaged                                                                            |
+//! |-------------------------|-------------------------------------------------------------------------------------|
+//! | a checksum is wrong     | at the second attempt                                                               |
+//! | the file cannot be read | if it holds back tombstones, after 10 minutes, or after 2 seconds if space is short |
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::store::error::Error;
 use crate::store::runtime::Instant;
 use crate::store::types::{BySegment, SegmentId};
 
-/// The pause before the next try is as long as the fault has lasted, within these bounds.
+/// The pause before the next attempt is as long as the fault has lasted, within these bounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -60,7 +60,7 @@ impl Faults {
         self.0.get(&id).is_some_and(|fault| fault.is_salvaged)
     }
 
-    /// `is_urgent` says that writers will soon wait for this segment.
+    /// Whether the segment may be tried now. `is_urgent` means that writers will soon wait for this segment.
     pub fn may_try(&self, id: SegmentId, is_urgent: bool) -> bool {
         self.0.get(&id).is_none_or(|fault| {
             let longest = if is_urgent { SHORTEST_PAUSE } else { LONGEST_PAUSE };

@@ -1,4 +1,4 @@
-//! What passes between the writer and the compactor.
+//! The state and requests that the writer and the compactor exchange.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -22,9 +22,10 @@ pub struct Inbox {
     checkpoint_request: Mutex<Option<CheckpointRequest>>,
     /// Dead bytes pile up faster than they are reclaimed, so writers should wait.
     pub is_behind: AtomicBool,
-    /// The disk was full, and the writes up to here had left nothing to reclaim. 0 if that has not happened.
+    /// The sequence number up to which the writes had left nothing to reclaim on a full disk. 0 if that has not
+    /// happened.
     exhausted_at: AtomicU64,
-    /// The last step failed for another cause than a lack of room, so no room is to be expected for now.
+    /// The last step failed for a reason other than lack of space, so no space will be freed for now.
     pub is_failing: AtomicBool,
 }
 
@@ -43,7 +44,7 @@ impl Inbox {
         self.work.wait_for(timeout);
     }
 
-    /// Takes the candidates, unless too many are waiting.
+    /// Queues the candidates for promotion, unless too many are waiting.
     pub fn offer_promotions(&self, candidates: &mut Vec<Candidate>) -> bool {
         let mut waiting = self.promotions.lock();
         let has_room = waiting.len() < MAX_PROMOTIONS;
@@ -62,7 +63,7 @@ impl Inbox {
         self.promotions.lock().len()
     }
 
-    /// Waits for a checkpoint that holds every table queued so far.
+    /// Waits for a checkpoint that includes every table queued so far.
     pub fn checkpoint(&self, shared: &Shared, is_last: bool) -> Result<()> {
         let (done, answer) = mpsc::channel();
         *self.checkpoint_request.lock() = Some(CheckpointRequest { done, is_last });

@@ -1,7 +1,7 @@
 //! The Compactor: the thread that copies live records out of segments, promotes hot ones, and takes checkpoints.
 //!
-//! One thread does all three, so a checkpoint never meets a copy that the index has not heard of. A compacted
-//! segment stays in the log until the next checkpoint has synced its copies and everything that killed its records.
+//! One thread does all three, so a checkpoint never sees a copy that has not been applied to the index. A compacted
+//! segment stays in the log until the next checkpoint has synced its copies and everything that superseded its records.
 
 mod copier;
 mod faults;
@@ -35,7 +35,7 @@ const PERIOD: Duration = Duration::from_millis(100);
 const QUIET_RATE: f64 = 1e6;
 /// A restart replays at most about this many records.
 const CHECKPOINT_RECORDS: u64 = 1 << 20;
-/// How long changes wait for a checkpoint once the writer has stopped, and while it goes on slowly.
+/// How long changes wait for a checkpoint once the writer has stopped, and while it writes slowly.
 const IDLE_CHECKPOINT: Duration = Duration::from_secs(2);
 const SLOW_CHECKPOINT: Duration = Duration::from_secs(30);
 /// How long an output stays open with nothing to put in it.
@@ -46,7 +46,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 pub struct Durable {
     pub generation: u64,
     pub position: Position,
-    /// The blocks of every checkpoint that a restart might find.
+    /// Pins on the index blocks of every checkpoint that a restart might find.
     pub pins: Vec<Pin>,
 }
 
@@ -70,16 +70,17 @@ pub struct Compactor<'a> {
     durable: Durable,
     last_checkpoint: Instant,
     current: Option<Task>,
-    /// The next is last. They hold for as long as the conditions under which they were chosen do.
+    /// The planned compactions, with the next one last. They stay valid while the conditions they were chosen under
+    /// hold.
     planned: Vec<Planned>,
     planned_under: Option<Conditions>,
-    /// Segments with nothing left in them that is needed, and their sizes.
+    /// Segments that hold nothing that is still needed, and their sizes.
     emptied: BySegment<u32>,
     faults: Faults,
     /// What the last survey that found no work was based on.
     surveyed: Option<(u64, Conditions)>,
     last_survey: Instant,
-    /// When the bytes appended were last read, what they were, and when they last grew.
+    /// The writer's pace: when the count of appended bytes was last sampled, its value then, and when it last grew.
     pace: (Instant, u64, Instant),
     is_quiet: bool,
 }
@@ -131,7 +132,7 @@ impl<'a> Compactor<'a> {
         }
     }
 
-    /// Returns how long to wait before the next step.
+    /// Handles a failed step, and returns how long to wait before the next step.
     fn recover_from(&mut self, error: &Error) -> Duration {
         let shared = self.shared;
         self.current = None;
@@ -152,7 +153,7 @@ impl<'a> Compactor<'a> {
         RETRY_PAUSE
     }
 
-    /// Does a little work. Returns true if there is more.
+    /// Does a bounded amount of work. Returns true if there is more.
     fn step(&mut self) -> Result<bool> {
         self.measure_pace();
         self.copier.promote(self.shared.compactor.take_promotions())?;
@@ -161,7 +162,7 @@ impl<'a> Compactor<'a> {
         }
         if let Some(task) = self.current.take() {
             return match self.advance(task) {
-                // What has been emptied so far is the only room to be had.
+                // The segments emptied so far are the only space that can be freed.
                 Err(Error::Full) if !self.emptied.is_empty() => self.checkpoint().map(|()| false),
                 advanced => advanced.map(|()| true),
             };
@@ -227,12 +228,12 @@ impl<'a> Compactor<'a> {
         let shared = self.shared;
         let room = shared.provider.disk_space();
         if room.is_overdrawn() && (shared.provider.returning_bytes() > 0 || room.is_held_by_snapshots()) {
-            // Starting on another segment before the last one's room is back would dig ever deeper into the reserve.
+            // Starting on another segment before the last one's space is freed would use up ever more of the reserve.
             shared.compactor.is_behind.store(false, Relaxed);
             self.judge_exhaustion(&shared.view())?;
             return Ok(false);
         }
-        // An output from before the bound was lowered takes room that it may never use.
+        // An output created before the disk limit was lowered takes space that it may never use.
         self.copier.seal(|output, _| room.is_tight() && output.unused() > 2 * room.segment)?;
         let conditions =
             Conditions::new(&room, self.emptied_bytes() + shared.provider.returning_bytes(), self.is_quiet);
@@ -297,8 +298,8 @@ impl<'a> Compactor<'a> {
         Ok(false)
     }
 
-    /// Called when there is nothing to compact: tells the writer if no room is on its way either. Returns true if an output had
-    /// to be sealed first, which may then be compacted.
+    /// Called when there is nothing to compact: tells the writer if no space is about to be freed either. Returns true
+    /// if an output had to be sealed first, which may then be compacted.
     fn judge_exhaustion(&mut self, view: &View) -> Result<bool> {
         let provider = &self.shared.provider;
         let is_coming = !self.emptied.is_empty()
@@ -320,7 +321,7 @@ impl<'a> Compactor<'a> {
         oversized.inspect(|index| index.queue.wake()).any(|index| !index.cannot_shrink.load(Relaxed))
     }
 
-    /// Whether a checkpoint goes before further compaction.
+    /// Whether a checkpoint should be taken before any further compaction.
     fn is_checkpoint_urgent(&self) -> bool {
         let shared = self.shared;
         let room = shared.provider.disk_space();
@@ -328,7 +329,8 @@ impl<'a> Compactor<'a> {
         let now = view.trees[0].applied;
         let then = self.durable.position;
         let emptied = self.emptied_bytes();
-        // A checkpoint lists every segment and writes every changed node, so it should be worth that.
+        // A checkpoint lists every segment and writes every changed node, so it should free enough to be worth that
+        // cost.
         let segments = view.segments.len() as u64;
         let interval = shared.tunables.budget().checkpoint_interval().max(segments << 10);
         let dirty = shared.index_total(|index| index.dirty.load(Relaxed));

@@ -10,12 +10,12 @@ use crate::store::types::{Address, Seq};
 
 const WRITE_SIZE: usize = 256 << 10;
 
-/// Copies are kept apart by heat.
+/// The kind of output segment that a copy goes to. Hot, warm and cold records are kept apart.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stream {
-    /// Promoted records. They make the youngest segments.
+    /// Promoted records. They form the youngest segments.
     Hot,
-    /// From pinned segments.
+    /// Records copied from pinned segments.
     Warm,
     Cold,
 }
@@ -43,7 +43,7 @@ impl Output {
         (self.target.segment.capacity() - self.end()) as usize
     }
 
-    /// The copy keeps its sequence number.
+    /// Appends a copy of `record`, which keeps its sequence number.
     pub fn append(&mut self, record: &Scanned, age: Age) -> Result<Address> {
         let segment = &self.target.segment;
         let offset = self.end();
@@ -64,7 +64,7 @@ impl Output {
         }
         let segment = &self.target.segment;
         let end = self.end();
-        // The space was set aside, so this is no mere full disk, and it is never tried again.
+        // The space was preallocated, so a failure here is not just a full disk, and is never retried.
         self.target.write(&self.buffer, segment.length()).map_err(|error| Error::Stopped(error.to_string()))?;
         if self.stream != Stream::Hot {
             segment.set_age(Age((self.weighted_age / u128::from(end - FIRST_OFFSET)) as u64));

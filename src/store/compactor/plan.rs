@@ -13,7 +13,7 @@ use crate::store::types::{SegmentId, Seq};
 /// This many segments under a quarter of the usual size are merged.
 const SMALL_SEGMENTS: usize = 8;
 
-/// A survey plans one compaction, and one more for so many segments, so that its cost for each stays the same.
+/// A survey plans one compaction, plus one for every this many segments, so that its cost per compaction is constant.
 const SEGMENTS_PER_PLAN: usize = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub struct Conditions {
 }
 
 impl Conditions {
-    /// `coming` is the bytes that are on their way back.
+    /// `coming` is the number of bytes that are about to be freed.
     pub fn new(room: &DiskSpace, coming: u64, is_quiet: bool) -> Conditions {
         Conditions {
             is_full: room.shortfall() > coming,
@@ -59,9 +59,9 @@ pub struct Surveyed {
     pub segment: Arc<Segment>,
     pub usage: Usage,
     pub is_pinned: bool,
-    /// Nothing more will be written to it, and the index has heard of all that was.
+    /// The segment is sealed, and all its records have been applied to the index.
     pub is_settled: bool,
-    /// All that could be read of it has been copied. It stays only for tombstones that could not.
+    /// The segment's readable records have been copied. It is kept only for tombstones that could not be read.
     pub is_salvaged: bool,
 }
 
@@ -80,9 +80,9 @@ impl Surveyed {
 }
 
 pub struct Survey {
-    /// In the order of their first deaths.
+    /// The segments, ordered by when a record in them first died.
     pub segments: Vec<Surveyed>,
-    /// The first death that the FileStats may not have heard of.
+    /// The earliest record death that may not be in the FileStats yet.
     unsettled: Seq,
 }
 
@@ -110,7 +110,8 @@ impl Survey {
         oldest.map_or(self.unsettled, |oldest| oldest.usage.first_death.min(self.unsettled))
     }
 
-    /// Removes the segments that can go without being read. Each that goes may free the tombstones of the next.
+    /// Removes the segments that can be dropped without being read. Dropping one may release the tombstones of the
+    /// next.
     pub fn take_empty(&mut self) -> Vec<Arc<Segment>> {
         let mut empty = self.take_salvaged();
         let mut rest = std::mem::take(&mut self.segments).into_iter().peekable();
@@ -131,7 +132,7 @@ impl Survey {
         self.segments.iter().filter(|one| one.is_salvaged).map(|one| one.usage.last_tombstone).max()
     }
 
-    /// Salvaged segments may hide each other's records, so they go together, once they hide nothing else.
+    /// Salvaged segments may hide each other's records, so they are dropped together, once they hide nothing else.
     fn take_salvaged(&mut self) -> Vec<Arc<Segment>> {
         let oldest = self.segments.iter().find(|one| !one.is_salvaged);
         let horizon = oldest.map_or(self.unsettled, |oldest| oldest.usage.first_death.min(self.unsettled));
@@ -165,7 +166,8 @@ impl Survey {
         self.total_dead() > 2 * self.total_live() + 32 * conditions.segment_size
     }
 
-    /// One old dead record keeps every later tombstone alive. When those pile up, this is the segment that has to go.
+    /// One old dead record keeps every later tombstone alive. When those pile up, this returns the segment that must be
+    /// compacted.
     pub fn blocker(&self, conditions: Conditions) -> Option<&Surveyed> {
         let held: u64 = self.settled().map(|one| one.needed_tombstones(self.horizon_without(one.segment.id))).sum();
         let usual = self.total_live() / 4;
@@ -192,7 +194,8 @@ impl Survey {
             self.percent_dead(one) >= if is_over { threshold.min(10) } else { threshold }
         });
         let mut chosen: Vec<_> = worthwhile.collect();
-        // Among the deadest, take the nearest in age, so that data of like heat ends up together.
+        // Among the segments with the most dead bytes, take the nearest in age, so that equally hot data ends up
+        // together.
         let best = chosen.iter().map(|one| self.percent_dead(one)).max().unwrap_or(0);
         let distance = |one: &Surveyed| one.segment.age().0.abs_diff(age.map_or(0, |age| age.0));
         chosen.sort_by_cached_key(|one| Reverse(((best - self.percent_dead(one)) / 6, distance(one))));

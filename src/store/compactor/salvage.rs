@@ -1,7 +1,7 @@
 //! Empties a segment that cannot be read to its end. [`faults`](super::faults) says when.
 //!
-//! First the records that can be read are copied. If the FileStats still show live bytes then, the index is searched for the
-//! keys that point into the segment, and each is given a record that can never be served.
+//! First the records that can be read are copied. If the FileStats still show live bytes then, the index is searched
+//! for the keys that point into the segment, and each is given a record that can never be served.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub struct Salvage {
     pub source: Arc<Segment>,
     /// Tombstones before this are dropped.
     horizon: Seq,
-    /// `None` once all that can be read has been.
+    /// `None` once every readable record has been scanned.
     scanner: Option<Scanner>,
     read_tombstone_bytes: u64,
     /// The tree that is being searched, and the key that the search has reached.
@@ -45,7 +45,7 @@ impl Salvage {
         Ok(Salvage { source, horizon, scanner, read_tombstone_bytes: 0, tree: 0, from: Vec::new(), lost_keys: 0 })
     }
 
-    /// Returns true if there is more to do.
+    /// Does one step of the salvage. Returns true if there is more to do.
     pub fn advance(&mut self, shared: &Shared, copier: &mut Copier) -> Result<bool> {
         if let Some(scanner) = &mut self.scanner {
             let records = scanner.next_records()?;
@@ -75,7 +75,8 @@ impl Salvage {
         for _ in 0..SEARCH_STEP {
             let Some((key, entry)) = cursor.current() else { break };
             if entry.address.segment == self.source.id {
-                // The record's own number is lost. This one is after it, and before any write that the tree does not show.
+                // The record's own sequence number is lost. This one is after it, and before any write that the tree
+                // does not show.
                 let seq = view.applied();
                 let key_len = key.len() as u16;
                 let value_len = entry.value_len;

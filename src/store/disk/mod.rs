@@ -21,7 +21,7 @@ pub trait Disk: Send + Sync {
     fn create_dir(&self, path: &Path) -> io::Result<()>;
     /// The name and size of each file.
     fn list(&self, dir: &Path) -> io::Result<Vec<(String, u64)>>;
-    /// Creates an empty file, in place of any that has the name.
+    /// Creates an empty file, replacing any file of that name.
     fn create(&self, path: &Path) -> io::Result<Arc<dyn File>>;
     fn open(&self, path: &Path) -> io::Result<Arc<dyn File>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
@@ -31,7 +31,7 @@ pub trait Disk: Send + Sync {
     /// Takes a lock that lasts as long as the result. `None` if someone else has it.
     fn lock(&self, path: &Path) -> io::Result<Option<Lock>>;
     fn space(&self, dir: &Path) -> io::Result<Space>;
-    /// Numbers that no copy of the directory shares with it.
+    /// Numbers that identify the directory, and that differ for any copy of it.
     fn identity(&self, dir: &Path) -> [u64; 2];
 }
 
@@ -39,13 +39,13 @@ pub trait Disk: Send + Sync {
 pub trait File: Send + Sync {
     /// Fills all of `buffer`.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
-    /// Fills all of `buffer` if that needs no wait for the disk, and returns true if it did.
+    /// Fills all of `buffer` if that is possible without blocking on the disk. Returns true if it was filled.
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool;
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     #[track_caller]
     fn sync(&self) -> io::Result<()>;
     fn size(&self) -> io::Result<u64>;
-    /// Grows the file to `size` and sets the disk space aside.
+    /// Grows the file to `size` and preallocates the disk space.
     fn allocate(&self, size: u64) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// A hint about `len` bytes at `offset`; a length of 0 reaches to the end.
@@ -84,7 +84,7 @@ pub fn ensure_dir(disk: &dyn Disk, path: &Path) -> Result<()> {
     if !existed {
         created.context("create", path)?;
     }
-    // One that exists may have been made by a process that was killed before it got here.
+    // An existing directory may have been created by a process that was killed before it synced the parent.
     match disk.sync_dir(parent) {
         Err(error) if existed && matches!(error.kind(), PermissionDenied | InvalidInput | ReadOnlyFilesystem) => Ok(()),
         synced => synced.context("sync", parent),

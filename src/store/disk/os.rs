@@ -15,7 +15,7 @@ pub struct OsDisk {
 
 impl OsDisk {
     pub const WRITABLE: OsDisk = OsDisk { may_write: true };
-    /// Its files can be read and locked, also on a file system that is mounted read-only.
+    /// A disk whose files can be read and locked, even on a file system that is mounted read-only.
     pub const READ_ONLY: OsDisk = OsDisk { may_write: false };
 
     fn private_file(&self) -> OpenOptions {
@@ -78,7 +78,8 @@ impl Disk for OsDisk {
     }
 }
 
-/// Unlocks by name: closing is not enough while a child process that is starting shares the descriptor.
+/// A file lock that is released explicitly on drop: closing is not enough while a child process that is starting shares
+/// the descriptor.
 struct Held(fs::File);
 
 impl Drop for Held {
@@ -143,7 +144,7 @@ impl Mapping {
     /// Brings every page into RAM. Unlike a page fault, a failed read is an error here and not a signal.
     pub fn populate(&self) -> io::Result<()> {
         match self.0.advise(memmap2::Advice::PopulateRead) {
-            // Linux before 5.14.
+            // Linux before 5.14 does not support populating a mapping.
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => self.0.advise(memmap2::Advice::WillNeed)?,
             populated => populated?,
         }
@@ -154,7 +155,7 @@ impl Mapping {
         self.0.lock()
     }
 
-    /// Lets the kernel have the pages back, even while some reader still holds the mapping.
+    /// Lets the kernel reclaim the pages, even while some reader still holds the mapping.
     pub fn unlock(&self) {
         let _ = self.0.unlock();
     }

@@ -11,7 +11,7 @@ use crate::store::runtime::Instant;
 use crate::store::table::{BYTES_PER_KEY, Table};
 use crate::store::types::{Deadline, Position};
 
-/// The index hears of a write at most about this long after it was made.
+/// A write is applied to the index at most about this long after it was made.
 const MAX_TABLE_AGE: Duration = Duration::from_secs(1);
 /// Tables grow with the index, so that each leaf that is copied takes several changes.
 const TABLE_KEYS: std::ops::RangeInclusive<u64> = 1 << 16..=1 << 19;
@@ -22,7 +22,7 @@ const MAX_BATCH: usize = 16 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Admission {
     Open,
-    /// Room is being made on the disk. Deletions may go on; new data should wait.
+    /// Disk space is being freed. Deletions may proceed; new data should wait.
     MakingRoom,
     /// The index, the log or the compactor has to catch up first.
     Wait,
@@ -31,9 +31,9 @@ pub enum Admission {
 pub struct Backpressure {
     admission: Admission,
     table_start: (Position, Instant),
-    /// The index is needed sooner than the table's size or age would have it.
+    /// The active table should be applied to the index sooner than its size or age requires.
     is_flush_wanted: bool,
-    /// While the disk has little room: the most that a table may add to the log, or to the index.
+    /// While disk space is tight: the most that a table may add to the log, or to the index.
     table_limit: Option<u64>,
     /// How many deleted keys scans have stepped over since the last freeze.
     pub skipped: std::cell::Cell<usize>,
@@ -58,7 +58,7 @@ impl Engine {
         if self.pending.memory() > MAX_BATCH { Admission::Wait } else { self.backpressure.admission }
     }
 
-    /// Whether a write that nobody asked for, such as that of a cached result, would do no harm.
+    /// Whether an optional write, such as that of a cached result, would do no harm.
     pub fn takes_new_data(&self) -> bool {
         self.admission() == Admission::Open && !self.bounds.is_full() && self.shared.failure().is_none()
     }
@@ -77,7 +77,8 @@ impl Engine {
             (end.logged - start.logged) as f64 / (budget.checkpoint_interval() / 2) as f64,
             (end.seq.0 - start.seq.0) as f64 / (8 * keys) as f64,
         ];
-        // Near a bound, what the index has not heard of can be neither compacted nor evicted, so there must be little of it.
+        // Near a disk limit, writes that are not indexed yet can be neither compacted nor evicted, so there must be few
+        // of them.
         let near_bound = self
             .backpressure
             .table_limit
@@ -86,7 +87,7 @@ impl Engine {
     }
 
     pub(super) fn regulate(&mut self) {
-        // After a failure every write gets that as its error, at once.
+        // After a failure, every write gets that failure as its error at once.
         let on_disk = if self.shared.failure().is_some() {
             self.bounds.reconsider();
             Admission::Open
@@ -103,8 +104,8 @@ impl Engine {
             self.freeze();
             load = 0.0;
         }
-        // With the queue full, the active table may fill only as fast as the oldest frozen one is applied.
-        // Writers then slow down evenly, instead of running into a wall.
+        // With the queue full, the active table may fill only as fast as the oldest frozen one is applied. Writers then
+        // slow down evenly, instead of stalling.
         let allowed = match &self.frozen[..] {
             frozen if frozen.len() < MAX_FROZEN => 1.0,
             frozen if frozen.len() > MAX_FROZEN => -1.0,
@@ -144,13 +145,13 @@ impl Engine {
         self.measure_tables();
     }
 
-    /// Called whenever the room may have changed by a segment or more.
+    /// Called whenever the free disk space may have changed by a segment or more.
     pub(super) fn limit_tables(&mut self) {
         let room = self.shared.provider.disk_space();
         self.backpressure.table_limit = room.is_tight().then(|| room.headroom() / 6);
     }
 
-    /// Has the index hear of the latest writes as soon as it is free.
+    /// Requests that the latest writes be applied to the index as soon as it is idle.
     pub fn hurry_index(&mut self) {
         self.backpressure.is_flush_wanted |= self.has_unfrozen();
     }
@@ -161,7 +162,7 @@ impl Engine {
         self.shared.meters.unindexed.set(tables().map(|table| table.index_size() as u64).sum());
     }
 
-    /// Housekeeping, for a few times a second. `now` lets keys that are due reach the index, where they are found.
+    /// Housekeeping, called a few times a second. `now` lets keys that are due reach the index, where they are found.
     pub fn tick(&mut self, now: Deadline) {
         self.heat.get_mut().tick(&self.shared, &self.view);
         self.limit_tables();
@@ -175,7 +176,7 @@ impl Engine {
         self.regulate();
     }
 
-    /// Blocks until a write for `Growth`, or else for deletion, should be started.
+    /// Blocks until a write may start: one that adds data if `grows` is set, or else a deletion.
     pub fn wait_for_admission(&mut self, grows: bool) {
         loop {
             let _ = self.commit();
@@ -187,7 +188,7 @@ impl Engine {
         }
     }
 
-    /// Blocks until [`Engine::poll`] may have something to take in.
+    /// Blocks until [`Engine::poll`] may have something to process.
     pub fn wait_for_news(&self) {
         self.shared.writer.wait_for(Duration::from_millis(10));
     }

@@ -1,13 +1,14 @@
-//! What the writer does at a bound of the disk: when new data waits, when it is refused, and how much must be evicted.
+//! What the writer does at a disk limit: when new data waits, when it is refused, and how much must be evicted.
 //!
-//! | the disk is full, and                                  | new data                                                  |
-//! |--------------------------------------------------------|-----------------------------------------------------------|
-//! | the caller has keys to evict or free                           | waits                                                     |
-//! | the compactor may yet free enough                      | waits; where nothing is ever evicted, for up to 5 seconds |
-//! | neither                                                | is refused, until there is room                           |
+//! | the disk is full, and                | new data                                                  |
+//! |--------------------------------------|-----------------------------------------------------------|
+//! | the caller has keys to evict or free | waits                                                     |
+//! | the compactor may yet free enough    | waits; where nothing is ever evicted, for up to 5 seconds |
+//! | neither                              | is refused, until there is free space                     |
 //!
 //! A statement that needs more than the reserve states its *demand*. The disk then counts as full until that much is
-//! available, so that small writes cannot take the room as it comes. If it never does, only that statement is refused.
+//! available, so that small writes cannot take the space as it is freed. If enough is never freed, only that statement
+//! is refused.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,9 +30,9 @@ const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
 pub struct Bounds {
     /// The disk is full and nothing can be reclaimed, so new data gets an error.
     pub is_refusing: bool,
-    /// The segment at the end of the log is from before the bound was lowered, and takes room that is needed.
+    /// The log's tail segment was created before the limit was lowered, and takes space that is needed.
     pub must_roll_over: bool,
-    /// The last write that the latest refusal has taken into account. It holds while the disk stays full.
+    /// The last write that the latest refusal has taken into account. The refusal stands while the disk stays full.
     refused_through: Option<Seq>,
     is_full: bool,
     has_warned: bool,
@@ -40,15 +41,15 @@ pub struct Bounds {
     full_since: Option<(Instant, Seq)>,
     /// A demand that could not be met, and when that was found. The next statement that needs as much is refused.
     unmet_demand: Option<(u64, Instant)>,
-    /// While deletions are slowed: how low deletions may take it, and since when they have waited there.
+    /// While deletions are throttled: how low they may take the available space, and since when they have waited there.
     overdraft_floor: Option<i64>,
     overdrawn_since: Option<Instant>,
-    /// The evictions that the FileStats may not have heard of: the last write of each run of them, and its bytes.
+    /// The evictions that may not be in the FileStats yet: the last write of each run of them, and its bytes.
     evictions: VecDeque<(Seq, u64)>,
     last_eviction: Seq,
 }
 
-/// What becomes of a statement that adds data.
+/// The admission decision for a statement that adds data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Growth {
     Allowed,
@@ -61,7 +62,8 @@ impl Bounds {
         self.is_full
     }
 
-    /// When compaction can do nothing more, its room on the file system is of better use to deletions.
+    /// The purpose under which a write may take space. When compaction can free nothing more, deletions may use its
+    /// reserve.
     pub fn entitlement(&self, shared: &Shared, purpose: Purpose, acknowledged: Seq) -> Purpose {
         let is_exhausted =
             self.is_full() && shared.compactor.is_exhausted_since(acknowledged) || self.unmet_demand().is_some();
@@ -72,7 +74,7 @@ impl Bounds {
         self.unmet_demand.filter(|(_, when)| when.elapsed() < BRIEF_PATIENCE).map(|(bytes, _)| bytes)
     }
 
-    /// Whether deletions should wait, because they use room faster than the compactor frees it.
+    /// Whether deletions should wait, because they use space faster than the compactor frees it.
     fn throttles_deletions(&mut self, room: &DiskSpace, is_exhausted: bool) -> bool {
         if !room.slows_deletions() {
             self.overdraft_floor = None;
@@ -91,12 +93,12 @@ impl Bounds {
         must_wait
     }
 
-    /// Has no write refused before the compactor has seen all writes up to `seq`.
+    /// Postpones refusing writes until the compactor has seen all writes up to `seq`.
     pub fn postpone_verdict(&mut self, seq: Seq) {
         self.full_since = Some((Instant::now(), seq));
     }
 
-    /// Called when the bounds have changed.
+    /// Resets the refusal state. Called when the limits have changed.
     pub fn reconsider(&mut self) {
         self.full_since = None;
         self.is_refusing = false;
@@ -107,7 +109,7 @@ impl Bounds {
 }
 
 impl Engine {
-    /// New data is being refused for lack of room.
+    /// Returns true if new data is being refused for lack of disk space.
     pub fn is_refusing(&self) -> bool {
         self.bounds.is_refusing
     }
@@ -117,7 +119,7 @@ impl Engine {
         self.bounds.is_full() && self.shared.failure().is_none()
     }
 
-    /// Decides on a statement that adds data, and that first asked when the last write was `asked_at`.
+    /// Admission control for a statement that adds data. `asked_at` was the last write when the statement first asked.
     pub fn admit_growth(&mut self, asked_at: Seq) -> Growth {
         if !self.bounds.is_full() {
             return Growth::Allowed;
@@ -132,7 +134,7 @@ impl Engine {
         Growth::Waits
     }
 
-    /// Has room made for a transaction that has been aborted. Returns true if it should be tried again.
+    /// Requests disk space for an aborted transaction. Returns true if it should be retried.
     pub fn demand_room(&mut self, aborted: &Aborted) -> bool {
         let Some((purpose, bytes)) = aborted.need else { return false };
         let shared = &*self.shared;
@@ -156,7 +158,7 @@ impl Engine {
         !is_hopeless
     }
 
-    /// What the state of the disk allows.
+    /// Checks the disk space, and returns which writes it admits.
     pub(super) fn watch_disk(&mut self) -> Admission {
         self.bounds.is_full = self.shared.provider.is_full();
         if !self.bounds.is_full {
@@ -178,7 +180,7 @@ impl Engine {
 
     #[cold]
     fn watch_full_disk(&mut self) -> Admission {
-        // The compactor can judge only what the index has heard of.
+        // The compactor can judge only writes that have been applied to the index.
         self.hurry_index();
         let shared = &*self.shared;
         let room = shared.provider.disk_space();
@@ -222,7 +224,7 @@ impl Engine {
         }
     }
 
-    /// Returns true if the caller will delete something by itself: garbage, or keys when [`Engine::excess`] asks for that.
+    /// Sets whether the caller will delete something by itself: garbage, or keys when [`Engine::excess`] asks for that.
     #[inline]
     pub fn expect_deletions(&mut self, expects_deletions: bool) {
         if std::mem::replace(&mut self.bounds.expects_deletions, expects_deletions) != expects_deletions {
@@ -242,7 +244,7 @@ impl Engine {
         }
         let excess = room.excess(self.view.live_bytes()).saturating_sub(evicted);
 
-        // Room can be lacking though the live data should fit, as when the dead bytes are spread too thinly.
+        // Space can be short though the live data should fit, as when the dead bytes are spread too thinly.
         let is_stuck =
             |(_, seq): (Instant, Seq)| self.shared.compactor.is_exhausted_since(seq.max(bounds.last_eviction));
         if excess == 0 && bounds.full_since.is_some_and(is_stuck) {
@@ -256,7 +258,8 @@ impl Engine {
         self.view.live_bytes()
     }
 
-    /// How many keys background work may delete before the room is looked at again. Their tombstones come out of the reserve.
+    /// How many keys background work may delete before disk space is checked again. Their tombstones come out of the
+    /// reserve.
     pub fn deletion_quota(&self) -> usize {
         if self.bounds.is_full { self.shared.provider.disk_space().segment as usize / 128 } else { usize::MAX }
     }
@@ -267,7 +270,7 @@ impl Engine {
         self.bounds.last_eviction = self.last;
     }
 
-    /// Whether writers that are never to be refused have waited long enough for room that only snapshots hold.
+    /// Whether writers that are never to be refused have waited long enough for space that only snapshots hold.
     pub fn needs_snapshots_ended(&self) -> bool {
         let has_waited = self.bounds.full_since.is_some_and(|(since, _)| since.elapsed() > BRIEF_PATIENCE);
         has_waited && self.shared.tunables.evicts() && self.shared.provider.disk_space().is_held_by_snapshots()

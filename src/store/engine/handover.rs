@@ -1,7 +1,7 @@
 //! State that the caller keeps across a clean restart, and must lose in any other.
 //!
 //! It is written after the store is closed, and deleted for good when it is read. It is tied to the log's last record
-//! and to the very directory, so that neither a crash nor a copy of the directory can bring old state back.
+//! and to the directory's identity, so that neither a crash nor a copy of the directory can bring old state back.
 
 use std::path::PathBuf;
 
@@ -25,7 +25,7 @@ impl Engine {
         identity
     }
 
-    /// The store must have been closed without an error.
+    /// Saves `state` for the next run. The store must have been closed without an error.
     pub fn hand_over(&self, state: &[u8]) -> Result<()> {
         codec::save(&*self.shared.log.disk, &self.handover_path(), &MAGIC, &[&self.handover_identity(), state].concat())
     }

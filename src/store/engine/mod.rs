@@ -52,7 +52,7 @@ pub struct Engine {
     view_number: u64,
     answers: RefCell<prefetch::Answers>,
     active: Table,
-    /// The oldest first.
+    /// The frozen tables, oldest first.
     frozen: Vec<Arc<Table>>,
     pending: PendingBatch,
     in_flight: Option<InFlight>,
@@ -68,17 +68,17 @@ pub struct Engine {
     bounds: bounds::Bounds,
     transaction: Option<transaction::Transaction>,
 
-    /// It shows one moment of another engine, and can only be read.
+    /// This engine is a read-only snapshot of another one.
     is_snapshot: bool,
     snapshot_guard: Option<Arc<SnapshotGuard>>,
-    /// Where a snapshot's last read ended, and up to which offset the disk has been asked to read on.
+    /// Where a snapshot's last read ended, and the offset up to which readahead has been requested.
     run: Cell<(Address, u32)>,
     may_wait: bool,
     /// The newest write that a read has depended on.
     observed: Cell<Seq>,
     wants: RefCell<Vec<Want>>,
     fetched: Fetched,
-    /// A bit for each of the last tries of the page cache, set if it missed.
+    /// A bit for each recent non-blocking read from the page cache, set if it missed.
     recent_misses: Cell<u8>,
     heat: RefCell<Heat>,
     counts: report::Counts,
@@ -197,7 +197,7 @@ impl Engine {
         Ok(())
     }
 
-    /// Chosen at random when the store was made.
+    /// The store's id, chosen at random when it was created.
     pub fn store_id(&self) -> u64 {
         self.shared.log.store_id
     }
@@ -227,7 +227,7 @@ impl Engine {
         }
     }
 
-    /// Has `bytes` of the caller's own memory count towards the budget.
+    /// Counts `bytes` of the caller's own memory towards the budget.
     pub fn set_caller_memory(&self, bytes: u64) {
         self.shared.meters.caller_memory.set(bytes);
     }
@@ -241,10 +241,10 @@ impl Engine {
         self.shared.indexes.iter().any(|index| index.damaged.load(Relaxed))
     }
 
-    /// Closes the store and opens it again with a new index. After an error it can no longer be used.
+    /// Closes the store and opens it again with a new index. After an error the engine can no longer be used.
     pub fn rebuild_index(&mut self) -> Result<()> {
         let _ = self.close();
-        // A new index is no cure for a write or a sync that has failed.
+        // Rebuilding the index does not clear a failed write or sync.
         let failure = self.shared.disk_failure().map(|cause| Error::Stopped(cause.to_owned()));
         let stamp = self.stamp.take();
         Checkpoint::discard(&*self.shared.log.disk, &self.shared.index_dir)?;
@@ -257,7 +257,7 @@ impl Engine {
     }
 
     /// Closes the store, runs `work`, and opens the store that is in the directory then, which stays locked throughout.
-    /// After an error it can no longer be used.
+    /// After an error the engine can no longer be used.
     pub fn reopen_after<T>(&mut self, work: impl FnOnce() -> std::io::Result<T>) -> Result<T> {
         let _ = self.close();
         let disk = self.shared.log.disk.clone();

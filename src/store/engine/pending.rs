@@ -18,7 +18,7 @@ use crate::store::log::writable::Writable;
 use crate::store::table::{BYTES_PER_KEY, INDEX_BYTES_PER_KEY, ItemId, Recent, Table};
 use crate::store::types::{Address, Position, Seq};
 
-/// Replaced records are squeezed out before the commit once they take this much, and half of the buffer.
+/// Replaced records are compacted out of the buffer before the commit once they take this much, and half of the buffer.
 const MAX_WASTE: usize = if cfg!(test) { 32 << 10 } else { 8 << 20 };
 /// A transaction's replaced records are pruned once there are this many, and they are half of all.
 const MAX_REPLACED: usize = if cfg!(test) { 8 } else { 1 << 14 };
@@ -36,9 +36,9 @@ pub struct Staged {
     /// The staged records of the same key that come just before and after it.
     replaces: Option<u32>,
     replaced_by: Option<u32>,
-    /// False once its bytes are gone.
+    /// False once the record's bytes have been dropped from the buffer.
     is_kept: bool,
-    /// Where the record went. It is set by the commit.
+    /// The record's address in the log, set by the commit.
     pub address: Option<Address>,
     reach_before: Reach,
 }
@@ -64,11 +64,12 @@ pub struct PendingBatch {
     transaction_mark: Option<usize>,
     /// Where the current statement has changed the records of earlier ones in place, and the bytes that were there.
     overwritten: (Vec<Span>, Vec<u8>),
-    /// The bytes of the records that have been replaced since the last squeeze, and their number since the last pruning.
+    /// The bytes of the records that have been replaced since the last squeeze, and their number since the last
+    /// pruning.
     waste: usize,
     replaced: usize,
     placement: Placement,
-    /// Of all records but those of an open transaction.
+    /// How far in the log the staged records reach, excluding those of an open transaction.
     reach: Reach,
     spare: (Vec<u8>, Vec<Staged>),
 }
@@ -124,14 +125,14 @@ impl PendingBatch {
         &mut self.bytes[start + header.head_len()..start + header.size()]
     }
 
-    /// Gives a staged put the value of `header`, if nothing else about it differs. Returns true if it did.
+    /// Gives a staged put the value of `header`, if nothing else about it differs. Returns true if it was overwritten.
     #[inline]
     pub fn overwrite(&mut self, index: usize, header: &Header, value: &[u8]) -> bool {
         let old = &self.records[index].header;
         (Header { seq: old.seq, ..*header }) == *old && self.patch(index, 0, value)
     }
 
-    /// Changes some bytes of a staged value, if that can be undone cheaply. Returns true if it did.
+    /// Changes some bytes of a staged value, if that can be undone cheaply. Returns true if the value was changed.
     #[inline]
     pub fn patch(&mut self, index: usize, offset: usize, bytes: &[u8]) -> bool {
         let Staged { header, start, .. } = &self.records[index];
@@ -149,7 +150,7 @@ impl PendingBatch {
         true
     }
 
-    /// No entry that was looked up earlier may be used afterwards.
+    /// Starts a statement. No entry that was looked up earlier may be used afterwards.
     #[inline]
     pub fn begin_statement(&mut self, table: &mut Table) {
         if self.replaced > MAX_REPLACED
@@ -182,7 +183,8 @@ impl PendingBatch {
         self.transaction_mark.is_some_and(|mark| self.records.len() > mark)
     }
 
-    /// No more than the bytes that the transaction will take in the log. A squeeze may have kept two records of a key.
+    /// A lower bound on the bytes that the transaction will take in the log. A squeeze may have kept two records of a
+    /// key.
     pub fn transaction_size(&self) -> usize {
         let first = self.transaction_mark.and_then(|mark| self.records.get(mark));
         first.map_or(0, |first| (self.bytes.len() - first.start).saturating_sub(self.waste) / 2)
@@ -201,7 +203,8 @@ impl PendingBatch {
         puts.map(|record| (INDEX_BYTES_PER_KEY + usize::from(record.header.key_len) / 2) as u64).sum()
     }
 
-    /// The bytes of the segments that [`PendingBatch::end_transaction`] would take, if the usual one has `usual()` bytes.
+    /// The bytes of the segments that [`PendingBatch::end_transaction`] would take, if the usual one has `usual()`
+    /// bytes.
     pub fn transaction_need(&self, usual: impl FnOnce() -> u32) -> u64 {
         if self.placement.advance(self.reach, self.transaction_sizes().sum()).is_some() {
             return 0;
@@ -209,7 +212,8 @@ impl PendingBatch {
         self.placement.needed(self.reach, self.transaction_sizes(), usual())
     }
 
-    /// Reserves room for the transaction's records. After an error it is still open, and must be rolled back.
+    /// Reserves room for the transaction's records. After an error the transaction is still open, and must be rolled
+    /// back.
     pub fn end_transaction(&mut self, mut take: impl FnMut(u32) -> Result<Writable>) -> Result<()> {
         for index in self.transaction_mark.expect("a transaction is open")..self.records.len() {
             let record = &mut self.records[index];
@@ -225,7 +229,7 @@ impl PendingBatch {
     }
 
     pub fn roll_back_transaction(&mut self, table: &mut Table) {
-        // It has changed in place only its own records.
+        // The transaction has changed only its own records in place.
         self.mark_statement();
         self.mark = self.transaction_mark.take().expect("a transaction is open");
         self.roll_back(table);
@@ -282,7 +286,7 @@ impl PendingBatch {
         }
     }
 
-    /// The staged record that an item of the table stands for, if it is one.
+    /// The staged record that an item of the table refers to, if it is one.
     #[inline]
     fn index_of(&self, recent: Recent) -> Option<u32> {
         let index = match recent.entry {
@@ -351,7 +355,7 @@ impl PendingBatch {
         self.squeeze();
     }
 
-    /// Takes back the current statement.
+    /// Rolls back the current statement.
     pub fn roll_back(&mut self, table: &mut Table) {
         let (mut spans, mut values) = std::mem::take(&mut self.overwritten);
         while let Some(Span { record, offset, len }) = spans.pop() {
@@ -382,7 +386,7 @@ impl PendingBatch {
         self.placement.take_surplus(self.reach)
     }
 
-    /// Takes back every statement.
+    /// Rolls back every statement.
     pub fn abandon(&mut self, table: &mut Table) {
         self.mark_statement();
         self.mark = 0;
@@ -398,8 +402,8 @@ impl PendingBatch {
         Ok(())
     }
 
-    /// Gives each surviving record its address and checksums, and ends the batch with a commit. With `rolls_over` the log
-    /// leaves its present segment even if that is not full.
+    /// Gives each surviving record its address and checksums, and ends the batch with a commit. With `rolls_over` the
+    /// log leaves its present segment even if that is not full.
     pub fn commit(&mut self, table: &mut Table, after: Position, seq: Seq, synced: Seq, rolls_over: bool) -> InFlight {
         assert!(self.transaction_mark.is_none(), "a transaction lies within one batch");
         let (mut bytes, mut records) = std::mem::take(&mut self.spare);
@@ -445,7 +449,7 @@ impl PendingBatch {
         InFlight { batch: Arc::new(Batch { bytes, parts, end }), records }
     }
 
-    /// Ends `part` with a link and returns it. Its place is taken by an empty part in the next segment.
+    /// Ends `part` with a link and returns it. It is replaced by an empty part in the next segment.
     fn link_to_next(&mut self, part: &mut Part, seq: Seq) -> Part {
         let target = self.placement.take_next();
         let salt = part.target.segment.salt;
@@ -455,7 +459,7 @@ impl PendingBatch {
         std::mem::replace(part, Part { target, offset: FIRST_OFFSET, range, link: Vec::new() })
     }
 
-    /// Keeps the buffers of an answered batch for a later one.
+    /// Keeps the buffers of a completed batch for a later one.
     pub fn recycle(&mut self, InFlight { batch, mut records }: InFlight) {
         if let Some(Batch { mut bytes, .. }) = Arc::into_inner(batch)
             && bytes.capacity().max(records.capacity() * size_of::<Staged>()) <= MAX_IDLE_BUFFER

@@ -8,13 +8,13 @@ use crate::store::log::writable::Writable;
 
 /// Every segment keeps room for a commit and a link after its last record.
 const TRAILER: usize = 2 * MARKER_LEN;
-/// Reserved segments beyond this many give up their descriptors until they are written.
+/// Reserved segments beyond this many close their file descriptors until they are written.
 const MAX_OPEN: usize = 4;
 
 /// How far some staged records would reach if none of them were dropped. Dropping any only moves the rest back.
 #[derive(Clone, Copy)]
 pub struct Reach {
-    /// How many reserved segments they enter.
+    /// How many reserved segments the records extend into.
     segments: u32,
     offset: u32,
 }
@@ -40,7 +40,7 @@ impl Placement {
         Placement { tail, offset, reserved: VecDeque::new() }
     }
 
-    /// The reach of no records.
+    /// The reach of an empty batch.
     pub fn start(&self) -> Reach {
         Reach { segments: 0, offset: self.offset }
     }

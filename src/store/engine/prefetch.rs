@@ -1,4 +1,5 @@
-//! Looking many keys up ahead of need. That overlaps their cache misses, which otherwise take most of a lookup's time.
+//! Prefetching: looking many keys up in advance. That overlaps their cache misses, which otherwise dominate a lookup's
+//! time.
 
 use smallvec::SmallVec;
 
@@ -12,10 +13,10 @@ use crate::store::types::{Entry, Seq};
 use crate::sys;
 
 const ANSWERS: usize = 128;
-/// The processor follows a longer record by itself.
+/// How many bytes of a record are prefetched. The hardware prefetcher handles the rest of a longer one.
 const RECORD_PREFETCH: usize = 512;
 
-/// What the current version of the trees has said about the keys that were last prefetched, so that they are searched once.
+/// The current trees' lookup results for the keys that were last prefetched, so that each is searched only once.
 pub struct Answers {
     hashes: [u64; ANSWERS],
     items: Box<[Item]>,
@@ -29,7 +30,7 @@ impl Default for Answers {
 }
 
 impl Answers {
-    /// The place of a hash, and its mark there, which is never 0.
+    /// The slot for a hash, and its fingerprint there, which is never 0.
     #[inline]
     fn place(hash: KeyHash) -> (usize, u64) {
         (hash.0 as usize % ANSWERS, hash.0 | 1)
@@ -59,12 +60,13 @@ struct Lookup<'a> {
     key: &'a [u8],
     hash: KeyHash,
     wants_value: bool,
-    /// No table has the key.
+    /// No table has the key, so it is looked up in a tree.
     is_probed: bool,
 }
 
 impl Engine {
-    /// Pulls what lookups of these keys will touch into the processor's cache, and their values if they say so.
+    /// Prefetches into the CPU cache what lookups of these keys will touch, and the value of each key whose flag is
+    /// set.
     pub fn prefetch(&self, keys: &[(impl AsRef<[u8]>, bool)]) {
         let reader = self.reader(Caching::Always);
         let answers = &mut *self.answers.borrow_mut();
@@ -106,14 +108,14 @@ impl Engine {
         written.get(entry.address.offset as usize..)?.get(..record::size(key.len(), entry))
     }
 
-    /// What can be said about a key without searching a tree.
+    /// What is known about a key without searching a tree.
     #[inline]
     pub(super) fn known(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
         self.reader(Caching::Always).recent(key, hash).or_else(|| self.answers.borrow().get(key, hash))
     }
 
-    /// The tag and the value of a key that has just been prefetched, if `is_wanted` says so of the tag and the value is at
-    /// hand. Nothing is checked, so they are good only for guessing what to prefetch next.
+    /// The tag and the value of a key that has just been prefetched, if `is_wanted` accepts the tag and the value is in
+    /// memory. Nothing is checked, so they are good only for guessing what to prefetch next.
     pub fn glance(&self, key: &[u8], is_wanted: impl FnOnce(u8) -> bool) -> Option<(u8, &[u8])> {
         let entry = self.known(key, KeyHash::of(key))?.entry.filter(|entry| is_wanted(entry.tag))?;
         let value = match entry.address.as_staged() {

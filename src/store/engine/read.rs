@@ -19,7 +19,7 @@ use crate::store::types::{Address, Deadline, Direction, Entry, KeyRange, Seq};
 
 /// The fewest entries that are fetched for a scan that has met cold data.
 const READ_AHEAD: usize = 32;
-/// A snapshot's reads that lie this close are in a row, and this much is then asked for at a time.
+/// A snapshot's reads that lie this close count as sequential, and trigger readahead of [`RUN_AHEAD`] bytes at a time.
 const RUN_GAP: u32 = 8 << 10;
 const RUN_AHEAD: u32 = 128 << 10;
 
@@ -30,7 +30,7 @@ impl Engine {
         Reader { shared: &self.shared, active: Some(&self.active), frozen: &self.frozen, view: &self.view, access }
     }
 
-    /// For a walk at a time when every write has been acknowledged.
+    /// A reader for a scan at a time when every write has been acknowledged.
     pub(in crate::store) fn scan_reader(&self) -> Reader<'_> {
         self.reader(Caching::IfRoom)
     }
@@ -114,13 +114,13 @@ impl Engine {
         checked_value(readable, key, entry, record)
     }
 
-    /// Has the disk start on a value that is about to be read, so that many reads overlap.
+    /// Starts readahead for a value that is about to be read, so that many reads overlap.
     pub fn read_ahead(&self, key_len: usize, entry: &Entry) {
         self.reader(Caching::Always).read_ahead(entry.address, record::size(key_len, entry));
     }
 
-    /// Cold segments are read at random, but the parts of a large value often lie in a row. Once two reads have, the
-    /// disk is kept ahead of them.
+    /// Cold segments are read at random, but the parts of a large value are often contiguous. After two sequential
+    /// reads, this starts readahead.
     fn follow_run(&self, reader: Reader, address: Address, size: usize) {
         let (last, mut ahead) = self.run.get();
         let end = address.offset.saturating_add(size as u32);
@@ -133,8 +133,8 @@ impl Engine {
         self.run.set((Address { offset: end, ..address }, ahead));
     }
 
-    /// Asking the page cache for what it lacks starts the read, which costs this thread more than handing it to the pool
-    /// does. So while most tries miss, few are made. A statement that has been fetched for always tries.
+    /// A non-blocking read that misses the page cache starts the I/O, which costs this thread more than handing it to
+    /// the pool. So while most attempts miss, few are made. A statement that is rerun after a fetch always attempts it.
     fn read_cold<'a>(
         &self,
         reader: Reader<'a>,
@@ -180,7 +180,7 @@ impl Engine {
             if range.contains(scan.reached()) {
                 range.resume_at(scan.reached(), direction);
             }
-            // Each try reads as far ahead as the last one got, so a long walk takes few tries.
+            // Each retry reads ahead as far as the last attempt got, so a long scan needs few retries.
             self.wants.borrow_mut().push(want(range, seen, values));
         }
         result
@@ -200,7 +200,7 @@ impl Engine {
         Ok(indexed.max(recent.sum()))
     }
 
-    /// A key near a random place in `range`, from which to scan. It need not exist any more.
+    /// A key near a random position in `range`, from which to scan. It need not exist any more.
     pub fn random_place(&self, range: &KeyRange, random: &mut fastrand::Rng) -> Result<Option<Vec<u8>>> {
         let in_tables: usize = self.reader(Caching::IfRoom).tables().map(|table| table.len()).sum();
         let in_trees: u64 = self.view.trees.iter().map(|tree| tree.keys).sum();
@@ -214,7 +214,7 @@ impl Engine {
         self.view.trees[random.usize(..self.view.trees.len())].sample(range, random, Access::BACKGROUND)
     }
 
-    /// Visits the keys of one leaf, but for those that have been written since the index heard of them.
+    /// Visits the keys of one leaf, except those with a newer write that is not indexed yet.
     pub fn sample(&self, sample: &Sample, mut visit: impl FnMut(&[u8], Entry)) -> Result<()> {
         let reader = self.reader(Caching::Always);
         let visited = sample.visit(&self.view.trees, reader.access, &mut |key, entry| {
@@ -230,18 +230,18 @@ impl Engine {
         self.view.segments.get(&entry.address.segment).map_or(u64::MAX, |from| from.segment.age().0)
     }
 
-    /// The last write that the index has heard of.
+    /// The last write that has been applied to the index.
     pub fn indexed(&self) -> Seq {
         self.view.applied()
     }
 
-    /// Whether the index has heard of every write so far.
+    /// Whether every write so far has been applied to the index.
     pub fn is_index_current(&self) -> bool {
         self.view.applied() >= self.last
     }
 
-    /// Some keys from `from` on whose deadline, as far as the index has heard, is `now` or earlier. They come in
-    /// order, and none before the last is left out.
+    /// Some keys from `from` on whose deadline, according to the index, is `now` or earlier. They come in order, and
+    /// none before the last is left out.
     pub fn due(&self, from: &[u8], now: Deadline, count: usize) -> Result<Vec<Vec<u8>>> {
         let mut due = Vec::new();
         let access = Access { wait: self.may_wait, caching: Caching::Always };
@@ -278,8 +278,9 @@ impl Engine {
         true
     }
 
-    /// Has the reader pool get everything that is wanted. The waker is called when [`Engine::take_fetched`] has the
-    /// answer for `requester`, which with `keep` includes the records that are in use now.
+    /// Asks the reader pool to fetch everything that cold reads have needed. The waker is called when
+    /// [`Engine::take_fetched`] has the answer for `requester`, which with `keep` includes the records that are in use
+    /// now.
     pub fn fetch(&mut self, requester: u64, keep: bool) {
         self.counts.fetches += 1;
         let wants = self.wants.take();

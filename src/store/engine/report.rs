@@ -1,4 +1,4 @@
-//! The store's figures, for monitoring.
+//! The store's statistics, for monitoring.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,7 +7,7 @@ use super::Engine;
 use crate::store::log::segment::FIRST_OFFSET;
 use crate::store::memory::tiers::other_memory;
 
-/// What the writer's thread counts for itself.
+/// The counters that the writer's thread keeps.
 #[derive(Default)]
 pub struct Counts {
     pub lookups: Cell<u64>,
@@ -31,13 +31,13 @@ impl Engine {
         self.shared.tunables.budget().0
     }
 
-    /// Index nodes, tables, filters, read marks and pinned segments.
+    /// The memory used by index nodes, tables, filters, read marks and pinned segments.
     pub fn memory_used(&self) -> u64 {
         other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
     }
 
-    /// How many bytes may be kept beside the store for a while, such as for a replica that has fallen behind. A cache is always
-    /// at `max_disk`, so there only the file system bounds them.
+    /// How many bytes may be kept beside the store for a while, such as for a replica that has fallen behind. A cache
+    /// is always at `max_disk`, so there only the file system bounds them.
     pub fn disk_available(&self) -> u64 {
         let room = self.shared.provider.disk_space();
         if self.shared.tunables.evicts() {
@@ -65,7 +65,7 @@ impl Engine {
             cold += if readable.mapping.is_none() { length } else { 0 };
             tombstones += usage.tombstone_bytes;
         }
-        // What the index has not heard of yet counts as live.
+        // Writes that are not indexed yet count as live.
         let applied = self.view.trees.iter().map(|tree| tree.applied.logged).min().unwrap_or(0);
         let unapplied = dead.min(self.acknowledged.logged - applied);
         let index_written =

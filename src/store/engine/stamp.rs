@@ -1,7 +1,8 @@
-//! A record of the caller's that goes into every batch, so that after any crash it describes exactly the data that is there.
+//! The stamp: a caller's record, such as the replication position, that goes into every batch, so that after any crash
+//! it describes exactly the data that is there.
 //!
-//! It is staged ahead of a batch's first write, and given its final value at the commit. So no write can get into the log
-//! without it, even if the disk fills in between.
+//! It is staged ahead of a batch's first write, and given its final value at the commit. So no write can get into the
+//! log without it, even if the disk fills in between.
 
 use super::Engine;
 use crate::store::error::Result;
@@ -18,7 +19,7 @@ pub struct Stamp {
 
 impl Engine {
     /// Sets what the pending batch, and each after it, is stamped with. Stamping ends with the first batch that has
-    /// a final value. It may begin only while no batch is being formed, and neither the key nor the length may change.
+    /// a final value. It may begin only while no batch is pending, and neither the key nor the length may change.
     pub fn set_stamp(&mut self, key: &'static [u8], value: &[u8], is_final: bool) {
         let stamp = self.stamp.get_or_insert_with(|| Stamp { key, value: Vec::new(), is_final, is_committed: false });
         if stamp.value != value {

@@ -6,7 +6,7 @@ use crate::store::log::record;
 use crate::store::memory::heat::Candidate;
 
 impl Engine {
-    /// For the message of a test that fails.
+    /// The state of the disk space, for a failing test's message.
     pub fn disk_space(&self) -> impl std::fmt::Debug {
         (self.shared.provider.measure(&self.shared), self.report().figures)
     }
@@ -17,7 +17,7 @@ impl Engine {
         self.take_checkpoint(false)
     }
 
-    /// Has the compactor treat these keys as if they had been found hot.
+    /// Makes the compactor treat these keys as if they had been found hot.
     pub fn promote<'k>(&mut self, keys: impl Iterator<Item = &'k Vec<u8>>) -> Result<()> {
         let mut candidates = Vec::new();
         for key in keys {

@@ -1,19 +1,19 @@
-//! Transactions: statements that get their room together, and that are taken back together if there is none.
+//! Transactions: statements that reserve their disk space together, and are rolled back together if there is none.
 //!
-//! No write of a transaction fails for a lack of room on the disk. The room is claimed at the end, when it is known how
-//! much is needed, so a transaction that has to wait has just that much made for it, and one that could never fit has
-//! nothing evicted for its sake.
+//! No write of a transaction fails for lack of disk space. The space is reserved at the end, when the amount is known.
+//! So a transaction that has to wait has just that much freed for it, and nothing is evicted for one that could never
+//! fit.
 
 use super::Engine;
 use crate::store::error::{Error, Result};
 use crate::store::log::space::Purpose;
 
 pub struct Transaction {
-    /// It has added data, and so may not use the reserve.
+    /// The transaction has added data, and so may not use the reserve.
     adds_data: bool,
-    /// A write has been refused for its size, so the rest must not stand either.
+    /// A write has been refused for its size, so the rest must be rolled back too.
     overflow: Option<Overflow>,
-    /// The most that it could ever be given room for. It is found out only once the transaction is large.
+    /// The most space that the transaction could ever get. It is computed only once the transaction is large.
     capacity: Option<u64>,
 }
 
@@ -27,7 +27,8 @@ enum Overflow {
 #[derive(Debug)]
 pub struct Aborted {
     pub error: Error,
-    /// If room might be made for it: what it has asked for that as, and how many bytes of segments it needs.
+    /// If space might be freed for the transaction: the purpose of its request, and how many bytes of segments it
+    /// needs.
     pub need: Option<(Purpose, u64)>,
 }
 
@@ -60,12 +61,12 @@ impl Engine {
         self.pending.transaction_has_writes()
     }
 
-    /// Whether the transaction is going to be aborted, whatever more it does.
+    /// Whether the transaction is going to be aborted, whatever else it does.
     pub fn is_transaction_doomed(&self) -> bool {
         self.transaction.as_ref().is_some_and(|transaction| transaction.overflow.is_some())
     }
 
-    /// Has the transaction aborted as one for which there will never be room.
+    /// Marks the transaction to be aborted, as one that can never fit.
     pub fn doom_transaction(&mut self) {
         if let Some(transaction) = &mut self.transaction {
             transaction.overflow.get_or_insert(Overflow::Disk);
@@ -101,10 +102,10 @@ impl Engine {
         overflow.map_or(Ok(()), |overflow| Err(self.error_for(overflow)))
     }
 
-    /// Claims the transaction's room. If there is none, all its writes are taken back. With `may_overdraw`, it is treated
-    /// as a deletion is, whatever it has added.
+    /// Reserves the transaction's disk space. If there is none, all its writes are rolled back. With `may_overdraw`, it
+    /// is treated as a deletion is, whatever it has added.
     pub fn end_transaction(&mut self, may_overdraw: bool) -> std::result::Result<(), Aborted> {
-        // A shutdown has abandoned it.
+        // A shutdown has abandoned the transaction.
         let Some(transaction) = self.transaction.take() else { return Ok(()) };
         let placed = match transaction.overflow {
             Some(overflow) => Err(Aborted { error: self.error_for(overflow), need: None }),
@@ -140,12 +141,12 @@ impl Engine {
         let shared = &*self.shared;
         let mut need = self.pending.transaction_need(|| shared.provider.disk_space().segment);
         if need > 0 && purpose == Purpose::Growth {
-            // Its keys will be in both copies of the index.
+            // The transaction's keys will be in both copies of the index.
             need += 2 * self.pending.transaction_index_size();
         }
         let acknowledged = self.acknowledged.seq;
         let purpose = self.bounds.entitlement(shared, purpose, acknowledged);
-        // Asking first spares making segments only to give them back. The answer then stands for all of them.
+        // Checking first avoids creating segments only to give them back. The result then applies to all of them.
         let granted = if purpose == Purpose::Growth { Purpose::Deletion } else { purpose };
         let placed = match need == 0 || shared.provider.measure(shared).allows(purpose, need) {
             true => self.pending.end_transaction(|size| shared.provider.take(shared, size, granted)),

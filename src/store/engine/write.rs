@@ -1,7 +1,7 @@
 //! The write path: statements, group commit and acknowledgements.
 //!
-//! All statements since the last commit form one batch, which is written, and synced, as one. While the appender is busy with
-//! a batch, the next one grows.
+//! All statements since the last commit form one batch, which is written, and synced, as one. While the appender is
+//! busy with a batch, the next one grows.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ const SPIN_TIME: Duration = Duration::from_micros(300);
 pub enum Progress {
     /// Every batch up to [`Engine::acknowledged`] is in the log.
     Fine,
-    /// A batch was refused. Every write after [`Engine::acknowledged`] has been taken back.
+    /// A batch was refused. Every write after [`Engine::acknowledged`] has been rolled back.
     Lost,
 }
 
@@ -57,7 +57,7 @@ impl Engine {
         }
     }
 
-    /// Takes back every statement since the last commit.
+    /// Rolls back every statement since the last commit.
     pub fn abandon(&mut self) {
         self.pending.abandon(&mut self.active);
         self.transaction = None;
@@ -76,17 +76,17 @@ impl Engine {
         self.stage(Kind::Put, key, value, tag, deadline)
     }
 
-    /// Overwrites the value of a put that is still in the pending batch, with one of the same length.
-    /// It cannot fail, and a rollback does not take it back.
+    /// Overwrites the value of a put that is still in the pending batch, with one of the same length. It cannot fail,
+    /// and a rollback does not undo it.
     pub fn amend(&mut self, key: &[u8], value: &[u8]) {
         let entry = self.active.get(key, KeyHash::of(key)).and_then(|recent| recent.entry);
         let index = entry.and_then(|entry| entry.address.as_staged()).expect("the put has not been committed");
         self.pending.value_mut(index).copy_from_slice(value);
     }
 
-    /// Changes a few bytes of a value without copying it, which is possible only while its put is in the batch being
-    /// formed. `choose` sees the value, and says where which bytes go and what to return. `None` means that nothing has
-    /// changed. A rollback takes it back.
+    /// Patches a few bytes of a value in place, which is possible only while its put is in the pending batch. `choose`
+    /// is given the value, and returns the offset, the new bytes and a result. `None` means that nothing was changed. A
+    /// rollback undoes the patch.
     #[inline]
     pub fn patch<T, const N: usize>(
         &mut self,
@@ -103,7 +103,7 @@ impl Engine {
         self.stage(Kind::Delete, key, &[], 0, Deadline::NEVER)
     }
 
-    /// Deletes every key that starts with `prefix`, in constant time. The space comes back in the background.
+    /// Deletes every key that starts with `prefix`, in constant time. The space is reclaimed in the background.
     pub fn delete_prefix(&mut self, prefix: &[u8]) -> Result<()> {
         self.stage(Kind::DeletePrefix, prefix, &[], 0, Deadline::NEVER)
     }
@@ -153,7 +153,7 @@ impl Engine {
         self.last = self.last.max(seq);
     }
 
-    /// The sequence number that is acknowledged once everything written so far is.
+    /// The sequence number of the latest write. Once it is acknowledged, everything written so far is.
     #[inline]
     pub fn last(&self) -> Seq {
         self.last
@@ -164,25 +164,25 @@ impl Engine {
         self.acknowledged.seq
     }
 
-    /// Everything up to this would survive a power cut.
+    /// The sequence number up to which writes would survive a power cut.
     pub fn synced(&self) -> Seq {
         self.shared.syncer.synced()
     }
 
-    /// Has what is acknowledged synced now, whatever the policy, and the waker called when it is.
+    /// Requests a sync of everything acknowledged, whatever the policy. The waker is called when it completes.
     pub fn request_sync(&self) {
         if self.synced() < self.acknowledged() {
             self.shared.syncer.request();
         }
     }
 
-    /// Records after this are in the pending batch.
+    /// The last sequence number submitted to the log. Later records are in the pending batch.
     #[inline]
     pub fn submitted(&self) -> Seq {
         self.in_flight.as_ref().map_or(self.acknowledged.seq, |sent| sent.batch.end.seq)
     }
 
-    /// A batch is waiting, and the appender is free.
+    /// Returns true if a batch is pending and the appender is idle.
     pub fn can_commit(&self) -> bool {
         self.in_flight.is_none() && (!self.pending.is_empty() || self.bounds.must_roll_over)
     }
@@ -238,7 +238,7 @@ impl Engine {
         is_ready
     }
 
-    /// Takes in what the other threads have done. It must not be called in the middle of a statement.
+    /// Collects the results of the other threads. It must not be called in the middle of a statement.
     pub fn poll(&mut self) -> Progress {
         assert!(self.transaction.is_none(), "a transaction sees no change but its own");
         let mut progress = Progress::Fine;

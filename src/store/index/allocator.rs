@@ -1,8 +1,8 @@
 //! Which blocks of a tree's file are free.
 //!
-//! A block that the newest tree has dropped may still be needed by an older version: one that a reader holds, or
-//! that of the last checkpoint. It waits with the newest version that contains it. When that version is let go,
-//! it passes to the next older one, or is free if it is younger than that.
+//! A block that the newest tree has dropped may still be needed by an older version: one that a reader holds, or that
+//! of the last checkpoint. It is attached to the newest version that contains it. When that version is released, the
+//! block passes to the next older one, or is freed if that one does not contain it.
 
 use std::num::NonZeroU32;
 use std::sync::atomic::AtomicBool;
@@ -14,7 +14,7 @@ use std::sync::{Arc, Weak};
 pub struct Pin(Arc<AtomicBool>);
 
 impl Pin {
-    /// Has the blocks that only this version keeps counted by [`Allocator::held_by_snapshots`].
+    /// Makes the blocks that only this version keeps count towards [`Allocator::held_by_snapshots`].
     pub fn mark_as_snapshot(&self) {
         self.0.store(true, Relaxed);
     }
@@ -112,7 +112,7 @@ impl Allocator {
         pin
     }
 
-    /// Frees what only versions that have been let go were holding.
+    /// Frees the blocks that only released versions were holding.
     pub fn reclaim(&mut self) {
         for index in (0..self.versions.len()).rev() {
             if self.versions[index].pin.strong_count() == 0 {
@@ -137,8 +137,8 @@ impl Allocator {
         self.in_use
     }
 
-    /// How many blocks the file has beyond `allowance` for the sake of snapshots. A block that waits for a snapshot to end also
-    /// keeps the free blocks before it in the file.
+    /// How many blocks the file has beyond `allowance` for the sake of snapshots. A block that waits for a snapshot to
+    /// end also keeps the free blocks before it in the file.
     pub fn held_by_snapshots(&self, allowance: u64) -> u64 {
         let is_snapshot = |version: &&Version| version.pin.upgrade().is_some_and(|pin| pin.load(Relaxed));
         let snapshots = self.versions.iter().filter(is_snapshot);

@@ -140,7 +140,7 @@ impl BlockFile {
     }
 }
 
-/// Gathers blocks that are neighbours into one write.
+/// Coalesces adjacent blocks into one write.
 #[derive(Default)]
 pub struct BlockWriter {
     first: u32,

@@ -21,7 +21,7 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// A cursor that is nowhere until [`Cursor::seek`].
+    /// A cursor that has no position until [`Cursor::seek`].
     pub fn new(index: &Arc<IndexSegment>, root: &Child, direction: Direction, access: Access) -> Result<Cursor> {
         let root = index.load(root, access)?.into_owned();
         let index = index.clone();
@@ -32,7 +32,7 @@ impl Cursor {
         self.entry.map(|entry| (&self.key[..], entry))
     }
 
-    /// Goes to the near end of `range`. The far end is the caller's to watch.
+    /// Seeks to the near end of `range`. The caller must check for the far end.
     pub fn seek(&mut self, range: &KeyRange) -> Result<()> {
         self.path.clear();
         self.descend(self.root.clone(), range)?;

@@ -28,7 +28,7 @@ pub struct Garbage {
     pub died: Seq,
 }
 
-/// What an edit did, beside making a new root.
+/// The results of an edit, apart from the new root.
 #[derive(Default)]
 pub struct Effects {
     pub stats: FileStats,

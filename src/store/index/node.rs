@@ -28,7 +28,7 @@ pub enum Node {
     Inner(Arc<Inner>),
 }
 
-/// Child `i` holds the keys from pivot `i - 1` up to, but without, pivot `i`.
+/// Child `i` holds the keys from pivot `i - 1` up to, but excluding, pivot `i`.
 pub struct Inner {
     pub pivots: Page,
     pub children: Box<[Child]>,
@@ -36,13 +36,14 @@ pub struct Inner {
 
 /// A reference to a node that is in memory, on disk, or both.
 pub struct Child {
-    /// Filled once, by whoever first needs it. To drop the node, the updater copies the parent without it.
+    /// The node in memory, set once by the first thread that needs it. To drop the node, the updater copies the parent
+    /// without it.
     pub node: OnceLock<Node>,
-    /// `None` until the node is written.
+    /// Where the node is on disk. `None` until it is written.
     pub block: Option<BlockRef>,
     /// The earliest deadline in the subtree.
     pub earliest: Deadline,
-    /// A lookup has come by since eviction last did.
+    /// The clock algorithm's reference bit: a lookup has used the node since eviction last visited it.
     pub used: AtomicBool,
 }
 

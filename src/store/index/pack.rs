@@ -91,7 +91,7 @@ pub fn into_parents(pieces: Vec<Piece>, limit: usize) -> Vec<Piece> {
     groups.into_iter().map(parent).collect()
 }
 
-/// How many cells from the start of `indexes` fit a page of `limit` bytes. A first cell always does.
+/// How many cells from the start of `indexes` fit a page of `limit` bytes. A first cell always fits.
 fn fitting<'a>(indexes: Range<usize>, cell: impl Fn(usize) -> (&'a [u8], usize), limit: usize) -> usize {
     let mut prefix: Option<&[u8]> = None;
     let mut size = PAGE_OVERHEAD;

@@ -17,18 +17,19 @@ use crate::store::types::{KeyRange, common_prefix_len};
 use crate::sys;
 
 pub const PAGE_OVERHEAD: usize = 4;
-/// A head, a start and a payload length.
+/// The bytes of a head, a start and a payload length.
 pub const CELL_OVERHEAD: usize = 7;
 
-/// Pages of these sizes are all given the last, which with the reference counts makes 4096 bytes. Leaves tend to grow in
-/// step, and in allocations of their own sizes they would leave one size class after another nearly empty, but held.
+/// Pages of these sizes are all allocated at the largest, which with the reference counts makes 4096 bytes. Leaves tend
+/// to grow in step, and in allocations of their own sizes they would leave one size class after another nearly empty,
+/// but held.
 const UNIFORM: std::ops::RangeInclusive<usize> = 1024..=4080;
 
 #[derive(Clone)]
 pub struct Page {
     allocation: Arc<[u8]>,
     len: u32,
-    /// Known without touching the page, for prefetching.
+    /// Where the heads end. It is kept here so that prefetching need not touch the page.
     heads_end: u32,
 }
 
@@ -74,7 +75,7 @@ impl Page {
         self.allocation.len()
     }
 
-    /// `cell(i)` gives the `i`th key and payload. The keys must rise.
+    /// `cell(i)` gives the `i`th key and payload. The keys must be in ascending order.
     pub fn build<'a>(count: usize, cell: impl Fn(usize) -> (&'a [u8], &'a [u8])) -> Page {
         let prefix = match count {
             0 => &[][..],
@@ -116,7 +117,7 @@ impl Page {
         sys::prefetch_bytes(self.bytes(), (self.heads_end as usize).min(1024));
     }
 
-    /// A copy with some cells changed, made by copying the runs between them whole. `None` if it would pass `limit`.
+    /// A copy with some cells changed, made by copying the runs between them whole. `None` if it would exceed `limit`.
     pub fn splice<P: AsRef<[u8]>>(&self, steps: &[Splice<P>], limit: usize, scratch: &mut Vec<u8>) -> Option<Page> {
         let old = self.cells();
         let mut count = old.len();

@@ -1,4 +1,4 @@
-//! Moves nodes between memory and the file, without changing what the tree says.
+//! Moves nodes between memory and the file, without changing the tree's contents.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ fn with_children(child: &Child, inner: &Inner, children: Vec<Child>) -> Child {
 }
 
 impl<'a> Persister<'a> {
-    /// Runs `work`. If any write fails, no block changes hands, and the caller keeps its old tree.
+    /// Runs `work`. If any write fails, block allocation is rolled back, and the caller keeps its old tree.
     pub fn run<T>(
         index: &'a IndexSegment,
         allocator: &'a mut Allocator,

@@ -1,4 +1,4 @@
-//! Lookups that go down a tree side by side, so that their cache misses overlap.
+//! Interleaved tree lookups, so that their cache misses overlap.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use super::tree::{Caching, Tree};
 use crate::store::types::Entry;
 use crate::sys;
 
-/// About as many as the processor can have misses under way.
+/// About as many lookups as the CPU can have outstanding cache misses.
 pub const PROBES: usize = 16;
 
 pub struct Probe<'a> {
@@ -58,7 +58,7 @@ impl<'a> Probe<'a> {
         self.next.is_some()
     }
 
-    /// What the tree has for the key, or `None` if its leaf is not in memory.
+    /// The tree's entry for the key, if any, or `None` if its leaf is not in memory.
     #[inline]
     pub fn finish(&self) -> Option<Option<Entry>> {
         let cells = self.leaf?.cells();

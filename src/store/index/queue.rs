@@ -21,9 +21,9 @@ use crate::store::types::{Address, Entry, Seq};
 pub const MAX_FROZEN: usize = 2;
 
 pub enum Job {
-    /// Forced writes.
+    /// A frozen table, whose writes are applied unconditionally.
     Table(Arc<Table>),
-    /// Compare-and-set moves. The sender hears when readers can see them.
+    /// Compare-and-set moves. The sender is notified when readers can see them.
     Moves(Moves, Sender<()>),
     /// Write every node, and describe the tree.
     Checkpoint(Sender<Result<TreeImage>>),

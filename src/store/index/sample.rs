@@ -7,7 +7,7 @@ use super::tree::{Access, Tree};
 use crate::store::error::Result;
 use crate::store::types::{Entry, KeyRange};
 
-/// Names one leaf. The same sample leads to the same leaf, so a read that was put off finds what was fetched for it.
+/// Names one leaf. The same sample leads to the same leaf, so a read that was deferred finds what was fetched for it.
 #[derive(Clone)]
 pub struct Sample {
     pub range: KeyRange,

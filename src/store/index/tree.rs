@@ -59,7 +59,7 @@ pub struct IndexSegment {
     pub written: AtomicU64,
     /// The bytes of the file that only snapshots need.
     pub held: AtomicU64,
-    /// A checkpoint has the tree's image, and has yet to let go of the one before.
+    /// A checkpoint has the tree's image, and has not yet released the previous one.
     pub is_saving: AtomicBool,
     /// The updater has failed to bring the file within its allowance.
     pub cannot_shrink: AtomicBool,
@@ -97,7 +97,8 @@ impl IndexSegment {
         self.written.load(Relaxed) + self.dirty.load(Relaxed)
     }
 
-    /// The size that the file may need: scattered writes change every node before a checkpoint frees the old ones.
+    /// The file's allowance, which is the size that it may need: scattered writes change every node before a checkpoint
+    /// frees the old ones.
     pub fn allowance(&self) -> u64 {
         let size = self.size();
         2 * size + size / 8 + 16 * self.file.block_size() as u64
@@ -122,7 +123,7 @@ impl IndexSegment {
     fn read<'a>(&self, child: &'a Child, access: Access) -> Result<Cow<'a, Node>> {
         let block = child.block.expect("a node that is not in memory is on disk");
         let node = self.file.read(block, access.wait, |bytes, _| Node::decode(bytes)).map_err(|error| {
-            // A bad sector costs no more than a bad checksum does: a rebuild.
+            // A bad sector is handled like a bad checksum: by a rebuild.
             let is_bad_sector = matches!(&error, Error::Io { source, .. } if source.raw_os_error() == Some(libc::EIO));
             if !is_bad_sector && !matches!(error, Error::IndexDamaged { .. }) {
                 return error;
@@ -156,13 +157,13 @@ impl IndexSegment {
 pub struct Tree {
     pub index: Arc<IndexSegment>,
     pub root: Child,
-    /// `None` until it has been built after a start.
+    /// The Bloom filter. `None` until it has been built after a start.
     pub bloom: Option<Arc<Bloom>>,
-    /// Counts the keys under deleted prefixes until they are swept.
+    /// The number of keys, including those under deleted prefixes until they are swept.
     pub keys: u64,
     /// Every write up to here is in the tree. Some later ones may be.
     pub applied: Position,
-    /// Every death up to here is in the FileStats.
+    /// Every record death up to this sequence number is in the FileStats.
     pub settled: Seq,
     /// This tree's share of the live bytes in the FileStats.
     pub live_bytes: i64,

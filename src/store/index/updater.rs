@@ -17,11 +17,11 @@ use crate::store::table::{Recent, Table};
 const IDLE_WAIT: Duration = Duration::from_millis(250);
 /// How long the queue must have been empty before the file is shrunk.
 const SETTLE_TIME: Duration = Duration::from_secs(1);
-/// How long a file may stay oversized with nothing left to move, before no more is expected of it.
+/// How long a file may stay oversized with nothing left to move, before shrinking is given up.
 const SHRINK_PATIENCE: Duration = Duration::from_millis(500);
-/// How long a checkpoint waits for readers of old versions. Most let go within a turn of the writer's loop.
+/// How long a checkpoint waits for readers of old versions. Most release them within a turn of the writer's loop.
 const READER_PATIENCE: Duration = Duration::from_millis(200);
-/// The work done on sweeping and on the filter between two looks at the queue.
+/// The work done on sweeping and on the filter between two checks of the queue.
 const SWEEP_NODES: usize = 1024;
 const FILTER_KEYS: usize = 128 << 10;
 /// How many more keys go into a new filter for each key that a job has written.
@@ -32,12 +32,12 @@ pub struct IndexUpdater<'a> {
     shared: &'a Shared,
     number: usize,
     writer: TreeWriter,
-    /// Versions that readers may still hold. They are kept so that it is this thread that frees their nodes.
+    /// Versions that readers may still hold. They are kept so that their nodes are freed on this thread.
     replaced: Vec<Arc<Tree>>,
-    /// Those of them that are older than the last checkpoint.
+    /// The replaced versions that are older than the last checkpoint.
     before_checkpoint: Vec<Weak<Tree>>,
     last_job: Instant,
-    /// When the file was last within its allowance, or on its way there.
+    /// When the file was last within its allowance, or was shrinking towards it.
     last_shrinkable: Instant,
     filter_memory: u64,
 }
@@ -60,7 +60,7 @@ impl<'a> IndexUpdater<'a> {
         let index = self.writer.index.clone();
         let mut failed = false;
         while !self.shared.is_closing() {
-            // After a failure jobs are dropped, which tells whoever waits for them. Their tables stay readable.
+            // After a failure jobs are dropped, which notifies any waiters. Their tables stay readable.
             let job = index.queue.pop();
             let had_job = job.is_some();
             let has_more = !failed
@@ -86,7 +86,7 @@ impl<'a> IndexUpdater<'a> {
         }
         let has_swept = self.writer.sweep(SWEEP_NODES)?;
         let mut worked = has_swept;
-        // A new filter must gain on the writers, or the old one fills up and spares the disk nothing.
+        // A new filter must be built faster than keys are written, or the old one fills up and saves no disk reads.
         for _ in 0..=FILTER_PACE * added / FILTER_KEYS {
             worked |= self.writer.renew_filter(budget.filters() / trees, FILTER_KEYS)?;
         }
@@ -110,7 +110,7 @@ impl<'a> IndexUpdater<'a> {
         Ok(worked)
     }
 
-    /// While the disk has little room, brings the file within its allowance. Returns true if it has moved any nodes.
+    /// While disk space is tight, brings the file within its allowance. Returns true if it has moved any nodes.
     fn shrink_for_room(&mut self) -> Result<bool> {
         let index = self.writer.index.clone();
         let is_needed = || index.is_oversized() && self.shared.provider.disk_space().is_tight();
@@ -197,7 +197,7 @@ impl<'a> IndexUpdater<'a> {
         Ok(())
     }
 
-    /// As many changes as may each load and copy a leaf before eviction has its turn.
+    /// How many changes are applied between two eviction checks. Each may load and copy a leaf.
     fn slice_len(&self) -> usize {
         let index = &self.writer.index;
         (index.limit.load(Relaxed) / 32 / index.file.block_size()).clamp(64, 8192)
@@ -218,7 +218,8 @@ impl<'a> IndexUpdater<'a> {
             }
             self.writer.apply(&slice)?;
             done(slice.len());
-            // Publishing part of a table is safe, since readers look in the table first. It lets the old leaves go.
+            // Publishing part of a table is safe, since readers look in the table first. It allows the old leaves to be
+            // freed.
             self.evict()?;
             self.publish();
         }
@@ -227,7 +228,7 @@ impl<'a> IndexUpdater<'a> {
 
     /// With the disk full the nodes stay in memory, and eviction is tried again later.
     fn evict(&mut self) -> Result<bool> {
-        // Near the hard limit the nodes make way, whatever it is that has taken the memory.
+        // Near the hard memory limit, nodes are evicted whatever else has taken the memory.
         let share = self.shared.tunables.budget().index_nodes();
         let excess = self.shared.meters.excess_memory.get();
         let limit = (share - excess.min(share / 2)) / self.shared.indexes.len() as u64;

@@ -168,14 +168,14 @@ impl TreeWriter {
         }
     }
 
-    /// Drops nodes if there are too many in memory, and returns true if it did.
+    /// Evicts nodes if there are too many in memory. Returns true if there were too many.
     pub fn evict(&mut self) -> Result<bool> {
         let index = self.index.clone();
         let limit = index.limit.load(Relaxed);
         if index.resident.load(Relaxed) <= limit {
             return Ok(false);
         }
-        // The first lap may only clear marks, and it may start near the end.
+        // The clock's first lap may only clear reference bits, and it may start near the end.
         for _ in 0..3 {
             let Some(goal) = index.resident.load(Relaxed).checked_sub(limit - limit / 32) else { break };
             let root = &self.root;
@@ -205,7 +205,7 @@ impl TreeWriter {
         filters.map(|filter| filter.bloom.memory()).sum()
     }
 
-    /// Puts up to `keys` more keys into a new Bloom filter if one is due, and returns true if it did.
+    /// Puts up to `keys` more keys into a new Bloom filter if one is due, and returns true if a new filter was due.
     pub fn renew_filter(&mut self, max_bytes: u64, keys: usize) -> Result<bool> {
         let wanted = Bloom::bytes_for(2 * self.keys + 4096).min(max_bytes);
         let is_due = |filter: &Filter| {
@@ -270,7 +270,8 @@ impl TreeWriter {
         })
     }
 
-    /// Frees the blocks that no version needs any more, and gives a long free end of the file back.
+    /// Frees the blocks that no version needs any more, and truncates the file if its end has a long run of free
+    /// blocks.
     pub fn reclaim(&mut self) -> Result<()> {
         self.allocator.reclaim();
         let end = self.allocator.end();
@@ -290,8 +291,8 @@ impl TreeWriter {
         self.index.held.store(held * block_size, Relaxed);
     }
 
-    /// If much of the file is free, moves up to `nodes` nodes off its end. Returns true if it moved any.
-    /// The end is given back after the next checkpoint.
+    /// If much of the file is free, moves up to `nodes` nodes off its end. Returns true if it moved any. The end is
+    /// truncated after the next checkpoint.
     pub fn shrink(&mut self, nodes: usize) -> Result<bool> {
         let taken = self.allocator.taken();
         if self.allocator.end() < taken + taken / 2 + 1024 {
@@ -300,7 +301,7 @@ impl TreeWriter {
         self.vacate(taken + taken / 8 + 64, nodes)
     }
 
-    /// As [`TreeWriter::shrink`], but only as far as the file's allowance, which writes that go on cannot undo.
+    /// As [`TreeWriter::shrink`], but only as far as the file's allowance, which continuing writes cannot undo.
     pub fn shrink_to_allowance(&mut self, nodes: usize) -> Result<bool> {
         let blocks = self.index.size() / self.index.file.block_size() as u64;
         self.vacate((2 * blocks + 8).min(u32::MAX.into()) as u32, nodes)

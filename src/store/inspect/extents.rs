@@ -16,10 +16,10 @@ const OPEN_FILES: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// The manifest lists it, so the checkpoint knows its records.
+    /// The manifest lists the file, so the checkpoint knows its records.
     Listed,
     Tail,
-    /// It may hold part of a log whose end cannot be found. Its own end is not known either.
+    /// The file may hold part of a log whose end cannot be found. Its own end is not known either.
     Unknown,
 }
 
@@ -58,7 +58,7 @@ impl Plan {
         let position = manifest.as_ref().map(|m| m.position);
         let mut plan = Plan { log, index_dir, extents: Vec::new(), position, checkpoint, has_holes: false };
         match manifest {
-            // Making the store was never finished, and nothing was written to it.
+            // Creating the store was never finished, and nothing was written to it.
             Some(manifest) if manifest.generation == 0 => {}
             Some(manifest) => plan.follow(&manifest, &files, findings),
             None => plan.guess(&files, findings),
@@ -117,7 +117,7 @@ impl Plan {
     }
 }
 
-/// The manifest that a start would go by, and the checkpoint if it would be used.
+/// The manifest that a start would use, and the checkpoint if it would be used.
 fn load_state(
     disk: &dyn Disk,
     log: &Path,

@@ -1,4 +1,4 @@
-//! Decides each key from its records and its index entry.
+//! Determines each key's state from its records and its index entry.
 //!
 //! | the index says                  | the log says      | then                                                     |
 //! |---------------------------------|-------------------|----------------------------------------------------------|

@@ -1,4 +1,4 @@
-//! Reads every record that can be read, and goes on past those that cannot.
+//! Reads every record that can be read, and skips those that cannot.
 
 use std::sync::Arc;
 

@@ -1,7 +1,8 @@
 //! Reads a closed store from end to end without changing it, and says what is damaged and what can be saved.
 //!
-//! The log's records are sorted by key, as for a rebuild, and walked side by side with the index. Each is a check on the
-//! other: the log says what the index should hold, and the index names the keys whose records can no longer be read.
+//! The log's records are sorted by key, as for a rebuild, and walked side by side with the index. Each is a check on
+//! the other: the log says what the index should hold, and the index names the keys whose records can no longer be
+//! read.
 
 mod extents;
 mod history;
@@ -20,31 +21,31 @@ use super::error::{Context, Error, Result};
 use super::recovery::Sorter;
 use super::types::{Entry, Seq};
 
-/// So many faults of the index are spelled out. One stale index can have as many as it has keys.
+/// At most this many index faults are reported in detail. One stale index can have as many as it has keys.
 const MAX_INDEX_FAULTS: usize = 20;
 const SORT_MEMORY: usize = 64 << 20;
 
 #[derive(Default)]
 pub struct Findings {
     pub log_damage: Vec<String>,
-    /// These cost no data: a new index can be built from the log.
+    /// Faults in the index, which lose no data: a new index can be built from the log.
     pub index_faults: Vec<String>,
     pub unlisted_index_faults: u64,
-    /// What a start deals with by itself.
+    /// Problems that the server handles by itself at startup.
     pub notes: Vec<String>,
     /// Some records are gone, and nothing says which keys they had.
     pub has_unnamed_losses: bool,
     pub records: u64,
-    /// No record's number is greater.
+    /// An upper bound on the records' sequence numbers.
     pub last: Seq,
 }
 
 /// What becomes of a key that has not been deleted.
 pub struct Verdict<'a> {
     pub key: &'a [u8],
-    /// Its newest value that is whole.
+    /// The key's newest intact value.
     pub kept: Option<Entry>,
-    /// Where its newest value was, if that is not whole.
+    /// Where the key's newest value was, if that is damaged.
     pub lost_at: Option<String>,
 }
 
@@ -76,7 +77,7 @@ impl Findings {
 }
 
 impl Inspection {
-    /// It fails while a server has the directory open, and keeps servers out for as long as it lasts.
+    /// Locks the directory. Fails while a server has it open, and keeps servers out until the inspection ends.
     pub fn open(dir: &Path) -> Result<Inspection> {
         Inspection::open_on(Arc::new(OsDisk::READ_ONLY), dir)
     }

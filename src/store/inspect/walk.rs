@@ -1,4 +1,4 @@
-//! Walks a stored tree in key order, checks each node against its parent, and goes on past those that are damaged.
+//! Walks a stored tree in key order, checks each node against its parent, and skips those that are damaged.
 
 use std::collections::VecDeque;
 
@@ -15,7 +15,7 @@ use crate::store::types::{Deadline, Entry, KeyRange};
 pub enum Indexed {
     At(Entry),
     Absent,
-    /// The node that would say is damaged.
+    /// The node that would hold the key is damaged.
     Unknown,
 }
 

@@ -1,7 +1,7 @@
 //! The LogAppender: the thread that writes batches and acknowledges them by advancing a counter.
 //!
-//! Waking it costs more than copying a small batch into the page cache does. So while writes are quick, a batch that needs
-//! no sync is written by the thread that has made it.
+//! Waking it costs more than copying a small batch into the page cache does. So while writes are quick, a batch that
+//! needs no sync is written by the thread that has made it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -21,7 +21,7 @@ use crate::store::types::Seq;
 
 /// Past this size, the next batch is better formed while this one is written.
 const MAX_DIRECT_BATCH: usize = 2 << 20;
-/// After a write that has taken this long, all are left to the appender until none has for a while.
+/// After a write has taken this long, all batches go to the appender thread until no write has been slow for a while.
 const SLOW_WRITE: Duration = Duration::from_millis(20);
 const SLOW_SPELL: Duration = Duration::from_secs(10);
 
@@ -56,7 +56,7 @@ impl LogAppender {
         }
     }
 
-    /// The last batch must have been answered. This one may have been too by the time that the call returns.
+    /// Submits a batch. The previous one must have completed. This one may have completed too when the call returns.
     pub fn submit(&self, shared: &Shared, batch: &Arc<Batch>) {
         let is_light = batch.parts.len() == 1 && batch.bytes.len() <= MAX_DIRECT_BATCH;
         let is_disk_quick = || self.last_slow_write.lock().is_none_or(|when| when.elapsed() > SLOW_SPELL);
@@ -77,7 +77,7 @@ impl LogAppender {
         }
     }
 
-    /// Asks for a wake-up when the batch is answered. The caller must look at the outcome once more afterwards.
+    /// Asks for a wake-up when the batch completes. The caller must look at the outcome once more afterwards.
     pub fn request_wake(&self, last: Seq) {
         self.awaited.store(last.0, SeqCst);
     }

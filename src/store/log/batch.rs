@@ -8,7 +8,7 @@ use crate::store::types::{Address, Position};
 
 pub struct Batch {
     pub bytes: Vec<u8>,
-    /// One for each segment that the batch touches.
+    /// One part for each segment that the batch touches.
     pub parts: Vec<Part>,
     pub end: Position,
 }

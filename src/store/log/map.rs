@@ -1,7 +1,7 @@
 //! The segments that readers can find, by id.
 //!
-//! Each new segment makes a new version of the map. The map is split into shards that versions share, so that only a small
-//! part of it is copied however many segments there are.
+//! Each new segment makes a new version of the map. The map is split into shards that versions share, so that only a
+//! small part of it is copied however many segments there are.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! The append-only log: the only copy of the data that matters.
+//! The append-only log: the authoritative copy of the data.
 
 pub mod appender;
 pub mod batch;

@@ -20,24 +20,25 @@ use crate::store::types::SegmentId;
 
 const PERIOD: Duration = Duration::from_millis(100);
 const MAX_SPARES: usize = 4;
-/// On a file system that is getting full, so many spares are kept, where no other process can take their space.
+/// On a file system that is getting full, this many spare segments are kept, where no other process can take their
+/// space.
 const BALLAST: usize = 3;
 const MAX_RECYCLABLE: usize = 16;
-/// For how long a refusal of the file system counts as a bound, before more is tried.
+/// For how long an allocation that the file system refused is treated as a limit, before more is tried.
 const QUOTA_TIME: Duration = Duration::from_secs(5);
-/// With no segment taken for this long, all but one spare are given back.
+/// With no segment taken for this long, all but one spare are deleted.
 const IDLE_TIME: Duration = Duration::from_secs(2);
 
 pub struct Provider {
     pool: Mutex<Pool>,
-    /// Held while a file is made, so that two threads cannot both spend the last of the room.
+    /// Held while a file is created, so that two threads cannot both spend the last of the free space.
     creating: Mutex<()>,
     next_id: AtomicU32,
     room: Mutex<DiskSpace>,
-    /// Held while the room is measured, so that no measurement replaces a later one.
+    /// Held while disk space is measured, so that no measurement replaces a later one.
     measuring: Mutex<()>,
     retired_bytes: Meter,
-    /// Those of the retired bytes that snapshots may read.
+    /// The bytes of retired segments that snapshots may read.
     held_bytes: Meter,
     demand: Meter,
     is_refusing: AtomicBool,
@@ -49,13 +50,13 @@ struct Pool {
     spares: VecDeque<Writable>,
     wanted: usize,
     last_taken: Instant,
-    /// Out of the log, but perhaps not yet out of every reader's view.
+    /// Segments that are out of the log, but perhaps not yet out of every reader's view.
     retired: Vec<Retired>,
     /// Files that nobody reads, and whose pages are probably still in RAM. The latest is last.
     recyclable: Vec<Arc<Segment>>,
-    /// Old segment maps, kept so that it is this thread that unmaps and closes what is in them.
+    /// Old segment maps, kept so that their segments are unmapped and closed on this thread.
     disposed: Vec<Arc<SegmentMap>>,
-    /// Sealed segments whose unused end is to be cut off.
+    /// Sealed segments whose unused end is to be truncated.
     untrimmed: Vec<SegmentId>,
     /// The size of the directory when the file system last refused a new segment, and when that was.
     refusal: Option<(u64, Instant)>,
@@ -102,7 +103,7 @@ impl Provider {
         SegmentId(self.next_id.load(Relaxed))
     }
 
-    /// The room as last measured.
+    /// The disk space as last measured.
     pub fn disk_space(&self) -> DiskSpace {
         *self.room.lock()
     }
@@ -116,7 +117,7 @@ impl Provider {
         self.pool.lock().spares.len()
     }
 
-    /// Bytes that come back in a moment, when readers have let go of them. Those that snapshots hold are not among them.
+    /// Bytes that will be freed as soon as readers release them. Those that snapshots hold are not included.
     pub fn returning_bytes(&self) -> u64 {
         self.retired_bytes.get().saturating_sub(self.held_bytes.get())
     }
@@ -130,7 +131,7 @@ impl Provider {
         self.demand.get()
     }
 
-    /// Has the disk count as full until `bytes` are available beside the reserve.
+    /// Makes the disk count as full until `bytes` are available beside the reserve.
     pub fn set_demand(&self, shared: &Shared, bytes: u64) {
         self.demand.set(bytes);
         self.measure(shared);
@@ -171,7 +172,7 @@ impl Provider {
     /// waits while one is made.
     pub fn take(&self, shared: &Shared, size: u32, purpose: Purpose) -> Result<Writable> {
         let room = self.measure(shared);
-        // A spare from before the bound was lowered would take far more room than the bound has for a segment.
+        // A spare from before the limit was lowered would take far more space than the limit allows for a segment.
         let largest = if room.is_disk_tight() { u32::MAX } else { size.max(room.segment).saturating_mul(2) };
         let spare = || {
             let mut pool = self.pool.lock();
@@ -277,7 +278,7 @@ impl Provider {
                 Err(error) if !std::mem::replace(&mut has_warned, true) => log::warn!("{error}"),
                 Err(_) => {}
             }
-            // A reader usually lets go within a turn of the event loop.
+            // A reader usually releases a segment within a turn of the event loop.
             let is_waiting = self.disk_space().is_short(0) && (self.returning_bytes() > 0 || self.has_untrimmed());
             self.work.wait_for(if is_waiting { PERIOD / 100 } else { PERIOD });
         }
@@ -300,7 +301,7 @@ impl Provider {
                 drop(pool);
                 result = result.and(delete(shared, &segment));
             }
-            // The room must show the bytes before they stop counting as on their way.
+            // The measured disk space must include the bytes before they stop counting as about to be freed.
             let was_full = self.is_full();
             self.measure(shared);
             self.retired_bytes.adjust(retired, 0);
@@ -319,7 +320,7 @@ impl Provider {
         surplus.iter().try_for_each(|segment| delete(shared, segment))
     }
 
-    /// Gives back the unused end of segments that were sealed early.
+    /// Truncates the unused end of segments that were sealed early.
     fn trim(&self, shared: &Shared) -> Result<()> {
         let untrimmed = self.pool.lock().untrimmed.clone();
         for id in untrimmed {
@@ -338,7 +339,7 @@ impl Provider {
         Ok(())
     }
 
-    /// Makes one spare if one is wanted, or gives back those that are not.
+    /// Creates one spare segment if one is needed, or releases those that are not.
     fn stock(&self, shared: &Shared) -> Result<()> {
         let room = self.measure(shared);
         let dirty = shared.index_total(|index| index.dirty.load(Relaxed));
@@ -351,12 +352,13 @@ impl Provider {
         let is_short = pool.spares.len() < wanted;
         let has_recyclable = !pool.recyclable.is_empty();
         let has_room = has_recyclable || room.spares_index(2 * u64::from(room.segment));
-        // Where another process has taken the index's room, the spares are all that is left, so they go only at need.
+        // If another process has taken the index's space, the spares are all that is left, so they are released only
+        // when needed.
         let is_in_the_way = if room.is_disk_tight() { room.starves_index(dirty) } else { !room.spares_index(0) };
         let is_surplus = pool.spares.len() > wanted || is_in_the_way && !has_recyclable && self.returning_bytes() == 0;
         let unwanted = pool.spares.iter().position(|spare| is_surplus || spare.segment.capacity() != room.segment);
         let unwanted = unwanted.and_then(|index| pool.spares.remove(index));
-        // Between the pool and the retired, its bytes must still count as on their way back.
+        // While a spare moves from the pool to the retired list, its bytes must still count as about to be freed.
         let leaving = unwanted.as_ref().map_or(0, |spare| spare.segment.capacity().into());
         self.retired_bytes.add(leaving);
         drop(pool);

@@ -11,8 +11,8 @@
 //! 24 deadline u64, if flagged | key | value
 //! ```
 //!
-//! The value has its own checksum so that damage to it leaves the key known: that key alone gives an error,
-//! and an older value never shows through.
+//! The value has its own checksum so that damage to it leaves the key known: that key alone gives an error, and an
+//! older value never reappears.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -38,7 +38,7 @@ pub enum Kind {
     DeletePrefix = 3,
     /// Ends a batch. Its value is the last sequence number that was synced when it was written.
     Commit = 4,
-    /// Ends a segment. Its value is the id of the segment in which the log goes on.
+    /// Ends a segment. Its value is the id of the segment in which the log continues.
     Link = 5,
 }
 
@@ -170,8 +170,8 @@ impl Header {
     }
 }
 
-/// A put that takes the place of one which cannot be read. Its value never matches its checksum, so the key goes on
-/// giving an error, and no older value shows through. It still needs [`Header::readdress`].
+/// A put that takes the place of one which cannot be read. Its value never matches its checksum, so the key keeps
+/// giving an error, and no older value reappears. It still needs [`Header::readdress`].
 pub fn encode_lost(header: &Header, key: &[u8]) -> Vec<u8> {
     let value = vec![0; header.value_len as usize];
     let mut record = Vec::new();

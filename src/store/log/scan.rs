@@ -43,7 +43,7 @@ impl Scanner {
         Ok(Scanner::over(dir.open_checked(segment)?.0, segment, from, end))
     }
 
-    /// It does not look at the file's header.
+    /// Creates a scanner without checking the file's header.
     pub fn over(file: Arc<dyn File>, segment: &Arc<Segment>, from: u32, end: u32) -> Scanner {
         file.advise(Advice::Sequential, 0, 0);
         let offset = from as usize;
@@ -59,7 +59,7 @@ impl Scanner {
         }
     }
 
-    /// Has bad sectors read as zeros, so that they cost only the records on them.
+    /// Makes bad sectors read as zeros, so that they cost only the records on them.
     pub fn forgiving(self) -> Scanner {
         Scanner { is_forgiving: true, ..self }
     }
@@ -103,7 +103,7 @@ impl Scanner {
         Err(Error::damaged(&self.segment.path, self.offset(), BROKEN_HEAD))
     }
 
-    /// Steps over bytes that are no record, and returns true if a record follows them.
+    /// Skips bytes that are not a valid record, and returns true if a record follows them.
     pub fn skip_damage(&mut self) -> Result<bool> {
         while self.offset + HEADER_LEN < self.end {
             self.fill(READ_SIZE)?;
@@ -129,7 +129,8 @@ impl Scanner {
         Ok(Header::parse(&self.buffer).map_or(MARKER_LEN, |header| header.size()) > self.end - self.offset)
     }
 
-    /// Searches the rest of the file for commits, and returns the last sequence number that any calls synced.
+    /// Searches the rest of the file for commits, and returns the highest sequence number that any of them records as
+    /// synced.
     pub fn search_synced(&mut self) -> Result<Option<Seq>> {
         let finder = memchr::memmem::Finder::new(&COMMIT_SIGNATURE);
         let mut synced = None;

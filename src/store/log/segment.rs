@@ -28,7 +28,7 @@ pub const CUT_SHORT: &str = "the file ends before its records do";
 pub struct Age(pub u64);
 
 impl Age {
-    /// Of a segment that is still being filled with new or hot data.
+    /// The age of a segment that is still being filled with new or hot data.
     pub const YOUNGEST: Age = Age(u64::MAX);
 }
 
@@ -66,13 +66,14 @@ impl Segment {
         self.length.store(length, Release);
     }
 
-    /// Records that nothing more will be written, and that an index which has reached `seq` knows all of it.
+    /// Records that nothing more will be written, and that the segment is fully indexed once the index has reached
+    /// `seq`.
     pub fn seal(&self, seq: Seq) {
         assert!(seq != Seq::NEVER, "a seal names a write");
         self.sealed_at.store(seq.0, Release);
     }
 
-    /// [`Seq::NEVER`] until the segment is sealed.
+    /// The sequence number at which the segment was sealed, or [`Seq::NEVER`] if it is not.
     pub fn sealed_at(&self) -> Seq {
         Seq(self.sealed_at.load(Acquire))
     }
@@ -89,7 +90,7 @@ impl Segment {
         self.capacity().saturating_sub(self.length())
     }
 
-    /// Whether the file has enough unused space at its end to be worth cutting off.
+    /// Whether the file has enough unused space at its end to be worth truncating.
     pub fn has_slack(&self) -> bool {
         self.unused() > self.capacity() / 64
     }
@@ -200,8 +201,8 @@ impl LogDir {
         Ok(Writable::new(self, segment, file))
     }
 
-    /// Opens a descriptor of the caller's own, after checking the file's header. Also returns the size that the file was
-    /// given when it was made.
+    /// Opens a descriptor of the caller's own, after checking the file's header. Also returns the size that the file
+    /// was given when it was made.
     pub fn open_checked(&self, segment: &Segment) -> Result<(Arc<dyn File>, u32)> {
         let path = &segment.path;
         let file = self.disk.open(path).context("open", path)?;

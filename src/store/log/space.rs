@@ -1,17 +1,17 @@
-//! How much room is left on the disk, and who may use it.
+//! Disk space accounting: how much is left, and which kinds of write may use it.
 //!
-//! There are two bounds: the file system's free space and `max_disk`. Under each, room is first set aside for the index,
-//! which a checkpoint may have to write a second copy of. What is then available is shared out by segments:
+//! There are two bounds: the file system's free space and `max_disk`. Under each, space is first set aside for the
+//! index, which a checkpoint may have to write a second copy of. What is then available is shared out by segments:
 //!
-//! | available                 | happens                                                                            |
-//! |---------------------------|------------------------------------------------------------------------------------|
-//! | under 5, and the headroom | the room is *short*: the deadest segments are compacted                            |
-//! | under 5                   | the disk is *full*: statements that add data wait, or are refused                  |
-//! | under 4                   | deletions are slowed, so that compaction can keep up                               |
-//! | under 3                    | a statement that adds data gets no further segment                                 |
-//! | under 2                   | the room is *overdrawn*: each compacted segment is freed before the next is begun |
+//! | available segments        | effect                                                                           |
+//! |---------------------------|----------------------------------------------------------------------------------|
+//! | under 5, and the headroom | space is *short*: the segments with the most dead bytes are compacted            |
+//! | under 5                   | the disk is *full*: statements that add data wait, or are refused                |
+//! | under 4                   | deletions are slowed, so that compaction can keep up                             |
+//! | under 3                   | a statement that adds data gets no further segment                               |
+//! | under 2                   | space is *overdrawn*: each compacted segment is freed before the next is begun   |
 //!
-//! Deletions and compaction may pass `max_disk`, because no space would come back without them.
+//! Deletions and compaction may exceed `max_disk`, because no space would be freed without them.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -22,11 +22,11 @@ use crate::store::shared::Shared;
 const RESERVE: u64 = 5;
 const GROWTH_FLOOR: u64 = 3;
 const DELETION_FLOOR: u64 = 2;
-/// Segments that are open, or that the index has yet to hear of, and so are not counted as live data.
+/// Segments that are open, or not indexed yet, and so are not counted as live data.
 const IN_USE: u64 = 3;
-/// What the manifest, the checkpoint and their drafts take for each segment.
+/// What the manifest, the checkpoint and their temporary files take for each segment.
 const METADATA_PER_SEGMENT: u64 = 128;
-/// Stands for a bound that there is not. Sums of a few of these do not overflow.
+/// Represents the absence of a limit. Sums of a few of these do not overflow.
 const UNBOUNDED: u64 = 1 << 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,15 +36,15 @@ pub enum Purpose {
     Compaction,
 }
 
-/// What the segment provider knows about the room.
+/// The segment provider's inputs to the disk space calculation.
 pub struct Holdings {
     /// Bytes of segment files that hold nothing and can be used.
     pub idle: u64,
     /// Bytes of segments that have left the log, and that snapshots still read.
     pub held: u64,
-    /// The room, beyond the reserve, that a waiting statement needs.
+    /// The space, beyond the reserve, that a waiting statement needs.
     pub demand: u64,
-    /// New data has been refused, and there has been no room since.
+    /// New data has been refused, and there has been no free space since.
     pub is_refusing: bool,
     /// The size of the directory at which the file system has lately refused more, as it does at a quota.
     pub quota: Option<u64>,
@@ -61,7 +61,8 @@ pub struct DiskSpace {
     /// Bytes that are kept only for snapshots.
     pub held: u64,
     pub demand: u64,
-    /// What a disk that has been full needs beside the reserve, so that writes are not refused and accepted by turns.
+    /// The space beyond the reserve that a full disk needs before writes resume, so that it does not flap between
+    /// states.
     hysteresis: u64,
     /// Bytes that new files may take under `max_disk`. It is negative past that bound.
     bound_free: i64,
@@ -72,7 +73,7 @@ pub struct DiskSpace {
     index_size: u64,
     index_allowance: u64,
     index_growth: u64,
-    /// All that snapshots hold is left out of the count towards `max_disk`.
+    /// Whether the space that snapshots hold is left out of the count towards `max_disk`.
     excuses_held: bool,
 }
 
@@ -95,7 +96,8 @@ impl DiskSpace {
         let metadata = METADATA_PER_SEGMENT * log_files / u64::from(segment) + u64::from(segment) / 2;
         let unindexed = 2 * shared.meters.unindexed.get() / shared.indexes.len() as u64;
 
-        // Evicting frees nothing that a snapshot still reads, so a cache could not take a write until the snapshot had ended.
+        // Evicting frees nothing that a snapshot still reads, so a cache could not take a write until the snapshot had
+        // ended.
         let held = holdings.held + shared.index_total(|index| index.held.load(Relaxed));
         let excused = if shared.tunables.evicts() { held.min(max_disk) } else { 0 };
         DiskSpace {
@@ -129,7 +131,7 @@ impl DiskSpace {
         self.free() + self.idle
     }
 
-    /// What the log may still take. It is negative past a bound.
+    /// The bytes that the log may still take. It is negative past a bound.
     pub fn available(&self) -> i64 {
         self.available_on_disk().min(self.bound_free + self.idle as i64 - self.index_growth as i64)
     }
@@ -138,12 +140,12 @@ impl DiskSpace {
         (self.disk_free + self.idle) as i64 - self.index_growth as i64
     }
 
-    /// How many bytes must come back for `margin` to be available beside the reserve and the demand.
+    /// How many bytes must be freed for `margin` to be available beside the reserve and the demand.
     fn lacking(&self, margin: u64) -> u64 {
         ((self.segments(RESERVE) + self.demand + self.hysteresis + margin) as i64 - self.available()).max(0) as u64
     }
 
-    /// How many bytes must come back before the disk is no longer full.
+    /// How many bytes must be freed before the disk is no longer full.
     pub fn shortfall(&self) -> u64 {
         self.lacking(0)
     }
@@ -152,23 +154,24 @@ impl DiskSpace {
         self.shortfall() > 0
     }
 
-    /// What compaction keeps available beside the reserve, so that writers seldom wait. Each checkpoint frees about half of
-    /// it and may rewrite the whole index, so it grows with the index.
+    /// What compaction keeps available beside the reserve, so that writers seldom wait. Each checkpoint frees about
+    /// half of it and may rewrite the whole index, so it grows with the index.
     pub fn headroom(&self) -> u64 {
         self.segments(2) + (self.total / 32).min(self.segments(16)) + self.index_size / 4
     }
 
-    /// `coming` is the bytes that are on their way back.
+    /// Whether space is short, even after the `coming` bytes that are about to be freed.
     pub fn is_short(&self, coming: u64) -> bool {
         self.lacking(self.headroom()) > coming
     }
 
-    /// Half of the headroom is gone, so it is time to free what has been compacted.
+    /// Whether half of the headroom is gone, so that it is time to free what has been compacted.
     pub fn is_very_short(&self) -> bool {
         self.lacking(self.headroom() / 2) > 0
     }
 
-    /// The room may soon be short, so none should be spent on promotion, and the index should keep up with the log.
+    /// Whether space may soon be short. Then none should be spent on promotion, and the index should keep up with the
+    /// log.
     pub fn is_tight(&self) -> bool {
         self.lacking(self.headroom() + self.used / 8) > 0
     }
@@ -181,23 +184,23 @@ impl DiskSpace {
         self.available() < self.segments(DELETION_FLOOR) as i64
     }
 
-    /// The file system is so full that another process could take the reserve.
+    /// Whether the file system is so full that another process could take the reserve.
     pub fn is_disk_tight(&self) -> bool {
         self.available_on_disk() < (self.segments(RESERVE) + self.headroom() + self.used / 8) as i64
     }
 
-    /// Only the end of a snapshot can make room.
+    /// Whether space can be freed only by ending a snapshot.
     pub fn is_held_by_snapshots(&self) -> bool {
         let is_disk_full = self.available_on_disk() < (self.segments(RESERVE) + self.demand) as i64;
         self.held > 0 && self.is_full() && (is_disk_full || !self.excuses_held)
     }
 
-    /// Whether a file of `bytes` can be made or kept while the index still has its room.
+    /// Whether a file of `bytes` can be made or kept while the index still has its space.
     pub fn spares_index(&self, bytes: u64) -> bool {
         self.free() >= self.index_growth + bytes
     }
 
-    /// Whether the file system has too little room left for the index as it is now.
+    /// Whether the file system has too little space left for the index as it is now.
     pub fn starves_index(&self, dirty: u64) -> bool {
         self.disk_free < self.index_growth.min(dirty + u64::from(self.segment) / 2)
     }
@@ -212,8 +215,8 @@ impl DiskSpace {
         live + self.index_allowance + self.demand + self.segments(RESERVE) > self.total
     }
 
-    /// How many of the `live` bytes must be evicted for the rest to leave room for the index, the demand, and the dead bytes
-    /// without which compaction would have to copy nearly all that it reads.
+    /// How many of the `live` bytes must be evicted for the rest to leave room for the index, the demand, and the dead
+    /// bytes without which compaction would have to copy nearly all that it reads.
     pub fn excess(&self, live: u64) -> u64 {
         let needed = live + live / 7 + self.index_allowance + self.index_size / 2;
         let over = needed.saturating_sub(self.capacity().saturating_sub(self.demand));
@@ -230,8 +233,8 @@ impl DiskSpace {
         }
     }
 
-    /// The size of a new segment that must hold `bytes`. Compaction is the only way out of a full disk, so it makes do with
-    /// a small segment if it must.
+    /// The size of a new segment that must hold `bytes`. Compaction is the only way out of a full disk, so it makes do
+    /// with a small segment if it must.
     pub fn size_for(&self, purpose: Purpose, bytes: u32) -> u32 {
         let most = if purpose == Purpose::Compaction { (self.disk_free + self.idle) / 4 * 3 } else { u64::MAX };
         bytes.max(most.min(self.segment.into()) as u32)

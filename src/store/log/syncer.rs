@@ -74,7 +74,8 @@ impl Syncer {
         for segment in &segments {
             segment.sync().inspect_err(|error| shared.stop_writing(error))?;
         }
-        // The log has moved on from all but the last. One batch may have more parts than there are descriptors.
+        // All segments but the last are finished, and can be closed. One batch may have more parts than there are
+        // descriptors.
         for full in segments.iter().rev().skip(1) {
             full.close();
         }

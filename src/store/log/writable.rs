@@ -11,13 +11,14 @@ use crate::store::disk::{Advice, Disk, File};
 use crate::store::error::{Context, Result};
 use crate::store::runtime;
 
-/// How far [`Writable::prewrite`] goes at a time.
+/// How many bytes [`Writable::prewrite`] writes at a time.
 pub const PREWRITE: u32 = 1 << 20;
-/// How often, and how far apart, a file is tried while the process has no descriptor to spare.
+/// How many times, and how far apart, opening a file is tried while the process is out of descriptors.
 const OPEN_TRIES: usize = 500;
 const OPEN_PAUSE: Duration = Duration::from_millis(10);
 
-/// Its descriptor stays open from a write until the next sync, so that the sync hears of every failed write.
+/// A writable segment. Its descriptor stays open from a write until the next sync, so that the sync reports every
+/// failed write.
 #[derive(Clone)]
 pub struct Writable {
     pub segment: Arc<Segment>,
@@ -34,7 +35,7 @@ impl Writable {
         Writable { segment, handle: Arc::new(Handle { disk: log.disk.clone(), file: Mutex::new(Some(file)) }) }
     }
 
-    /// Gives the descriptor up until it is next needed. All that has been written must have been synced.
+    /// Closes the descriptor until it is next needed. All that has been written must have been synced.
     pub fn close(&self) {
         self.handle.file.lock().take();
     }
@@ -60,15 +61,15 @@ impl Writable {
 
     /// Writes zeros past `end`, where the records end, unless something has been written there before.
     ///
-    /// A sync of space that was only allocated must also commit the file system's note that it now holds data, which
-    /// takes as long again. This way one sync does that for many later ones.
+    /// A sync of space that was only allocated must also commit the file system's metadata saying that it now holds
+    /// data, which takes as long again. This way one sync does that for many later ones.
     pub fn prewrite(&self, end: u32) -> Result<()> {
         if end < self.segment.prewritten.load(Relaxed) {
             return Ok(());
         }
         let goal = self.segment.capacity().min(end.saturating_add(PREWRITE));
         self.segment.prewritten.store(goal, Relaxed);
-        // In small pieces, so that the page cache does not take large pages, which slow small writes down.
+        // Write in small pieces, so that the page cache does not take large pages, which slow small writes down.
         let zeros = vec![0; 64 << 10];
         for at in (end..goal).step_by(zeros.len()) {
             self.write(&zeros[..zeros.len().min((goal - at) as usize)], at)?;

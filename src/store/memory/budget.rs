@@ -19,17 +19,17 @@ impl Budget {
         self.share(2)
     }
 
-    /// For one set of filters. While a new set is built there are two.
+    /// The budget for one set of Bloom filters. While a new set is built there are two.
     pub fn filters(self) -> u64 {
         self.share(8)
     }
 
-    /// For one temporary table. There are up to three.
+    /// The budget for one temporary table. There are up to three.
     pub fn table(self) -> u64 {
         self.share(16)
     }
 
-    /// For the compactor's moves, or a rebuild's buffers.
+    /// The budget for the compactor's moves, or a rebuild's buffers.
     pub fn scratch(self) -> u64 {
         self.share(64)
     }
@@ -38,7 +38,7 @@ impl Budget {
         self.share(256).min(64 << 20)
     }
 
-    /// How much log may gather before a checkpoint. It bounds the time and the memory of a restart.
+    /// How much log may accumulate before a checkpoint. It bounds the time and the memory of a restart.
     pub fn checkpoint_interval(self) -> u64 {
         self.share(4).min(256 << 20)
     }

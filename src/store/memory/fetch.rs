@@ -44,13 +44,13 @@ pub enum Want {
     Sample(Sample),
 }
 
-/// Records read on one requester's behalf. They are held, not just cached, so that its next try gets further even
-/// under memory pressure, or on a file system that cannot read without waiting.
+/// Records read on one requester's behalf. They are held, not just cached, so that its retry gets further even under
+/// memory pressure, or on a file system that cannot read without waiting.
 #[derive(Default)]
 pub struct Fetched {
     records: foldhash::HashMap<Address, Vec<u8>>,
     bytes: usize,
-    /// A read failed. Only waiting for the disk will get the statement further.
+    /// A read failed. The statement can make progress only with blocking reads.
     pub gave_up: bool,
 }
 
@@ -74,7 +74,7 @@ impl Fetched {
 struct Request {
     requester: u64,
     view: Arc<View>,
-    /// The records so far, and how many wants are not done.
+    /// The records so far, and how many wanted reads are outstanding.
     progress: Mutex<(Fetched, usize)>,
 }
 

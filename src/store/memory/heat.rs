@@ -15,7 +15,7 @@ use crate::store::types::Address;
 
 /// One read in this many of a pinned segment is counted.
 const HOT_INTERVAL: u32 = 16;
-/// The greatest N.
+/// The greatest N, where one cold read in N is sampled.
 const MAX_INTERVAL: u32 = 16;
 /// How much more densely the candidates must be read than a segment that they replace.
 const ADVANTAGE: f64 = 1.5;
@@ -28,7 +28,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_WINDOW: Duration = Duration::from_secs(60);
 const CLEARING_PERIOD: Duration = Duration::from_secs(300);
 
-/// With one mark to a bucket, two hot records that shared it would erase each other's marks for ever.
+/// The marks in a bucket. With one mark to a bucket, two hot records that shared it would erase each other's marks for
+/// ever.
 const WAYS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -142,7 +143,8 @@ impl Heat {
         }
         let mut clearing_period = CLEARING_PERIOD;
         if let Some(window) = self.window.take_if(|window| window.is_complete()) {
-            // It takes two windows that agree, since the first may have caught a segment before the index pointed to it.
+            // It takes two windows that agree, since the first may have caught a segment before the index pointed to
+            // it.
             let density = window.density() * f64::from(self.interval);
             let replaceable = make_room(shared, view, density);
             let segments = replaceable.min(std::mem::replace(&mut self.last_replaceable, replaceable));
@@ -165,7 +167,7 @@ impl Heat {
         }
         if std::mem::take(&mut self.has_repeat) && self.window.is_none() {
             // A segment that was filled or pinned during the window would seem little read, and promotions would then
-            // feed on their own output. So such a one counts as read without end.
+            // feed on their own output. So such a segment gets the maximum read count.
             for Readable { segment, mapping } in view.segments.values() {
                 segment.reads.store(if mapping.is_some() && segment.is_sealed() { 0 } else { u32::MAX }, Relaxed);
             }
@@ -175,7 +177,7 @@ impl Heat {
 }
 
 impl Marks {
-    /// Marks the record, and returns true if it was marked already. If it was and it is `leaving`, the mark goes.
+    /// Marks the record, and returns true if it was marked already. If it was and it is `leaving`, the mark is cleared.
     fn test_and_set(&mut self, read: Candidate, leaving: bool) -> bool {
         let identity = u64::from(read.address.segment.0) << 32 | u64::from(read.address.offset);
         let hash = xxhash_rust::xxh3::xxh3_64(&identity.to_le_bytes());
@@ -206,7 +208,7 @@ impl Window {
         self.repeats >= EVIDENCE || self.repeats >= SCANT_EVIDENCE && age > PATIENCE || age > MAX_WINDOW
     }
 
-    /// Sampled reads per marked byte, at the low end of what chance allows.
+    /// Sampled reads per marked byte, as a lower confidence bound.
     fn density(&self) -> f64 {
         let repeats = self.repeats as f64;
         let samples = self.samples as f64;

@@ -1,11 +1,11 @@
 //! Pins the youngest segments in RAM, as many as the budget has room for.
 //!
-//! A pinned segment is mapped, locked if that is allowed and safe, and read at memory speed. Every other one is cold: it
-//! has no mapping, and the operating system caches of it what it likes.
+//! A pinned segment is mapped, locked if that is allowed and safe, and read at memory speed. Every other one is cold:
+//! it has no mapping, and the operating system decides what of it to cache.
 //!
 //! The kernel cannot reclaim locked pages, so they could get the process killed when it needs memory for something
 //! else, such as its clients' buffers. Whatever the budget says, locks therefore stay well clear of the hard limit, and
-//! this has a thread of its own, which no sync can hold up.
+//! pinning has its own thread, which no sync can block.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -20,13 +20,13 @@ use crate::store::runtime;
 use crate::store::shared::Shared;
 use crate::store::types::{BySegment, SegmentId, SegmentSet};
 
-/// Well under Linux's default limit of 65,530 mappings.
+/// The most segments that are mapped. It is well under Linux's default limit of 65,530 mappings.
 const MAX_MAPPINGS: usize = 16 << 10;
-/// How much is read in before the room is measured again.
+/// How much is read in before available memory is measured again.
 const STEP_BYTES: u64 = 32 << 20;
-/// Spares are pinned ahead of need only if the room holds this many segments.
+/// Spares are pinned in advance only if the available memory holds this many segments.
 const ROOMY: u64 = 16;
-/// How often the room is measured while the process's memory is changing, and while it is not.
+/// How often available memory is measured while the process's memory is changing, and while it is not.
 const BUSY_PERIOD: Duration = Duration::from_millis(10);
 const CALM_PERIOD: Duration = Duration::from_millis(100);
 
@@ -40,7 +40,7 @@ struct MemoryLimits {
 #[derive(Default)]
 pub struct Tiers {
     hard_limit: Option<u64>,
-    /// As of the last adjustment.
+    /// The limits as of the last adjustment.
     room: MemoryLimits,
     has_warned: bool,
     /// The segments that should be locked, and whether they are.
@@ -99,7 +99,8 @@ impl Tiers {
         let mut total = 0;
         let mut reading = 0;
         for Readable { segment, mapping } in ranked.into_iter().take(MAX_MAPPINGS) {
-            // The margin stops the segment at a boundary from coming and going as the room wavers.
+            // The margin keeps a segment at a boundary from being pinned and unpinned repeatedly as available memory
+            // fluctuates.
             let bytes = u64::from(segment.capacity());
             let fits = |room, is_in: bool| total + bytes + if is_in { 0 } else { size / 4 } <= room;
             if bytes > room.pinned / 2 && bytes > size {
@@ -139,7 +140,7 @@ impl Tiers {
             mapped().filter(|(id, _)| !chosen.contains_key(id)).map(|(&id, _)| (id, None)).collect();
         changes.extend(absent.into_iter().map(|segment| (segment.id, self.map(shared, segment))));
         if !changes.is_empty() {
-            // That brings another adjustment at once, which locks the new mappings.
+            // Publishing triggers another adjustment at once, which locks the new mappings.
             shared.publish_segments(|all| {
                 for (id, mapping) in changes {
                     if let Some(readable) = all.get_mut(id) {
@@ -159,7 +160,7 @@ impl Tiers {
             Ok(mapping)
         };
         let mapping = map().inspect_err(|error| {
-            // Its unused end has been cut off meanwhile, and the next adjustment maps what is left.
+            // The segment's unused end has been truncated meanwhile, and the next adjustment maps what is left.
             if segment.capacity() != capacity {
                 return;
             }

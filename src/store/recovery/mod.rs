@@ -79,7 +79,7 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
     let mut recovery = Recovery::default();
     disk::ensure_dir(&*disk, &log_path)?;
     disk::ensure_dir(&*disk, &index_dir)?;
-    // A process that was killed may have renamed files that a power cut could still take back.
+    // A process that was killed may have renamed files that a power cut could still undo.
     [&log_path, &index_dir].into_iter().try_for_each(|dir| disk.sync_dir(dir).context("sync", dir))?;
     let (mut manifest, checkpoint) = load_state(&*disk, &log_path, &index_dir)?;
 
@@ -148,7 +148,7 @@ fn load_state(disk: &dyn Disk, log: &Path, index_dir: &Path) -> Result<(Manifest
         }
         (manifest, Ok(checkpoint)) => {
             if !matches!(manifest, Ok(Some(manifest)) if manifest.generation == checkpoint.manifest.generation) {
-                // Leftovers are about to be deleted, which is safe only once the manifest has let go of them.
+                // Leftovers are about to be deleted, which is safe only once the manifest no longer lists them.
                 let files = LogDir::list(disk, log)?;
                 checkpoint.manifest.segments.iter().try_for_each(|listed| file_size(log, listed, &files).map(drop))?;
                 checkpoint.manifest.save(disk, log)?;

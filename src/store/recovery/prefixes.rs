@@ -20,7 +20,8 @@ impl DeletedPrefixes {
         self.0.push((prefix.to_vec(), latest));
     }
 
-    /// `key` must not come before the one that the walk has advanced to.
+    /// When a prefix that covers `key` was last deleted. `key` must not come before the one that the walk has advanced
+    /// to.
     pub fn deleted_at(&self, key: &[u8]) -> Seq {
         self.0.iter().rfind(|(prefix, _)| key.starts_with(prefix)).map_or(Seq(0), |covering| covering.1)
     }

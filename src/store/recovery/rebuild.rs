@@ -111,7 +111,7 @@ impl Loader {
             self.prefixes.insert(key, header.seq);
             return Ok(());
         }
-        // Copies of one record have one sequence number. The later copy is in the hotter place.
+        // Copies of one record have one sequence number. The later copy is in the hotter segment.
         let rank = |(header, address): &(Header, Address)| (header.seq, address.segment);
         let mut loser = Some((header, address));
         if self.newest.as_ref().map(rank) < loser.as_ref().map(rank) {

@@ -1,4 +1,4 @@
-//! Reads the tail into temporary tables. The index takes them over while the store is already serving.
+//! Reads the tail into temporary tables. They are applied to the index while the store is already serving.
 
 use super::Site;
 use super::tail::Tail;
@@ -42,7 +42,7 @@ pub(super) fn replay(site: &Site, tail: &Tail) -> Result<(Vec<Table>, u64)> {
         scanner.expect_end()?;
     }
     let Replay { mut tables, table, count, .. } = replay;
-    // A batch that only rolls over to a new segment has no records, but still moves the index on.
+    // A batch that only rolls over to a new segment has no records, but still advances the index's log position.
     tables.extend((table.end.seq > Seq(0)).then_some(table));
     Ok((tables, count))
 }
@@ -59,7 +59,7 @@ struct Replay<'a> {
 }
 
 impl Replay<'_> {
-    /// `place` is that of the record's segment in the chain.
+    /// `place` is the index of the record's segment in the chain.
     fn accept(&mut self, record: &Scanned, place: usize) {
         let header = record.header;
         let key = record.key();

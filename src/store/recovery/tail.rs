@@ -1,6 +1,6 @@
 //! Finds where the log ends, and tells a torn write from damage.
 //!
-//! Each commit says how much of the log was synced when it was written. A broken record that some commit calls
+//! Each commit says how much of the log was synced when it was written. A broken record that some commit records as
 //! synced is damage. Any other may be a write that a crash cut short, and the log ends before its batch.
 
 use std::sync::Arc;
@@ -56,7 +56,7 @@ pub fn find(log: &LogDir, listed: &Segments, files: &BySegment<u64>, start: Posi
     let stop = walk.stop(&chain);
     let (file, full_size) = log.open_checked(&last)?;
     let mut rest = Scanner::over(file, &last, stop.offset, last.capacity());
-    // No crash makes a file shorter, except that of a start which was cutting the log off after a whole batch.
+    // No crash makes a file shorter, except one during a recovery that was truncating the log after a whole batch.
     let ends_with_batch = stop == walk.committed.end && stop.offset == last.capacity();
     if last.capacity() < full_size && !ends_with_batch && rest.runs_out()? {
         return Err(Error::damaged(&last.path, last.capacity(), CUT_SHORT));
@@ -129,7 +129,7 @@ impl Walk {
 }
 
 impl Tail {
-    /// Cuts off whatever lies past the end, for good, and syncs the rest. Returns the segment to go on in.
+    /// Durably truncates the log at its end, and syncs the rest. Returns the segment in which writing continues.
     pub fn make_durable(&self, log: &LogDir) -> Result<Writable> {
         let open = |segment: &Arc<Segment>| Ok(Writable::new(log, segment.clone(), log.open_checked(segment)?.0));
         let last = open(&self.chain[self.chain.len() - 1])?;

@@ -29,7 +29,7 @@ impl Thread {
         Thread::spawn_with(std::thread::Builder::new().name(name.into()), run)
     }
 
-    /// For threads of which there may be many.
+    /// Spawns a thread with a small stack, for threads of which there may be many.
     pub fn spawn_small(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<Thread> {
         Thread::spawn_with(std::thread::Builder::new().name(name.into()).stack_size(256 << 10), run)
     }

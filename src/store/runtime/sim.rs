@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Signal;
 
-/// How often a thread looks again at a lock or a channel.
+/// How often a thread polls a lock or a channel.
 pub const POLL: Duration = Duration::from_millis(1);
 /// A run that gets this far is waiting for something that will never happen.
 const HANG: Duration = Duration::from_secs(3600);
@@ -23,7 +23,7 @@ struct Task {
     id: TaskId,
     turn: Arc<Condvar>,
     due: Duration,
-    /// The address of the signal that makes it due at once.
+    /// The address of the signal that wakes the thread at once.
     signal: usize,
 }
 

@@ -25,7 +25,7 @@ impl Item {
         key.len() <= MAX_INLINE
     }
 
-    /// A long key is added to `long_keys`.
+    /// Creates an item. A long key is added to `long_keys`.
     #[inline]
     pub fn new(key: &[u8], recent: Recent, long_keys: &mut Vec<u8>) -> Item {
         let seq = Seq(0);

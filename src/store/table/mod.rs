@@ -1,4 +1,4 @@
-//! The TemporaryTable: where each recent key's record is, until the index knows.
+//! The TemporaryTable: where each recent key's record is, until it is applied to the index.
 //!
 //! It is a hash table, because point reads and writes are the hot path. Key order is worked out only when a range
 //! or the index asks for it.
@@ -45,11 +45,11 @@ pub struct Table {
     pub prefixes: DeletedPrefixes,
     /// Tombstones, and the puts that were replaced while in this table.
     pub stats: FileStats,
-    /// No later than any deadline in the table.
+    /// A lower bound on the deadlines in the table.
     pub earliest: Deadline,
     /// The end of the last batch in the table. It is set when the table is frozen.
     pub end: Position,
-    /// How many keys the index has taken over.
+    /// How many keys have been applied to the index.
     pub applied: AtomicUsize,
 }
 
@@ -138,7 +138,7 @@ impl Table {
         }
     }
 
-    /// What this table has to say about `key`, if anything.
+    /// The newest record of `key` in this table, if any.
     #[inline]
     pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
         let found = self.probe(hash.0 as u32, |id| self.key(id) == key).ok().map(|id| self.recent(id));
@@ -148,7 +148,7 @@ impl Table {
         }
     }
 
-    /// Returns the key's item, and what it held before.
+    /// Sets the key's newest record. Returns the key's item, and what it held before.
     #[inline]
     pub fn set(&mut self, key: &[u8], hash: KeyHash, recent: Recent) -> (ItemId, Option<Recent>) {
         if let Some(entry) = &recent.entry {
@@ -182,7 +182,7 @@ impl Table {
         }
     }
 
-    /// Takes back the latest [`Table::set`] that has not been taken back.
+    /// Undoes the latest [`Table::set`] that has not been undone.
     pub fn undo(&mut self, id: ItemId, previous: Option<Recent>) {
         if let Some(previous) = previous {
             return self.items[id as usize].set(previous);

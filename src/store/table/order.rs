@@ -1,7 +1,7 @@
 //! A table's key order, kept lazily as sorted runs of falling size.
 //!
 //! Each call sorts only the keys that are new since the last, and runs of like size are merged, so a key costs
-//! a logarithm however often ranges and writes take turns.
+//! logarithmic time however often range reads and writes alternate.
 
 use std::sync::Arc;
 

@@ -21,7 +21,7 @@ impl DeletedPrefixes {
         self.memory
     }
 
-    /// In key order, so that the same history always gives the same tree.
+    /// The deleted prefixes, in key order, so that the same history always gives the same tree.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Seq)> {
         let mut all: Vec<_> = self.newest.iter().map(|(prefix, &seq)| (&**prefix, seq)).collect();
         all.sort_unstable();
@@ -43,7 +43,7 @@ impl DeletedPrefixes {
         self.history.push((prefix.into(), self.newest.insert(prefix.into(), seq)));
     }
 
-    /// Takes back the latest deletion.
+    /// Undoes the latest deletion.
     pub fn undo(&mut self) {
         match self.history.pop() {
             Some((prefix, Some(earlier))) => self.newest.insert(prefix, earlier),

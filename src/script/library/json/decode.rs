@@ -106,7 +106,7 @@ impl<'a> Decoder<'a> {
         Ok(Value::Table(table))
     }
 
-    /// Reads the colon too.
+    /// Reads an object's key, and the colon after it.
     fn key(&mut self, token: Token) -> Outcome<mlua::LuaString> {
         let Token::String(key) = token else { return Err(self.unexpected("object key string", &token)) };
         match self.token() {

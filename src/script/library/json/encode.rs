@@ -86,7 +86,7 @@ impl Encoder<'_> {
         Ok(())
     }
 
-    /// `None` if the table is to be an object, as an empty one is.
+    /// The table's length as a JSON array. `None` if the table is to be an object, as an empty one is.
     fn array_len(&self, table: &Table) -> Outcome<Option<usize>> {
         let mut count = 0usize;
         let mut highest = 0;

@@ -25,7 +25,7 @@ type Fault = Box<dyn FnMut(&str, &Path) -> bool + Send>;
 /// A call, and the extension of its file.
 pub type Trigger = (&'static str, &'static str);
 
-/// The place in the source that asks for a sync.
+/// The source location that asks for a sync.
 pub type SyncSite = &'static Location<'static>;
 
 #[derive(Clone, Default)]
@@ -58,7 +58,7 @@ pub struct Crash {
 #[derive(Clone, Default)]
 pub struct Syncs {
     pub seen: BTreeSet<SyncSite>,
-    /// This one does nothing, as if it had been deleted from the source.
+    /// The sync at this call site does nothing, as if it had been deleted from the source.
     pub removed: Option<SyncSite>,
 }
 
@@ -87,7 +87,7 @@ impl SimDisk {
         state.fault_code = code;
     }
 
-    /// After this many more changes, counted from `trigger` on, no call does anything but fail.
+    /// After this many more changes, counted from `trigger` on, every call fails.
     pub fn crash_after(&self, changes: usize, trigger: Option<Trigger>) {
         self.0.lock().countdown = Some((changes, trigger));
     }
@@ -96,12 +96,13 @@ impl SimDisk {
         self.0.lock().crash.clone()
     }
 
-    /// What killing the process would leave: everything, but no more of it synced.
+    /// The disk that killing the process would leave: everything, but no more of it synced.
     pub fn after_kill(&self) -> SimDisk {
         self.successor(Files::duplicate)
     }
 
-    /// Each unsynced sector and each unsynced change to a directory is kept or lost by chance.
+    /// The disk that a power cut would leave. Each unsynced sector and each unsynced change to a directory is kept or
+    /// lost by chance.
     pub fn after_power_cut(&self, random: &mut fastrand::Rng) -> SimDisk {
         self.successor(|files| files.cut(random))
     }
@@ -260,7 +261,7 @@ impl File for SimFile {
         Ok(())
     }
 
-    /// Like a file system without `RWF_NOWAIT`.
+    /// Always returns false, like a file system without `RWF_NOWAIT`.
     fn try_read_at(&self, _: &mut [u8], _: u64) -> bool {
         false
     }
@@ -302,7 +303,7 @@ impl File for SimFile {
         self.edit("truncate", 0, [Edit::Resize(size as usize)])
     }
 
-    /// Every other file can be mapped, so that even a tiny store has both pinned and cold segments.
+    /// Every second file can be mapped, so that even a tiny store has both pinned and cold segments.
     fn map(&self, len: usize) -> io::Result<Mapping> {
         let mut state = self.disk.look("map", &self.path)?;
         if self.inode.is_multiple_of(2) {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 type Names = BTreeMap<PathBuf, usize>;
-/// A name that goes, a name that comes, or both at once.
+/// A directory entry that is removed, one that is added, or both at once.
 type NameChange = (Option<PathBuf>, Option<(PathBuf, usize)>);
 
 #[derive(Default)]
@@ -153,7 +153,7 @@ impl Files {
         }
         let mut files = Files::default();
         for (path, inode) in names {
-            // A directory that is lost takes all that is in it along.
+            // When a directory is lost, everything in it is lost too.
             if path.parent().is_none_or(|parent| parent == Path::new("/") || files.names.contains_key(parent)) {
                 let old = &self.inodes[inode];
                 let chance = chances[random.usize(..5)];
