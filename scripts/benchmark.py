@@ -68,10 +68,11 @@ class Bench:
 
     def compare(self, title: str, pair: list[Server], measure: Callable[[Server], Result]) -> None:
         runs = [[measure(server) for server in pair] for _ in range(self.rounds)]
-        ours, peer = (Result(*map(statistics.median, zip(*side, strict=True))) for side in zip(*runs, strict=True))
-        ratio = self.ratios[title] = statistics.median(a.rate / b.rate for a, b in runs)
+        # A row shows one round, so that its ratio is that of its own two rates.
+        ours, peer = sorted(runs, key=lambda run: run[0].rate / run[1].rate)[(len(runs) - 1) // 2]
+        ratio = self.ratios[title] = ours.rate / peer.rate
         latencies = " | ".join(f"{ms:.3g}" if ms else "" for ms in (ours.p50, peer.p50, ours.p99, peer.p99))
-        rates = f"{round(ours.rate, -3):,.0f} | {round(peer.rate, -3):,.0f} | {ratio:.2f}"
+        rates = f"{three_digits(ours.rate)} | {three_digits(peer.rate)} | {ratio:.2f}"
         print(f"| {title} | {rates} | {ours.cpu:.2f} | {peer.cpu:.2f} | {latencies} |", flush=True)
 
     def commands(self, cases: list[Case]) -> None:
@@ -142,6 +143,10 @@ class Bench:
                 median = statistics.median(rates)
                 row = f"{round(median, -3):,.0f} | {min(rates) / median:.0%} | {result.p999:.3g} | {result.longest:.3g}"
                 print(f"| {label(name)}, {time.monotonic() - began:.0f} s | {row} |", flush=True)
+
+
+def three_digits(rate: float) -> str:
+    return f"{float(f'{rate:.3g}'):,.0f}"
 
 
 def label(server: str) -> str:

@@ -2,8 +2,8 @@
 """Checks a server that lives at `maxdisk`.
 
 `soak` runs mixed types under each policy, side by side. No deletion may be refused, under an eviction policy no write
-either, no request may be stuck, and the directory must stay within the bound. `zipf` compares a cache's hits with those of
-a perfect LRU of as many keys.
+either, no request may be stuck, and the directory must stay within the bound. `zipf` compares a cache's hits with
+those of a perfect LRU of as many keys.
 """
 
 import argparse

@@ -101,7 +101,8 @@ impl Drop for Lock {
     }
 }
 
-/// A file that replaces its destination atomically. It is written under another name, and deleted unless it is committed.
+/// A file that replaces its destination atomically. It is written under another name, and deleted unless it is
+/// committed.
 pub struct AtomicFile {
     file: File,
     path: PathBuf,
@@ -178,8 +179,8 @@ impl Drop for AtomicFile {
     }
 }
 
-/// Replaces a file that users also edit, such as the configuration. A link to it stays a link. Unless `keeps_mode` keeps its
-/// owner and mode, only this user can read it. The error does not name the file.
+/// Replaces a file that users also edit, such as the configuration. A link to it stays a link. Unless `keeps_mode`
+/// keeps its owner and mode, only this user can read it. The error does not name the file.
 pub fn replace_file(path: &Path, bytes: &[u8], keeps_mode: bool) -> io::Result<()> {
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     let old = path.metadata().ok();

@@ -1,5 +1,5 @@
-//! Functions that must return, whatever bytes they are given. `scripts/fuzz` drives them with libFuzzer, and a test with
-//! seeded mutations.
+//! Functions that must return, whatever bytes they are given. `scripts/fuzz` drives them with libFuzzer, and a test
+//! with seeded mutations.
 
 use std::ops::Range;
 

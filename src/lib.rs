@@ -27,5 +27,6 @@ mod resp;
 mod script;
 mod segtree;
 mod server;
+mod state;
 pub mod store;
 mod sys;

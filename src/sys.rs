@@ -134,8 +134,8 @@ pub fn keep_memory_tight() {
     }
 }
 
-/// Gives the allocator's free pages back to the operating system. By itself the allocator does so only while it frees other
-/// pages, which an idle server, or one that serves small requests, never does.
+/// Gives the allocator's free pages back to the operating system. By itself the allocator does so only while it frees
+/// other pages, which an idle server, or one that serves small requests, never does.
 pub fn purge_freed_memory() {
     // SAFETY: it takes no pointer, and touches only memory that has been freed.
     unsafe { libmimalloc_sys::mi_collect(true) }

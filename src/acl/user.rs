@@ -38,7 +38,7 @@ impl User {
         User { name: name.to_vec(), ..User::default() }
     }
 
-    /// For a replica's primary, whose commands have been allowed there. No rule can reach it.
+    /// The user of a replica's primary, whose commands have been allowed there. No rule can reach it.
     pub fn superuser() -> User {
         User { is_unrestricted: Cell::new(true), ..User::named(b"(superuser)") }
     }
@@ -63,7 +63,7 @@ impl User {
 pub struct Rules {
     is_enabled: bool,
     pub needs_no_password: bool,
-    /// It is only shown: a payload is always checked.
+    /// The flag is only shown: a payload is always checked.
     skips_sanitizing: bool,
     pub passwords: Vec<Hash>,
     pub root: Selector,
@@ -189,7 +189,7 @@ impl Rules {
 }
 
 impl Refusal {
-    /// For the client that sent the rule. Passwords and their hashes are left out.
+    /// The message for the client that sent the rule. Passwords and their hashes are left out.
     pub fn to_reply(&self) -> String {
         let (Refusal::Bad { rule, .. } | Refusal::Unclosed { rule }) = self;
         let starts_word = |at: usize| at == 0 || rule[at - 1] == b'(' || rule[at - 1].is_ascii_whitespace();
@@ -203,7 +203,8 @@ impl Refusal {
         }
     }
 
-    /// For the log. A word that is no rule may be part of a password, so only the name of a command is shown.
+    /// The message for the log. A word that is no rule may be part of a password, so only the name of a command is
+    /// shown.
     pub fn to_log(&self) -> String {
         match self {
             Refusal::Bad { rule, fault } if matches!(rule[..], [b'+' | b'-', ..]) => {

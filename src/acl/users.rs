@@ -12,7 +12,7 @@ const DEFAULT: &[u8] = b"default";
 pub type Declared = BTreeMap<Vec<u8>, Rules>;
 
 pub struct Users {
-    /// It is in `by_name` too.
+    /// The default user, which is in `by_name` too.
     pub default: Rc<User>,
     by_name: BTreeMap<Vec<u8>, Rc<User>>,
     pub dialect: Dialect,
@@ -31,6 +31,11 @@ impl Users {
     pub fn new(dialect: Dialect) -> Users {
         let default = Rc::new(User::named(DEFAULT));
         Users { by_name: [(DEFAULT.to_vec(), default.clone())].into(), default, dialect }
+    }
+
+    /// Returns true if a client can do anything without a password.
+    pub fn is_open_to_all(&self) -> bool {
+        self.default.rules().are_open()
     }
 
     pub fn get(&self, name: &[u8]) -> Option<&Rc<User>> {

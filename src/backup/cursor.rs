@@ -51,7 +51,8 @@ impl<'t> Cursor<'t> {
             self.blocks =
                 self.table.section(place)?.blocks.places_from(start).iter().rev().map(|item| item.1).collect();
         }
-        let ((place, block), malformed) = (&self.block, |place: &Place| self.table.malformed(*place));
+        let (place, block) = &self.block;
+        let malformed = |place: &Place| self.table.malformed(*place);
         let mut rest = &block[self.span.1..];
         block::take_key(&mut rest, &mut self.key).ok_or_else(|| malformed(place))?;
         let record_start = block.len() - rest.len();

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use smallvec::SmallVec;
 
-use super::error::{NOT_FLOAT, NOT_INTEGER, Result, err};
+use super::error::{NOT_FLOAT, NOT_INTEGER, Result, err, shown};
 use crate::number::{parse_double, parse_int};
 
 /// A request. The command's name is argument 0, and the number of arguments has been checked against its arity.
@@ -21,7 +21,7 @@ pub trait Arg {
     fn is(&self, keyword: &str) -> bool;
     /// In upper case, to be matched against keywords. What is too long to be one comes out empty.
     fn keyword(&self) -> SmallVec<[u8; 24]>;
-    /// For an error message.
+    /// As much of the argument as an error message shows.
     fn text(&self) -> Cow<'_, str>;
 }
 
@@ -56,6 +56,6 @@ impl Arg for [u8] {
     }
 
     fn text(&self) -> Cow<'_, str> {
-        String::from_utf8_lossy(&self[..self.len().min(128)])
+        shown(self)
     }
 }

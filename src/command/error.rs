@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use super::args::{Arg, Args};
 use crate::{keyspace, store};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -21,7 +20,13 @@ pub const SYNTAX: Error = Error::fixed("ERR syntax error");
 pub const NOT_INTEGER: Error = Error::fixed("ERR value is not an integer or out of range");
 pub const NOT_FLOAT: Error = Error::fixed("ERR value is not a valid float");
 pub const NO_SUCH_KEY: Error = Error::fixed("ERR no such key");
+pub const NO_SUCH_DATABASE: Error = Error::fixed("ERR DB index is out of range");
 pub const TOO_LARGE: Error = Error::fixed("ERR the result is larger than max-reply-size; ask for it in parts");
+
+/// As much of an argument as an error message shows.
+pub fn shown(arg: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&arg[..arg.len().min(128)])
+}
 
 /// An error with the code `ERR`.
 pub fn err(message: impl fmt::Display) -> Error {
@@ -37,10 +42,10 @@ impl Error {
         err(format_args!("wrong number of arguments for '{command}' command"))
     }
 
-    /// For a subcommand that has too many arguments.
-    pub fn usage(args: Args) -> Error {
-        let group = args[0].text().to_ascii_uppercase();
-        let name = args[1].text();
+    /// The error for a subcommand that has too many arguments.
+    pub fn usage(args: &[&[u8]]) -> Error {
+        let group = shown(args[0]).to_ascii_uppercase();
+        let name = shown(args[1]);
         err(format_args!("unknown subcommand or wrong number of arguments for '{name}'. Try {group} HELP."))
     }
 

@@ -1,17 +1,21 @@
-//! What replicas are told of a command.
+//! Propagation: what replicas are told of a command.
 //!
-//! One that has changed something is sent as it came. If it would not come out the same on another server or at another
-//! time, its handler states its effects instead, as commands that would. They are sent only if the statement stands.
+//! A command that has changed something is propagated as it came. If it would not come out the same on another server
+//! or at another time, its handler propagates other commands that would. Those are sent only if the statement stands.
 
-use super::prelude::*;
+use super::args::Args;
+use super::context::Context;
+use super::error::Result;
+use super::table::Command;
 use crate::keyspace::stream::Id;
+use crate::keyspace::{Deadline, Key};
 use crate::number::format_double;
 use crate::resp::Reply;
 
-/// How many elements go into one effect, so that a replica needs no more memory than that.
+/// How many elements go into one propagated command, so that a replica needs no more memory than that.
 pub const BATCH: usize = 1024;
 
-/// One or more arguments of an effect. Nothing is formatted unless there are replicas.
+/// One or more arguments of a propagated command. Nothing is formatted unless there are replicas.
 pub trait Words {
     fn count(&self) -> usize {
         1
@@ -88,7 +92,7 @@ impl Context<'_> {
         }
     }
 
-    /// Deletes a key if it exists, which is all that replicas need to hear.
+    /// Deletes a key if it exists, and propagates a DEL in place of the request.
     pub fn delete_and_propagate(&mut self, key: Key) -> Result<()> {
         if self.keys.delete(key)? {
             self.propagate(&[&"DEL", &key]);
@@ -96,7 +100,8 @@ impl Context<'_> {
         Ok(())
     }
 
-    /// For a command that has filled `key` anew with elements that another server might pick or order otherwise.
+    /// Propagates the contents of a key that the command has filled anew with elements that another server might pick
+    /// or order otherwise.
     pub fn propagate_as_stored<T: Words>(&mut self, key: Key, adder: &str, elements: &[T]) {
         if self.keys.changes.has_own_writes() {
             self.propagate(&[&"DEL", &key]);
@@ -118,7 +123,7 @@ impl Context<'_> {
         });
     }
 
-    /// Keeps a command's statement, and sends the request to replicas if that is what they need.
+    /// Keeps a command's statement, and propagates the request unless its handler has propagated something else.
     #[inline]
     pub fn finish_command(&mut self, command: &Command, args: Args) {
         if !self.keys.changes.has_own_writes() {
@@ -129,7 +134,7 @@ impl Context<'_> {
         self.session.last_write = self.keys.last_write();
         self.finish_statement();
         if is_sent {
-            self.host.replication().stream.add(self.session.db, args);
+            self.state.replication.stream.add(self.session.db, args);
         }
     }
 }

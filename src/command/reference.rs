@@ -2,7 +2,9 @@
 
 use std::fmt::Write;
 
-use super::{Command, registry};
+use super::Command;
+use super::families::registry;
+use super::registry::ABSENT;
 use crate::config;
 
 const PATH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/commands.md");
@@ -19,10 +21,10 @@ fn cell(text: &str) -> String {
 
 fn generate() -> Result<String, std::fmt::Error> {
     let mut out = String::from("\n## Differences in single commands\n\n| command | difference |\n|---|---|\n");
-    for command in registry::all().filter(|command| !command.difference.is_empty()) {
+    for command in registry().all().filter(|command| !command.difference.is_empty()) {
         writeln!(out, "| `{}` | {} |", title(command.name), cell(command.difference))?;
     }
-    let missing: Vec<_> = registry::ABSENT.split(' ').map(|name| format!("`{}`", title(name))).collect();
+    let missing: Vec<_> = ABSENT.split(' ').map(|name| format!("`{}`", title(name))).collect();
     writeln!(out, "\n## Missing commands\n\nThese answer with an error: {}.", missing.join(", "))?;
     out.push_str("\n## Settings\n\nEach is a flag, such as `--port 7000`, and a name for `CONFIG GET`.\n\n");
     out.push_str("| setting | default | `CONFIG SET` | meaning |\n|---|---|---|---|\n");
@@ -46,7 +48,7 @@ fn generate() -> Result<String, std::fmt::Error> {
         Some("cluster") => command.name == "cluster",
         _ => command.subcommands.is_empty() || command.arity == -1,
     };
-    for command in registry::all().filter(has_row) {
+    for command in registry().all().filter(has_row) {
         if std::mem::replace(&mut family, command.family) != family {
             writeln!(out, "\n### {family}\n\n| command | what it does |\n|---|---|")?;
         }
@@ -72,7 +74,7 @@ fn the_reference_is_up_to_date() {
 
 #[test]
 fn nothing_that_is_listed_as_missing_exists() {
-    for name in registry::ABSENT.split(' ') {
-        assert!(registry::by_full_name(name.as_bytes()).is_none(), "{name}");
+    for name in ABSENT.split(' ') {
+        assert!(registry().by_full_name(name.as_bytes()).is_none(), "{name}");
     }
 }

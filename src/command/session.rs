@@ -5,19 +5,19 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use super::args::Args;
-use super::endpoint::Endpoint;
 use super::error::Error;
 use super::table::Command;
-use super::tracking::Tracking;
-use crate::acl::User;
+use crate::acl::{User, Users};
 use crate::config::Config;
-use crate::keyspace::{Db, Kind};
-use crate::replication::{Awaited, ReplConf};
+use crate::keyspace::Db;
+use crate::replication::ReplConf;
+use crate::state::{Block, ClientId, Endpoint, State, Topic, TrackingOptions, Watch};
 use crate::store::Seq;
 
-/// Never used twice. The first is 1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ClientId(pub u64);
+const PROTECTED: &str = "DENIED Redis is running in protected mode because protected mode is enabled and no password \
+    is set for the default user. Only this machine may connect. To let others in, set a password with requirepass or \
+    an ACL rule. If the network itself keeps strangers out, set protected-mode to no instead. Both can be given in \
+    the configuration file, as flags, or with CONFIG SET from this machine.";
 
 /// A request that is kept for later.
 pub struct Request {
@@ -44,39 +44,6 @@ pub struct Transaction {
     pub is_doomed: bool,
 }
 
-pub struct Watch {
-    pub db: Db,
-    pub name: Vec<u8>,
-    pub existed: bool,
-}
-
-/// What a blocked client waits for.
-pub struct Block {
-    /// In the session's database.
-    pub names: Vec<Vec<u8>>,
-    /// The request is tried again when one of the keys changes and is of this type.
-    pub kind: Kind,
-    /// It is also tried again when one is deleted or replaced.
-    pub minds_deletion: bool,
-    pub timeout: Option<Instant>,
-    /// The arguments for the next try.
-    pub retry: Vec<Vec<u8>>,
-    /// What it waits for if it has no keys.
-    pub awaited: Option<Awaited>,
-}
-
-/// The three kinds of subscription.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Topic {
-    Channel,
-    Pattern,
-    Shard,
-}
-
-impl Topic {
-    pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::Shard];
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ReplyMode {
     #[default]
@@ -99,14 +66,16 @@ pub struct Session {
     pub db: Db,
     pub peer: Endpoint,
     pub local: Endpoint,
-    /// It is the default user until the client logs in.
+    /// The default user, until the client logs in.
     pub user: Rc<User>,
     pub is_authenticated: bool,
     pub link: Link,
-    /// Its commands have been accepted by another server already, so this one's limits do not apply to them.
+    /// The client is a primary or an imported file. Another server has accepted its commands, so no limit applies to
+    /// them.
     pub is_obeyed: bool,
+    /// What a replica has said with REPLCONF.
     pub replconf: Option<Box<ReplConf>>,
-    /// Where its last write is in the log, and where it ends in the replication stream.
+    /// Where the client's last write is in the log, and where it ends in the replication stream.
     pub last_write: Seq,
     pub written_offset: u64,
     /// The running script has asked that replicas do not hear of its writes.
@@ -114,11 +83,11 @@ pub struct Session {
     /// How long the next command's reply may be.
     pub reply_limit: usize,
     pub is_monitor: bool,
-    /// While its next request waits for room on the disk: the last write before it first asked.
+    /// While the next request waits for room on the disk: the last write before it first asked.
     pub waits_for_room_since: Option<Seq>,
-    /// Why its transaction or script is to be rolled back, if that is not for room on the disk.
+    /// Why the running transaction or script is to be rolled back, if that is not for room on the disk.
     pub doomed_by: Option<Error>,
-    /// Its next request waits for CLIENT PAUSE to end.
+    /// The next request waits for CLIENT PAUSE to end.
     pub is_paused: bool,
     /// What CLIENT NO-EVICT and CLIENT NO-TOUCH have set.
     pub no_evict: bool,
@@ -133,7 +102,7 @@ pub struct Session {
     pub watches: Vec<Watch>,
     /// By [`Topic`].
     pub subscriptions: [BTreeSet<Vec<u8>>; 3],
-    pub tracking: Option<Box<Tracking>>,
+    pub tracking: Option<Box<TrackingOptions>>,
     pub reply_mode: ReplyMode,
     /// False inside a transaction or a script, where a blocking command answers as if it had timed out.
     pub may_block: bool,
@@ -145,7 +114,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// It may do nothing until [`Oversight::admit`](super::Oversight::admit) has seen it.
+    /// The client may do nothing until [`Session::admit`] has let it in.
     pub fn new(id: ClientId, peer: Endpoint, local: Endpoint) -> Session {
         let now = Instant::now();
         Session {
@@ -185,7 +154,42 @@ impl Session {
         }
     }
 
-    /// Makes it the session of a replica's primary.
+    /// Lets in a client that has just connected. The error is its only reply.
+    pub fn admit(&mut self, state: &State) -> Result<(), &'static str> {
+        if state.config.access.is_protected && state.users.is_open_to_all() && !self.peer.is_local() {
+            return Err(PROTECTED);
+        }
+        self.log_out(&state.users);
+        self.reply_limit = state.config.reply_limit();
+        Ok(())
+    }
+
+    /// Makes the client the default user, which has to log in if it has a password.
+    pub fn log_out(&mut self, users: &Users) {
+        self.user = users.default.clone();
+        self.is_authenticated = users.is_open_to_all();
+    }
+
+    /// Removes the client from every part of the state, once its connection has been closed.
+    pub fn leave(&self, state: &mut State) {
+        if self.link != Link::Client {
+            if self.link == Link::Primary {
+                state.replication.lose_primary(self.created);
+            }
+            state.replication.lose_replica(self.id.0);
+            state.replication.refresh_restrictions(&state.config.replication);
+        }
+        state.watches.remove_all(self.id, &self.watches);
+        state.tracker.stop(self.id);
+        state.monitors.remove(self.id);
+        for (topic, names) in Topic::ALL.into_iter().zip(&self.subscriptions) {
+            for name in names {
+                state.pubsub.unsubscribe(self.id, topic, name);
+            }
+        }
+    }
+
+    /// Makes this the session of a replica's primary.
     pub fn obey(&mut self, db: Db) {
         self.link = Link::Primary;
         self.is_obeyed = true;
@@ -205,5 +209,27 @@ impl Session {
     #[inline]
     pub fn is_subscribed(&self) -> bool {
         self.subscriptions.iter().any(|topics| !topics.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn protected_mode_refuses_other_machines_until_there_is_a_password() {
+        let admits = |peer: &str, change: fn(&mut Config)| {
+            let mut config = Config::default();
+            let peer = Endpoint::Tcp(peer.parse().unwrap());
+            change(&mut config);
+            let mut session = Session::new(ClientId(1), peer.clone(), peer);
+            let users = crate::state::load_users(&config.access, |_| None).unwrap();
+            session.admit(&State::new(config, users, None, Default::default())).ok().map(|()| session.is_authenticated)
+        };
+        assert_eq!(admits("127.0.0.1:1", |_| {}), Some(true));
+        assert_eq!(admits("[::ffff:127.0.0.1]:1", |_| {}), Some(true));
+        assert_eq!(admits("192.0.2.1:1", |_| {}), None);
+        assert_eq!(admits("192.0.2.1:1", |config| config.access.password = "secret".into()), Some(false));
+        assert_eq!(admits("192.0.2.1:1", |config| config.access.is_protected = false), Some(true));
     }
 }

@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use super::args::Args;
 use super::context::Context;
 use super::error::Result;
+use super::help;
 use super::uses::{Use, Uses};
 use crate::acl::Categories;
 use crate::keyspace::Intent;
@@ -18,39 +19,40 @@ bitflags::bitflags! {
     pub struct Flags: u32 {
         const WRITE = 1;
         const READONLY = 1 << 1;
-        /// It may add data, so a full disk refuses it.
+        /// The command may add data, so a full disk refuses it.
         const DENYOOM = 1 << 2;
         const ADMIN = 1 << 3;
         const PUBSUB = 1 << 4;
         const NOSCRIPT = 1 << 5;
         const BLOCKING = 1 << 6;
-        /// It shows itself to monitors, ahead of the commands that it runs.
+        /// The command shows itself to monitors, ahead of the commands that it runs.
         const SKIP_MONITOR = 1 << 7;
         const SKIP_SLOWLOG = 1 << 8;
         const FAST = 1 << 9;
-        /// Anyone may send it, logged in or not.
+        /// Anyone may send the command, logged in or not.
         const NO_AUTH = 1 << 10;
         const NO_MANDATORY_KEYS = 1 << 11;
         const NO_MULTI = 1 << 12;
-        /// It is served while a script is running.
+        /// The command is served while a script is running.
         const ALLOW_BUSY = 1 << 13;
 
-        /// It runs other commands, which may write.
+        /// The command runs other commands, which may write.
         const MAY_WRITE = 1 << 16;
-        /// It runs at once inside MULTI.
+        /// The command runs at once inside MULTI.
         const UNQUEUED = 1 << 17;
-        /// A RESP2 client may send it while subscribed.
+        /// A RESP2 client may send the command while subscribed.
         const SUBSCRIBED = 1 << 18;
-        /// It usually needs its keys' index entries but not their values, which are then not prefetched.
+        /// The command usually needs its keys' index entries but not their values, which are then not prefetched.
         const BLIND = 1 << 19;
-        /// Its reply depends on no data, so it need not wait for other clients' writes.
+        /// The command's reply depends on no data, so it need not wait for other clients' writes.
         const DATALESS = 1 << 20;
-        /// It is no write, but has effects that a pause holds back and a read-only script must not have.
+        /// The command is no write, but may be propagated, so a pause holds it back and a read-only script must not
+        /// call it.
         const MAY_REPLICATE = 1 << 21;
-        /// Replicas get only the effects that it states, and nothing if it states none.
+        /// The request is not propagated as it came. Replicas get only what its handler propagates.
         const CUSTOM_PROPAGATION = 1 << 22;
-/// Finding a key does not count as a use of it, for eviction and OBJECT.
-const NO_TOUCH = 1 << 23;
+        /// Finding a key does not count as a use of it, for eviction and OBJECT.
+        const NO_TOUCH = 1 << 23;
     }
 }
 
@@ -183,12 +185,12 @@ impl Command {
 
     /// A name for some subcommands. One of them should be [`Command::help`].
     pub const fn group(name: &'static str, subcommands: &'static [Command]) -> Command {
-        Command { subcommands, ..Command::new(name, -2, super::introspection::unknown_subcommand) }
+        Command { subcommands, ..Command::new(name, -2, help::unknown_subcommand) }
     }
 
     /// Lists its group's subcommands.
     pub const fn help(name: &'static str) -> Command {
-        Command::new(name, 2, super::introspection::help).doc("", "Lists the subcommands.")
+        Command::new(name, 2, help::help).doc("", "Lists the subcommands.")
     }
 
     pub const fn with(self, flags: Flags) -> Command {
@@ -241,7 +243,7 @@ impl Command {
         Command { categories: self.categories.union(categories), ..self }
     }
 
-    /// For what can harm the server or tell too much, and yet is not flagged as administration.
+    /// Marks a command that can harm the server or tell too much, and yet is not flagged as administration.
     pub const fn dangerous(self) -> Command {
         self.within(Categories::DANGEROUS)
     }
@@ -274,7 +276,8 @@ impl Command {
         matches!(self.keys, Keys::Range { first: 1, .. })
     }
 
-    /// Whether its reply depends on nothing but what it reads from the keyspace, and so need wait for nothing else.
+    /// Returns true if the command's reply depends on nothing but what it reads from the keyspace, and so need wait for
+    /// nothing else.
     #[inline]
     pub fn reveals_only_what_it_reads(&self) -> bool {
         self.is(Flags::READONLY | Flags::DATALESS)
@@ -285,7 +288,8 @@ impl Command {
         self.is(Flags::WRITE | Flags::MAY_REPLICATE) && !self.is(Flags::CUSTOM_PROPAGATION | Flags::BLOCKING)
     }
 
-    /// Whether it may run again after a transaction that it is part of has been rolled back, as if it had not run.
+    /// Returns true if the command may run again after a transaction that it is part of has been rolled back, as if it
+    /// had not run.
     pub fn is_repeatable(&self) -> bool {
         const HARMLESS: [&str; 11] =
             ["select", "ping", "echo", "time", "info", "unwatch", "wait", "waitaof", "auth", "client|id", "config|get"];
@@ -293,7 +297,7 @@ impl Command {
         is_about_data && self.name != "migrate" || HARMLESS.contains(&self.name)
     }
 
-    /// Whether a primary may send it, or Redis may log it, to say what has become of the data.
+    /// Returns true if a primary may send the command, or Redis may log it, to say what has become of the data.
     pub fn is_about_data(&self) -> bool {
         let has_effect = self.is(Flags::WRITE | Flags::MAY_WRITE | Flags::READONLY | Flags::MAY_REPLICATE);
         has_effect && self.name != "migrate" || ["select", "script|load", "script|flush"].contains(&self.name)

@@ -44,7 +44,7 @@ pub enum Uses {
         first: Use,
         others: Use,
     },
-    /// It depends on the options, and is at most [`Use::EXCHANGE`].
+    /// The use depends on the options, and is at most [`Use::EXCHANGE`].
     Varying(fn(Args) -> Use),
 }
 

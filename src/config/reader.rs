@@ -150,7 +150,8 @@ impl Reader {
 /// A lone word that resembles no setting may be a password that has slipped onto the next line.
 fn unknown(name: &str, is_used_as_name: bool) -> String {
     let word = &name[..name.find(|c: char| !c.is_ascii_alphanumeric() && c != '-' && c != '_').unwrap_or(name.len())];
-    let (word, is_whole) = (&word[..word.len().min(64)], word.len() == name.len());
+    let is_whole = word.len() == name.len();
+    let word = &word[..word.len().min(64)];
     let names = settings().flat_map(|setting| setting.names).chain(&["include"]);
     let nearest = names.map(|known| (strsim::damerau_levenshtein(word, known), known)).min();
     let is_glued = |setting: &Setting| setting.is_secret() && word.starts_with(setting.names[0]);

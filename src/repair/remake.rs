@@ -84,7 +84,8 @@ fn list<'k>(wreck: &Keyspace, mut new: Filler<'_, '_, 'k, List<'k>>, old: List) 
     let mut step = STEP;
     let mut left = 0;
     while next < old.len() {
-        let (indexes, mut elements): (Range<usize>, _) = (next..old.len().min(next + step), Vec::new());
+        let indexes: Range<usize> = next..old.len().min(next + step);
+        let mut elements = Vec::new();
         let is_read = readable(old.read(wreck, indexes.clone(), End::Left, |element| elements.push(element.to_vec())))?;
         for element in &elements {
             new.add(element.len(), |new, keys| new.push(keys, End::Right, element))?;

@@ -86,7 +86,8 @@ impl<'a> Reader<'a> {
                 wrap(lua, &fields.verbatim_string, lua.create_table_from(parts)?)
             }
             b'*' => {
-                let (len, table) = (len()?, lua.create_table_with_capacity(len()?, 0)?);
+                let len = len()?;
+                let table = lua.create_table_with_capacity(len, 0)?;
                 for index in 1..=len {
                     table.raw_seti(index, self.value()?)?;
                 }

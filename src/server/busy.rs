@@ -6,70 +6,67 @@
 use std::time::Duration;
 
 use super::connection::Connection;
-use super::hub::Hub;
 use super::output::Dependency;
-use super::serve::{REQUESTS_PER_TURN, refuse_http};
-use crate::command::{self, Context, Link};
+use super::requests::{REQUESTS_PER_TURN, next_request, refuse_http};
+use super::sockets::Sockets;
+use crate::command::{self, Link};
 use crate::keyspace::Keyspace;
+use crate::state::State;
 
-impl Hub {
-    pub fn take_busy_turn(&mut self, keys: &mut Keyspace) {
-        let engine = keys.engine();
-        let script_client = self.running;
-        let acknowledged = engine.acknowledged();
-        // What the script has published must wait for what it has written.
-        self.seal_messages(Dependency { needs: engine.last(), acknowledged, submitted: engine.submitted() });
-        // If polling is broken, the event loop will find that out.
-        let _ = self.poll(Duration::ZERO);
-        // The interrupted turn has taken the list of ready connections, so go by their marks, and leave those set.
-        // A primary's commands can be neither refused nor run, so they wait.
-        if !engine.transaction_has_writes() {
-            self.messages.release();
-        }
-        let unsettled = self.messages.unsettled_clients();
-        let is_due = |held: &Connection| {
-            held.is_ready && held.session.link != Link::Primary && !unsettled.contains(&held.session.id)
-        };
-        let ready = self.connections.iter().filter(|(_, held)| held.as_deref().is_some_and(is_due));
-        for slot in ready.map(|(slot, _)| slot).collect::<Vec<_>>() {
-            let Some(mut connection) = self.take(slot) else { continue };
-            let is_open = self.receive(keys, &mut connection);
-            if is_open {
-                self.answer_while_busy(keys, &mut connection);
-            }
-            self.put_back(slot, connection);
-            if !is_open {
-                self.close(slot);
-            }
-        }
-        self.running = script_client;
-        self.send(acknowledged);
+pub fn take_turn(keys: &mut Keyspace, state: &mut State, sockets: &mut Sockets) {
+    let engine = keys.engine();
+    let acknowledged = engine.acknowledged();
+    // What the script has published must wait for what it has written.
+    let on = Dependency { needs: engine.last(), acknowledged, submitted: engine.submitted() };
+    sockets.outbox.seal(&mut sockets.connections, on);
+    // If polling is broken, the event loop will find that out.
+    let _ = sockets.poll(state, Duration::ZERO);
+    if !keys.transaction_has_writes() {
+        sockets.outbox.release();
     }
-
-    fn answer_while_busy(&mut self, keys: &mut Keyspace, connection: &mut Connection) {
-        for _ in 0..REQUESTS_PER_TURN {
-            if !connection.can_run() || self.is_stopping || !self.next_request(keys, connection) {
-                return;
-            }
-            let Connection { input, session, output, .. } = connection;
-            let Some(request) = input.front() else { return };
-            let command = request.command;
-            let args = input.arguments(request);
-            let start = output.end();
-            if command.is_none() && refuse_http(args[0], session) {
-                return;
-            }
-            command::execute_while_busy(
-                &mut Context { keys, session, reply: &mut output.reply, host: self },
-                command,
-                &args,
-            );
-            drop(args);
-            input.pop();
-            output.seal(start, true, Dependency::default());
-            self.deliver_own(connection, Dependency::default());
-            connection.fetched = None;
-            connection.fetches = 0;
+    // The interrupted turn has taken the list of ready connections, so go by their marks, and leave those set.
+    // A primary's commands can be neither refused nor run, so they wait.
+    let unsettled = sockets.outbox.unsettled_clients();
+    let is_due = |connection: &Connection| {
+        connection.is_ready && connection.session.link != Link::Primary && !unsettled.contains(&connection.session.id)
+    };
+    let due = sockets.connections.iter().filter(|(_, connection)| is_due(connection));
+    for handle in due.map(|(handle, _)| handle).collect::<Vec<_>>() {
+        let Some(mut connection) = sockets.connections.take(handle) else { continue };
+        let is_open = sockets.reader.receive(keys, state, &mut connection, sockets.connections.now());
+        if is_open {
+            answer(keys, state, sockets, &mut connection);
         }
+        sockets.connections.put_back(handle, connection);
+        if !is_open {
+            sockets.connections.close(state, handle);
+        }
+    }
+    sockets.connections.send(state, acknowledged);
+}
+
+fn answer(keys: &mut Keyspace, state: &mut State, sockets: &mut Sockets, connection: &mut Connection) {
+    for _ in 0..REQUESTS_PER_TURN {
+        if !connection.can_run() || state.process.is_stopping() || !next_request(keys, state, connection) {
+            return;
+        }
+        let Connection { input, session, output, .. } = connection;
+        let Some(request) = input.front() else { return };
+        let args = input.arguments(request);
+        let start = output.end();
+        if request.command.is_none() && refuse_http(args[0], session) {
+            return;
+        }
+        command::execute_while_busy(
+            &mut sockets.context(keys, state, session, &mut output.reply),
+            request.command,
+            &args,
+        );
+        drop(args);
+        input.pop();
+        output.seal(start, true, Dependency::default());
+        sockets.outbox.deliver_own(connection, Dependency::default());
+        connection.fetched = None;
+        connection.fetches = 0;
     }
 }

@@ -7,9 +7,11 @@ use std::time::Instant;
 use super::input::Input;
 use super::output::Output;
 use super::stream::Stream;
-use crate::command::{Block, ClientView, Link, Request, Session};
+use crate::command::{ClientView, Command, Link, Request, Session};
 use crate::config::OutputLimit;
 use crate::keyspace::Fetched;
+use crate::replication::Awaited;
+use crate::state::{Block, Blocking, State};
 use crate::sys;
 
 /// With this much unsent, a client's commands wait until it reads. What it sends is still taken in, because many
@@ -54,7 +56,7 @@ pub struct Connection {
     pub is_hung_up: bool,
     /// All that the peer will ever send has been read.
     pub is_drained: bool,
-    /// Whether it is in the hub's lists of that name.
+    /// The connection is in the table's list of ready ones, and in that of sending ones.
     pub is_ready: bool,
     pub is_sending: bool,
     over_soft_limit: Option<Instant>,
@@ -104,7 +106,10 @@ impl Connection {
         let is_mid_request = self.input.is_starved && self.input.pending() > READ_AHEAD;
         for _ in 0..if is_mid_request || self.session.link == Link::Primary { READS_PER_TURN } else { 1 } {
             match self.stream.read(scratch) {
-                Ok(0) => (self.is_readable, self.is_drained) = (false, true),
+                Ok(0) => {
+                    self.is_readable = false;
+                    self.is_drained = true;
+                }
                 Ok(count) => {
                     self.input.append(&scratch[..count]);
                     total += count;
@@ -122,12 +127,12 @@ impl Connection {
         Ok(total)
     }
 
-    /// Asks the socket, since the event may not have been collected yet.
+    /// Returns true if the peer has hung up. It asks the socket, since the event may not have been collected yet.
     pub fn has_left(&self) -> bool {
         self.is_hung_up || self.stream.has_ended() || sys::is_hung_up(self.stream.descriptor())
     }
 
-    /// Whether it is to be closed, and has been sent everything.
+    /// Returns true if the connection is to be closed, and has been sent everything.
     #[inline]
     pub fn is_finished(&self) -> bool {
         self.session.is_quitting && self.output.unsent() == 0 && !self.stream.has_unsent()
@@ -152,7 +157,7 @@ impl Connection {
         } else if self.session.is_subscribed() {
             *subscriber
         } else if self.session.is_monitor && normal.hard == 0 && normal.soft == 0 {
-            // Its output does not wait for it to read, so it must have some limit.
+            // A monitor's output does not wait for it to read, so it must have some limit.
             *replica
         } else {
             *normal
@@ -172,6 +177,33 @@ impl Connection {
         self.over_soft_limit = is_over_soft.then(|| self.over_soft_limit.unwrap_or_else(Instant::now));
         self.breaks_hard_limit(limits)
             || self.over_soft_limit.is_some_and(|since| since.elapsed().as_secs() > limit.seconds)
+    }
+
+    /// Parks a request until one of its keys changes, or it times out.
+    pub fn block(&mut self, blocking: &mut Blocking, command: &'static Command, mut block: Block) {
+        blocking.add(self.session.id, self.session.db, &block);
+        let request = Request { command, args: std::mem::take(&mut block.retry) };
+        self.wait = Wait::Keys(Box::new(Blocked { request, block }));
+    }
+
+    /// Returns the command that was blocked, if one was.
+    pub fn unblock(&mut self, blocking: &mut Blocking) -> Option<&'static Command> {
+        let Wait::Keys(blocked) = &self.wait else { return None };
+        blocking.remove(self.session.id, self.session.db, &blocked.block);
+        let command = blocked.request.command;
+        self.wait = Wait::Nothing;
+        Some(command)
+    }
+
+    /// What a blocked WAIT or WAITAOF waits for.
+    pub fn awaited(&self) -> Option<Awaited> {
+        if let Wait::Keys(blocked) = &self.wait { blocked.block.awaited } else { None }
+    }
+
+    /// Closes the socket, and removes the client from the state.
+    pub fn leave(mut self, state: &mut State) {
+        self.unblock(&mut state.blocking);
+        self.session.leave(state);
     }
 
     pub fn view(&self) -> ClientView<'_> {

@@ -17,7 +17,7 @@ pub type Arguments<'a> = SmallVec<[&'a [u8]; 8]>;
 
 pub struct Parsed {
     pub command: Option<&'static Command>,
-    /// Its part of [`Input::places`].
+    /// The request's part of [`Input::places`].
     places: Range<usize>,
     /// Where it ends in the buffer.
     pub end: usize,
@@ -52,7 +52,7 @@ impl Input {
         self.buffer.extend_from_slice(bytes);
     }
 
-    /// For a primary's stream, which is passed on byte for byte.
+    /// Keeps the raw bytes of requests, since a primary's stream is passed on byte for byte.
     pub fn keep_bytes(&mut self) {
         self.kept_from = Some(0);
     }
@@ -117,8 +117,8 @@ impl Input {
                     let end = self.scanner.position();
                     let mut request = Parsed { command: None, places, end };
                     request.command = match [0, 1].map(|index| self.argument(&request, index)) {
-                        [Some(name), Some(next)] => command::lookup(&[name, next]),
-                        [name, _] => command::lookup(name.as_slice()),
+                        [Some(name), Some(next)] => command::registry().lookup(&[name, next]),
+                        [name, _] => command::registry().lookup(name.as_slice()),
                     };
                     self.complete = self.places.len();
                     self.window.push_back(request);
@@ -155,8 +155,8 @@ impl Input {
         }
     }
 
-    /// Frees most of a large buffer that is nearly unused. A buffer is not empty while its client is blocked, or has sent
-    /// the start of another request. No request may be running.
+    /// Frees most of a large buffer that is nearly unused. A buffer is not empty while its client is blocked, or has
+    /// sent the start of another request. No request may be running.
     pub fn shrink(&mut self) {
         if self.memory() <= MAX_IDLE {
             return;

@@ -12,8 +12,8 @@ use mio::{Interest, Registry, Token};
 use socket2::{Domain, SockAddr, Type};
 
 use super::stream::Socket;
-use crate::command::Endpoint;
 use crate::config::{Config, NetworkConfig};
+use crate::state::Endpoint;
 
 #[derive(Default)]
 pub struct Listeners {

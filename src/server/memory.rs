@@ -14,7 +14,7 @@ impl Server {
         if self.last_memory_return.elapsed() < RETURN_PERIOD {
             return;
         }
-        for connection in self.hub.connections.iter_mut().filter_map(|(_, connection)| connection.as_mut()) {
+        for connection in self.sockets.connections.iter_mut() {
             connection.input.shrink();
             connection.output.shrink();
         }

@@ -7,31 +7,30 @@ mod accept;
 mod blocked;
 mod busy;
 mod connection;
-mod host;
-mod hub;
+mod connections;
 mod input;
 mod listener;
 mod memory;
-mod messages;
+mod outbox;
 mod output;
 mod replay;
 mod replication;
+mod requests;
 mod serve;
+mod sockets;
 mod start;
 mod stream;
 mod tls;
-mod tracking;
-mod waiters;
 
 use std::io;
 use std::time::{Duration, Instant};
 
-use self::hub::Hub;
+use self::connections::Handle;
 pub use self::replay::Replayer;
+use self::sockets::Sockets;
 pub use self::start::{Stage, run};
-use crate::command::{ClientId, Host};
 use crate::keyspace::{self, Keyspace, MAINTENANCE, Progress};
-
+use crate::state::{ClientId, State};
 const TICK: Duration = Duration::from_millis(100);
 /// How often stalled writers are tried again if nothing else wakes the loop.
 const STALL_POLL: Duration = Duration::from_millis(1);
@@ -64,7 +63,11 @@ impl Error {
 
 struct Server {
     keys: Keyspace,
-    hub: Hub,
+    state: State,
+    sockets: Sockets,
+    /// The list of ready connections that the last turn has emptied, kept for its memory.
+    served: Vec<Handle>,
+    /// When the last tick was, and how many commands had run by then.
     last_tick: (Instant, u64),
     last_memory_return: Instant,
     has_maintenance: bool,
@@ -72,22 +75,25 @@ struct Server {
 
 impl Server {
     fn serve_until_stopped(&mut self) -> Result<(), Error> {
-        while !self.hub.must_stop() {
-            self.hub.poll(self.timeout())?;
+        while !self.state.process.must_stop() {
+            let timeout = self.timeout();
+            self.sockets.poll(&mut self.state, timeout)?;
             self.take_news();
-            self.hub.time_out_blocked();
+            blocked::time_out(&mut self.sockets.connections, &mut self.state);
             self.serve_ready();
-            if self.hub.is_abandoning {
+            if self.state.process.is_abandoning() {
                 return Ok(());
             }
             let is_tick = self.run_maintenance();
-            if !self.hub.tracker.is_empty() {
-                self.hub.end_tracking_turn(self.keys.engine().memory_budget() as usize / 4);
+            if !self.state.tracker.is_empty() {
+                let max_bytes = self.keys.memory_budget() as usize / 4;
+                self.state.tracker.end_turn(self.state.config.tracking_table_max_keys, max_bytes, &mut self.sockets);
                 self.follow_up();
             }
-            if self.hub.replication.is_in_use() {
+            if self.state.replication.is_in_use() {
                 self.replicate(is_tick)?;
             }
+            // The group commit: all that the turn has written goes to the log as one batch.
             let progress = self.keys.commit();
             self.follow(progress);
             self.send();
@@ -102,13 +108,13 @@ impl Server {
 
     /// Sends all that depends on nothing unacknowledged.
     fn send(&mut self) {
-        if self.hub.replication.is_in_use() {
+        if self.state.replication.is_in_use() {
             self.pass_on();
         }
-        if !self.hub.blocking.awaiting.is_empty() {
+        if !self.state.blocking.awaiting().is_empty() {
             self.answer_waiting();
         }
-        self.hub.send(self.keys.engine().acknowledged());
+        self.sockets.connections.send(&mut self.state, self.keys.engine().acknowledged());
     }
 
     /// Waits until all writes are acknowledged, and sends their replies.
@@ -119,11 +125,12 @@ impl Server {
     }
 
     fn timeout(&self) -> Duration {
-        if self.has_maintenance || self.hub.has_work() || self.keys.engine().can_commit() {
+        let has_work = self.sockets.connections.has_ready() || self.sockets.links.has_more_for(&self.state.replication);
+        if self.has_maintenance || has_work || self.keys.engine().can_commit() {
             return Duration::ZERO;
         }
-        let until = self.hub.next_timeout().into_iter().fold(self.last_tick.0 + TICK, Instant::min);
-        let longest = if self.hub.stalled.is_empty() { TICK } else { STALL_POLL };
+        let until = self.state.blocking.next_timeout().into_iter().fold(self.last_tick.0 + TICK, Instant::min);
+        let longest = if self.sockets.connections.has_stalled() { STALL_POLL } else { TICK };
         until.saturating_duration_since(Instant::now()).min(longest)
     }
 
@@ -135,18 +142,18 @@ impl Server {
         if self.keys.engine().acknowledged() > before {
             self.send();
         }
-        self.hub.synced = self.keys.engine().synced();
+        self.state.blocking.note_synced(self.keys.engine().synced());
         for (requester, fetched) in self.keys.take_fetched() {
             match requester {
                 MAINTENANCE => {
                     self.keys.resume_maintenance(fetched);
                     self.has_maintenance = true;
                 }
-                id => self.hub.resume_fetching(ClientId(id), fetched),
+                id => self.sockets.connections.resume_fetching(ClientId(id), fetched),
             }
         }
         if self.keys.engine().admission() != keyspace::Admission::Wait {
-            self.hub.resume_stalled(!self.hub.oversight.are_writes_paused());
+            self.sockets.connections.resume_stalled(!self.state.pause.holds_writes());
         }
     }
 
@@ -154,38 +161,41 @@ impl Server {
         if progress == Progress::Lost {
             let cause = self.keys.engine().failure().unwrap_or_default().to_owned();
             let error = crate::command::Error::from(crate::store::Error::Stopped(cause));
-            self.hub.scripts.forget_libraries();
+            self.state.scripts.forget_libraries();
             self.take_back_stream();
-            self.hub.fail_held_replies(self.keys.engine().acknowledged(), &error.to_string());
+            self.sockets.connections.fail_held_replies(self.keys.engine().acknowledged(), &error.to_string());
         }
     }
 
-    /// Returns true if it was time for what is done a few times a second.
+    /// Runs active expiry, eviction and lazy freeing. Returns true if it was also time for the periodic work.
     fn run_maintenance(&mut self) -> bool {
         let (then, calls_then) = self.last_tick;
         let is_tick = then.elapsed() >= TICK;
         if is_tick {
-            let calls = self.hub.stats().total_calls();
-            self.hub.stats().ops_per_second =
+            let calls = self.state.stats.total_calls();
+            self.state.stats.ops_per_second =
                 (calls.saturating_sub(calls_then) as f64 / then.elapsed().as_secs_f64()) as u64;
             self.last_tick = (Instant::now(), calls);
             self.keys.tick();
-            self.hub.tick();
-            self.hub.oversee();
+            // One pause may have been replaced by another that holds fewer clients.
+            self.sockets.connections.resume_stalled(true);
+            self.sockets.acceptor.retry_if_failed(&mut self.sockets.connections, &mut self.state);
+            self.sockets.connections.sweep(&mut self.state);
+            self.state.tick(self.sockets.connections.now());
             if self.keys.engine().needs_snapshots_ended() {
-                self.hub.replication.drop_syncing_replicas(NO_ROOM_FOR_SNAPSHOT);
-                self.hub.archiver.cancel(NO_ROOM_FOR_SNAPSHOT);
+                self.state.replication.drop_syncing_replicas(NO_ROOM_FOR_SNAPSHOT);
+                self.state.archiver.cancel(NO_ROOM_FOR_SNAPSHOT);
             }
-            self.hub.archiver.tick(&mut self.keys, &self.hub.config);
+            self.state.archiver.tick(&mut self.keys, &self.state.config);
             self.return_memory();
             self.has_maintenance = true;
         }
-        if self.hub.oversight.are_writes_paused() {
+        if self.state.pause.holds_writes() {
             self.has_maintenance = false;
         } else if self.has_maintenance || self.keys.wants_maintenance() {
             self.has_maintenance = self.keys.run_maintenance();
-            self.hub.absorb(&mut self.keys.changes);
-            self.hub.note_position(&mut self.keys);
+            self.state.apply_changes(&mut self.keys.changes, &mut self.sockets);
+            self.state.replication.note_position(&mut self.keys);
             self.follow_up();
         }
         is_tick
@@ -194,15 +204,15 @@ impl Server {
     fn rebuild_index(&mut self) -> Result<(), Error> {
         // The reopened store knows nothing of the old one's snapshots, and would recycle the segments that they read.
         let reason = "the index is being rebuilt";
-        self.hub.replication.drop_syncing_replicas(reason);
+        self.state.replication.drop_syncing_replicas(reason);
         self.flush();
-        self.hub.replication.transfers.wait();
-        self.hub.archiver.stop(reason);
-        self.hub.archiver.reschedule_save();
+        self.state.replication.transfers.wait();
+        self.state.archiver.stop(reason);
+        self.state.archiver.reschedule_save();
         self.keys.rebuild_index()?;
         log::warn!("The index has been rebuilt from the log");
         // The fetches that were under way have gone with the old index.
-        self.hub.abandon_fetches();
+        self.sockets.connections.abandon_fetches();
         Ok(())
     }
 }

@@ -115,8 +115,8 @@ impl Output {
         self.sent = 0;
     }
 
-    /// Frees most of a large buffer that is nearly unused. The buffer of a client that is always a little behind is never
-    /// empty.
+    /// Frees most of a large buffer that is nearly unused. The buffer of a client that is always a little behind is
+    /// never empty.
     pub fn shrink(&mut self) {
         let capacity = self.reply.bytes.capacity();
         if capacity > MAX_IDLE && self.unsent() < capacity / 4 {

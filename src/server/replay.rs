@@ -1,48 +1,50 @@
-//! Runs the commands of an append-only file that is being imported, as the one client of a server that nobody can reach.
+//! Runs the commands of an append-only file that is being imported, as the one client of a server that nobody can
+//! reach.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use super::hub::Hub;
 use super::listener::Listeners;
-use crate::command::{self, ClientId, Context, Endpoint, Outcome, Oversight, Session};
+use super::sockets::Sockets;
+use crate::command::{self, Outcome, Session};
 use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::rdb::Replay;
 use crate::resp::{Protocol, Reply};
+use crate::state::{ClientId, Endpoint, State, load_users};
 
-/// It sets nothing up until the first command.
+/// The server is not set up until the first command.
 #[derive(Default)]
-pub struct Replayer(Option<(Hub, Session)>);
+pub struct Replayer(Option<(State, Sockets, Session)>);
 
-fn start(keys: &Keyspace) -> Result<(Hub, Session), String> {
+fn start(keys: &Keyspace) -> Result<(State, Sockets, Session), String> {
     // Redis has accepted every one of these commands, so no user's rules and no limit apply to them.
     let mut config = Config::default();
     config.databases = keys.databases();
-    let oversight = Oversight::new(&config)?;
-    let mut hub =
-        Hub::new(config, oversight, None, Listeners::default(), Default::default()).map_err(|why| why.to_string())?;
+    let users = load_users(&config.access, command::resolve_for_acl)?;
+    let sockets = Sockets::new(Listeners::default(), &config).map_err(|why| why.to_string())?;
+    let state = State::new(config, users, None, Default::default());
     let nowhere = Endpoint::Tcp(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     let mut session = Session::new(ClientId(1), nowhere.clone(), nowhere);
-    hub.greet(&mut session)?;
+    session.admit(&state)?;
     session.may_block = false;
     session.is_obeyed = true;
-    Ok((hub, session))
+    Ok((state, sockets, session))
 }
 
 impl Replay for Replayer {
     fn run(&mut self, keys: &mut Keyspace, args: &[&[u8]]) -> Result<(), String> {
-        let (host, session) = match &mut self.0 {
+        let (state, sockets, session) = match &mut self.0 {
             Some(started) => started,
             empty => empty.insert(start(keys)?),
         };
         // The file has the names that clients used, and may be older than a `rename-command`.
-        let command = command::lookup(args).or_else(|| command::lookup_declared(args));
+        let command = command::registry().lookup(args).or_else(|| command::registry().lookup_declared(args));
         let mut reply = Reply::new(Protocol::Resp2);
         if command.is_some_and(|command| !command.is_about_data()) {
             return Err("it has no place in an append-only file".into());
         }
         loop {
-            match command::execute(&mut Context { keys, session, reply: &mut reply, host }, command, args) {
+            match command::execute(&mut sockets.context(keys, state, session, &mut reply), command, args) {
                 Outcome::Done => break,
                 Outcome::Stalled => keys.next_batch().map_err(|error| error.to_string())?,
                 _ => return Err("the new store cannot be read".into()),

@@ -6,14 +6,15 @@ use std::time::Instant;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-use super::hub::Hub;
 use super::listener::Listeners;
+use super::sockets::Sockets;
 use super::{Error, Server, tls};
-use crate::command::Oversight;
+use crate::command;
 use crate::config::{self, Config};
 use crate::keyspace::{self, Db, Keyspace};
 use crate::number::format_size;
 use crate::segtree::SegmentTree;
+use crate::state::{State, load_users};
 use crate::store::default_memory_budget;
 use crate::sys;
 
@@ -35,7 +36,8 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     }
     config.report_inert(&Config::default());
     // A write past the file size limit is to fail with an error, and scripts that rotate logs may send SIGHUP.
-    [SIGXFSZ, SIGHUP].into_iter().for_each(sys::ignore_signal);
+    sys::ignore_signal(SIGXFSZ);
+    sys::ignore_signal(SIGHUP);
     config.file_limit = sys::raise_open_file_limit().unwrap_or(config.file_limit);
     let most_clients = config.most_clients();
     if config.maxclients > most_clients {
@@ -50,7 +52,8 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     if config.tls.is_for_replication {
         tls::client_config(&config.tls).map_err(Error::Start)?;
     }
-    let oversight = Oversight::new(&config).map_err(Error::Start)?;
+    command::registry().rename(&config.access.renames).map_err(Error::Start)?;
+    let users = load_users(&config.access, command::resolve_for_acl).map_err(Error::Start)?;
     crate::rdb::adopt(&config, &mut super::Replayer::default()).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
     keys.set_eviction(config.eviction_policy());
@@ -63,39 +66,48 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         signal_hook::flag::register(signal, is_signalled.clone())?;
     }
     let listeners = Listeners::open(&config, tls).map_err(Error::Start)?;
-    let mut hub = Hub::new(config, oversight, keys.load_replication_position(), listeners, is_signalled)?;
-    hub.segment_tree =
+    let mut sockets = Sockets::new(listeners, &config)?;
+    let mut state = State::new(config, users, keys.load_replication_position(), is_signalled);
+    state.segment_tree =
         keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
-    keys.set_waker(hub.waker.clone());
+    keys.set_waker(sockets.connections.waker());
     keys.set_may_wait(false);
-    hub.take_role(&mut keys);
-    if let Some(primary) = &hub.config.replication.primary {
+    state.follow_role(&mut keys, &mut sockets);
+    if let Some(primary) = &state.config.replication.primary {
         log::info!("This server is a replica of {primary}");
     }
     announce(Stage::Ready);
-    hub.report_listeners();
+    sockets.acceptor.report_listeners(&state);
 
     let now = Instant::now();
-    let mut server = Server { keys, hub, last_tick: (now, 0), last_memory_return: now, has_maintenance: true };
+    let mut server = Server {
+        keys,
+        state,
+        sockets,
+        served: Vec::new(),
+        last_tick: (now, 0),
+        last_memory_return: now,
+        has_maintenance: true,
+    };
     let served = server.serve_until_stopped();
     log::info!("Shutting down");
     announce(Stage::Stopping);
     // Connections stay open until the directory is free, so that a client may start the next server at once.
-    let Server { mut keys, mut hub, .. } = server;
-    hub.listeners = Listeners::default();
-    if hub.is_abandoning {
+    let Server { mut keys, mut state, mut sockets, .. } = server;
+    sockets.acceptor.close_listeners();
+    if state.process.is_abandoning() {
         log::warn!("A script was still running. Its writes are dropped; every acknowledged write is kept");
         keys.abandon();
     }
-    hub.archiver.stop("the server is shutting down");
+    state.archiver.stop("the server is shutting down");
     let closed = keys.close();
-    if let (Ok(()), Some(tree)) = (&closed, &mut hub.segment_tree)
+    if let (Ok(()), Some(tree)) = (&closed, &mut state.segment_tree)
         && let Err(error) = keys.engine().hand_over(&tree.encode())
     {
         log::warn!("The segment tree was not saved, so caching clients will load everything again: {error}");
     }
     drop(keys);
-    drop(hub);
+    drop(sockets);
     served.and(closed.map_err(Error::from)).inspect(|()| log::info!("Stopped; all data is on the disk"))
 }
 

@@ -141,8 +141,8 @@ fn an_idle_connection_takes_little_memory() {
 
 const LARGE: usize = 40 << 20;
 
-/// Runs `load` on one server for each of the allocator's two settings, and waits until their memory is back. What `load`
-/// returns is kept meanwhile.
+/// Runs `load` on one server for each of the allocator's two settings, and waits until their memory is back. What
+/// `load` returns is kept meanwhile.
 fn gives_memory_back<T>(is_busy: bool, load: impl Fn(&Server, &str) -> T) {
     let value = "x".repeat(LARGE);
     let loaded = ["256mb", "4gb"].map(|budget| {

@@ -195,7 +195,8 @@ impl<'a> Matcher<'a> {
     }
 
     fn balanced(&self, at: usize, open: u8, close: u8) -> Outcome<Option<usize>> {
-        let (Some(rest), mut level) = (self.subject[at..].strip_prefix(&[open]), 1usize) else { return Ok(None) };
+        let Some(rest) = self.subject[at..].strip_prefix(&[open]) else { return Ok(None) };
+        let mut level = 1usize;
         let last = rest.iter().position(|&byte| {
             level = if byte == close { level - 1 } else { level + usize::from(byte == open) };
             level == 0

@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
 use socket2::{Domain, Type};
 
-use crate::command::Endpoint;
 use crate::config::{Address, Config};
 use crate::replication::handshake::{self, Plan, PsyncReply};
 use crate::replication::{Phase, Progress, Upstream};
-use crate::server::hub::INTEREST;
+use crate::server::connections::INTEREST;
 use crate::server::stream::{Socket, Stream};
 use crate::server::tls;
+use crate::state::Endpoint;
 use crate::store::Waker;
 
 const BUFFER: usize = 256 << 10;
@@ -48,7 +48,11 @@ impl Dial {
         let address = upstream.address.clone();
         let progress = upstream.progress.clone();
         progress.lock().phase = Phase::Connecting;
-        let run = move || sender.send(reach(&address, &plan, &progress)).into_iter().for_each(|()| waker());
+        let run = move || {
+            if sender.send(reach(&address, &plan, &progress)).is_ok() {
+                waker();
+            }
+        };
         let thread = std::thread::Builder::new().name("dial".into()).spawn(run).ok();
         Dial { outcome, thread, progress: upstream.progress.clone(), began: Instant::now() }
     }

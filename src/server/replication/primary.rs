@@ -5,25 +5,26 @@
 use std::time::{Duration, Instant};
 
 use super::dial::{Arrival, Dial};
-use crate::command::{ClientId, Host, Session};
-use crate::keyspace::Keyspace;
+use super::roles::share_budget;
+use crate::command::{Network, Session};
 use crate::rdb::Replacement;
 use crate::replication::handshake::{Plan, PsyncReply};
 use crate::replication::{Phase, Replication, ReplicationStream, Upstream};
 use crate::server::connection::{Connection, Wait};
-use crate::server::hub::{Hub, Slot};
+use crate::server::connections::Handle;
 use crate::server::output::Dependency;
 use crate::server::{Error, Server};
+use crate::state::{ClientId, State};
 
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 
 impl Server {
     /// Starts a try to reach the primary if one is due, and takes up what the last has led to.
     pub(super) fn reach_primary(&mut self) -> Result<(), Error> {
-        let Some(upstream) = self.hub.replication.upstream.as_ref().filter(|it| it.link.is_none()) else {
+        let Some(upstream) = self.state.replication.upstream.as_ref().filter(|it| it.link.is_none()) else {
             return Ok(());
         };
-        let Some(dial) = &self.hub.links.dial else {
+        let Some(dial) = &self.sockets.links.dial else {
             self.dial_if_due();
             return Ok(());
         };
@@ -31,21 +32,23 @@ impl Server {
         let is_loading = upstream.phase() == Phase::Loading;
         // A server that answers with its stream or a snapshot has taken the role, whatever happens here next.
         if is_loading || matches!(outcome, Some((Ok(_), _))) {
-            self.hub.end_failover(&mut self.keys);
+            self.state.end_failover(&mut self.keys);
         }
         let Some((outcome, took)) = outcome else { return Ok(()) };
-        self.hub.links.dial = None;
-        self.hub.share_budget(&mut self.keys, false);
+        self.sockets.links.dial = None;
+        share_budget(&mut self.keys, &self.state.config, &mut self.sockets.links, false);
         let linked = match outcome.and_then(|arrival| self.check_writable().map(|()| arrival)) {
             Ok(arrival) => self.link_up(arrival)?,
             Err(error) => Err(error),
         };
-        let Some(upstream) = &mut self.hub.replication.upstream else { return Ok(()) };
+        let Some(upstream) = &mut self.state.replication.upstream else { return Ok(()) };
         let pause = if is_loading && linked.is_err() { upstream.back_off(took) } else { Upstream::RETRY_PAUSE };
         upstream.progress = Default::default();
         upstream.next_try = Instant::now() + pause;
         match linked {
-            Err(error) if self.hub.replication.failover.is_some() => self.hub.give_up_failover(&mut self.keys, &error),
+            Err(error) if self.state.replication.failover.is_some() => {
+                self.sockets.abort_failover(&mut self.keys, &mut self.state, &error)
+            }
             Err(error) => upstream.report(error),
             Ok(()) => upstream.failed_syncs = 0,
         }
@@ -58,11 +61,12 @@ impl Server {
 
     fn dial_if_due(&mut self) {
         let writable = self.check_writable();
-        let Hub { replication, links, config, waker, now, .. } = &mut self.hub;
+        let State { replication, config, .. } = &mut self.state;
+        let now = self.sockets.connections.now();
         let replication_position = replication.stream.replication_position();
         let asks_promotion = replication.failover.is_some();
-        let Some(upstream) = replication.upstream.as_mut().filter(|upstream| *now >= upstream.next_try) else { return };
-        upstream.next_try = *now + Upstream::RETRY_PAUSE;
+        let Some(upstream) = replication.upstream.as_mut().filter(|upstream| now >= upstream.next_try) else { return };
+        upstream.next_try = now + Upstream::RETRY_PAUSE;
         upstream.is_out_of_room &= self.keys.engine().is_refusing();
         match writable {
             // A failed disk is the best of reasons to hand the role over.
@@ -70,19 +74,19 @@ impl Server {
             _ if upstream.is_out_of_room => {}
             _ => {
                 let plan = Plan { config: config.clone(), replication_position, asks_promotion };
-                links.dial = Some(Dial::start(upstream, plan, waker.clone()));
+                self.sockets.links.dial = Some(Dial::start(upstream, plan, self.sockets.connections.waker()));
             }
         }
     }
 
-    /// The inner error leaves the server as it was.
+    /// Takes the primary's connection into the loop. The inner error leaves the server as it was.
     fn link_up(
         &mut self,
         Arrival { stream, rest, ends: [peer, local], psync_reply }: Arrival,
     ) -> Result<Result<(), String>, Error> {
         match psync_reply {
             PsyncReply::Continue(id) => {
-                let replication = &mut self.hub.replication;
+                let replication = &mut self.state.replication;
                 log::info!("The primary's stream goes on from offset {}", replication.stream.offset());
                 if let Some(id) = id.filter(|&id| id != replication.stream.id()) {
                     replication.stream.rename(id);
@@ -96,103 +100,105 @@ impl Server {
                 log::info!("The full sync is done: there are {} keys", self.keys.key_count());
             }
         }
-        let id = self.hub.next_client_id();
+        let id = self.sockets.connections.next_client_id();
         let mut connection = Box::new(Connection::new(stream, Session::new(id, peer, local)));
-        connection.session.obey(self.hub.replication.stream.db());
+        connection.session.obey(self.state.replication.stream.db());
         connection.input.keep_bytes();
         connection.input.append(&rest);
         // TLS may hold bytes that no event will announce.
         connection.is_readable = true;
         let on = self.dependency(true);
-        acknowledge(&mut self.hub.replication, &mut connection, on);
-        let slot = match self.hub.enlist(connection) {
-            Ok(slot) => slot,
+        acknowledge(&mut self.state.replication, &mut connection, on);
+        let handle = match self.sockets.connections.add(connection) {
+            Ok(handle) => handle,
             Err(error) => return Ok(Err(error.to_string())),
         };
-        if let Some(upstream) = &mut self.hub.replication.upstream {
+        if let Some(upstream) = &mut self.state.replication.upstream {
             upstream.link = Some(id.0);
             upstream.error = String::new();
             upstream.last_heard = Instant::now();
             upstream.last_had_room = Instant::now();
         }
-        self.hub.mark_ready(slot);
-        self.hub.mark_sending(slot);
-        self.hub.take_role(&mut self.keys);
+        self.sockets.connections.mark_ready(handle);
+        self.sockets.connections.mark_sending(handle);
+        self.state.follow_role(&mut self.keys, &mut self.sockets);
         Ok(Ok(()))
     }
 
     fn replace_data(&mut self, replacement: Replacement) -> Result<std::io::Result<()>, Error> {
         // Whatever reads the old files by their names must end first.
         let reason = "this server's data is being replaced";
-        self.hub.replication.drop_replicas(reason);
-        self.hub.note_position(&mut self.keys);
+        self.state.replication.drop_replicas(reason);
+        self.state.replication.note_position(&mut self.keys);
         let _ = self.keys.save_replication_position();
         self.flush();
-        self.hub.replication.transfers.wait();
-        self.hub.archiver.stop(reason);
+        self.state.replication.transfers.wait();
+        self.state.archiver.stop(reason);
         // After an error nothing is deleted, and the next start sorts it out.
         let replacement = std::mem::ManuallyDrop::new(replacement);
         let (placed, replication_position) = self.keys.exchange(|| replacement.put_in_place())?;
         let replacement = std::mem::ManuallyDrop::into_inner(replacement);
         let _ = std::thread::Builder::new().name("sweeper".into()).spawn(move || drop(replacement));
-        self.hub.replication.stream = ReplicationStream::new(replication_position);
-        self.hub.scripts.forget_libraries();
-        self.hub.abandon_fetches();
-        self.hub.take_role(&mut self.keys);
+        self.state.replication.stream = ReplicationStream::new(replication_position);
+        self.state.scripts.forget_libraries();
+        self.sockets.connections.abandon_fetches();
+        self.state.follow_role(&mut self.keys, &mut self.sockets);
         self.follow_up();
         Ok(placed)
     }
 
     /// Runs the primary's next request. Expiry is the primary's business, so no deadline passes meanwhile.
-    pub fn apply_request(&mut self, slot: Slot, connection: &mut Connection) {
+    pub fn apply_request(&mut self, handle: Handle, connection: &mut Connection) {
         let Some(end) = connection.input.front().map(|request| request.end) else { return };
         self.keys.set_expiry_disabled(true);
-        self.run_request(slot, connection);
+        self.run_request(handle, connection);
         self.keys.set_expiry_disabled(false);
         let is_done = matches!(connection.wait, Wait::Nothing) && !connection.session.is_quitting;
-        let Some(upstream) = &mut self.hub.replication.upstream else { return };
+        let Some(upstream) = &mut self.state.replication.upstream else { return };
         if let Some(fault) = upstream.fault.take() {
             connection.session.is_quitting = true;
-            self.hub.start_over(&mut self.keys, fault);
+            self.state.replication.require_full_sync(&mut self.keys, &fault);
         } else if is_done && connection.session.transaction.is_none() {
             if std::mem::take(&mut upstream.is_ack_wanted) {
                 let on = self.dependency(true);
-                acknowledge(&mut self.hub.replication, connection, on);
+                acknowledge(&mut self.state.replication, connection, on);
             }
-            self.hub.replication.stream.relay(connection.input.take_bytes(end), connection.session.db);
-            self.hub.note_position(&mut self.keys);
+            self.state.replication.stream.relay(connection.input.take_bytes(end), connection.session.db);
+            self.state.replication.note_position(&mut self.keys);
         }
     }
 
-    /// Called a few times a second.
+    /// Acknowledges the offset, and closes a link that is silent or stuck. Called a few times a second.
     pub(super) fn watch_primary(&mut self) {
         let on = self.dependency(true);
-        let Hub { replication, slots, connections, config, links, now, .. } = &mut self.hub;
+        let State { replication, config, .. } = &mut self.state;
+        let connections = &mut self.sockets.connections;
+        let now = connections.now();
         let offsets = [replication.stream.offset(), replication.stream.durable.synced];
         let Some(upstream) = &mut replication.upstream else { return };
-        if upstream.phase() == Phase::Loading && !links.is_budget_shared {
-            return self.hub.share_budget(&mut self.keys, true);
+        if upstream.phase() == Phase::Loading && !self.sockets.links.is_budget_shared {
+            return share_budget(&mut self.keys, &self.state.config, &mut self.sockets.links, true);
         }
-        let Some(&slot) = upstream.link.and_then(|id| slots.get(&ClientId(id))) else { return };
-        let Some(connection) = connections[slot].as_mut().filter(|it| !it.session.is_quitting) else { return };
+        let Some(handle) = upstream.link.and_then(|id| connections.handle_of(ClientId(id))) else { return };
+        let Some(connection) = connections.get(handle).filter(|it| !it.session.is_quitting) else { return };
         let is_waiting = !matches!(connection.wait, Wait::Nothing) || connection.is_ready;
         if !(is_waiting && connection.session.waits_for_room_since.is_some() && upstream.last_ack.1[0] == offsets[0]) {
-            upstream.last_had_room = *now;
+            upstream.last_had_room = now;
         }
         let is_over = |since: Instant| since.elapsed().as_secs() >= config.replication.timeout;
         // A link that stays up would tell clients and Sentinel that this replica is in step.
         upstream.is_out_of_room = is_over(upstream.last_had_room);
         if upstream.is_out_of_room {
             upstream.report("the disk, or the share of it that may be used, has no room for its writes".into());
-            self.hub.close(slot);
+            self.sockets.connections.close(&mut self.state, handle);
         } else if is_over(upstream.last_heard) && !is_waiting {
             upstream.report("it has been silent for longer than repl-timeout".into());
-            self.hub.close(slot);
+            self.sockets.connections.close(&mut self.state, handle);
         } else if (upstream.last_ack.1 != offsets || upstream.last_ack.0.elapsed() >= ACK_PERIOD)
             && connection.output.unsent() == 0
         {
             acknowledge(replication, connection, on);
-            self.hub.mark_sending(slot);
+            self.sockets.connections.mark_sending(handle);
         }
     }
 }
@@ -202,30 +208,4 @@ fn acknowledge(replication: &mut Replication, connection: &mut Connection, on: D
     let start = connection.output.end();
     replication.acknowledge(&mut connection.output.reply);
     connection.output.seal(start, false, on);
-}
-
-impl Hub {
-    /// Says why the link is about to be closed.
-    pub fn blame_primary(&mut self, reason: String) {
-        if let Some(upstream) = &mut self.replication.upstream {
-            upstream.report(reason.clone());
-        }
-    }
-
-    /// Called when the data no longer matches the stream. The link must be closed.
-    pub fn start_over(&mut self, keys: &mut Keyspace, reason: String) {
-        self.blame_primary(format!("{reason}. A full sync is needed"));
-        self.leave_stream(keys);
-    }
-
-    pub(super) fn lose_primary(&mut self, session: &Session) {
-        let Some(upstream) = &mut self.replication.upstream else { return };
-        upstream.link = None;
-        upstream.down_since = Some(Instant::now());
-        upstream.is_ack_wanted = false;
-        upstream.next_try = session.created + Upstream::RETRY_PAUSE;
-        if upstream.error.is_empty() {
-            upstream.report("the connection has been closed".into());
-        }
-    }
 }

@@ -36,8 +36,8 @@ pub fn client_config(config: &TlsConfig) -> Result<Arc<ClientConfig>, String> {
     Ok(Arc::new(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))))
 }
 
-/// Checks who has signed a certificate, and as Redis does not the name in it: Sentinel names primaries by their addresses,
-/// which certificates seldom hold.
+/// Checks who has signed a certificate, and as Redis does not the name in it: Sentinel names primaries by their
+/// addresses, which certificates seldom hold.
 #[derive(Debug)]
 struct Verifier {
     trusted: Vec<CertificateDer<'static>>,

@@ -186,8 +186,8 @@ fn named_suites() -> [Named; 9] {
     ]
 }
 
-/// Follows an OpenSSL cipher list: an item adds suites, or after `-` removes, after `!` bans and after `+` demotes them.
-/// `A+B` is those in both groups. A word that is not known here names no suite that is offered here.
+/// Follows an OpenSSL cipher list: an item adds suites, or after `-` removes, after `!` bans and after `+` demotes
+/// them. `A+B` is those in both groups. A word that is not known here names no suite that is offered here.
 fn select(list: &str, offered: &[Named]) -> Vec<Named> {
     let mut selected = Vec::<Named>::new();
     let mut banned = Vec::new();

@@ -74,7 +74,8 @@ impl Engine {
         let mut probes = SmallVec::<[Probe; PROBES]>::new();
         for group in keys.chunks(PROBES) {
             for (key, wants_value) in group {
-                let (key, hash) = (key.as_ref(), KeyHash::of(key.as_ref()));
+                let key = key.as_ref();
+                let hash = KeyHash::of(key);
                 for table in reader.tables() {
                     table.prefetch_slot(hash);
                 }

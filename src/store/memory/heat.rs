@@ -194,7 +194,9 @@ impl Marks {
             }
             (Some(_), _) => {}
             (None, Some(way)) => {
-                (bucket[way], self.count, self.bytes) = (fingerprint, self.count + 1, self.bytes + u64::from(read.size))
+                bucket[way] = fingerprint;
+                self.count += 1;
+                self.bytes += u64::from(read.size);
             }
             (None, None) => bucket[fastrand::usize(..WAYS)] = fingerprint,
         }

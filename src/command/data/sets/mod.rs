@@ -1,0 +1,8 @@
+//! Sets.
+
+mod algebra;
+mod members;
+
+use crate::command::table::Command;
+
+pub const FILES: &[&[Command]] = &[members::COMMANDS, algebra::COMMANDS];

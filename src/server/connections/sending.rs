@@ -1,0 +1,65 @@
+//! Sends the output that is no longer held.
+
+use super::{Connections, Handle};
+use crate::command::Link;
+use crate::server::connection::Connection;
+use crate::state::{State, Stats};
+use crate::store::Seq;
+
+impl Connections {
+    /// Sends all output that depends on nothing after `acknowledged`.
+    pub fn send(&mut self, state: &mut State, acknowledged: Seq) {
+        let mut sending = std::mem::take(&mut self.sending);
+        sending.retain(|&handle| self.send_to(state, handle, acknowledged));
+        sending.append(&mut self.sending);
+        self.sending = sending;
+        self.forget_overfull(state);
+    }
+
+    /// Returns true if some of the output is still held.
+    fn send_to(&mut self, state: &mut State, handle: Handle, acknowledged: Seq) -> bool {
+        let Some(held) = self.table.get_mut(handle) else { return false };
+        // A connection that is running a slow script must stay on the list.
+        let Some(connection) = held else { return true };
+        // What is over the hard limit is not sent, even if the socket would take it.
+        if connection.breaks_hard_limit(&self.output_limits) {
+            return !self.close_if_overfull(handle);
+        }
+        let was_backed_up = connection.is_backed_up();
+        connection.output.release(acknowledged);
+        let sent = connection.output.send(&mut connection.stream);
+        if let Ok(count @ 1..) = sent {
+            count_sent(&mut state.stats, connection, count);
+            connection.session.last_active = self.now;
+        }
+        let is_held = connection.output.is_held();
+        connection.is_sending = is_held;
+        if sent.is_err() || connection.is_finished() {
+            self.close(state, handle);
+            return false;
+        }
+        if was_backed_up && !connection.is_backed_up() {
+            self.mark_ready(handle);
+        }
+        !self.close_if_overfull(handle) && is_held
+    }
+
+    /// Replaces every reply that waits for a write after `acknowledged` with `error`.
+    pub fn fail_held_replies(&mut self, acknowledged: Seq, error: &str) {
+        for connection in self.iter_mut() {
+            connection.output.release(acknowledged);
+            connection.output.fail_held(error);
+        }
+        // A connection that was backed up may be so no longer.
+        for (_, handle) in self.clients() {
+            self.mark_ready(handle);
+        }
+    }
+}
+
+pub fn count_sent(stats: &mut Stats, connection: &Connection, bytes: usize) {
+    stats.bytes_out += bytes as u64;
+    if connection.session.link == Link::Replica {
+        stats.stream_bytes_out += bytes as u64;
+    }
+}
