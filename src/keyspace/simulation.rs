@@ -14,6 +14,8 @@ use crate::store::{self, Instant, Options, SyncPolicy};
 
 /// No request may wait longer, in simulated time.
 const STUCK: Duration = Duration::from_secs(30);
+/// The segment provider frees what an ended snapshot has held at its next turn, and excuses those bytes until then.
+const RELEASE_TIME: Duration = Duration::from_millis(200);
 const MAX_BATCH: usize = 3 << 20;
 const LFU: Order = Order::LeastFrequentlyUsed(Lfu { log_factor: 10, decay_minutes: 1 });
 
@@ -38,6 +40,8 @@ struct Run {
     model: BTreeMap<Vec<u8>, (Vec<u8>, Deadline)>,
     snapshot: Option<Keyspace>,
     last_tick: Instant,
+    /// When there last was a snapshot under `max_disk`.
+    snapshot_seen: Option<Instant>,
     /// The bound has been lowered, or a snapshot has held room, and the directory has not been back within it since.
     may_exceed: bool,
     /// How many keys may be unreadable.
@@ -88,6 +92,7 @@ impl Run {
             model: BTreeMap::new(),
             snapshot: None,
             last_tick: Instant::now(),
+            snapshot_seen: None,
             may_exceed: false,
             harmed: 0,
             refusals: 0,
@@ -122,9 +127,14 @@ impl Run {
         assert_eq!(self.keys.engine().failure(), None);
         let used = self.disk.used();
         // Deletions and compaction may pass `max_disk`, but are slowed so that they do not get far.
-        let limit = self.bound + 4 * u64::from(self.options.segment_size);
+        // Compaction also goes on while a large write takes the segments that it has been granted, up to its next checkpoint.
+        let limit = self.bound + 4 * u64::from(self.options.segment_size) + self.bound / 64;
+        if self.snapshot.is_some() && self.options.max_disk.is_some() {
+            self.snapshot_seen = Some(Instant::now());
+        }
+        let is_releasing = self.snapshot_seen.is_some_and(|seen| seen.elapsed() < RELEASE_TIME);
         assert!(
-            used <= limit || self.may_exceed,
+            used <= limit || self.may_exceed || is_releasing,
             "the directory takes {used} bytes of {}: {:?}",
             self.bound,
             self.keys.engine().disk_space()
