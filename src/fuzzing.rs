@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use crate::resp::{Limits, ProtocolError, Scanner};
-use crate::store::fuzzing as store;
+use crate::store::fuzzing::{self as store, cold};
 
 pub struct Target {
     pub name: &'static str,
@@ -13,11 +13,14 @@ pub struct Target {
     pub samples: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: [Target; 4] = [
+pub const TARGETS: [Target; 7] = [
     Target { name: "requests", run: requests, samples: sample_requests },
     Target { name: "records", run: store::records, samples: store::sample_records },
     Target { name: "node", run: store::node, samples: store::sample_nodes },
     Target { name: "checkpoint", run: store::checkpoint, samples: store::sample_checkpoints },
+    Target { name: "block", run: cold::block, samples: cold::sample_blocks },
+    Target { name: "table-index", run: cold::index, samples: cold::sample_indexes },
+    Target { name: "listing", run: cold::listing, samples: cold::sample_listings },
 ];
 
 /// The requests in `input`, and the error that ends them, when it arrives `step` bytes at a time.

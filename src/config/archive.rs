@@ -7,7 +7,7 @@ use super::settings::{Setting, setting};
 use super::values::{Parsed, path};
 
 /// The names that are reserved for the store in the data directory.
-const RESERVED: [&str; 6] = [".", "..", "LOCK", "log", "index", "varvekv-incoming"];
+const RESERVED: [&str; 7] = [".", "..", "LOCK", "log", "index", "tables", "varvekv-incoming"];
 
 #[derive(Clone, Debug)]
 pub struct ArchiveConfig {

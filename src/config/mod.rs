@@ -47,6 +47,8 @@ pub struct Config {
     /// Whether `dir` was set explicitly. If so, other relative paths are resolved against it.
     pub is_dir_given: bool,
     pub appendfsync: SyncPolicy,
+    pub compression: &'static str,
+    pub io_uring: &'static str,
     pub databases: usize,
     /// 0 takes the default, which depends on the machine.
     pub maxmemory: u64,
@@ -99,6 +101,8 @@ impl Default for Config {
             lfu_log_factor: 10,
             lfu_decay_time: 1,
             maxdisk: 0,
+            compression: "zstd",
+            io_uring: "yes",
             segment_size: Options::default().segment_size.into(),
             maxclients: 10_000,
             proto_max_bulk_len: 512 << 20,
@@ -169,6 +173,8 @@ impl Config {
         let is_bound = !(is_replica && evicts && self.replication.ignores_bound);
         Options {
             sync: self.appendfsync,
+            compresses: self.compression != "no",
+            uses_io_uring: self.io_uring == "yes",
             memory_budget: Some(self.maxmemory).filter(|&bytes| bytes > 0),
             max_disk: Some(self.maxdisk).filter(|&bytes| bytes > 0 && is_bound),
             segment_size: self.segment_size as u32,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::layout::{FIELD_EXPIRY_INDEX, Tag};
 use super::{Deadline, Key, Keyspace, Result};
-use crate::store::successor;
+use crate::store::{Due, successor};
 
 /// How many due keys are read from the index at a time.
 const BATCH: usize = 1024;
@@ -14,7 +14,9 @@ const PREFETCHED: usize = 256;
 #[derive(Default)]
 pub struct Expiry {
     /// The store key at which the search for expired keys resumes. `None` between passes.
-    due_from: Option<Vec<u8>>,
+    pub due_from: Option<Vec<u8>>,
+    /// The pass has found keys that are due.
+    has_found: bool,
     /// On a replica: the deadlines that local clients have set, which the primary does not know about.
     own_deadlines: BTreeSet<(Deadline, Vec<u8>)>,
 }
@@ -62,7 +64,7 @@ impl Keyspace {
 
     fn expire_batch(&mut self, budget: &mut usize) -> Result<()> {
         let from = self.maintenance.expiry.due_from.as_deref().unwrap_or_default();
-        let due = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), BATCH)?;
+        let Due { keys: due, next } = self.engine.due(from, Deadline(self.now().0.saturating_sub(1)), BATCH)?;
         for (place, store_key) in due.iter().enumerate() {
             // The index may be behind, so the lookup decides whether the key has expired.
             let removed = match store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]) {
@@ -82,9 +84,14 @@ impl Keyspace {
             }
         }
         // Until the removals are applied to the index, each pass would find the same keys again.
-        if due.len() < BATCH && self.maintenance.expiry.due_from.take().is_some_and(|reached| !reached.is_empty()) {
+        let expiry = &mut self.maintenance.expiry;
+        expiry.has_found |= !due.is_empty();
+        expiry.due_from = next;
+        if expiry.due_from.is_none() && std::mem::take(&mut expiry.has_found) {
             self.engine.hurry_index();
         }
+        // A search that finds nothing may have read many blocks all the same.
+        *budget = budget.saturating_sub(BATCH / 4);
         Ok(())
     }
 
@@ -93,9 +100,7 @@ impl Keyspace {
         for store_key in due {
             let owner = store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]);
             let is_large = || matches!(self.engine.get(store_key), Ok(Some(entry)) if Tag::decode(entry.tag).is_ok_and(|tag| tag.is_large));
-            if owner.is_some() || is_large() {
-                self.engine.want(owner.unwrap_or(store_key), true);
-            }
+            self.engine.want(owner.unwrap_or(store_key), owner.is_some() || is_large());
         }
     }
 }

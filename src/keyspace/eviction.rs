@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::layout::{self, SERVER};
+use super::layout::{self, SERVER, Tag};
 use super::usage::{Lfu, Usage, UsageKey};
 use super::{Class, Error, Found, Key, Keyspace, Result};
 use crate::store::{self, Entry, Instant, KeyRange, Sample};
@@ -17,6 +17,7 @@ const LEAVES_PER_ROUND: u64 = 64;
 const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
 /// Victims beyond the quota, for those that turn out to have been used or cannot be removed.
 const SPARE_VICTIMS: usize = 16;
+const PREFETCHED_VICTIMS: usize = 256;
 /// A round's victims are discarded after this long, since newer keys may by now be better candidates.
 const ROUND_LIFETIME: Duration = Duration::from_secs(1);
 /// After this many rounds in a row that have evicted nothing, writers are no longer kept waiting for eviction.
@@ -160,7 +161,11 @@ impl Keyspace {
                 return Ok(self.engine.is_index_current() && self.evictable_keys() > 0);
             };
             let store_key = layout::join(&[&self.evictor.keys[victim.key.clone()]]);
-            if let Some(bytes) = self.on_key(&store_key, |keys, key| keys.evict(policy, key))?.flatten() {
+            let outcome = self.on_key(&store_key, |keys, key| keys.evict(policy, key));
+            if outcome.as_ref().is_err_and(Error::is_cold) {
+                self.want_victims();
+            }
+            if let Some(bytes) = outcome?.flatten() {
                 *evicted += bytes;
                 self.evictor.quota -= 1;
                 self.evictor.fruitless_rounds = 0;
@@ -174,6 +179,14 @@ impl Keyspace {
             }
         }
         Ok(true)
+    }
+
+    /// Adds to the next fetch what evicting the next victims will read.
+    fn want_victims(&self) {
+        for victim in self.evictor.victims.iter().rev().take(PREFETCHED_VICTIMS) {
+            let is_large = Tag::decode(victim.entry.tag).is_ok_and(|tag| tag.is_large);
+            self.engine.want(&self.evictor.keys[victim.key.clone()], is_large);
+        }
     }
 
     /// Evicts the next victim unless it has been used or changed since it was chosen. Returns about how many bytes it
@@ -253,8 +266,12 @@ impl Keyspace {
             });
             failure = failure.or(sampled.err());
             // A small index has fewer leaves than a round asks for.
-            match victims.get(first).map(|candidate| candidate.entry.address) {
-                Some(leaf) if seen_leaves.contains(&leaf) => victims.truncate(first),
+            match victims.get(first).map(|candidate| candidate.key.clone()) {
+                Some(leaf)
+                    if seen_leaves.iter().any(|seen: &Range<usize>| keys[seen.clone()] == keys[leaf.clone()]) =>
+                {
+                    victims.truncate(first)
+                }
                 leaf => seen_leaves.extend(leaf),
             }
             sample.position = sample.position.wrapping_add(STRIDE);

@@ -10,7 +10,7 @@ use super::sorted_set::SortedSet;
 use super::stream::Stream;
 use super::{Admission, Deadline, Error, Found, Intent, Key, Keyspace, Kind, Result};
 use crate::store::Seq;
-use crate::store::{self, successor};
+use crate::store::{self, Due, successor};
 
 /// The deadline of the expiry entry of a key that has garbage.
 pub const GARBAGE_DEADLINE: Deadline = Deadline(0);
@@ -114,7 +114,7 @@ impl Keyspace {
     /// statement of its own. After a cold read the caller must fetch, and call again.
     pub fn free_lazily(&mut self, budget: usize) -> Result<bool> {
         let start = self.lazy_free.resume_at.as_deref().unwrap_or(&[FIELD_EXPIRY_INDEX]);
-        let expiry_entries = self.engine.due(start, GARBAGE_DEADLINE, MAX_KEYS)?;
+        let Due { keys: expiry_entries, next } = self.engine.due(start, GARBAGE_DEADLINE, MAX_KEYS)?;
         let mut left = budget;
         for expiry_entry in &expiry_entries {
             if left == 0 {
@@ -125,10 +125,10 @@ impl Keyspace {
             self.lazy_free.needs_another_pass |= freed.has_more;
             self.lazy_free.resume_at = Some(successor(expiry_entry));
         }
-        if expiry_entries.len() == MAX_KEYS {
+        self.lazy_free.resume_at = next;
+        if self.lazy_free.resume_at.is_some() {
             return Ok(true);
         }
-        self.lazy_free.resume_at = None;
         if !self.lazy_free.needs_another_pass {
             let engine = &self.engine;
             self.lazy_free.pending_since.take_if(|seq| engine.indexed() >= engine.last().min(*seq));

@@ -18,8 +18,8 @@ pub const MAINTENANCE: u64 = 0;
 const STEP: usize = 1024;
 const PER_WRITE: usize = 3;
 const MAX_STEP: usize = 1 << 18;
-/// After this many fetches in a row without a write, fetched data is evidently not staying in memory, so reads block.
-const MAX_IDLE_FETCHES: u32 = 3;
+/// After this many fetches in a row without progress, fetched data is evidently not staying in memory, so reads block.
+const MAX_IDLE_FETCHES: u32 = 12;
 /// For how long a key that could not be read is left alone, and how many such keys are remembered.
 const QUARANTINE_TIME: Duration = Duration::from_secs(60);
 const MAX_QUARANTINED: usize = 1 << 14;
@@ -97,6 +97,7 @@ impl Keyspace {
         self.advance_clock();
 
         let budget = (STEP + std::mem::take(&mut self.maintenance.credit)).min(self.engine.deletion_quota());
+        let expired_to = self.maintenance.expiry.due_from.clone();
         let mut has_more = false;
         for job in [Keyspace::evict_some, Keyspace::expire_some, Keyspace::free_orphans, Keyspace::free_lazily] {
             self.begin(Intent::Shrink);
@@ -112,7 +113,8 @@ impl Keyspace {
         }
 
         self.engine.set_may_wait(may_wait);
-        let is_idle_fetch = self.maintenance.is_fetching && self.engine.last() == before;
+        let has_progressed = self.engine.last() != before || self.maintenance.expiry.due_from != expired_to;
+        let is_idle_fetch = self.maintenance.is_fetching && !has_progressed;
         self.maintenance.idle_fetches = if is_idle_fetch { self.maintenance.idle_fetches + 1 } else { 0 };
         if self.maintenance.is_fetching {
             self.engine.fetch(MAINTENANCE, is_idle_fetch);

@@ -4,11 +4,12 @@
 //! damage, the bookkeeping records are not copied but regenerated.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use super::catalog::{self, Database};
 use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OWNERS, PARTS, SERVER, Tag};
 use super::{Db, Deadline, Keyspace, Result, functions};
-use crate::store::{Entry, Fields, Values, Verdict};
+use crate::store::{Entry, Fields, Findings, KeyRange, Values, Verdict};
 
 /// The object that was damaged.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,6 +35,13 @@ pub struct Harm {
     pub loss: Loss,
     /// The first place where one of the victim's records could not be read.
     pub place: Option<String>,
+}
+
+/// A stretch of a table that cannot be read.
+pub struct LostRange {
+    pub path: PathBuf,
+    /// Its first key and its end, in words.
+    pub description: String,
 }
 
 pub struct Salvage {
@@ -149,6 +157,30 @@ impl Salvage {
         }
         keys.next_batch()?;
         keys.reload_databases()
+    }
+
+    pub fn describe_ranges(&self, findings: &Findings) -> Vec<LostRange> {
+        let key_prefixes = self.assign_key_prefixes();
+        let name = |key: &[u8]| {
+            let (key_prefix, name) = layout::split_name_key(key)?;
+            let db = key_prefixes.iter().position(|&other| other == key_prefix.0).unwrap_or(key_prefix.0.into());
+            Some(format!("database {db} key \"{}\"", name.escape_ascii()))
+        };
+        let describe = |key: &[u8]| {
+            let body = key.strip_prefix(&[PARTS]).and_then(|rest| rest.first_chunk());
+            let owner = body.and_then(|id| self.bodies.get(&u64::from_be_bytes(*id))?.first());
+            let part = || Some(format!("a part of {}", name(owner?)?));
+            name(key).or_else(part).unwrap_or_else(|| "the server's own records".to_owned())
+        };
+        let lost = |(path, range): &(PathBuf, KeyRange)| LostRange {
+            path: path.clone(),
+            description: format!(
+                "from {} up to {}",
+                describe(&range.start),
+                describe(range.end.as_deref().unwrap_or(&[PARTS]))
+            ),
+        };
+        findings.lost_ranges.iter().map(lost).collect()
     }
 
     /// `doubts_all` means that records of unknown keys have been lost.

@@ -80,6 +80,7 @@ impl Run {
             max_open_files: 4,
             evicts: policy.is_some(),
             max_batch: Some(MAX_BATCH),
+            hot_limit: (seed % 2 == 1).then_some(bound / 16),
             ..Options::default()
         };
         Run {
@@ -228,7 +229,9 @@ impl Run {
 
     fn random_set(&mut self, size: usize) -> Write {
         let name = self.random.u32(..20_000).wrapping_mul(0x9e37_79b9).to_be_bytes().to_vec();
-        let value = vec![self.random.u8(..); size];
+        // Values that cannot be compressed take as much room in a table as in the log.
+        let mut value = vec![0; size];
+        self.random.fill(&mut value);
         let lifetime = if self.random.u32(..10) == 0 { 1..2000 } else { 10_000_000..20_000_000 };
         let has_deadline = self.policy.is_some_and(|policy| policy.is_volatile) || self.random.u32(..4) == 0;
         let deadline =
@@ -402,6 +405,6 @@ impl Run {
 #[test]
 fn the_rules_at_a_bound_hold() {
     let reached = std::cell::Cell::new(0);
-    let seeds = for_seeds(15, |seed| reached.set(reached.get() + u64::from(sim::run(seed, || Run::new(seed).go()))));
+    let seeds = for_seeds(20, |seed| reached.set(reached.get() + u64::from(sim::run(seed, || Run::new(seed).go()))));
     assert!(reached.get() >= seeds * 2 / 3, "too few runs have reached their bound");
 }

@@ -9,15 +9,25 @@ use crate::store::{KeyRange, Options, SyncPolicy};
 pub struct Fixture {
     keys: Option<Keyspace>,
     dir: tempfile::TempDir,
+    lives: u32,
 }
 
 pub fn key(name: &str) -> Key<'_> {
     Key { db: Db(0), name: name.as_bytes() }
 }
 
+impl Keyspace {
+    /// Moves all that has been written to the cold tier.
+    pub fn demote_all(&mut self) {
+        self.finish();
+        assert_eq!(self.flush(), Progress::Fine);
+        self.engine.demote_all().unwrap();
+    }
+}
+
 impl Fixture {
     pub fn new() -> Fixture {
-        let mut fixture = Fixture { keys: None, dir: tempfile::tempdir().unwrap() };
+        let mut fixture = Fixture { keys: None, dir: tempfile::tempdir().unwrap(), lives: 0 };
         fixture.reopen();
         fixture
     }
@@ -41,11 +51,14 @@ impl Fixture {
         if let Some(mut keys) = self.keys.take() {
             keys.close().unwrap();
         }
+        self.lives += 1;
         let options = Options {
             sync: SyncPolicy::Never,
             segment_size: 1 << 20,
             index_segments: 2,
             table_keys: Some(500),
+            // Every second life of the keyspace demotes nearly all that it writes.
+            hot_limit: self.lives.is_multiple_of(2).then_some(64 << 10),
             ..Options::default()
         };
         self.keys = Some(Keyspace::open(self.dir.path(), options, 16).unwrap());

@@ -46,11 +46,14 @@ impl Error {
     }
 }
 
-/// Whether the error says that part of a log segment is corrupt or unreadable.
+/// Whether the error says that part of a log segment or of a table is corrupt or unreadable.
 fn is_log_damage(error: &store::Error) -> bool {
     match error {
         store::Error::Damaged { .. } => true,
-        store::Error::Io { path, source, .. } => path.extension().is_some_and(|end| end == "log") && is_lasting(source),
+        store::Error::Io { path, source, .. } => {
+            path.extension().is_some_and(|end| ["log", "table", "values", "dict"].iter().any(|kind| end == *kind))
+                && is_lasting(source)
+        }
         _ => false,
     }
 }

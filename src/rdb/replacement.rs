@@ -1,11 +1,13 @@
 //! A store that is built beside the one in use, and takes its place only when it is complete.
 //!
-//! It is built in a directory `varvekv-sync-*`, and four renames then exchange the two:
+//! It is built in a directory `varvekv-sync-*`, and these renames then exchange the two:
 //!
 //! | after | `log/` is | a crash leaves |
 //! |---|---|---|
 //! | `index` to `old-index` | the old one | the old data, whose index is rebuilt |
 //! | `log` to `old-log` | missing | the same, once `old-log` has been moved back |
+//! | `tables` to `old-tables` | missing | the same, once those have been moved back too |
+//! | the new `tables` in | missing | the same, once they have been moved out again |
 //! | the new `log` in | the new one | the new data, whose index is rebuilt |
 //! | the new `index` in | the new one | the new data |
 
@@ -15,9 +17,10 @@ use std::{fs, io};
 use super::error::Result;
 use crate::files::{self, IoContext};
 use crate::keyspace::Keyspace;
-use crate::store::{Options, SyncPolicy};
+use crate::store::{Options, SyncPolicy, TABLES_DIR};
 
 const PREFIX: &str = "varvekv-sync-";
+const OLD_TABLES: &str = "old-tables";
 
 /// A replacement store. Dropping it deletes whichever store is not in use, which may take long.
 pub struct Replacement {
@@ -40,15 +43,21 @@ impl Replacement {
         let mut keys = Keyspace::open(&replacement.site, options, databases)?;
         fill(&mut keys)?;
         keys.close()?;
+        // With both directories there, their places alone say how far an exchange has come.
+        for parent in [dir, &replacement.site] {
+            files::create_dir(&parent.join(TABLES_DIR))?;
+        }
         Ok(replacement)
     }
 
-    fn moves(&self) -> [[PathBuf; 2]; 4] {
+    fn moves(&self) -> [[PathBuf; 2]; 6] {
         let here = |name| self.dir.join(name);
         let there = |name| self.site.join(name);
         [
             [here("index"), there("old-index")],
             [here("log"), there("old-log")],
+            [here(TABLES_DIR), there(OLD_TABLES)],
+            [there(TABLES_DIR), here(TABLES_DIR)],
             [there("log"), here("log")],
             [there("index"), here("index")],
         ]
@@ -79,11 +88,18 @@ fn rename(from: &Path, to: &Path) -> io::Result<()> {
     from.parent().map_or(Ok(()), files::sync_dir)
 }
 
-/// Restores the old log, if it has been moved away and the new one is not in place.
+/// Restores the old log and its tables, if the log has been moved away and the new one is not in place.
 fn undo(dir: &Path, site: &Path) -> io::Result<()> {
-    let old = site.join("old-log");
-    let new = site.join("log");
-    if old.try_exists()? && new.try_exists()? { rename(&old, &dir.join("log")) } else { Ok(()) }
+    if !site.join("old-log").try_exists()? || !site.join("log").try_exists()? {
+        return Ok(());
+    }
+    if site.join(OLD_TABLES).try_exists()? {
+        if !site.join(TABLES_DIR).try_exists()? {
+            rename(&dir.join(TABLES_DIR), &site.join(TABLES_DIR))?;
+        }
+        rename(&site.join(OLD_TABLES), &dir.join(TABLES_DIR))?;
+    }
+    rename(&site.join("old-log"), &dir.join("log"))
 }
 
 fn discard(dir: &Path, site: &Path) -> io::Result<()> {
@@ -112,13 +128,15 @@ mod tests {
 
     fn write(keys: &mut Keyspace, value: &str) -> Result<()> {
         keys.begin(Intent::Grow);
-        Ok(keys.set_string(key("key"), None, value.as_bytes(), Deadline::NEVER)?)
+        keys.set_string(key("key"), None, value.as_bytes(), Deadline::NEVER)?;
+        keys.demote_all();
+        Ok(())
     }
 
     #[test]
     fn a_crash_after_any_rename_leaves_one_store_whole() {
         let options = || Options { segment_size: 1 << 20, ..Options::default() };
-        for (done, expected) in ["old", "old", "old", "new", "new"].into_iter().enumerate() {
+        for (done, expected) in ["old", "old", "old", "old", "old", "new", "new"].into_iter().enumerate() {
             let dir = tempfile::tempdir().unwrap();
             let open = || Keyspace::open(dir.path(), options(), 1).unwrap();
             let mut keys = open();

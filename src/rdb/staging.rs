@@ -1,7 +1,7 @@
 //! A new store that is built in a staging directory, and moved into its data directory only when it is complete.
 //!
 //! Moving `log/` is the commit point, since an index can be rebuilt. Until then, whatever a kill leaves is in
-//! `varvekv-incoming/`, which the next attempt deletes.
+//! `varvekv-incoming/` or has been moved from there, and the next attempt deletes it.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -11,10 +11,12 @@ use super::error::{Error, Result};
 use super::replacement;
 use crate::files::{self, IoContext, Lock};
 use crate::keyspace::Keyspace;
-use crate::store::{self, Options, SyncPolicy};
+use crate::store::{self, Options, SyncPolicy, TABLES_DIR};
 
 const STAGING: &str = "varvekv-incoming";
-const PARTS: [&str; 2] = ["log", "index"];
+/// A directory in the staging one, which says that the store has tables and is being moved.
+const MOVING: &str = "moving-tables";
+const PARTS: [&str; 3] = [TABLES_DIR, "log", "index"];
 
 pub struct Staging {
     // The store must close before its files are deleted, and the files must be deleted before the lock is released.
@@ -30,13 +32,18 @@ struct Site {
 /// Whether a store, or what is left of one, is there.
 pub fn holds_store(dir: &Path) -> io::Result<bool> {
     let is_ours = |name: &String| match name.split_once('.') {
-        Some((number, "log" | "tree")) => number.parse::<u32>().is_ok(),
+        Some((number, "log" | "tree" | "table" | "values" | "dict")) => number.parse::<u32>().is_ok(),
         _ => name == "MANIFEST" || name == "CHECKPOINT",
     };
     PARTS.iter().try_fold(false, |holds, part| Ok(holds || files::names_in(&dir.join(part))?.iter().any(is_ours)))
 }
 
 fn clear(dir: &Path) -> io::Result<()> {
+    // Tables that have been moved ahead of a log which never followed go back, to be deleted with it.
+    let staging = dir.join(STAGING);
+    if staging.join(MOVING).exists() && staging.join("log").exists() && !staging.join(TABLES_DIR).exists() {
+        files::rename(&dir.join(TABLES_DIR), &staging.join(TABLES_DIR))?;
+    }
     match fs::remove_dir_all(dir.join(STAGING)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         removed => removed.context("delete", &dir.join(STAGING)),
@@ -62,6 +69,7 @@ impl Staging {
         files::create_dir(dir)?;
         let site = Site { _lock: lock(dir)?, dir: dir.to_owned() };
         replacement::clear_leftovers(dir)?;
+        clear(dir)?;
         if holds_store(dir)? {
             return Err(Error::Refused(format!("{} already holds a store; name a new directory", dir.display())));
         }
@@ -73,7 +81,6 @@ impl Staging {
                 )));
             }
         }
-        clear(dir)?;
         // Closing the store syncs everything, and nothing may be evicted.
         let options = Options { sync: SyncPolicy::Never, evicts: false, ..options };
         Ok(Staging { keys: Keyspace::open(&dir.join(STAGING), options, databases)?, site })
@@ -87,7 +94,13 @@ impl Staging {
             (site, keys.close())
         };
         closed?;
-        PARTS.iter().try_for_each(|part| files::rename(&site.dir.join(STAGING).join(part), &site.dir.join(part)))?;
+        let staging = site.dir.join(STAGING);
+        if staging.join(TABLES_DIR).exists() {
+            files::create_dir(&staging.join(MOVING))?;
+        }
+        for part in PARTS.iter().filter(|part| staging.join(part).exists()) {
+            files::rename(&staging.join(part), &site.dir.join(part))?;
+        }
         Ok(count)
     }
 }

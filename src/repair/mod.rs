@@ -7,13 +7,14 @@ use std::path::Path;
 
 pub use self::remake::Saved;
 use crate::keyspace::records::Record;
-use crate::keyspace::salvage::{Harm, Loss, Salvage, Victim};
+use crate::keyspace::salvage::{Harm, Loss, LostRange, Salvage, Victim};
 use crate::keyspace::{Deadline, Key, MAX_DATABASES};
 use crate::rdb::{Error, Result, Staging, Target};
 use crate::store::{Findings, Inspection, Options};
 
 pub struct Report {
     pub findings: Findings,
+    pub lost_ranges: Vec<LostRange>,
     pub keys: u64,
     pub harms: BTreeMap<Victim, Harm>,
     /// What is left of each value that a repair has put together again.
@@ -24,16 +25,22 @@ pub struct Report {
 /// size.
 pub fn check(inspection: Inspection, scratch: &Path, progress: &dyn Fn(u64)) -> Result<Report> {
     let sorted = inspection.read_log(scratch, progress)?;
-    let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
+    let mut salvage = Salvage::new(sorted.findings().is_data_damaged());
     let findings = sorted.judge(progress, |verdict, values| salvage.take(&verdict, values).map(drop))?;
-    Ok(Report { findings, keys: salvage.key_count(), harms: salvage.into_harms(false), saved: BTreeMap::new() })
+    Ok(Report {
+        lost_ranges: salvage.describe_ranges(&findings),
+        findings,
+        keys: salvage.key_count(),
+        harms: salvage.into_harms(false),
+        saved: BTreeMap::new(),
+    })
 }
 
 /// Makes a new store in `dir`, which holds one only if this succeeds.
 pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Result<Report> {
     let mut staging = Staging::begin(dir, Options::default(), MAX_DATABASES)?;
     let sorted = inspection.read_log(dir, progress)?;
-    let mut salvage = Salvage::new(!sorted.findings().log_damage.is_empty());
+    let mut salvage = Salvage::new(sorted.findings().is_data_damaged());
     // Nothing expires during a repair: the server expires keys later, and sends the notifications.
     staging.keys.set_expiry_disabled(true);
     staging.keys.next_batch()?;
@@ -47,6 +54,7 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
     })?;
     salvage.keep_books(target.keys)?;
 
+    let lost_ranges = salvage.describe_ranges(&findings);
     let mut harms = salvage.into_harms(findings.has_unnamed_losses);
     let mut saved = BTreeMap::new();
     let mut wreck = target.keys.snapshot();
@@ -61,5 +69,5 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
         saved.insert(victim.clone(), left);
     }
     drop(wreck);
-    Ok(Report { findings, keys: staging.commit()?, harms, saved })
+    Ok(Report { findings, lost_ranges, keys: staging.commit()?, harms, saved })
 }

@@ -166,15 +166,12 @@ impl Store {
 impl Snapshot {
     fn reader(&self) -> Reader<'_> {
         let Frozen { shared, tables, view, .. } = &self.0;
-        Reader { shared, active: None, frozen: tables, view, access: Access::UNCACHED }
+        Reader { frozen: tables, ..Reader::of_view(shared, view, Access::UNCACHED) }
     }
 
     /// The value that `key` had.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let reader = self.reader();
-        let key = key.as_ref();
-        let entry = reader.lookup(key)?;
-        entry.map(|entry| Ok(reader.value(key, &entry)?.into_owned())).transpose()
+        self.reader().get(key.as_ref())
     }
 
     /// The keys that were within `bounds`, and their values.
@@ -211,7 +208,12 @@ impl<'a> Range<'a> {
         }
         // A damaged value is an error for that key only, and iteration continues past it.
         self.left = Some(left);
-        Ok(Some((key.to_vec(), self.reader.value(key, &entry)?.into_owned())))
+        let key = key.to_vec();
+        let value = match scan.cell(&entry) {
+            Some(cursor) => self.reader.cold().value(&cursor.cell())?,
+            None => self.reader.value(&key, &entry)?.into_owned(),
+        };
+        Ok(Some((key, value)))
     }
 }
 

@@ -31,7 +31,7 @@ impl Checkpoint {
         let manifest = Manifest::decode(fields)?;
         let block_size = Some(fields.u32()? as usize).filter(|size| (128..=16 << 10).contains(size))?;
         let trees = fields.list(|fields| TreeImage::decode(fields, manifest.position))?;
-        (!trees.is_empty()).then_some(Checkpoint { manifest, block_size, trees })
+        (!trees.is_empty()).then(|| Checkpoint { manifest: manifest.with_tables(fields), block_size, trees })
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -39,6 +39,7 @@ impl Checkpoint {
         self.manifest.encode(&mut payload);
         payload.put_u32(self.block_size as u32);
         payload.put_list(self.trees.iter(), |out, tree| tree.encode(out));
+        payload.extend_from_slice(&self.manifest.tables);
         payload
     }
 

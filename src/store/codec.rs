@@ -4,6 +4,7 @@
 //! magic [8] | format version u32 | payload length u32 | payload | checksum u64 of all that precedes it
 //! ```
 
+use std::ops::Range;
 use std::path::Path;
 
 use xxhash_rust::xxh3::xxh3_64;
@@ -11,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::disk::Disk;
 use super::error::{Context, Error, Result};
 
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 /// An envelope's size without its payload.
 pub const ENVELOPE_LEN: usize = 24;
 
@@ -45,6 +46,44 @@ impl<'a> Fields<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
+    /// Seven bits a byte, the lowest first. The top bit says that more follow.
+    #[inline]
+    pub fn varint(&mut self) -> Option<u64> {
+        let mut value = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = *self.0.split_off_first()?;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Some(value);
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    pub fn varint32(&mut self) -> Option<u32> {
+        match self.0.split_first() {
+            Some((&byte @ ..0x80, rest)) => {
+                self.0 = rest;
+                Some(byte.into())
+            }
+            _ => self.varint()?.try_into().ok(),
+        }
+    }
+
+    /// A varint, then that many bytes.
+    #[inline]
+    pub fn sized(&mut self) -> Option<&'a [u8]> {
+        let len = self.varint()?;
+        self.bytes(len.try_into().ok()?)
+    }
+
+    /// Some bytes of a file: their offset and their number, as varints.
+    pub fn place(&mut self) -> Option<Range<u64>> {
+        let start = self.varint().filter(|&start| start < 1 << 48)?;
+        Some(start..start + u64::from(self.varint32()?))
+    }
+
     /// A count, then that many items.
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         (0..self.u32()?).map(|_| item(self)).collect()
@@ -56,6 +95,9 @@ pub trait PutFields {
     fn put_u16(&mut self, value: u16);
     fn put_u32(&mut self, value: u32);
     fn put_u64(&mut self, value: u64);
+    fn put_varint(&mut self, value: u64);
+    fn put_sized(&mut self, bytes: &[u8]);
+    fn put_place(&mut self, place: &Range<u64>);
     fn put_list<T>(&mut self, items: impl ExactSizeIterator<Item = T>, put: impl FnMut(&mut Self, T));
 }
 
@@ -70,6 +112,26 @@ impl PutFields for Vec<u8> {
 
     fn put_u64(&mut self, value: u64) {
         self.extend_from_slice(&value.to_le_bytes());
+    }
+
+    #[inline]
+    fn put_varint(&mut self, mut value: u64) {
+        while value >= 0x80 {
+            self.push(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.push(value as u8);
+    }
+
+    #[inline]
+    fn put_sized(&mut self, bytes: &[u8]) {
+        self.put_varint(bytes.len() as u64);
+        self.extend_from_slice(bytes);
+    }
+
+    fn put_place(&mut self, place: &Range<u64>) {
+        self.put_varint(place.start);
+        self.put_varint(place.end - place.start);
     }
 
     fn put_list<T>(&mut self, items: impl ExactSizeIterator<Item = T>, mut put: impl FnMut(&mut Self, T)) {

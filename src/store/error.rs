@@ -55,6 +55,10 @@ impl Error {
         Error::Damaged { path: path.to_owned(), offset: offset.into(), what }
     }
 
+    pub(crate) fn is_cold(&self) -> bool {
+        matches!(self, Error::Cold)
+    }
+
     /// Whether trying again is safe once there is free space. Retrying a failed sync never is, whatever its cause.
     pub(crate) fn is_out_of_space(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};

@@ -1,5 +1,6 @@
 //! Counters and gauges that the store's threads keep for each other and for reports.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -38,6 +39,14 @@ pub struct Meters {
     pub promotion_room: Meter,
     /// How many more hot segments may be begun. Each pushes a pinned one out.
     pub promotion_segments: Meter,
+    /// The passes of demotion and the merges that have ended, and the bytes that all have written.
+    pub demotions: Meter,
+    pub demotion_written: Meter,
+    pub merges: Meter,
+    pub merge_written: Meter,
+    /// The bytes of the cold tier's files that have left the table set: since the start, and since the last checkpoint.
+    pub replaced_tables: Meter,
+    pub unlisted_tables: Meter,
     pub checkpoints: Meter,
     pub checkpoint_written: Meter,
     pub segment_waits: Meter,
@@ -50,6 +59,11 @@ pub struct Meters {
     /// The memory of the caller's own that counts towards the budget.
     pub caller_memory: Meter,
     pub filter_memory: Meter,
+    /// The memory of the cold tier's cache, and what it should be.
+    pub cache_memory: Meter,
+    pub cache_limit: Meter,
+    /// The memory that has been promised to fetches.
+    pub fetched_memory: Arc<Meter>,
     pub pinned_memory: Meter,
     pub locked_memory: Meter,
     /// How much the process has allocated past what is safe under its hard limit.

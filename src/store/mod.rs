@@ -1,5 +1,5 @@
-//! The storage engine: ordered bytes on an append-only log, with a B+-tree index and hot data pinned in RAM.
-//! It knows nothing of Redis.
+//! The storage engine: ordered bytes on an append-only log, with a B+-tree index and hot data pinned in RAM,
+//! and compressed sorted tables for what does not fit there. It knows nothing of Redis.
 //!
 //! ```
 //! use varvekv::store::{Store, WriteBatch};
@@ -25,6 +25,7 @@
 mod api;
 mod checkpoint;
 mod codec;
+mod cold;
 mod compactor;
 mod disk;
 mod engine;
@@ -54,6 +55,7 @@ pub use error::{Error, Result};
 pub use options::{Options, SyncPolicy};
 
 pub(crate) use codec::{ENVELOPE_LEN, Fields, PutFields, unwrap as open_envelope, wrap as envelope};
+pub(crate) use cold::directory::DIR_NAME as TABLES_DIR;
 pub(crate) use engine::{Aborted, Admission, Engine, Growth, Progress, Report};
 pub(crate) use hash::{GROUP_MARK, KeyHash};
 pub(crate) use index::sample::Sample;
@@ -64,4 +66,4 @@ pub(crate) use memory::budget::detect as default_memory_budget;
 pub(crate) use memory::fetch::Fetched;
 pub(crate) use runtime::{Instant, unix_millis};
 pub(crate) use shared::Waker;
-pub(crate) use types::{Deadline, Direction, Entry, KeyRange, Seq, successor};
+pub(crate) use types::{Deadline, Direction, Due, Entry, KeyRange, Seq, successor};

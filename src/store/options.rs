@@ -30,6 +30,10 @@ pub struct Options {
     pub max_disk: Option<u64>,
     /// The size of a log segment. A small memory budget or disk makes segments smaller than this.
     pub segment_size: u32,
+    /// Whether data is compressed when it moves to the cold tier.
+    pub(crate) compresses: bool,
+    /// Whether cold reads use io_uring where the system allows it.
+    pub(crate) uses_io_uring: bool,
     /// The size of an index node. An existing index keeps its own until it is rebuilt.
     pub(crate) node_size: usize,
     /// How many trees the index is split into. An existing index keeps its own number until it is rebuilt.
@@ -41,6 +45,8 @@ pub struct Options {
     pub(crate) table_keys: Option<usize>,
     /// Overrides the most memory that one batch may take.
     pub(crate) max_batch: Option<usize>,
+    /// Overrides the size at which the hot tier is demoted.
+    pub(crate) hot_limit: Option<u64>,
 }
 
 impl Default for Options {
@@ -51,12 +57,15 @@ impl Default for Options {
             memory_budget: None,
             max_disk: None,
             segment_size: 32 << 20,
+            compresses: true,
+            uses_io_uring: true,
             node_size: 4096,
             index_segments: (cores / 4).clamp(1, 4),
             max_open_files: 256,
             evicts: false,
             table_keys: None,
             max_batch: None,
+            hot_limit: None,
         }
     }
 }
@@ -77,6 +86,7 @@ impl Options {
 pub struct Tunables {
     sync: AtomicU8,
     evicts: AtomicBool,
+    compresses: AtomicBool,
     memory_budget: AtomicU64,
     max_disk: AtomicU64,
 }
@@ -85,6 +95,7 @@ impl Tunables {
     pub fn set(&self, options: &Options) {
         self.sync.store(options.sync as u8, Relaxed);
         self.evicts.store(options.evicts, Relaxed);
+        self.compresses.store(options.compresses, Relaxed);
         self.memory_budget.store(options.memory_budget.unwrap_or_else(|| budget::detect().bytes), Relaxed);
         self.max_disk.store(options.max_disk.unwrap_or(u64::MAX), Relaxed);
     }
@@ -95,6 +106,10 @@ impl Tunables {
 
     pub fn evicts(&self) -> bool {
         self.evicts.load(Relaxed)
+    }
+
+    pub fn compresses(&self) -> bool {
+        self.compresses.load(Relaxed)
     }
 
     pub fn budget(&self) -> budget::Budget {

@@ -1,8 +1,9 @@
-//! The read path: the active table, the frozen ones from newest to oldest, then the tree.
+//! The read path: the active table, the frozen ones from newest to oldest, the tree, and then the cold tier.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::cold::reader::{ColdReader, Local, Role};
 use super::disk::{self, Advice};
 use super::error::{Context, Error, Result};
 use super::hash::KeyHash;
@@ -23,9 +24,42 @@ pub struct Reader<'a> {
     pub frozen: &'a [Arc<Table>],
     pub view: &'a View,
     pub access: Access,
+    pub local: Option<&'a Local>,
+    pub role: Role,
+}
+
+/// What the temporary tables and the trees say about a key.
+#[derive(Clone, Copy)]
+pub enum Hot {
+    Put(Entry),
+    Deleted,
+    /// Only the cold tier can have the key.
+    Unknown,
+}
+
+impl Hot {
+    #[inline]
+    pub fn of(recent: Recent) -> Hot {
+        match recent.entry {
+            Some(entry) if !entry.is_tombstone() => Hot::Put(entry),
+            None if recent.seq == Seq(0) => Hot::Unknown,
+            _ => Hot::Deleted,
+        }
+    }
 }
 
 impl<'a> Reader<'a> {
+    /// A reader of what has been applied to the index.
+    pub fn of_view(shared: &'a Shared, view: &'a View, access: Access) -> Reader<'a> {
+        Reader { shared, active: None, frozen: &[], view, access, local: None, role: Role::Prefetch }
+    }
+
+    #[inline]
+    pub fn cold(&self) -> ColdReader<'a> {
+        let Reader { shared, view, access, local, role, .. } = *self;
+        ColdReader { dir: &shared.tables, set: &view.cold, local, wait: access.wait, role }
+    }
+
     /// The tables, newest first.
     #[inline]
     pub fn tables(&self) -> impl Iterator<Item = &'a Table> + use<'a> {
@@ -47,9 +81,27 @@ impl<'a> Reader<'a> {
         Ok(Recent { seq: Seq(0), entry: self.view.tree_for(key).get(key, hash, self.access, on_miss)? })
     }
 
-    pub fn lookup(&self, key: &[u8]) -> Result<Option<Entry>> {
+    /// What the hot tier has for `key`.
+    pub fn lookup_hot(&self, key: &[u8]) -> Result<Hot> {
         let hash = KeyHash::of(key);
-        Ok(self.recent(key, hash).map_or_else(|| self.indexed(key, hash, || ()), Ok)?.entry)
+        Ok(Hot::of(self.recent(key, hash).map_or_else(|| self.indexed(key, hash, || ()), Ok)?))
+    }
+
+    /// The value of `key`, from whichever tier has it.
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        match self.lookup_hot(key)? {
+            Hot::Put(entry) => Ok(Some(self.value(key, &entry)?.into_owned())),
+            Hot::Deleted => Ok(None),
+            Hot::Unknown => self.cold().find(key)?.map(|found| self.cold().value(&found.cell())).transpose(),
+        }
+    }
+
+    /// The unchecked bytes of a record that has been written, if its segment is pinned.
+    #[inline]
+    pub fn mapped_record(&self, key_len: usize, entry: &Entry) -> Option<&'a [u8]> {
+        let from = self.view.segments.get(&entry.address.segment)?;
+        let written = from.mapping.as_ref()?.bytes().get(..from.segment.length() as usize)?;
+        written.get(entry.address.offset as usize..)?.get(..record::size(key_len, entry))
     }
 
     pub fn scan(&self, range: KeyRange, direction: Direction) -> Result<Scan<'a>> {
@@ -85,7 +137,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn read_ahead(&self, address: Address, size: usize) {
-        let cold = self.segment(address).ok().filter(|readable| readable.mapping.is_none());
+        let cold = self.view.segments.get(&address.segment).filter(|readable| readable.mapping.is_none());
         if let Some(file) = cold.and_then(|readable| self.shared.log.file(&readable.segment).ok()) {
             file.advise(Advice::WillNeed, address.offset.into(), size as u64);
         }

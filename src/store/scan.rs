@@ -1,15 +1,16 @@
-//! A walk over a key range that merges the tables and the trees.
+//! A walk over a key range that merges the temporary tables, the trees and the cold tier.
 //!
 //! It borrows its sources, so nothing can change them while it lasts.
 
 use std::ops::Range;
 
+use super::cold::cursor::{self, Merged};
 use super::error::Result;
 use super::hash::routes;
 use super::index::cursor::Cursor;
 use super::reader::Reader;
 use super::table::{ItemId, Run, Table};
-use super::types::{Direction, Entry, KeyRange};
+use super::types::{Address, Direction, Entry, KeyRange};
 
 pub struct Scan<'a> {
     range: KeyRange,
@@ -22,7 +23,11 @@ pub struct Scan<'a> {
     /// The cursor that is positioned at `key`. It moves only when the next key is asked for, since that may take a
     /// read.
     spent: Option<usize>,
-    /// How many deleted keys the walk has stepped over.
+    cold: Option<Merged<'a>>,
+    is_cold_spent: bool,
+    /// The last error has come from the cold tier, which notes by itself what it has missed.
+    pub has_failed_in_cold: bool,
+    /// How many keys the walk has stepped over that the temporary tables have deleted.
     pub skipped: usize,
 }
 
@@ -66,12 +71,32 @@ impl<'a> Scan<'a> {
             cursor.seek(&range)?;
             cursors.push(cursor);
         }
-        Ok(Scan { range, direction, tables, runs, cursors, key: Vec::new(), spent: None, skipped: 0 })
+        let set = &reader.view.cold;
+        let cold = set.has_tables().then(|| Merged::new(reader.cold(), 0..set.runs.len(), &range, direction));
+        Ok(Scan {
+            range,
+            direction,
+            tables,
+            runs,
+            cursors,
+            key: Vec::new(),
+            spent: None,
+            cold,
+            is_cold_spent: false,
+            has_failed_in_cold: false,
+            skipped: 0,
+        })
     }
 
     /// The last key that the walk has reached, be it live or deleted. It is empty before the first.
     pub fn reached(&self) -> &[u8] {
         &self.key
+    }
+
+    /// The cursor at the cell for which the walk has just yielded `entry`, if that is in the cold tier.
+    #[inline]
+    pub fn cell(&self, entry: &Entry) -> Option<&cursor::RunCursor<'a>> {
+        entry.address.cold_depth().and(self.cold.as_ref()?.current())
     }
 
     /// After an error the scan must not be used again.
@@ -80,16 +105,22 @@ impl<'a> Scan<'a> {
             if let Some(spent) = self.spent.take() {
                 self.cursors[spent].advance()?;
             }
+            if let Some(cold) = &mut self.cold {
+                if std::mem::take(&mut self.is_cold_spent) {
+                    cold.advance();
+                }
+                cold.settle().inspect_err(|_| self.has_failed_in_cold = true)?;
+            }
             let in_tables =
                 self.runs.iter().filter_map(|run| Some(self.tables[run.table].key(run.peek(self.direction)?)));
             let heads = in_tables.chain(self.cursors.iter().filter_map(|cursor| Some(cursor.current()?.0)));
+            let heads = heads.chain(self.cold.as_ref().and_then(|cold| Some(cold.current()?.key())));
             let nearest = if self.direction == Direction::Forward { heads.min() } else { heads.max() };
             let Some(nearest) = nearest.filter(|key| self.range.contains(key)) else { return Ok(None) };
             self.key.clear();
             self.key.extend_from_slice(nearest);
-            match self.resolve()? {
-                Some(entry) => return Ok(Some((&self.key, entry))),
-                None => self.skipped += 1,
+            if let Some(entry) = self.resolve()? {
+                return Ok(Some((&self.key, entry)));
             }
         }
     }
@@ -108,12 +139,24 @@ impl<'a> Scan<'a> {
         let deleted = self.tables.iter().enumerate().find_map(|(n, table)| Some((n, table.prefixes.covering(key)?.0)));
         if let Some(holder) = self.cursors.iter().position(|cursor| cursor.current().is_some_and(|at| at.0 == key)) {
             let cursor = &mut self.cursors[holder];
-            newest = newest.or(Some((self.tables.len(), cursor.current().map(|at| at.1))));
+            newest = newest
+                .or(Some((self.tables.len(), cursor.current().map(|at| at.1).filter(|entry| !entry.is_tombstone()))));
             match deleted {
                 Some((_, len)) => cursor.skip(KeyRange::prefix(&key[..len]))?,
                 None => self.spent = Some(holder),
             }
         }
-        Ok(newest.filter(|&(layer, _)| deleted.is_none_or(|(newer, _)| layer <= newer)).and_then(|(_, entry)| entry))
+        if let Some(cold) = &mut self.cold
+            && let Some(cursor) = cold.current().filter(|cursor| cursor.key() == key)
+        {
+            newest = newest.or_else(|| Some((self.tables.len(), cursor.cell().entry(Address::cold(cursor.depth, 0)))));
+            match deleted {
+                Some((_, len)) => cold.skip(&KeyRange::prefix(&key[..len])),
+                None => self.is_cold_spent = true,
+            }
+        }
+        let visible = newest.filter(|&(layer, _)| deleted.is_none_or(|(newer, _)| layer <= newer));
+        self.skipped += usize::from(visible.is_none_or(|(layer, entry)| entry.is_none() && layer < self.tables.len()));
+        Ok(visible.and_then(|(_, entry)| entry))
     }
 }

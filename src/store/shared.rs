@@ -8,6 +8,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::cold::directory::{FileId, TableDir};
+use super::cold::merger::MergerInbox;
+use super::cold::set::TableSet;
 use super::compactor::Inbox;
 use super::error::{Error, Result};
 use super::hash::route;
@@ -29,11 +32,12 @@ const AGE_STEP: u64 = 1 << 10;
 
 pub type Waker = Arc<dyn Fn() + Send + Sync>;
 
-/// The trees, and every segment that they point into. Holding a view keeps both readable.
+/// The trees, every segment that they point into, and the tables below them. Holding a view keeps all readable.
 #[derive(Clone)]
 pub struct View {
     pub trees: Vec<Arc<Tree>>,
     pub segments: Arc<SegmentMap>,
+    pub cold: Arc<TableSet>,
 }
 
 impl View {
@@ -64,11 +68,16 @@ impl View {
     }
 }
 
-/// While this guard lives, a snapshot may read the segments before this id.
-pub struct SnapshotGuard(SegmentId);
+/// While its guard lives, a snapshot may read the files before these ids.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SnapshotGuard {
+    pub segment: SegmentId,
+    pub file: FileId,
+}
 
 pub struct Shared {
     pub log: LogDir,
+    pub tables: TableDir,
     pub index_dir: PathBuf,
     pub options: Options,
     pub tunables: Tunables,
@@ -77,6 +86,7 @@ pub struct Shared {
     pub syncer: Syncer,
     pub provider: Provider,
     pub compactor: Inbox,
+    pub merger: MergerInbox,
     /// Raised when it is time to look again at which segments are pinned.
     pub tiers: Signal,
     pub meters: Meters,
@@ -85,6 +95,8 @@ pub struct Shared {
     view: Mutex<Arc<View>>,
     view_number: AtomicU64,
     queue_order: Mutex<()>,
+    /// Held while the next version of the table set is made.
+    table_edit: Mutex<()>,
     snapshots: Mutex<Vec<Weak<SnapshotGuard>>>,
     clock: AtomicU64,
     failure: OnceLock<String>,
@@ -95,15 +107,26 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(log: LogDir, index_dir: PathBuf, options: Options, view: View, last: Seq, next: SegmentId) -> Shared {
+    pub fn new(
+        log: LogDir,
+        tables: TableDir,
+        index_dir: PathBuf,
+        options: Options,
+        view: View,
+        last: Seq,
+        next: SegmentId,
+    ) -> Shared {
         let tunables = Tunables::default();
         tunables.set(&options);
         let segments = view.segments.values().map(|readable| &readable.segment);
         let meters = Meters::default();
         meters.log_files.set(segments.clone().map(|segment| u64::from(segment.capacity())).sum());
         let clock = segments.map(|segment| segment.age()).filter(|&age| age != Age::YOUNGEST).max().unwrap_or_default();
+        tables.residency.limit.set(tunables.budget().cold_indexes());
+        meters.cache_limit.set(tunables.budget().least_cache());
         Shared {
             log,
+            tables,
             index_dir,
             options,
             tunables,
@@ -112,12 +135,14 @@ impl Shared {
             syncer: Syncer::new(last),
             provider: Provider::new(next, &view.segments),
             compactor: Inbox::default(),
+            merger: MergerInbox::default(),
             tiers: Signal::default(),
             meters,
             writer: Signal::default(),
             view: Mutex::new(Arc::new(view)),
             view_number: AtomicU64::new(0),
             queue_order: Mutex::new(()),
+            table_edit: Mutex::new(()),
             snapshots: Mutex::default(),
             clock: AtomicU64::new(clock.0),
             failure: OnceLock::new(),
@@ -153,6 +178,29 @@ impl Shared {
         self.note_segment_change();
     }
 
+    /// Publishes a new version of the table set. `change` must not touch the disk.
+    pub fn edit_tables<T>(&self, change: impl FnOnce(&mut TableSet) -> T) -> T {
+        let alone = self.table_edit.lock();
+        let old = self.view().cold.clone();
+        let mut set = TableSet::clone(&old);
+        let result = change(&mut set);
+        let is_same =
+            set.runs.len() == old.runs.len() && set.runs.iter().zip(&old.runs).all(|(a, b)| Arc::ptr_eq(a, b));
+        if !is_same {
+            set.recount();
+            let replaced = set.retire_files_of(&old);
+            self.meters.replaced_tables.add(replaced);
+            self.meters.unlisted_tables.add(replaced);
+        }
+        self.publish(|view| view.cold = Arc::new(set));
+        drop(alone);
+        if !is_same || !old.is_active {
+            self.merger.wake();
+            self.tiers.raise();
+        }
+        result
+    }
+
     /// Records that a segment has been added or removed, or has changed its age or its state.
     pub fn note_segment_change(&self) {
         self.provider.wake();
@@ -165,7 +213,7 @@ impl Shared {
     }
 
     pub fn register_snapshot(&self, view: &View) -> Arc<SnapshotGuard> {
-        let guard = Arc::new(SnapshotGuard(self.provider.next_id()));
+        let guard = Arc::new(SnapshotGuard { segment: self.provider.next_id(), file: self.tables.next_id() });
         self.snapshots.lock().push(Arc::downgrade(&guard));
         for tree in &view.trees {
             tree.pin.mark_as_snapshot();
@@ -173,11 +221,11 @@ impl Shared {
         guard
     }
 
-    /// No snapshot reads a segment from this id on. `None` if there are no snapshots.
-    pub fn snapshot_limit(&self) -> Option<SegmentId> {
+    /// No snapshot reads a file from these ids on. `None` if there are no snapshots.
+    pub fn snapshot_limit(&self) -> Option<SnapshotGuard> {
         let mut snapshots = self.snapshots.lock();
         snapshots.retain(|guard| guard.strong_count() > 0);
-        snapshots.iter().filter_map(|guard| Some(guard.upgrade()?.0)).max()
+        snapshots.iter().filter_map(|guard| Some(*guard.upgrade()?)).max()
     }
 
     /// Gives every updater a job. All of them see such jobs in the same order, so a checkpoint finds them all at the
@@ -249,6 +297,12 @@ impl Shared {
         self.closing.load(Acquire)
     }
 
+    /// Fails once the store is closing, so that long work ends early.
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        if self.is_closing() { Err(Error::Stopped("the store is closing".into())) } else { Ok(()) }
+    }
+
     /// Tells every thread to end.
     pub fn close(&self) {
         self.closing.store(true, Release);
@@ -257,6 +311,7 @@ impl Shared {
         self.provider.wake();
         self.tiers.raise();
         self.compactor.wake();
+        self.merger.wake();
         for index in &self.indexes {
             index.queue.wake();
         }

@@ -2,7 +2,8 @@
 //!
 //! A tombstone is needed while the log holds a record that it hides, and such a record died no later than the tombstone
 //! was written. So each segment keeps its *first death*, the sequence number at which one of its records was first
-//! replaced or deleted, and a tombstone older than every segment's first death can be dropped.
+//! replaced or deleted, and a tombstone older than every segment's first death can be dropped. Once
+//! there is a cold tier, a tombstone is needed until a pass of demotion has taken it, and no longer.
 
 use super::codec::{Fields, PutFields};
 use super::log::record;
@@ -39,11 +40,16 @@ impl FileStats {
 
     /// Records that the index now points to this record.
     pub fn add(&mut self, key_len: usize, entry: &Entry) {
-        self.of(entry.address.segment).live += record::size(key_len, entry) as i64;
+        if !entry.is_tombstone() {
+            self.of(entry.address.segment).live += record::size(key_len, entry) as i64;
+        }
     }
 
     /// Records that the index no longer points to this record.
     pub fn remove(&mut self, key_len: usize, entry: &Entry, died: Seq) {
+        if entry.is_tombstone() {
+            return;
+        }
         let usage = self.of(entry.address.segment);
         usage.live -= record::size(key_len, entry) as i64;
         usage.first_death = usage.first_death.min(died);

@@ -38,6 +38,10 @@ impl fmt::Display for SegmentId {
 pub type BySegment<T> = HashMap<SegmentId, T, FixedState>;
 pub type SegmentSet = HashSet<SegmentId, FixedState>;
 
+/// The highest segment ids stand for the sorted runs, and the last for a tombstone.
+pub const COLD_DEPTHS: u32 = 255;
+const FIRST_COLD: u32 = u32::MAX - COLD_DEPTHS;
+
 /// Where a record starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Address {
@@ -53,6 +57,18 @@ impl Address {
 
     pub fn as_staged(self) -> Option<usize> {
         (self.segment == SegmentId(0)).then_some(self.offset as usize)
+    }
+
+    /// The address of a cell in the sorted run at `depth`. `ticket` is for whoever has read it.
+    #[inline]
+    pub fn cold(depth: usize, ticket: u32) -> Address {
+        Address { segment: SegmentId(FIRST_COLD + depth.min(COLD_DEPTHS as usize - 1) as u32), offset: ticket }
+    }
+
+    /// The depth of the sorted run, for the address of a cell.
+    #[inline]
+    pub fn cold_depth(self) -> Option<u32> {
+        self.segment.0.checked_sub(FIRST_COLD).filter(|&depth| depth < COLD_DEPTHS)
     }
 }
 
@@ -76,6 +92,38 @@ pub struct Entry {
     pub deadline: Deadline,
     /// The caller's own byte, such as the type of the value.
     pub tag: u8,
+}
+
+impl Entry {
+    /// What a tree holds for a deleted key that a table may still have.
+    pub const TOMBSTONE: Entry = Entry {
+        address: Address { segment: SegmentId(u32::MAX), offset: 0 },
+        value_len: 0,
+        deadline: Deadline::NEVER,
+        tag: 0,
+    };
+
+    #[inline]
+    pub fn is_tombstone(&self) -> bool {
+        self.address.segment == Entry::TOMBSTONE.address.segment
+    }
+}
+
+/// The keys whose deadlines have come, in a stretch of the store.
+#[derive(Default)]
+pub struct Due {
+    pub keys: Vec<Vec<u8>>,
+    /// Where the search goes on, unless it has reached the end.
+    pub next: Option<Vec<u8>>,
+}
+
+impl Due {
+    /// Notes that not all keys from `key` on have been looked at.
+    pub fn stop_at(&mut self, key: &[u8]) {
+        if self.next.as_deref().is_none_or(|next| key < next) {
+            self.next = Some(key.to_vec());
+        }
+    }
 }
 
 /// A boundary between two batches.
@@ -130,6 +178,9 @@ pub fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
+#[inline]
 pub fn common_prefix_len(a: &[u8], b: &[u8]) -> usize {
-    a.iter().zip(b).take_while(|(x, y)| x == y).count()
+    let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0);
+    let whole = 8 * words.take_while(|(x, y)| x == y).count();
+    whole + a[whole..].iter().zip(&b[whole..]).take_while(|(x, y)| x == y).count()
 }

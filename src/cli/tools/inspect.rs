@@ -73,7 +73,7 @@ fn check(dir: &Path, scratch: &Path) -> Outcome {
     if findings.is_sound() {
         writeln!(out, "{dir} is sound: {} keys, in {} records", report.keys, findings.records)?;
         return Ok(ExitCode::SUCCESS);
-    } else if findings.log_damage.is_empty() {
+    } else if !findings.is_data_damaged() {
         writeln!(
             out,
             "Only the index is damaged, and no data is lost. Delete {dir}/index, and the next start builds it."
@@ -129,6 +129,9 @@ fn list(out: &mut impl Write, report: &Report) -> io::Result<()> {
         }
         harm.place.iter().try_for_each(|place| write!(out, " ({place})"))?;
         writeln!(out)?;
+    }
+    for range in &report.lost_ranges {
+        writeln!(out, "lost: the keys that {} had {}", range.path.display(), range.description)?;
     }
     if findings.has_unnamed_losses {
         writeln!(

@@ -6,6 +6,7 @@
 //! ```
 
 use crate::keyspace::{Error, Result};
+use crate::store::{Fields, PutFields};
 
 /// A collection with more elements than this is large.
 pub const MAX_ELEMENTS: usize = 128;
@@ -13,31 +14,21 @@ pub const MAX_ELEMENTS: usize = 128;
 pub const MAX_BYTES: usize = 4096;
 
 #[inline]
-pub fn put_varint(record: &mut Vec<u8>, mut value: u64) {
-    while value >= 0x80 {
-        record.push(value as u8 | 0x80);
-        value >>= 7;
-    }
-    record.push(value as u8);
+pub fn put_varint(record: &mut Vec<u8>, value: u64) {
+    record.put_varint(value);
 }
 
 #[inline]
 pub fn take_varint(record: &mut &[u8]) -> Result<u64> {
-    let mut value = 0;
-    for shift in (0..64).step_by(7) {
-        let Some(&byte) = record.split_off_first() else { break };
-        value |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Ok(value);
-        }
-    }
-    Err(Error::Malformed)
+    let mut fields = Fields(record);
+    let Some(value) = fields.varint() else { return Err(Error::Malformed) };
+    *record = fields.0;
+    Ok(value)
 }
 
 #[inline]
 pub fn put_element(record: &mut Vec<u8>, element: &[u8]) {
-    put_varint(record, element.len() as u64);
-    record.extend_from_slice(element);
+    record.put_sized(element);
 }
 
 #[inline]

@@ -16,6 +16,7 @@ use crate::config::Config;
 use crate::files::AtomicFile;
 use crate::keyspace::{Keyspace, unix_millis};
 use crate::rdb::{self, Export, Watch};
+use crate::store::TABLES_DIR;
 
 pub struct Archiver {
     saves: Lane,
@@ -123,10 +124,10 @@ impl Archiver {
     pub fn start_backup(&mut self, keys: &mut Keyspace, config: &Config) -> Arc<JobStatus> {
         let mut snapshot = keys.snapshot();
         let dir = config.archive.backup_dir.clone();
-        let log_dir = config.dir.join("log/");
+        let data_dir = config.dir.clone();
         self.backups.start("backup", move |watch| {
             let point = backup::take(&mut snapshot, &dir, watch)
-                .map_err(|error| name_damaged_key(error.to_string(), &log_dir, &mut snapshot, watch))?;
+                .map_err(|error| name_damaged_key(error.to_string(), &data_dir, &mut snapshot, watch))?;
             Ok(Written { bytes: point.table.size, point: point.number })
         })
     }
@@ -204,10 +205,10 @@ impl Archiver {
     }
 }
 
-/// A backup copies records without knowing their keys. So if its error is about the log, the keys are read to name the
+/// A backup copies records without knowing their keys. So if its error is about the stored data, the keys are read to name the
 /// damaged one.
-fn name_damaged_key(error: String, log_dir: &Path, snapshot: &mut Keyspace, watch: Watch) -> String {
-    if error.contains(&*log_dir.to_string_lossy())
+fn name_damaged_key(error: String, data_dir: &Path, snapshot: &mut Keyspace, watch: Watch) -> String {
+    if ["log/", TABLES_DIR].iter().any(|part| error.contains(&*data_dir.join(part).to_string_lossy()))
         && let Err(named) = Export::default().verify(snapshot, watch)
         && named.is_stored_damage()
     {

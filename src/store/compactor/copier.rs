@@ -141,7 +141,7 @@ impl<'a> Copier<'a> {
         let shared = self.shared;
         for Candidate { address, size } in candidates {
             let view = shared.view();
-            let reader = Reader { shared, active: None, frozen: &[], view: &view, access: Access::BACKGROUND };
+            let reader = Reader::of_view(shared, &view, Access::BACKGROUND);
             let Some(source) = view.segments.get(&address.segment).filter(|source| source.mapping.is_none()) else {
                 continue;
             };
@@ -169,7 +169,7 @@ impl<'a> Copier<'a> {
         for record in live_puts(self.shared, records)? {
             let copy = self.output(stream, record.bytes.len())?.append(&record, age)?;
             let tree = route(record.key(), self.moves.len());
-            self.moves[tree].push(record.key(), record.address, record.header.entry(copy), live_at);
+            self.moves[tree].push(record.key(), record.address, Some(record.header.entry(copy)), live_at);
             self.has_moves = true;
             written += record.bytes.len() as u64;
         }

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use crate::store::error::Error;
 use crate::store::runtime::Instant;
-use crate::store::types::{BySegment, SegmentId};
+use crate::store::types::{BySegment, SegmentId, SegmentSet};
 
 /// The pause before the next attempt is as long as the fault has lasted, within these bounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -21,58 +21,75 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const PATIENCE: Duration = Duration::from_secs(600);
 const PATIENCE_WHEN_SHORT: Duration = Duration::from_secs(2);
 
-struct Fault {
+/// A read that keeps failing.
+pub struct Fault {
     first_failure: Instant,
     last_failure: Instant,
     is_damage: bool,
-    is_salvaged: bool,
+}
+
+impl Fault {
+    /// Logs the first failure, after `consequence`.
+    pub fn new(consequence: &str, error: &Error) -> Fault {
+        log::error!("{consequence}: {error}");
+        let now = Instant::now();
+        Fault { first_failure: now, last_failure: now, is_damage: false }
+    }
+
+    pub fn note(&mut self, error: &Error) {
+        self.last_failure = Instant::now();
+        self.is_damage = matches!(error, Error::Damaged { .. });
+    }
+
+    fn duration(&self) -> Duration {
+        self.last_failure.duration_since(self.first_failure)
+    }
+
+    /// Whether the read may be tried now. `is_urgent` means that writers will soon wait for it.
+    pub fn may_try(&self, is_urgent: bool) -> bool {
+        let longest = if is_urgent { SHORTEST_PAUSE } else { LONGEST_PAUSE };
+        self.last_failure.elapsed() >= self.duration().clamp(SHORTEST_PAUSE, longest)
+    }
+
+    /// Whether it is time to give up on what cannot be read.
+    pub fn has_lasted(&self, is_short: bool) -> bool {
+        self.is_damage || self.duration() >= if is_short { PATIENCE_WHEN_SHORT } else { PATIENCE }
+    }
 }
 
 #[derive(Default)]
-pub struct Faults(BySegment<Fault>);
+pub struct Faults {
+    faults: BySegment<Fault>,
+    salvaged: SegmentSet,
+}
 
 impl Faults {
     pub fn note(&mut self, id: SegmentId, error: &Error) {
-        let now = Instant::now();
-        let fault = self.0.entry(id).or_insert_with(|| {
-            log::error!("A segment cannot be compacted for now: {error}");
-            Fault { first_failure: now, last_failure: now, is_damage: false, is_salvaged: false }
-        });
-        fault.last_failure = now;
-        fault.is_damage = matches!(error, Error::Damaged { .. });
+        self.faults.entry(id).or_insert_with(|| Fault::new("A segment cannot be compacted for now", error)).note(error);
     }
 
     pub fn note_salvaged(&mut self, id: SegmentId) {
-        if let Some(fault) = self.0.get_mut(&id) {
-            fault.is_salvaged = true;
-        }
+        self.salvaged.insert(id);
     }
 
     pub fn forget(&mut self, id: SegmentId) {
-        self.0.remove(&id);
+        self.faults.remove(&id);
+        self.salvaged.remove(&id);
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.faults.is_empty()
     }
 
     pub fn is_salvaged(&self, id: SegmentId) -> bool {
-        self.0.get(&id).is_some_and(|fault| fault.is_salvaged)
+        self.salvaged.contains(&id)
     }
 
-    /// Whether the segment may be tried now. `is_urgent` means that writers will soon wait for this segment.
     pub fn may_try(&self, id: SegmentId, is_urgent: bool) -> bool {
-        self.0.get(&id).is_none_or(|fault| {
-            let longest = if is_urgent { SHORTEST_PAUSE } else { LONGEST_PAUSE };
-            let pause = fault.last_failure.duration_since(fault.first_failure).clamp(SHORTEST_PAUSE, longest);
-            fault.last_failure.elapsed() >= pause
-        })
+        self.faults.get(&id).is_none_or(|fault| fault.may_try(is_urgent))
     }
 
     pub fn must_salvage(&self, id: SegmentId, is_blocker: bool, is_short: bool) -> bool {
-        self.0.get(&id).is_some_and(|fault| {
-            let lasted = fault.last_failure.duration_since(fault.first_failure);
-            fault.is_damage || is_blocker && lasted >= if is_short { PATIENCE_WHEN_SHORT } else { PATIENCE }
-        })
+        self.faults.get(&id).is_some_and(|fault| fault.is_damage || is_blocker && fault.has_lasted(is_short))
     }
 }

@@ -27,6 +27,10 @@ pub struct Inbox {
     exhausted_at: AtomicU64,
     /// The last step failed for a reason other than lack of space, so no space will be freed for now.
     pub is_failing: AtomicBool,
+    /// Little has been written for a while, so space and quick reads matter more than the bytes that they cost.
+    pub is_idle: AtomicBool,
+    /// Writers wait for demotion once the count of appended bytes has reached this. 0 is no limit.
+    write_limit: AtomicU64,
 }
 
 pub struct CheckpointRequest {
@@ -42,6 +46,19 @@ impl Inbox {
 
     pub fn wait_for(&self, timeout: Duration) {
         self.work.wait_for(timeout);
+    }
+
+    /// Lets writers log `bytes` more, or any amount.
+    pub fn limit_writes(&self, shared: &Shared, bytes: Option<u64>) {
+        let was_holding = self.holds_writers(shared);
+        self.write_limit.store(bytes.map_or(0, |bytes| shared.meters.appended.get() + bytes), Relaxed);
+        if was_holding {
+            shared.wake_writer();
+        }
+    }
+
+    pub fn holds_writers(&self, shared: &Shared) -> bool {
+        self.is_behind.load(Relaxed) || (1..=shared.meters.appended.get()).contains(&self.write_limit.load(Relaxed))
     }
 
     /// Queues the candidates for promotion, unless too many are waiting.

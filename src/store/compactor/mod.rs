@@ -1,12 +1,14 @@
-//! The Compactor: the thread that copies live records out of segments, promotes hot ones, and takes checkpoints.
+//! The Compactor: the thread that copies live records out of segments, promotes hot ones, demotes the rest when they
+//! outgrow memory, and takes checkpoints.
 //!
-//! One thread does all three, so a checkpoint never sees a copy that has not been applied to the index. A compacted
+//! One thread does all of it, so a checkpoint never sees a copy that has not been applied to the index. A compacted
 //! segment stays in the log until the next checkpoint has synced its copies and everything that superseded its records.
 
 mod copier;
 mod faults;
 mod inbox;
 mod output;
+mod pace;
 mod plan;
 mod salvage;
 
@@ -15,12 +17,16 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use self::copier::{Compaction, Copier};
+pub use self::faults::Fault;
 use self::faults::Faults;
-pub use self::inbox::Inbox;
+pub use self::inbox::{Inbox, receive};
+use self::pace::Pace;
 use self::plan::{Conditions, Survey};
 use self::salvage::Salvage;
 use super::checkpoint::Checkpoint;
-use super::error::{Error, Result};
+use super::cold::demotion::Demoter;
+use super::cold::listing;
+use super::error::{Context, Error, Result};
 use super::index::allocator::Pin;
 use super::index::queue::Job;
 use super::log::manifest::{Listed, Manifest};
@@ -31,8 +37,6 @@ use super::shared::{Shared, View};
 use super::types::{BySegment, Position, SegmentId, SegmentSet, Seq};
 
 const PERIOD: Duration = Duration::from_millis(100);
-/// Below this many bytes a second the writer counts as quiet, and space matters more than write amplification.
-const QUIET_RATE: f64 = 1e6;
 /// A restart replays at most about this many records.
 const CHECKPOINT_RECORDS: u64 = 1 << 20;
 /// How long changes wait for a checkpoint once the writer has stopped, and while it writes slowly.
@@ -80,9 +84,8 @@ pub struct Compactor<'a> {
     /// What the last survey that found no work was based on.
     surveyed: Option<(u64, Conditions)>,
     last_survey: Instant,
-    /// The writer's pace: when the count of appended bytes was last sampled, its value then, and when it last grew.
-    pace: (Instant, u64, Instant),
-    is_quiet: bool,
+    pace: Pace,
+    demoter: Demoter,
 }
 
 impl<'a> Compactor<'a> {
@@ -100,8 +103,8 @@ impl<'a> Compactor<'a> {
             faults: Faults::default(),
             surveyed: None,
             last_survey: now,
-            pace: (now, 0, now),
-            is_quiet: false,
+            pace: Pace::new(),
+            demoter: Demoter::default(),
         }
     }
 
@@ -137,6 +140,7 @@ impl<'a> Compactor<'a> {
         let shared = self.shared;
         self.current = None;
         shared.compactor.is_behind.store(false, Relaxed);
+        shared.compactor.limit_writes(shared, None);
         if error.is_out_of_space() {
             if shared.provider.returning_bytes() == 0 {
                 shared.compactor.note_exhausted(shared, shared.view().settled());
@@ -155,7 +159,9 @@ impl<'a> Compactor<'a> {
 
     /// Does a bounded amount of work. Returns true if there is more.
     fn step(&mut self) -> Result<bool> {
-        self.measure_pace();
+        let shared = self.shared;
+        self.pace.measure(shared.meters.appended.get(), shared.compactor.holds_writers(shared));
+        shared.compactor.is_idle.store(self.pace.is_idle(), Relaxed);
         self.copier.promote(self.shared.compactor.take_promotions())?;
         if self.is_checkpoint_urgent() {
             self.checkpoint()?;
@@ -163,13 +169,23 @@ impl<'a> Compactor<'a> {
         if let Some(task) = self.current.take() {
             return match self.advance(task) {
                 // The segments emptied so far are the only space that can be freed.
-                Err(Error::Full) if !self.emptied.is_empty() => self.checkpoint().map(|()| false),
+                Err(Error::Full) if self.emptied_bytes() > 0 => self.checkpoint().map(|()| false),
                 advanced => advanced.map(|()| true),
             };
         }
         self.copier.commit()?;
+        let room = shared.provider.disk_space();
+        let is_demotion_due = self.demoter.is_due(shared, &room)?;
+        if is_demotion_due && !self.demoter.yields_to_compaction(&room) {
+            return self.demote();
+        }
+        shared.compactor.limit_writes(shared, None);
         if self.choose()? {
             return Ok(true);
+        }
+        let is_room_coming = self.emptied_bytes() + shared.provider.returning_bytes() > 0;
+        if is_demotion_due && !(room.is_overdrawn() && (is_room_coming || room.is_held_by_snapshots())) {
+            return self.demote();
         }
         if self.copier.seal(|_, unused| unused > OUTPUT_PATIENCE)? {
             self.surveyed = None;
@@ -209,18 +225,46 @@ impl<'a> Compactor<'a> {
         Ok(())
     }
 
+    /// The bytes that the next checkpoint will free.
     fn emptied_bytes(&self) -> u64 {
-        self.emptied.values().map(|&size| u64::from(size)).sum()
+        self.emptied.values().map(|&size| u64::from(size)).sum::<u64>() + self.shared.meters.unlisted_tables.get()
     }
 
-    fn measure_pace(&mut self) {
-        let (since, before, last_write) = self.pace;
-        if since.elapsed() >= PERIOD {
-            let now = Instant::now();
-            let appended = self.shared.meters.appended.get();
-            self.is_quiet = ((appended - before) as f64) < QUIET_RATE * since.elapsed().as_secs_f64();
-            self.pace = (now, appended, if appended > before { now } else { last_write });
+    fn conditions(&self, room: &DiskSpace) -> Conditions {
+        // During a pass there is compaction only to keep the directory from growing.
+        let saves_space = self.pace.is_quiet || self.demoter.is_running();
+        Conditions::new(room, self.emptied_bytes() + self.shared.provider.returning_bytes(), saves_space)
+    }
+
+    /// Takes a step of demotion.
+    fn demote(&mut self) -> Result<bool> {
+        let shared = self.shared;
+        shared.compactor.is_behind.store(false, Relaxed);
+        shared.compactor.forget_exhaustion();
+        self.planned.clear();
+        self.surveyed = None;
+        let is_over = match self.demoter.step(shared) {
+            Err(error) if error.is_out_of_space() && self.emptied_bytes() > 0 => {
+                return self.checkpoint().map(|()| false);
+            }
+            stepped => stepped?,
+        };
+        if is_over {
+            // The trees are now at their smallest, and the segments from before the pass are dead.
+            self.copier.seal(|_, _| true)?;
+            self.survey(&shared.view());
+            self.checkpoint()?;
         }
+        Ok(true)
+    }
+
+    /// Surveys the segments, and counts those with nothing in them as emptied.
+    fn survey(&mut self, view: &View) -> Survey {
+        let stats = self.shared.file_stats();
+        let mut survey = Survey::new(view, &stats, |id| !self.emptied.contains_key(&id), &self.faults);
+        self.emptied.extend(survey.take_empty().iter().map(|segment| (segment.id, segment.capacity())));
+        self.demoter.held_tombstones = survey.undemoted_tombstones();
+        survey
     }
 
     /// Looks for a segment to compact. Returns true if there is something to do.
@@ -235,8 +279,7 @@ impl<'a> Compactor<'a> {
         }
         // An output created before the disk limit was lowered takes space that it may never use.
         self.copier.seal(|output, _| room.is_tight() && output.unused() > 2 * room.segment)?;
-        let conditions =
-            Conditions::new(&room, self.emptied_bytes() + shared.provider.returning_bytes(), self.is_quiet);
+        let conditions = self.conditions(&room);
         if self.planned_under != Some(conditions) {
             self.planned.clear();
         }
@@ -264,16 +307,15 @@ impl<'a> Compactor<'a> {
         let shared = self.shared;
         let number = shared.view_number();
         let view = shared.view();
-        let conditions = |emptied| Conditions::new(room, emptied + shared.provider.returning_bytes(), self.is_quiet);
-        let is_unchanged = self.surveyed == Some((number, conditions(self.emptied_bytes()))) && self.faults.is_empty();
+
+        let is_unchanged = self.surveyed == Some((number, self.conditions(room))) && self.faults.is_empty();
         if !room.is_full() && (is_unchanged || self.last_survey.elapsed() < view.rest_after_pass()) {
             return Ok(false);
         }
         self.last_survey = Instant::now();
 
-        let mut survey = Survey::new(&view, &shared.file_stats(), |id| !self.emptied.contains_key(&id), &self.faults);
-        self.emptied.extend(survey.take_empty().iter().map(|segment| (segment.id, segment.capacity())));
-        let conditions = conditions(self.emptied_bytes());
+        let survey = self.survey(&view);
+        let conditions = self.conditions(room);
         let blocker = survey.blocker(conditions).map(|blocker| blocker.segment.id);
         if self.copier.seal(|output, _| Some(output.id) == blocker)? {
             return Ok(true);
@@ -302,7 +344,10 @@ impl<'a> Compactor<'a> {
     /// if an output had to be sealed first, which may then be compacted.
     fn judge_exhaustion(&mut self, view: &View) -> Result<bool> {
         let provider = &self.shared.provider;
-        let is_coming = !self.emptied.is_empty()
+        let is_in_cold_tier =
+            self.demoter.is_running() || view.cold.has_tables() && self.shared.merger.may_free_more(view.applied());
+        let is_coming = is_in_cold_tier
+            || self.emptied_bytes() > 0
             || provider.returning_bytes() > 0
             || provider.has_untrimmed()
             || self.is_index_shrinking();
@@ -338,7 +383,7 @@ impl<'a> Compactor<'a> {
             || now.seq.0.saturating_sub(then.seq.0) >= CHECKPOINT_RECORDS
             || emptied >= ((segments / 32).max(8) * u64::from(room.segment)).max(2 * dirty)
             || emptied >= room.headroom() / 2 && room.is_very_short()
-            || emptied > 0 && room.is_overdrawn()
+            || emptied > 0 && (room.is_overdrawn() || shared.merger.wants_checkpoint.load(Relaxed))
     }
 
     /// Whether to take a checkpoint now that there is nothing else to do.
@@ -346,10 +391,10 @@ impl<'a> Compactor<'a> {
         let shared = self.shared;
         let room = shared.provider.disk_space();
         let is_dirty = shared.index_total(|index| index.dirty.load(Relaxed)) > 0;
-        let has_emptied = !self.emptied.is_empty();
+        let has_emptied = self.emptied_bytes() > 0;
         let has_changes = is_dirty || has_emptied || shared.view().applied() > self.durable.position.seq;
-        let is_idle = self.pace.2.elapsed() > IDLE_CHECKPOINT / 2;
-        has_emptied && (self.is_quiet || room.is_very_short())
+        let is_idle = self.pace.last_write.elapsed() > IDLE_CHECKPOINT / 2;
+        has_emptied && (self.pace.is_quiet || room.is_very_short())
             || is_dirty && room.is_very_short() && self.is_index_shrinking()
             || has_changes && self.last_checkpoint.elapsed() > if is_idle { IDLE_CHECKPOINT } else { SLOW_CHECKPOINT }
     }
@@ -383,6 +428,7 @@ impl<'a> Compactor<'a> {
     fn save_checkpoint(&mut self) -> Result<()> {
         let shared = self.shared;
         self.copier.commit()?;
+        let unlisted = shared.meters.unlisted_tables.get();
         let mut answers = Vec::new();
         shared.enqueue_everywhere(|| {
             let (done, answer) = mpsc::channel();
@@ -390,14 +436,18 @@ impl<'a> Compactor<'a> {
             Job::Checkpoint(done)
         });
         self.copier.sync()?;
-        let mut trees = answers.iter().map(|answer| inbox::receive(shared, answer)?).collect::<Result<Vec<_>>>()?;
+        let images = answers.iter().map(|answer| receive(shared, answer)?);
+        let (mut trees, sets): (Vec<_>, Vec<_>) = images.collect::<Result<_>>()?;
+        if sets[0].has_tables() {
+            shared.tables.disk.sync_dir(&shared.tables.path).context("sync", &shared.tables.path)?;
+        }
         shared.syncer.sync(shared)?;
 
         let applied = trees[0].applied;
         assert!(trees.iter().all(|tree| tree.applied.seq == applied.seq), "a checkpoint has all trees as of one write");
         assert!(applied.seq >= self.durable.position.seq, "a checkpoint is never older than the one that it replaces");
         assert!(applied.seq <= shared.syncer.synced(), "the index on the disk points only to synced records");
-        let manifest = self.manifest(&shared.view(), applied);
+        let manifest = Manifest { tables: listing::encode(&sets[0]), ..self.manifest(&shared.view(), applied) };
         let listed: SegmentSet = manifest.segments.iter().map(|listed| listed.id).collect();
         for tree in &mut trees {
             tree.stats.retain(|id| listed.contains(&id));
@@ -405,14 +455,25 @@ impl<'a> Compactor<'a> {
         // If saving fails, a restart may find either checkpoint, so the blocks of both are kept.
         let superseded = self.durable.pins.len();
         self.durable.pins.extend(trees.iter().map(|tree| tree.pin.clone()));
+        let superseded_files = shared.tables.listed.lock().len();
+        shared.tables.listed.lock().extend(sets[0].all_files().cloned());
+        drop(sets);
         self.durable.generation = manifest.generation;
         let checkpoint = Checkpoint { manifest, block_size: shared.indexes[0].file.block_size(), trees };
         let saved = checkpoint.save(&shared.log, &shared.index_dir, shared.indexes.iter().map(|index| &**index));
         if saved.as_ref().is_err_and(|error| Checkpoint::is_untouched_after(error, &shared.index_dir)) {
             self.durable.pins.truncate(superseded);
+            shared.tables.listed.lock().truncate(superseded_files);
         }
         let written = saved?;
         self.durable.pins.drain(..superseded);
+        shared.tables.listed.lock().drain(..superseded_files);
+        shared.meters.unlisted_tables.adjust(unlisted, 0);
+        if unlisted > 0 {
+            shared.merger.wants_checkpoint.store(false, Relaxed);
+            shared.provider.count_held(shared);
+            shared.merger.wake();
+        }
         self.durable.position = checkpoint.manifest.position;
         self.last_checkpoint = Instant::now();
         shared.meters.checkpoints.add(1);
@@ -440,6 +501,7 @@ impl<'a> Compactor<'a> {
             next_segment: self.shared.provider.next_id(),
             position,
             segments: kept.filter_map(list).collect(),
+            tables: Vec::new(),
         }
     }
 }

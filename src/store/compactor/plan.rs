@@ -84,6 +84,9 @@ pub struct Survey {
     pub segments: Vec<Surveyed>,
     /// The earliest record death that may not be in the FileStats yet.
     unsettled: Seq,
+    /// With a cold tier: the first write that may not have been demoted. A rebuild ignores all records before it, and
+    /// needs every tombstone from it on.
+    undemoted: Option<Seq>,
 }
 
 impl Survey {
@@ -101,13 +104,19 @@ impl Survey {
             })
             .collect();
         segments.sort_unstable_by_key(|surveyed| (surveyed.usage.first_death, surveyed.segment.id));
-        Survey { segments, unsettled: view.settled().next() }
+        let undemoted = view.cold.is_active.then(|| view.cold.demoted.min().next());
+        Survey { segments, unsettled: view.settled().next(), undemoted }
+    }
+
+    /// Tombstones before this are not needed, if no record that they could hide has died before `first_death`.
+    fn horizon(&self, first_death: Option<Seq>) -> Seq {
+        self.undemoted.unwrap_or(first_death.map_or(self.unsettled, |first| first.min(self.unsettled)))
     }
 
     /// Tombstones before this hide nothing outside segment `id`.
     pub fn horizon_without(&self, id: SegmentId) -> Seq {
         let oldest = self.segments.iter().find(|other| other.segment.id != id);
-        oldest.map_or(self.unsettled, |oldest| oldest.usage.first_death.min(self.unsettled))
+        self.horizon(oldest.map(|oldest| oldest.usage.first_death))
     }
 
     /// Removes the segments that can be dropped without being read. Dropping one may release the tombstones of the
@@ -116,9 +125,8 @@ impl Survey {
         let mut empty = self.take_salvaged();
         let mut rest = std::mem::take(&mut self.segments).into_iter().peekable();
         while let Some(one) = rest.next() {
-            let oldest_other =
-                self.segments.first().or(rest.peek()).map_or(Seq::NEVER, |other| other.usage.first_death);
-            if one.is_settled && one.usage.live == 0 && one.needed_tombstones(oldest_other.min(self.unsettled)) == 0 {
+            let oldest_other = self.segments.first().or(rest.peek()).map(|other| other.usage.first_death);
+            if one.is_settled && one.usage.live == 0 && one.needed_tombstones(self.horizon(oldest_other)) == 0 {
                 empty.push(one.segment);
             } else {
                 self.segments.push(one);
@@ -135,7 +143,7 @@ impl Survey {
     /// Salvaged segments may hide each other's records, so they are dropped together, once they hide nothing else.
     fn take_salvaged(&mut self) -> Vec<Arc<Segment>> {
         let oldest = self.segments.iter().find(|one| !one.is_salvaged);
-        let horizon = oldest.map_or(self.unsettled, |oldest| oldest.usage.first_death.min(self.unsettled));
+        let horizon = self.horizon(oldest.map(|oldest| oldest.usage.first_death));
         if self.last_unread_tombstone().is_none_or(|last| last >= horizon) {
             return Vec::new();
         }
@@ -166,10 +174,19 @@ impl Survey {
         self.total_dead() > 2 * self.total_live() + 32 * conditions.segment_size
     }
 
+    fn held_tombstones(&self) -> u64 {
+        self.settled().map(|one| one.needed_tombstones(self.horizon_without(one.segment.id))).sum()
+    }
+
+    /// The bytes of the tombstones that are kept for the cold tier's sake.
+    pub fn undemoted_tombstones(&self) -> u64 {
+        if self.undemoted.is_some() { self.held_tombstones() } else { 0 }
+    }
+
     /// One old dead record keeps every later tombstone alive. When those pile up, this returns the segment that must be
     /// compacted.
     pub fn blocker(&self, conditions: Conditions) -> Option<&Surveyed> {
-        let held: u64 = self.settled().map(|one| one.needed_tombstones(self.horizon_without(one.segment.id))).sum();
+        let held = if self.undemoted.is_some() { 0 } else { self.held_tombstones() };
         let usual = self.total_live() / 4;
         // Freeing them may take copying the whole log, so it waits until they are most of what can be freed.
         let allowed = if conditions.is_short { usual.min(self.total_dead()) } else { usual };
@@ -187,7 +204,9 @@ impl Survey {
         let count = 1 + self.segments.len() / SEGMENTS_PER_PLAN;
         let candidates = self.settled().filter(|one| is_readable(one.segment.id));
         let blocker = self.blocker(conditions).filter(|one| one.is_settled && is_readable(one.segment.id));
-        let is_ram_short = self.settled().any(|one| !one.is_pinned);
+        // Under load, the next pass of demotion frees every segment without copying.
+        let is_demotion_coming = self.undemoted.is_some() && !conditions.is_quiet;
+        let is_ram_short = !is_demotion_coming && self.settled().any(|one| !one.is_pinned);
         let is_over = self.total_dead() > conditions.allowance(self.total_live());
         let worthwhile = candidates.clone().filter(|one| {
             let threshold = conditions.threshold(one.is_pinned && is_ram_short);

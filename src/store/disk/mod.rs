@@ -7,12 +7,15 @@ pub mod sim;
 use std::any::Any;
 use std::io;
 use std::io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
 
 pub use os::{Mapping, OsDisk};
 
 use super::error::{Context, Result};
+
+const SECTOR: usize = 4096;
 
 /// A file system. A change to a directory is durable only after [`Disk::sync_dir`].
 ///
@@ -24,6 +27,14 @@ pub trait Disk: Send + Sync {
     /// Creates an empty file, replacing any file of that name.
     fn create(&self, path: &Path) -> io::Result<Arc<dyn File>>;
     fn open(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    /// Opens a file for reads that bypass the page cache. Their offsets, lengths and buffers must be aligned.
+    fn open_direct(&self, _path: &Path) -> io::Result<Arc<dyn File>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    /// Whether its files have [`File::descriptor`]s.
+    fn has_descriptors(&self) -> bool {
+        false
+    }
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     #[track_caller]
@@ -50,6 +61,9 @@ pub trait File: Send + Sync {
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// A hint about `len` bytes at `offset`; a length of 0 reaches to the end.
     fn advise(&self, _advice: Advice, _offset: u64, _len: u64) {}
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
     /// Maps the first `len` bytes, read-only.
     fn map(&self, _len: usize) -> io::Result<Mapping> {
         Err(io::ErrorKind::Unsupported.into())
@@ -94,4 +108,13 @@ pub fn ensure_dir(disk: &dyn Disk, path: &Path) -> Result<()> {
 /// Reads, waiting for the disk only if `wait` allows it. Returns true if `buffer` was filled.
 pub fn read(file: &dyn File, buffer: &mut [u8], offset: u64, wait: bool) -> io::Result<bool> {
     if wait { file.read_at(buffer, offset).map(|()| true) } else { Ok(file.try_read_at(buffer, offset)) }
+}
+
+/// Reads a sector at a time, and gives zeros for those that cannot be read.
+pub fn read_by_sectors(file: &dyn File, buffer: &mut [u8], mut offset: u64) {
+    let (first, rest) = buffer.split_at_mut(buffer.len().min(SECTOR - offset as usize % SECTOR));
+    for sector in std::iter::once(first).chain(rest.chunks_mut(SECTOR)) {
+        file.read_at(sector, offset).unwrap_or_else(|_| sector.fill(0));
+        offset += sector.len() as u64;
+    }
 }

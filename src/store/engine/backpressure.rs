@@ -71,10 +71,12 @@ impl Engine {
             self.shared.options.table_keys.unwrap_or(keys.clamp(*TABLE_KEYS.start(), *TABLE_KEYS.end()) as usize);
         let start = self.backpressure.table_start.0;
         let end = self.acknowledged;
+        // What is not indexed cannot be demoted, and must stay in memory beside what can.
+        let most_logged = budget.checkpoint_interval() / if self.view.cold.is_active { 6 } else { 2 };
         let loads = [
             self.active.len() as f64 / keys as f64,
             self.active.memory() as f64 / budget.table() as f64,
-            (end.logged - start.logged) as f64 / (budget.checkpoint_interval() / 2) as f64,
+            (end.logged - start.logged) as f64 / most_logged as f64,
             (end.seq.0 - start.seq.0) as f64 / (8 * keys) as f64,
         ];
         // Near a disk limit, writes that are not indexed yet can be neither compacted nor evicted, so there must be few
@@ -111,7 +113,9 @@ impl Engine {
             frozen if frozen.len() > MAX_FROZEN => -1.0,
             frozen => 0.25 + 0.75 * frozen[0].applied.load(Relaxed) as f64 / frozen[0].len().max(1) as f64,
         };
-        let must_wait = must_drain || load > allowed || self.shared.compactor.is_behind.load(Relaxed);
+        let shared = &*self.shared;
+        let is_overrun = shared.merger.is_overrun(&self.view.cold, shared.tunables.budget().deleted_prefixes());
+        let must_wait = must_drain || load > allowed || shared.compactor.holds_writers(shared) || is_overrun;
         let admission = match () {
             () if self.shared.failure().is_some() => Admission::Open,
             () if must_wait => Admission::Wait,
@@ -165,6 +169,7 @@ impl Engine {
     /// Housekeeping, called a few times a second. `now` lets keys that are due reach the index, where they are found.
     pub fn tick(&mut self, now: Deadline) {
         self.heat.get_mut().tick(&self.shared, &self.view);
+        self.size_cache();
         self.limit_tables();
         if !self.has_unfrozen() {
             self.backpressure.table_start.1 = Instant::now();

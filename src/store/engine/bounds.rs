@@ -17,9 +17,10 @@ use std::time::Duration;
 use super::Engine;
 use super::backpressure::Admission;
 use super::transaction::Aborted;
+use crate::store::log::record::HEADER_LEN;
 use crate::store::log::space::{DiskSpace, Purpose};
 use crate::store::runtime::Instant;
-use crate::store::shared::Shared;
+use crate::store::shared::{Shared, View};
 use crate::store::types::Seq;
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -55,6 +56,43 @@ pub enum Growth {
     Allowed,
     Waits,
     Refused,
+}
+
+/// The size of the live data. The cold tier's part of it is an estimate.
+struct Live {
+    on_disk: u64,
+    /// What its records would take in the log, with nothing compressed.
+    logged: u64,
+    /// The sizes include every write up to here.
+    as_of: Seq,
+}
+
+impl Live {
+    fn of(shared: &Shared, view: &View) -> Live {
+        let hot = view.live_bytes();
+        let set = &view.cold;
+        if !set.has_tables() {
+            return Live { on_disk: hot, logged: hot, as_of: view.settled() };
+        }
+        let garbage = shared.merger.garbage();
+        let cold = set.bytes.saturating_sub(garbage.total());
+        let totals = set.totals;
+        let expansion = (totals.raw_bytes + totals.entries * HEADER_LEN as u64) as f64
+            / (totals.table_bytes + totals.value_bytes).max(1) as f64;
+        Live {
+            on_disk: hot + cold,
+            logged: hot + (cold as f64 * expansion) as u64,
+            as_of: view.settled().min(garbage.as_of),
+        }
+    }
+
+    fn to_logged(&self, on_disk: u64) -> u64 {
+        if self.on_disk == 0 {
+            on_disk
+        } else {
+            (u128::from(on_disk) * u128::from(self.logged) / u128::from(self.on_disk)) as u64
+        }
+    }
 }
 
 impl Bounds {
@@ -194,7 +232,8 @@ impl Engine {
 
         let is_exhausted = shared.compactor.is_exhausted_since(seq);
         let is_patient = shared.tunables.evicts() && !shared.compactor.is_failing.load(Relaxed);
-        let cannot_fit = room.demand > 0 && self.view.settled() >= seq && room.cannot_hold(self.view.live_bytes());
+        let live = Live::of(shared, &self.view);
+        let cannot_fit = room.demand > 0 && live.as_of >= seq && room.cannot_hold(live.on_disk);
         let is_room_coming =
             bounds.expects_deletions || bounds.must_roll_over || is_patient && room.is_held_by_snapshots();
         let gives_up = bounds.is_refusing
@@ -232,30 +271,30 @@ impl Engine {
         }
     }
 
-    /// How many bytes of live data the caller should evict.
+    /// How much live data the caller should evict, in the bytes that its records would take in the log.
     pub fn excess(&mut self) -> u64 {
         let room = self.shared.provider.disk_space();
         let bounds = &mut self.bounds;
-        let settled = self.view.settled();
-        while bounds.evictions.pop_front_if(|(seq, _)| *seq <= settled).is_some() {}
+        let live = Live::of(&self.shared, &self.view);
+        while bounds.evictions.pop_front_if(|(seq, _)| *seq <= live.as_of).is_some() {}
         let evicted: u64 = bounds.evictions.iter().map(|(_, bytes)| bytes).sum();
         if room.is_held_by_snapshots() {
             return 0;
         }
-        let excess = room.excess(self.view.live_bytes()).saturating_sub(evicted);
+        let excess = live.to_logged(room.excess(live.on_disk)).saturating_sub(evicted);
 
         // Space can be short though the live data should fit, as when the dead bytes are spread too thinly.
         let is_stuck =
             |(_, seq): (Instant, Seq)| self.shared.compactor.is_exhausted_since(seq.max(bounds.last_eviction));
         if excess == 0 && bounds.full_since.is_some_and(is_stuck) {
-            return room.shortfall().min(room.headroom()).max(room.segment.into());
+            return live.to_logged(room.shortfall().min(room.headroom()).max(room.segment.into()));
         }
         excess
     }
 
-    /// The bytes of the records that the index points to.
+    /// About how many bytes the records of all live data would take in the log.
     pub fn live_bytes(&self) -> u64 {
-        self.view.live_bytes()
+        Live::of(&self.shared, &self.view).logged
     }
 
     /// How many keys background work may delete before disk space is checked again. Their tombstones come out of the

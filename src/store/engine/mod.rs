@@ -5,12 +5,14 @@
 
 mod backpressure;
 mod bounds;
+mod cold;
 mod handover;
 mod pending;
 mod placement;
 mod prefetch;
 mod read;
 mod report;
+mod sampling;
 mod stamp;
 #[cfg(test)]
 mod testing;
@@ -29,6 +31,7 @@ pub use self::report::Report;
 pub use self::transaction::Aborted;
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;
+use super::cold::merger::Merger;
 use super::compactor::Compactor;
 use super::disk::{self, Disk, Lock, OsDisk};
 use super::error::{Context, Error, Result};
@@ -36,7 +39,7 @@ use super::index::queue::Job;
 use super::index::updater::IndexUpdater;
 use super::log::space::Purpose;
 use super::memory::budget;
-use super::memory::fetch::{Fetched, ReaderPool, Want};
+use super::memory::fetch::{Fetched, Fetcher, Misses, Want};
 use super::memory::heat::Heat;
 use super::memory::tiers::Tiers;
 use super::options::Options;
@@ -78,11 +81,11 @@ pub struct Engine {
     observed: Cell<Seq>,
     wants: RefCell<Vec<Want>>,
     fetched: Fetched,
-    /// A bit for each recent non-blocking read from the page cache, set if it missed.
-    recent_misses: Cell<u8>,
+    recent_misses: Cell<Misses>,
+    cold: cold::ColdState,
     heat: RefCell<Heat>,
     counts: report::Counts,
-    readers: ReaderPool,
+    fetcher: Fetcher,
 
     threads: Vec<Thread>,
     dir: PathBuf,
@@ -135,6 +138,8 @@ impl Engine {
         for (number, writer) in writers.into_iter().enumerate() {
             engine.spawn("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
         }
+        engine.size_cache();
+        engine.spawn("merger", |shared| Merger::new(shared).run())?;
         engine.spawn("compactor", |shared| Compactor::new(shared, durable).run())?;
         Ok(engine)
     }
@@ -172,10 +177,11 @@ impl Engine {
             observed: Cell::default(),
             wants: RefCell::default(),
             fetched: Fetched::default(),
-            recent_misses: Cell::new(0),
+            recent_misses: Cell::default(),
+            cold: cold::ColdState::default(),
             heat: RefCell::new(Heat::new()),
             counts: report::Counts::default(),
-            readers: ReaderPool::default(),
+            fetcher: Fetcher::default(),
             threads: Vec::new(),
             dir: dir.to_owned(),
             options,
@@ -211,7 +217,8 @@ impl Engine {
         self.shared.set_waker(waker);
     }
 
-    /// Applies the options that may change while the store is open: syncing, eviction, and the two size limits.
+    /// Applies the options that may change while the store is open: syncing, eviction, compression, and the two size
+    /// limits.
     pub fn reconfigure(&mut self, options: Options) {
         self.shared.tunables.set(&options);
         self.options = options;
@@ -283,6 +290,7 @@ impl Engine {
         snapshot.view = self.view.clone();
         snapshot.frozen = self.frozen.clone();
         snapshot.is_snapshot = true;
+        snapshot.size_cache();
         snapshot.snapshot_guard = Some(self.shared.register_snapshot(&self.view));
         snapshot
     }
@@ -322,13 +330,15 @@ impl Engine {
         {
             log::warn!("The last checkpoint failed, so the next start will replay more of the log: {error}");
         }
-        self.readers = ReaderPool::default();
+        self.fetcher = Fetcher::default();
         self.shared.close();
         for thread in self.threads.drain(..) {
             thread.join();
         }
         self.refresh();
         self.shared.provider.clean_up(&self.shared);
+        // The next start deletes whatever is left.
+        let _ = self.shared.tables.delete_unused();
         if self.is_index_damaged() {
             Checkpoint::discard(&*self.shared.log.disk, &self.shared.index_dir)?;
         }
@@ -338,7 +348,11 @@ impl Engine {
     fn refresh(&mut self) {
         let number = self.shared.view_number();
         if number != self.view_number && !self.is_snapshot {
-            self.view = self.shared.view();
+            let view = self.shared.view();
+            if !Arc::ptr_eq(&view.cold, &self.view.cold) {
+                self.cold.forget_cells();
+            }
+            self.view = view;
             self.view_number = number;
             self.answers.get_mut().clear();
             let applied = self.view.applied();

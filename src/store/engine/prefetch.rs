@@ -4,10 +4,10 @@
 use smallvec::SmallVec;
 
 use super::Engine;
+use crate::store::cold::format::filter::FilterHash;
 use crate::store::hash::KeyHash;
 use crate::store::index::probe::{PROBES, Probe};
 use crate::store::index::tree::Caching;
-use crate::store::log::record;
 use crate::store::table::{Item, Recent};
 use crate::store::types::{Entry, Seq};
 use crate::sys;
@@ -17,6 +17,7 @@ const ANSWERS: usize = 128;
 const RECORD_PREFETCH: usize = 512;
 
 /// The current trees' lookup results for the keys that were last prefetched, so that each is searched only once.
+/// A key that is known to be in no table either has a tombstone.
 pub struct Answers {
     hashes: [u64; ANSWERS],
     items: Box<[Item]>,
@@ -72,6 +73,8 @@ impl Engine {
         let answers = &mut *self.answers.borrow_mut();
         let mut lookups = SmallVec::<[Lookup; PROBES]>::new();
         let mut probes = SmallVec::<[Probe; PROBES]>::new();
+        let mut not_hot = SmallVec::<[(&[u8], KeyHash); PROBES]>::new();
+        let has_cold = self.view.cold.has_tables();
         for group in keys.chunks(PROBES) {
             for (key, wants_value) in group {
                 let key = key.as_ref();
@@ -80,6 +83,12 @@ impl Engine {
                     table.prefetch_slot(hash);
                 }
                 lookups.push(Lookup { key, hash, wants_value: *wants_value, is_probed: false });
+            }
+            if has_cold {
+                let cache = self.cold.local.cache.lock();
+                for lookup in &lookups {
+                    cache.prefetch(lookup.hash);
+                }
             }
             for lookup in &mut lookups {
                 lookup.is_probed = !reader.tables().any(|table| table.prefetch_item(lookup.hash));
@@ -91,22 +100,37 @@ impl Engine {
             let mut found = probes.drain(..).map(|probe| probe.finish());
             for Lookup { key, hash, wants_value, is_probed } in lookups.drain(..) {
                 let entry = match (is_probed, wants_value) {
-                    (true, _) => found.next().flatten().inspect(|&entry| answers.keep(key, hash, entry)).flatten(),
+                    (true, _) => {
+                        let Some(entry) = found.next().flatten() else { continue };
+                        answers.keep(key, hash, entry);
+                        not_hot.extend((has_cold && entry.is_none()).then_some((key, hash)));
+                        entry
+                    }
                     (false, true) => reader.recent(key, hash).and_then(|recent| recent.entry),
                     (false, false) => None,
                 };
-                if let Some(record) = entry.filter(|_| wants_value).and_then(|entry| self.mapped_record(key, &entry)) {
+                if let Some(record) =
+                    entry.filter(|_| wants_value).and_then(|entry| reader.mapped_record(key.len(), &entry))
+                {
                     sys::prefetch_bytes(record, RECORD_PREFETCH);
                 }
+            }
+            if !not_hot.is_empty() {
+                self.prefetch_cold(&not_hot, answers);
+                not_hot.clear();
             }
         }
     }
 
-    #[inline]
-    fn mapped_record(&self, key: &[u8], entry: &Entry) -> Option<&[u8]> {
-        let from = self.view.segments.get(&entry.address.segment)?;
-        let written = from.mapping.as_ref()?.bytes().get(..from.segment.length() as usize)?;
-        written.get(entry.address.offset as usize..)?.get(..record::size(key.len(), entry))
+    /// Prefetches the keys' rows. For those that have none, it notes the keys that the filters show to be absent.
+    fn prefetch_cold(&self, keys: &[(&[u8], KeyHash)], answers: &mut Answers) {
+        let mut cache = self.cold.local.cache.lock();
+        let unknown = keys.iter().filter(|(_, hash)| !cache.prefetch_row(*hash));
+        let mut absent = unknown.map(|&(key, hash)| (key, FilterHash::of(key), hash)).collect();
+        self.view.cold.retain_absent(&mut absent);
+        for (key, _, hash) in absent {
+            answers.keep(key, hash, Some(Entry::TOMBSTONE));
+        }
     }
 
     /// What is known about a key without searching a tree.
@@ -121,7 +145,10 @@ impl Engine {
         let entry = self.known(key, KeyHash::of(key))?.entry.filter(|entry| is_wanted(entry.tag))?;
         let value = match entry.address.as_staged() {
             Some(index) => self.pending.value(index),
-            None => self.mapped_record(key, &entry).map(|record| &record[record.len() - entry.value_len as usize..])?,
+            None => self
+                .reader(Caching::Always)
+                .mapped_record(key.len(), &entry)
+                .map(|record| &record[record.len() - entry.value_len as usize..])?,
         };
         Some((entry.tag, value))
     }

@@ -7,15 +7,16 @@ use std::borrow::Cow;
 use std::ops::ControlFlow;
 
 use super::Engine;
+use crate::store::cold::reader::Role;
 use crate::store::error::{Error, Result};
-use crate::store::hash::{KeyHash, routes};
-use crate::store::index::sample::Sample;
+use crate::store::hash::KeyHash;
 use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record;
 use crate::store::log::segment::{Readable, Segment};
 use crate::store::memory::fetch::{Fetched, Want};
-use crate::store::reader::{Reader, checked_value};
-use crate::store::types::{Address, Deadline, Direction, Entry, KeyRange, Seq};
+use crate::store::reader::{Hot, Reader, checked_value};
+use crate::store::scan::Scan;
+use crate::store::types::{Address, Direction, Entry, KeyRange, Seq};
 
 /// The fewest entries that are fetched for a scan that has met cold data.
 const READ_AHEAD: usize = 32;
@@ -23,11 +24,24 @@ const READ_AHEAD: usize = 32;
 const RUN_GAP: u32 = 8 << 10;
 const RUN_AHEAD: u32 = 128 << 10;
 
+/// How many bytes of extents pass from one request of a connection to the next.
+const PIPELINE_EXTENTS: u64 = 256 << 10;
+
 impl Engine {
     #[inline]
     pub(super) fn reader(&self, caching: Caching) -> Reader<'_> {
         let access = if self.is_snapshot { Access::UNCACHED } else { Access { wait: self.may_wait, caching } };
-        Reader { shared: &self.shared, active: Some(&self.active), frozen: &self.frozen, view: &self.view, access }
+        let role = if self.is_snapshot { Role::Snapshot } else { Role::Statement };
+        let local = Some(&self.cold.local);
+        Reader {
+            shared: &self.shared,
+            active: Some(&self.active),
+            frozen: &self.frozen,
+            view: &self.view,
+            access,
+            local,
+            role,
+        }
     }
 
     /// A reader for a scan at a time when every write has been acknowledged.
@@ -37,6 +51,10 @@ impl Engine {
 
     /// Counts the reads so far towards promotion, for a caller that has no statements and no regular ticks.
     pub(in crate::store) fn settle_reads(&self, tick: bool) {
+        self.cold.local.cache.lock().settle_statement();
+        if tick {
+            self.size_cache();
+        }
         let mut heat = self.heat.borrow_mut();
         if tick { heat.tick(&self.shared, &self.view) } else { heat.settle_statement(&self.shared) }
     }
@@ -59,7 +77,7 @@ impl Engine {
     }
 
     #[inline]
-    fn wanting<T>(&self, result: Result<T>, want: impl FnOnce() -> Want) -> Result<T> {
+    pub(super) fn wanting<T>(&self, result: Result<T>, want: impl FnOnce() -> Want) -> Result<T> {
         if let Err(Error::Cold) = result {
             self.wants.borrow_mut().push(want());
         }
@@ -79,7 +97,11 @@ impl Engine {
             }
         };
         self.observed.set(self.observed.get().max(recent.seq));
-        Ok(recent.entry)
+        match Hot::of(recent) {
+            Hot::Put(entry) => Ok(Some(entry)),
+            Hot::Unknown if self.view.cold.has_tables() => self.get_cold(key, hash),
+            Hot::Unknown | Hot::Deleted => Ok(None),
+        }
     }
 
     /// The value of an entry of `key`. The key must not have been written since the entry was looked up.
@@ -89,6 +111,8 @@ impl Engine {
         let size = record::size(key.len(), entry);
         if let Some(index) = address.as_staged() {
             return Ok(Cow::Borrowed(self.pending.value(index)));
+        } else if address.cold_depth().is_some() {
+            return self.cold_value(key, entry).map(Cow::Owned);
         }
         if let Some(record) = self.in_flight.as_ref().and_then(|sent| sent.batch.record(address, size)) {
             return Ok(Cow::Borrowed(&record[size - entry.value_len as usize..]));
@@ -133,8 +157,7 @@ impl Engine {
         self.run.set((Address { offset: end, ..address }, ahead));
     }
 
-    /// A non-blocking read that misses the page cache starts the I/O, which costs this thread more than handing it to
-    /// the pool. So while most attempts miss, few are made. A statement that is rerun after a fetch always attempts it.
+    /// Reads a record that is not pinned. A statement that is rerun after a fetch always tries the page cache.
     fn read_cold<'a>(
         &self,
         reader: Reader<'a>,
@@ -142,13 +165,15 @@ impl Engine {
         address: Address,
         size: usize,
     ) -> Result<Cow<'a, [u8]>> {
-        if reader.access.wait || !self.fetched.is_empty() {
+        let mut misses = self.recent_misses.get();
+        if reader.access.wait || self.fetched.has_records() {
             return reader.read_record(from, address, size);
-        } else if self.recent_misses.get().count_ones() > u8::BITS / 2 && fastrand::u8(..16) != 0 {
+        } else if !misses.is_worth_trying() {
             return Err(Error::Cold);
         }
         let record = reader.read_record(from, address, size);
-        self.recent_misses.update(|misses| misses << 1 | u8::from(record.is_err()));
+        misses.note(record.is_ok());
+        self.recent_misses.set(misses);
         record
     }
 
@@ -166,13 +191,19 @@ impl Engine {
         let mut scan = self.wanting(opened, || want(range.clone(), 0, false))?;
         let mut seen = 0;
         let wants_before = self.wants.borrow().len();
+        let extents_before = self.wanted_extents();
         let (result, values) = loop {
-            match scan.next().map(|next| next.map(|(key, entry)| visit(key, entry))) {
-                Ok(Some(Ok(ControlFlow::Continue(())))) => seen += 1,
-                Ok(None | Some(Ok(ControlFlow::Break(())))) => break (Ok(()), None),
-                Ok(Some(Err(error))) => break (Err(error), (self.wants.borrow().len() > wants_before).then_some(true)),
-                Err(Error::Cold) => break (Err(Error::Cold.into()), Some(false)),
+            let entry = match scan.next() {
+                Ok(Some((_, entry))) => entry,
+                Ok(None) => break (Ok(()), None),
+                Err(Error::Cold) => break (Err(Error::Cold.into()), (!scan.has_failed_in_cold).then_some(false)),
                 Err(error) => break (Err(error.into()), None),
+            };
+            let entry = scan.cell(&entry).map_or(entry, |cursor| self.cold.with_ticket(entry, cursor.cell_bytes()));
+            match visit(scan.reached(), entry) {
+                Ok(ControlFlow::Continue(())) => seen += 1,
+                Ok(ControlFlow::Break(())) => break (Ok(()), None),
+                Err(error) => break (Err(error), (self.wants.borrow().len() > wants_before).then_some(true)),
             }
         };
         self.backpressure.skipped.set(self.backpressure.skipped.get() + scan.skipped);
@@ -183,51 +214,28 @@ impl Engine {
             // Each retry reads ahead as far as the last attempt got, so a long scan needs few retries.
             self.wants.borrow_mut().push(want(range, seen, values));
         }
+        if result.is_err()
+            && values != Some(false)
+            && !scan.has_failed_in_cold
+            && self.wanted_extents() > extents_before
+        {
+            self.want_next_values(&mut scan, seen.max(READ_AHEAD));
+        }
         result
     }
 
-    /// About how many keys lie in `range`, in logarithmic time.
-    pub fn estimate(&self, range: &KeyRange) -> Result<u64> {
-        let trees = &self.view.trees[routes(range, self.view.trees.len())];
-        let indexed = trees.iter().map(|tree| tree.estimate(range, Access::BACKGROUND)).sum::<Result<u64>>()?;
-        let recent = self.reader(Caching::IfRoom).tables().flat_map(|table| {
-            table.runs().into_iter().map(move |run| {
-                let rank = |bound: &[u8]| run.partition_point(|&id| table.key(id) < bound);
-                range.end.as_deref().map_or(run.len(), rank).saturating_sub(rank(&range.start)) as u64
-            })
-        });
-        // A recent key may be new or an overwrite, so the truth lies between this and the sum.
-        Ok(indexed.max(recent.sum()))
+    fn wanted_extents(&self) -> usize {
+        if self.view.cold.has_tables() { self.cold.local.fetches.lock().wanted.len() } else { 0 }
     }
 
-    /// A key near a random position in `range`, from which to scan. It need not exist any more.
-    pub fn random_place(&self, range: &KeyRange, random: &mut fastrand::Rng) -> Result<Option<Vec<u8>>> {
-        let in_tables: usize = self.reader(Caching::IfRoom).tables().map(|table| table.len()).sum();
-        let in_trees: u64 = self.view.trees.iter().map(|tree| tree.keys).sum();
-        let mut pick = random.u64(..=in_tables as u64 + in_trees) as usize;
-        for table in self.reader(Caching::IfRoom).tables() {
-            if pick < table.len() {
-                return Ok(Some(table.key(pick as u32)).filter(|key| range.contains(key)).map(<[u8]>::to_vec));
+    /// Adds the values that the cold tier has for the next `count` keys of `scan` to the next fetch.
+    fn want_next_values(&self, scan: &mut Scan, count: usize) {
+        for _ in 0..count {
+            let Ok(Some((_, entry))) = scan.next() else { return };
+            if let Some(cursor) = scan.cell(&entry) {
+                self.want_cell(cursor.key(), &cursor.cell());
             }
-            pick -= table.len();
         }
-        self.view.trees[random.usize(..self.view.trees.len())].sample(range, random, Access::BACKGROUND)
-    }
-
-    /// Visits the keys of one leaf, except those with a newer write that is not indexed yet.
-    pub fn sample(&self, sample: &Sample, mut visit: impl FnMut(&[u8], Entry)) -> Result<()> {
-        let reader = self.reader(Caching::Always);
-        let visited = sample.visit(&self.view.trees, reader.access, &mut |key, entry| {
-            if reader.recent(key, KeyHash::of(key)).is_none() {
-                visit(key, entry);
-            }
-        });
-        self.wanting(visited, || Want::Sample(sample.clone()))
-    }
-
-    /// A number that is lower the longer ago the record was written or promoted.
-    pub fn age_of(&self, entry: &Entry) -> u64 {
-        self.view.segments.get(&entry.address.segment).map_or(u64::MAX, |from| from.segment.age().0)
     }
 
     /// The last write that has been applied to the index.
@@ -238,18 +246,6 @@ impl Engine {
     /// Whether every write so far has been applied to the index.
     pub fn is_index_current(&self) -> bool {
         self.view.applied() >= self.last
-    }
-
-    /// Some keys from `from` on whose deadline, according to the index, is `now` or earlier. They come in order, and
-    /// none before the last is left out.
-    pub fn due(&self, from: &[u8], now: Deadline, count: usize) -> Result<Vec<Vec<u8>>> {
-        let mut due = Vec::new();
-        let access = Access { wait: self.may_wait, caching: Caching::Always };
-        let found = self.view.trees.iter().try_for_each(|tree| tree.due(from, now, count, access, &mut due));
-        self.wanting(found, || Want::Due { from: from.to_vec(), now, count })?;
-        due.sort_unstable();
-        due.truncate(count);
-        Ok(due)
     }
 
     /// Adds `key` to the next fetch, unless a lookup, and a read of its value if `value` is set, would find all in
@@ -263,8 +259,9 @@ impl Engine {
             from.is_some_and(|from| from.mapping.is_none() && is_written(&from.segment))
                 && self.fetched.get(entry.address).is_none()
         };
-        let want = match reader.lookup(key) {
-            Ok(Some(entry)) if value && is_cold(&entry) => {
+        let want = match reader.lookup_hot(key) {
+            Ok(Hot::Unknown) => return self.want_cold(key, value),
+            Ok(Hot::Put(entry)) if value && is_cold(&entry) => {
                 let size = record::size(key.len(), &entry);
                 match reader.segment(entry.address).and_then(|from| self.read_cold(reader, from, entry.address, size)) {
                     Err(Error::Cold) => Want::Record { key_len: key.len(), entry },
@@ -278,22 +275,32 @@ impl Engine {
         true
     }
 
-    /// Asks the reader pool to fetch everything that cold reads have needed. The waker is called when
-    /// [`Engine::take_fetched`] has the answer for `requester`, which with `keep` includes the records that are in use
-    /// now.
+    /// Starts fetching everything that cold reads have needed. The waker is called when [`Engine::take_fetched`] has
+    /// the answer for `requester`, which with `keep` includes what is in use now.
     pub fn fetch(&mut self, requester: u64, keep: bool) {
         self.counts.fetches += 1;
-        let wants = self.wants.take();
-        let fetched = std::mem::take(&mut self.fetched);
-        self.readers.fetch(&self.shared, &self.view, requester, wants, if keep { fetched } else { Fetched::default() });
+        let cold = self.cold.local.fetches.get_mut();
+        let mut wants = self.wants.take();
+        wants.extend(cold.take_wanted().into_iter().map(Want::Extent));
+        let in_use = std::mem::take(&mut self.fetched);
+        let mut fetched = if keep { in_use } else { Fetched::default() };
+        // The extents may be for the later requests of a pipeline, and are in no page cache.
+        let extents = std::mem::take(&mut cold.fetched);
+        if keep || extents.reserved() <= PIPELINE_EXTENTS {
+            fetched.extents = extents;
+        }
+        self.fetcher.fetch(&self.shared, &self.view, requester, wants, fetched);
     }
 
     pub fn take_fetched(&mut self) -> Vec<(u64, Fetched)> {
-        self.readers.take_done()
+        self.fetcher.take_answers()
     }
 
     /// Lets reads use these records, and forgets the earlier ones and whatever was wanted.
-    pub fn use_fetched(&mut self, fetched: Fetched) {
+    pub fn use_fetched(&mut self, mut fetched: Fetched) {
+        let cold = self.cold.local.fetches.get_mut();
+        cold.fetched = std::mem::take(&mut fetched.extents);
+        cold.wanted.clear();
         self.fetched = fetched;
         self.wants.get_mut().clear();
     }

@@ -22,6 +22,8 @@ pub struct Counts {
 pub struct Report {
     /// Bytes written to the disk for each byte of key and value since the store was opened.
     pub write_amplification: f64,
+    /// The size of the keys and values in the cold tier, for each byte that they take there.
+    pub compression_ratio: f64,
     /// Every other figure, with its name.
     pub figures: Vec<(&'static str, u64)>,
 }
@@ -31,7 +33,7 @@ impl Engine {
         self.shared.tunables.budget().0
     }
 
-    /// The memory used by index nodes, tables, filters, read marks and pinned segments.
+    /// The memory used by index nodes, tables, filters, read marks, pinned segments and the cold tier.
     pub fn memory_used(&self) -> u64 {
         other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
     }
@@ -70,8 +72,14 @@ impl Engine {
         let unapplied = dead.min(self.acknowledged.logged - applied);
         let index_written =
             shared.index_total(|index| index.file.bytes_written.load(Relaxed)) + meters.checkpoint_written.get();
-        let written =
-            meters.appended.get() + meters.compaction_written.get() + meters.promotion_written.get() + index_written;
+        let written = meters.appended.get()
+            + meters.compaction_written.get()
+            + meters.promotion_written.get()
+            + index_written
+            + meters.demotion_written.get()
+            + meters.merge_written.get();
+        let set = &self.view.cold;
+        let dead_cold = shared.merger.garbage().total().min(set.bytes);
         let figures = vec![
             ("disk_bytes", room.used),
             ("disk_available_bytes", room.unused()),
@@ -81,12 +89,12 @@ impl Engine {
             ("segment_size", room.segment.into()),
             ("spare_segments", shared.provider.spares() as u64),
             ("recycled_segments", meters.recycled_segments.get()),
-            ("live_bytes", live + unapplied),
-            ("dead_bytes", dead - unapplied),
+            ("live_bytes", live + unapplied + set.bytes - dead_cold),
+            ("dead_bytes", dead - unapplied + dead_cold),
             ("tombstone_bytes", tombstones),
             ("pinned_bytes", meters.pinned_memory.get()),
             ("locked_bytes", meters.locked_memory.get()),
-            ("cold_bytes", cold),
+            ("cold_bytes", cold + set.bytes),
             ("pinned_reads", counts.hot_reads.get()),
             ("cold_reads", counts.cold_reads.get()),
             ("cold_fetches", counts.fetches),
@@ -99,7 +107,7 @@ impl Engine {
             ("index_nodes_read", shared.index_total(|index| index.loads.load(Relaxed))),
             ("filter_bytes", meters.filter_memory.get()),
             ("table_bytes", meters.table_memory.get()),
-            ("promotions", meters.promotions.get()),
+            ("promotions", meters.promotions.get() + self.cold.local.cache.lock().promotions),
             ("promotion_sample_interval", self.heat.borrow().interval().into()),
             ("compacted_segments", meters.compacted_segments.get()),
             ("checkpoints", meters.checkpoints.get()),
@@ -112,11 +120,26 @@ impl Engine {
             ("update_queue_depth", shared.index_total(|index| index.queue.depth() as u64)),
             ("frozen_tables", self.frozen.len() as u64),
             ("promotion_queue_depth", shared.compactor.promotions_waiting() as u64),
-            ("fetch_queue_depth", self.readers.depth() as u64),
+            ("fetch_queue_depth", self.fetcher.depth() as u64),
             ("write_stalls", counts.write_stalls),
             ("segment_stalls", meters.segment_waits.get()),
+            ("cold_tables", set.totals.tables),
+            ("cold_runs", set.sound_runs().len() as u64),
+            ("cold_entries", set.totals.entries),
+            ("cold_table_bytes", set.bytes),
+            ("cold_index_bytes", shared.tables.residency.memory.get()),
+            ("cache_bytes", meters.cache_memory.get()),
+            ("demotions", meters.demotions.get()),
+            ("demotion_written_bytes", meters.demotion_written.get()),
+            ("merges", meters.merges.get()),
+            ("merge_written_bytes", meters.merge_written.get()),
+            ("merge_backlog_bytes", shared.merger.backlog.get()),
+            ("quarantined_ranges", (set.runs.len() - set.sound_runs().len()) as u64),
+            ("io_uring", self.fetcher.uses_io_uring().into()),
         ];
+        let stored = set.totals.table_bytes + set.totals.value_bytes;
         Report {
+            compression_ratio: if stored == 0 { 1.0 } else { set.totals.raw_bytes as f64 / stored as f64 },
             write_amplification: written as f64 / meters.accepted.get().max(1) as f64
                 * f64::from(meters.accepted.get() > 0),
             figures,

@@ -17,11 +17,29 @@ impl Engine {
         self.take_checkpoint(false)
     }
 
+    /// Waits until all that has been written is in the cold tier.
+    pub fn demote_all(&mut self) -> Result<()> {
+        self.flush()?;
+        self.freeze();
+        while !self.view.cold.is_active
+            || self.view.cold.demoted.min() < self.acknowledged.seq
+            || self.view.cold.open_run.is_some()
+        {
+            self.shared.check_writable()?;
+            self.shared.merger.wants_demotion.store(true, std::sync::atomic::Ordering::Relaxed);
+            self.shared.compactor.wake();
+            self.wait_for_news();
+            self.refresh();
+        }
+        self.shared.merger.note_demoted();
+        Ok(())
+    }
+
     /// Makes the compactor treat these keys as if they had been found hot.
     pub fn promote<'k>(&mut self, keys: impl Iterator<Item = &'k Vec<u8>>) -> Result<()> {
         let mut candidates = Vec::new();
         for key in keys {
-            let entry = self.get(key)?;
+            let entry = self.get(key)?.filter(|entry| entry.address.cold_depth().is_none());
             candidates
                 .extend(entry.map(|e| Candidate { address: e.address, size: record::size(key.len(), &e) as u32 }));
         }

@@ -36,6 +36,7 @@ impl Engine {
         self.purpose = purpose;
         self.pending.begin_statement(&mut self.active);
         self.heat.get_mut().settle_statement(&self.shared);
+        self.cold.local.cache.get_mut().settle_statement();
     }
 
     /// Changes what the rest of the statement is for, and returns the earlier purpose.
@@ -52,6 +53,7 @@ impl Engine {
         self.pending.roll_back(&mut self.active);
         self.return_surplus();
         self.heat.get_mut().forget_statement();
+        self.cold.local.cache.get_mut().forget_statement();
         if self.pending.is_empty() {
             self.last = self.submitted();
         }
@@ -136,8 +138,10 @@ impl Engine {
         let reach = self.pending.reserve(header.size(), take)?;
         let item = if kind == Kind::DeletePrefix {
             self.active.prefixes.insert(key, seq);
+            self.cold.local.cache.get_mut().forget_prefix(key);
             None
         } else {
+            self.cold.local.cache.get_mut().forget_row(hash);
             let entry = (kind == Kind::Put).then(|| header.entry(self.pending.next_address()));
             Some(self.active.set(key, hash, Recent { seq, entry }))
         };

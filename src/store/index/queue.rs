@@ -11,7 +11,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::edit::Change;
+use super::tree::Tree;
 use super::writer::TreeImage;
+use crate::store::cold::set::TableSet;
 use crate::store::error::Result;
 use crate::store::runtime::Signal;
 use crate::store::stats::FileStats;
@@ -25,11 +27,14 @@ pub enum Job {
     Table(Arc<Table>),
     /// Compare-and-set moves. The sender is notified when readers can see them.
     Moves(Moves, Sender<()>),
-    /// Write every node, and describe the tree.
-    Checkpoint(Sender<Result<TreeImage>>),
+    /// Write every node, and describe the tree. With it comes the table set, which for the first tree is of the same
+    /// write.
+    Checkpoint(Sender<Result<(TreeImage, Arc<TableSet>)>>),
+    /// Hand over the tree as it is, between two tables.
+    Version(Sender<Arc<Tree>>),
 }
 
-/// Records that the compactor has copied.
+/// Records that the compactor has copied, or has demoted.
 #[derive(Default)]
 pub struct Moves {
     keys: Vec<u8>,
@@ -41,13 +46,13 @@ pub struct Moves {
 struct Move {
     key: std::ops::Range<usize>,
     from: Address,
-    to: Entry,
+    to: Option<Entry>,
     live_at: Seq,
 }
 
 impl Moves {
-    /// `live_at` is a time at which the index pointed to `from`.
-    pub fn push(&mut self, key: &[u8], from: Address, to: Entry, live_at: Seq) {
+    /// `live_at` is a time at which the index pointed to `from`. With no `to`, the key leaves the tree.
+    pub fn push(&mut self, key: &[u8], from: Address, to: Option<Entry>, live_at: Seq) {
         self.moves.push(Move { key: self.keys.len()..self.keys.len() + key.len(), from, to, live_at });
         self.keys.extend_from_slice(key);
     }
@@ -61,7 +66,7 @@ impl Moves {
         let key = |id: u32| &self.keys[self.moves[id as usize].key.clone()];
         sort_by_key(0..self.moves.len() as u32, key).map(move |id| {
             let Move { from, to, live_at, .. } = self.moves[id as usize];
-            Change { key: key(id), entry: Some(to), expected: Some(from), seq: live_at }
+            Change { key: key(id), entry: to, expected: Some(from), seq: live_at }
         })
     }
 }

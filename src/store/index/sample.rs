@@ -1,4 +1,4 @@
-//! Sampling the index a leaf at a time, for eviction.
+//! Sampling the index a leaf at a time, for eviction and for random keys.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use super::tree::{Access, Tree};
 use crate::store::error::Result;
 use crate::store::types::{Entry, KeyRange};
 
-/// Names one leaf. The same sample leads to the same leaf, so a read that was deferred finds what was fetched for it.
+/// Names one leaf or block. The same sample leads to the same one, so a read that was deferred finds what was fetched for it.
 #[derive(Clone)]
 pub struct Sample {
     pub range: KeyRange,
@@ -22,6 +22,20 @@ fn pick(position: &mut u64, count: usize) -> usize {
     let scaled = u128::from(*position) * count as u128;
     *position = scaled as u64;
     (scaled >> 64) as usize
+}
+
+/// As [`pick`], for alternatives of different weights. It also returns the chance of the one that it picks.
+pub fn pick_weighted(position: &mut u64, weights: impl Iterator<Item = u64> + Clone) -> Option<(usize, f64)> {
+    let total: u64 = weights.clone().sum();
+    let mut left = u128::from(*position) * u128::from(total);
+    for (index, weight) in weights.enumerate() {
+        let Some(rest) = left.checked_sub(u128::from(weight) << 64) else {
+            *position = (left / u128::from(weight)) as u64;
+            return Some((index, weight as f64 / total as f64));
+        };
+        left = rest;
+    }
+    None
 }
 
 impl Sample {
@@ -57,7 +71,7 @@ impl Sample {
                 for index in cells.within(&self.range) {
                     let (suffix, payload) = cells.get(index);
                     let entry = entry_of(payload);
-                    if !self.needs_deadline || entry.deadline.is_set() {
+                    if !entry.is_tombstone() && (!self.needs_deadline || entry.deadline.is_set()) {
                         key.truncate(cells.prefix.len());
                         key.extend_from_slice(suffix);
                         visit(&key, entry);

@@ -251,24 +251,6 @@ impl Tree {
             }
         }
     }
-
-    /// A key of `range`, found by a random descent. It may find none even though there are some.
-    pub fn sample(&self, range: &KeyRange, random: &mut fastrand::Rng, access: Access) -> Result<Option<Vec<u8>>> {
-        let mut node = self.index.load(&self.root, access)?.into_owned();
-        loop {
-            match node {
-                Node::Inner(inner) => {
-                    let first = inner.route(&range.start);
-                    let last = inner.route_before(range.end.as_deref()).max(first);
-                    node = self.index.load(&inner.children[random.usize(first..=last)], access)?.into_owned();
-                }
-                Node::Leaf(page) => {
-                    let cells = page.cells();
-                    return Ok(random.choice(cells.within(range)).map(|index| cells.key(index)));
-                }
-            }
-        }
-    }
 }
 
 /// The leaf for `key`, or else the first node on the way to it that is not in memory.

@@ -13,6 +13,7 @@ use crate::store::hash::route;
 use crate::store::runtime::Instant;
 use crate::store::shared::Shared;
 use crate::store::table::{Recent, Table};
+use crate::store::types::{Entry, KeyRange};
 
 const IDLE_WAIT: Duration = Duration::from_millis(250);
 /// How long the queue must have been empty before the file is shrunk.
@@ -136,9 +137,10 @@ impl<'a> IndexUpdater<'a> {
                     let _ = done.send(());
                 }
             }
+            Job::Version(done) => _ = done.send(self.shared.view().trees[self.number].clone()),
             Job::Checkpoint(done) => {
                 self.await_stale_readers();
-                let image = self.writer.flush();
+                let image = self.writer.flush().map(|image| (image, self.shared.view().cold.clone()));
                 self.writer.index.is_saving.store(true, Relaxed);
                 self.publish();
                 self.before_checkpoint = self.replaced.iter().map(Arc::downgrade).collect();
@@ -165,8 +167,16 @@ impl<'a> IndexUpdater<'a> {
 
     fn apply_table(&mut self, table: &Table) -> Result<()> {
         assert!(table.end.seq >= self.writer.applied.seq, "tables are applied in the order of the log");
+        let has_cold_tier = self.shared.view().cold.is_active;
         if self.number == 0 {
             self.writer.index.stats.lock().merge(&table.stats);
+        }
+        if self.number == 0 && has_cold_tier && !table.prefixes.is_empty() {
+            let deleted: Vec<_> = table.prefixes.iter().map(|(prefix, seq)| (KeyRange::prefix(prefix), seq)).collect();
+            self.shared.edit_tables(|set| {
+                set.deleted = Arc::new(set.deleted.raised(&deleted));
+                set.deleted_through = table.end.seq;
+            });
         }
         for (prefix, seq) in table.prefixes.iter() {
             self.writer.delete_prefix(prefix, seq)?;
@@ -187,6 +197,8 @@ impl<'a> IndexUpdater<'a> {
             if let (None, Some(hidden)) = (entry, written) {
                 index.stats.lock().note_death(hidden.address.segment, seq);
             }
+            // A table may still have the key, unless a deleted prefix has hidden the put.
+            let entry = entry.or((has_cold_tier && written.is_none()).then_some(Entry::TOMBSTONE));
             Change { key: table.key(id), entry, expected: None, seq }
         });
         if self.apply_in_slices(changes, |count| _ = table.applied.fetch_add(count, Relaxed))? {

@@ -3,16 +3,22 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Findings;
+use super::{Findings, tables};
 use crate::store::checkpoint::Checkpoint;
+use crate::store::cold::directory::TableDir;
+use crate::store::cold::listing;
+use crate::store::cold::reader::MALFORMED;
+use crate::store::cold::set::TableSet;
 use crate::store::disk::Disk;
 use crate::store::error::{Error, Result};
 use crate::store::log::manifest::{self, Manifest};
 use crate::store::log::segment::{self, CUT_SHORT, FIRST_OFFSET, LogDir, MISSING, Segment};
 use crate::store::recovery::tail;
-use crate::store::types::{BySegment, Position, SegmentId};
+use crate::store::types::{BySegment, Position, SegmentId, Seq};
 
 const OPEN_FILES: usize = 256;
+/// The memory for the cold tier's indexes and filters.
+const INDEX_MEMORY: u64 = 32 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -33,6 +39,8 @@ pub struct Extent {
 pub struct Plan {
     pub log: LogDir,
     pub index_dir: PathBuf,
+    pub tables: TableDir,
+    pub cold: TableSet,
     pub extents: Vec<Extent>,
     /// Where the listed part ends. `None` if no manifest is left.
     pub position: Option<Position>,
@@ -54,9 +62,21 @@ impl Plan {
         let files = LogDir::list(&*disk, &path)?;
         let (manifest, checkpoint) = load_state(&*disk, &path, &index_dir, !files.is_empty(), findings)?;
         let store_id = manifest.as_ref().map_or_else(|| commonest_store(&*disk, &path, &files), |found| found.store_id);
+        let mut tables = TableDir::new(disk.clone(), dir, store_id, OPEN_FILES);
+        let listed =
+            manifest.as_ref().map(|manifest| listing::decode(&tables, &manifest.tables, manifest.position.seq));
+        if matches!(listed, Some(None)) {
+            findings.log_damage.push(Error::damaged(&path.join(manifest::FILE_NAME), 0u32, MALFORMED).to_string());
+            tables = TableDir::new(disk.clone(), dir, store_id, OPEN_FILES);
+        }
+        let cold = listed.flatten().map_or_else(|| tables::guess(&tables, findings), Ok)?;
+        tables.residency.limit.set(INDEX_MEMORY);
+        findings.last = cold.slices().map(|slice| slice.table.summary.seq).max().unwrap_or_default();
+        findings.last = findings.last.max(manifest.as_ref().map_or(Seq(0), |manifest| manifest.position.seq));
         let log = LogDir::new(disk, path, store_id, OPEN_FILES);
         let position = manifest.as_ref().map(|m| m.position);
-        let mut plan = Plan { log, index_dir, extents: Vec::new(), position, checkpoint, has_holes: false };
+        let mut plan =
+            Plan { log, index_dir, tables, cold, extents: Vec::new(), position, checkpoint, has_holes: false };
         match manifest {
             // Creating the store was never finished, and nothing was written to it.
             Some(manifest) if manifest.generation == 0 => {}

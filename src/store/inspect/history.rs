@@ -1,4 +1,5 @@
-//! Determines each key's state from its records and its index entry.
+//! Determines each key's state from its records and its index entry. If neither has anything that was not demoted, the
+//! cold tier decides.
 //!
 //! | the index says                  | the log says      | then                                                     |
 //! |---------------------------------|-------------------|----------------------------------------------------------|
@@ -9,10 +10,12 @@
 //! | anything else                   | anything          | the index is at fault, and the log is right              |
 
 use super::extents::{Plan, Role};
-use super::log::Contents;
+use super::log::{Contents, Values};
+use super::tables::{ColdKey, ColdWalk};
 use super::walk::{Indexed, Walk};
 use super::{Findings, Verdict};
 use crate::store::checkpoint::Checkpoint;
+use crate::store::cold::format::cell::Cell;
 use crate::store::hash::route;
 use crate::store::index::blocks::BlockFile;
 use crate::store::log::record::{Header, Kind};
@@ -43,6 +46,8 @@ struct History {
 pub struct Judge<'a> {
     plan: &'a Plan,
     contents: &'a Contents,
+    values: &'a Values<'a>,
+    cold: ColdWalk<'a>,
     findings: &'a mut Findings,
     /// Empty if there is no index.
     walks: Vec<Walk>,
@@ -71,6 +76,7 @@ impl<'a> Judge<'a> {
         plan: &'a Plan,
         checkpoint: Option<Checkpoint>,
         contents: &'a Contents,
+        values: &'a Values<'a>,
         findings: &'a mut Findings,
     ) -> Judge<'a> {
         let mut walks = Vec::new();
@@ -89,7 +95,18 @@ impl<'a> Judge<'a> {
             }
         }
         let checkpointed = plan.position.map_or(Seq(0), |position| position.seq);
-        Judge { plan, contents, findings, walks, checkpointed, prefixes: Default::default(), current: None }
+        let cold = ColdWalk::new(&plan.tables, &plan.cold, &contents.damaged_files);
+        Judge {
+            plan,
+            contents,
+            values,
+            cold,
+            findings,
+            walks,
+            checkpointed,
+            prefixes: Default::default(),
+            current: None,
+        }
     }
 
     /// Records must come in key order.
@@ -115,6 +132,9 @@ impl<'a> Judge<'a> {
             }
             return Ok(());
         }
+        if header.seq <= self.plan.cold.demoted.at(key) {
+            return Ok(());
+        }
         history.now.note(&header, address);
         if !is_later {
             history.at_checkpoint.note(&header, address);
@@ -135,15 +155,46 @@ impl<'a> Judge<'a> {
         if let Some((key, indexed, history)) = self.current.take() {
             self.decide(&key, indexed, history, visit)?;
         }
-        for tree in 0..self.walks.len() {
-            while let Some((key, entry)) = self.walks[tree].next_before(next, self.findings) {
-                self.decide(&key, Indexed::At(entry), History::default(), visit)?;
-            }
+        loop {
+            let heads = self.walks.iter_mut().enumerate();
+            let nearest = heads.filter_map(|(tree, walk)| Some((walk.peek_before(next, self.findings)?, tree))).min();
+            let Some((key, tree)) = nearest.map(|(key, tree)| (key.to_vec(), tree)) else { break };
+            let indexed = self.walks[tree].take(&key);
+            self.decide(&key, indexed, History::default(), visit)?;
+        }
+        self.visit_cold_before(next, visit)
+    }
+
+    /// Visits the keys before `next` that only the cold tier has.
+    fn visit_cold_before<E>(&mut self, next: Option<&[u8]>, visit: Visit<E>) -> Result<(), E> {
+        while let Some(cold) = self.cold.next_if(|key| next.is_none_or(|next| key < next), self.findings) {
+            self.visit_cold(cold, visit)?;
         }
         Ok(())
     }
 
-    fn decide<E>(&mut self, key: &[u8], indexed: Indexed, history: History, visit: Visit<E>) -> Result<(), E> {
+    fn visit_cold<E>(&mut self, cold: ColdKey, visit: Visit<E>) -> Result<(), E> {
+        if self.prefixes[1].deleted_at(&cold.key) > cold.seq {
+            return Ok(());
+        }
+        let kept =
+            Cell::decode(&cold.cell).filter(|_| cold.is_readable).and_then(|cell| cell.entry(Address::cold(0, 0)));
+        self.values.cell.replace(cold.cell);
+        visit(Verdict { key: &cold.key, kept, lost_at: cold.lost_at })
+    }
+
+    fn decide<E>(&mut self, key: &[u8], mut indexed: Indexed, history: History, visit: Visit<E>) -> Result<(), E> {
+        self.visit_cold_before(Some(key), visit)?;
+        let cold = self.cold.next_if(|next| next == key, self.findings);
+        let is_tombstone = matches!(indexed, Indexed::At(entry) if entry.is_tombstone());
+        if history.now.put.is_none() && history.now.deleted == Seq(0) && !matches!(indexed, Indexed::At(_)) {
+            return cold.map_or(Ok(()), |cold| self.visit_cold(cold, visit));
+        } else if is_tombstone {
+            indexed = Indexed::Absent;
+        } else if indexed == Indexed::Absent && history.at_checkpoint.deleted > Seq(0) && cold.is_some() {
+            let shown = key[..key.len().min(64)].escape_ascii();
+            self.findings.note_index_fault(format_args!("the index has no tombstone for \"{shown}\""));
+        }
         let History { mut at_checkpoint, mut now, whole, indexed: indexed_put } = history;
         for (latest, prefixes) in [&mut at_checkpoint, &mut now].into_iter().zip(&self.prefixes) {
             latest.deleted = latest.deleted.max(prefixes.deleted_at(key));
@@ -175,6 +226,7 @@ impl<'a> Judge<'a> {
 
     pub fn finish<E>(mut self, visit: Visit<E>) -> Result<(), E> {
         self.advance_to(None, visit)?;
+        self.cold.finish(self.findings);
         let is_whole = !self.walks.is_empty() && self.walks.iter().all(|walk| !walk.has_gaps);
         self.findings.has_unnamed_losses |= self.contents.has_holes && !is_whole;
         if is_whole && !self.contents.has_holes {

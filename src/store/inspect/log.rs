@@ -1,9 +1,14 @@
 //! Reads every record that can be read, and skips those that cannot.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Findings;
 use super::extents::{Extent, Plan, Role};
+use crate::store::cold::directory::FileId;
+use crate::store::cold::format::cell::Cell;
+use crate::store::cold::reader::{self, ColdReader};
 use crate::store::error::{Context, Error, Result};
 use crate::store::log::record::{self, BROKEN_VALUE, Kind};
 use crate::store::log::scan::{BROKEN_HEAD, Scanned, Scanner};
@@ -21,12 +26,17 @@ pub struct Contents {
     pub listed: FileStats,
     /// Later records belong to a batch that has no end.
     pub committed: Seq,
+    /// The cold tier's files that may not be what was written.
+    pub damaged_files: BTreeSet<FileId>,
 }
 
 /// Reads the values of the keys that are kept.
 pub struct Values<'a> {
     log: &'a LogDir,
     segments: BySegment<&'a Arc<Segment>>,
+    cold: ColdReader<'a>,
+    /// The cell of the key that is being visited, if that is from the cold tier.
+    pub(super) cell: RefCell<Vec<u8>>,
 }
 
 pub fn read(plan: &Plan, sorter: &mut Sorter, findings: &mut Findings, progress: &dyn Fn(u64)) -> Result<Contents> {
@@ -104,11 +114,17 @@ impl Pass<'_> {
 impl<'a> Values<'a> {
     pub(super) fn new(plan: &'a Plan) -> Values<'a> {
         let segments = plan.extents.iter().map(|extent| (extent.segment.id, &extent.segment)).collect();
-        Values { log: &plan.log, segments }
+        let cold = ColdReader::waiting(&plan.tables, &plan.cold, reader::Role::Bulk);
+        Values { log: &plan.log, segments, cold, cell: RefCell::default() }
     }
 
-    /// `entry` must be one that a verdict has kept.
+    /// `entry` must be the one that the current verdict has kept.
     pub fn get(&self, key: &[u8], entry: &Entry) -> Result<Vec<u8>> {
+        if entry.address.cold_depth().is_some() {
+            let cell = self.cell.borrow();
+            let cell = Cell::decode(&cell).ok_or_else(|| self.cold.lost())?;
+            return self.cold.expand(&cell, self.cold.stored_value(&cell)?);
+        }
         let segment = self.segments[&entry.address.segment];
         let offset = entry.address.offset;
         let mut record = vec![0; record::size(key.len(), entry)];

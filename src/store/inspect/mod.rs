@@ -2,14 +2,15 @@
 //!
 //! The log's records are sorted by key, as for a rebuild, and walked side by side with the index. Each is a check on
 //! the other: the log says what the index should hold, and the index names the keys whose records can no longer be
-//! read.
+//! read. The cold tier is walked beside them, and has the keys of which the log says nothing.
 
 mod extents;
 mod history;
 mod log;
+mod tables;
 mod walk;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use self::extents::{Extent, Plan};
@@ -19,7 +20,7 @@ pub use self::log::Values;
 use super::disk::{Disk, Lock, OsDisk};
 use super::error::{Context, Error, Result};
 use super::recovery::Sorter;
-use super::types::{Entry, Seq};
+use super::types::{Entry, KeyRange, Seq};
 
 /// At most this many index faults are reported in detail. One stale index can have as many as it has keys.
 const MAX_INDEX_FAULTS: usize = 20;
@@ -35,6 +36,8 @@ pub struct Findings {
     pub notes: Vec<String>,
     /// Some records are gone, and nothing says which keys they had.
     pub has_unnamed_losses: bool,
+    /// The keys that a table had in these ranges cannot be read, and so cannot be named one by one.
+    pub lost_ranges: Vec<(PathBuf, KeyRange)>,
     pub records: u64,
     /// An upper bound on the records' sequence numbers.
     pub last: Seq,
@@ -64,7 +67,11 @@ pub struct Sorted {
 
 impl Findings {
     pub fn is_sound(&self) -> bool {
-        self.log_damage.is_empty() && self.index_faults.is_empty()
+        !self.is_data_damaged() && self.index_faults.is_empty()
+    }
+
+    pub fn is_data_damaged(&self) -> bool {
+        !self.log_damage.is_empty() || !self.lost_ranges.is_empty()
     }
 
     fn note_index_fault(&mut self, fault: impl ToString) {
@@ -94,14 +101,15 @@ impl Inspection {
 
     /// The bytes that each of the two passes reports to its `progress`, at most.
     pub fn size(&self) -> u64 {
-        self.plan.extents.iter().map(Extent::len).sum()
+        self.plan.extents.iter().map(Extent::len).sum::<u64>() + self.plan.cold.bytes
     }
 
     /// The first pass. `scratch` needs room for every record's key and 40 bytes more.
     pub fn read_log(mut self, scratch: &Path, progress: &dyn Fn(u64)) -> Result<Sorted> {
         let file = tempfile::tempfile_in(scratch).context("create a scratch file in", scratch)?;
         let mut sorter = Sorter::new(Arc::new(file), scratch, SORT_MEMORY);
-        let contents = log::read(&self.plan, &mut sorter, &mut self.findings, progress)?;
+        let mut contents = log::read(&self.plan, &mut sorter, &mut self.findings, progress)?;
+        contents.damaged_files = tables::check_files(&self.plan.tables, &self.plan.cold, &mut self.findings, progress);
         Ok(Sorted { inspection: self, sorter, contents })
     }
 }
@@ -120,8 +128,14 @@ impl Sorted {
         let Sorted { inspection: Inspection { mut plan, mut findings, _lock }, sorter, contents } = self;
         let checkpoint = plan.checkpoint.take();
         let values = Values::new(&plan);
-        let mut visit = |verdict: Verdict| visit(verdict, &values);
-        let mut judge = Judge::new(&plan, checkpoint, &contents, &mut findings);
+        let cold_share = plan.cold.bytes / plan.cold.totals.entries.max(1);
+        let mut visit = |verdict: Verdict| {
+            if verdict.kept.is_some_and(|entry| entry.address.cold_depth().is_some()) {
+                progress(cold_share);
+            }
+            visit(verdict, &values)
+        };
+        let mut judge = Judge::new(&plan, checkpoint, &contents, &values, &mut findings);
         sorter.merge(|key, header, address| {
             progress(header.size() as u64);
             judge.accept(key, header, address, &mut visit)

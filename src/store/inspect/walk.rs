@@ -49,17 +49,21 @@ impl Walk {
         walk
     }
 
-    /// Takes the next entry if it comes before `key`. With no key, every entry does.
-    pub fn next_before(&mut self, key: Option<&[u8]>, findings: &mut Findings) -> Option<(Vec<u8>, Entry)> {
+    /// The next key, if it comes before `key`. With no key, every one does.
+    pub fn peek_before(&mut self, key: Option<&[u8]>, findings: &mut Findings) -> Option<&[u8]> {
         loop {
             while self.steps.is_empty() && self.load_next(findings) {}
-            let is_passed = |step: &mut Step| match step {
-                Step::Key(next, _) => key.is_none_or(|key| &next[..] < key),
+            let is_passed_gap = |step: &mut Step| match step {
+                Step::Key(..) => false,
                 Step::Gap(range) => key.is_none_or(|key| range.end.as_deref().is_some_and(|end| end <= key)),
             };
-            if let Step::Key(key, entry) = self.steps.pop_front_if(is_passed)? {
-                return Some((key, entry));
+            if self.steps.pop_front_if(is_passed_gap).is_none() {
+                break;
             }
+        }
+        match self.steps.front()? {
+            Step::Key(next, _) if key.is_none_or(|key| &next[..] < key) => Some(next),
+            _ => None,
         }
     }
 

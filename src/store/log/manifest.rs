@@ -1,4 +1,4 @@
-//! `log/MANIFEST`: which segments make up the log, and how much of each is known to be synced.
+//! `log/MANIFEST`: which segments make up the log, how much of each is known to be synced, and which tables lie below.
 //!
 //! The log is the listed parts of the listed segments, then the tail: the batches that follow `position`.
 //! Any other file is a leftover. So replacing the manifest swaps compacted segments for their copies in one step.
@@ -22,6 +22,8 @@ pub struct Manifest {
     pub next_segment: SegmentId,
     pub position: Position,
     pub segments: Vec<Listed>,
+    /// The cold tier's listing. It ends the file, and is empty while there is no cold tier.
+    pub tables: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -33,16 +35,23 @@ pub struct Listed {
 
 impl Manifest {
     pub fn load(disk: &dyn Disk, log: &Path) -> Result<Option<Manifest>> {
-        codec::load(disk, &log.join(FILE_NAME), &MAGIC, Manifest::decode)
+        codec::load(disk, &log.join(FILE_NAME), &MAGIC, |fields| Some(Manifest::decode(fields)?.with_tables(fields)))
     }
 
     /// Returns the bytes written.
     pub fn save(&self, disk: &dyn Disk, log: &Path) -> Result<u64> {
         let mut payload = Vec::new();
         self.encode(&mut payload);
+        payload.extend_from_slice(&self.tables);
         codec::save(disk, &log.join(FILE_NAME), &MAGIC, &payload).map(|()| payload.len() as u64)
     }
 
+    /// Takes the rest of a file as the cold tier's listing.
+    pub fn with_tables(self, rest: &Fields) -> Manifest {
+        Manifest { tables: rest.0.to_vec(), ..self }
+    }
+
+    /// Appends all but the cold tier's listing.
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.put_u64(self.store_id);
         out.put_u64(self.generation);
@@ -71,6 +80,7 @@ impl Manifest {
             segments: fields.list(|fields| {
                 Some(Listed { id: SegmentId(fields.u32()?), length: fields.u32()?, age: Age(fields.u64()?) })
             })?,
+            tables: Vec::new(),
         })
     }
 }

@@ -12,6 +12,7 @@ use super::map::SegmentMap;
 use super::segment::{Readable, Segment};
 use super::space::{DiskSpace, Holdings, Purpose};
 use super::writable::Writable;
+use crate::store::cold::directory::FileId;
 use crate::store::error::{Context, Error, Result};
 use crate::store::meters::Meter;
 use crate::store::runtime::{self, Instant, Signal};
@@ -40,6 +41,9 @@ pub struct Provider {
     retired_bytes: Meter,
     /// The bytes of retired segments that snapshots may read.
     held_bytes: Meter,
+    /// The same for the files that have left the table set.
+    retired_table_bytes: Meter,
+    held_table_bytes: Meter,
     demand: Meter,
     is_refusing: AtomicBool,
     full: AtomicBool,
@@ -93,6 +97,8 @@ impl Provider {
             retired_bytes: Meter::default(),
             full: AtomicBool::new(false),
             held_bytes: Meter::default(),
+            retired_table_bytes: Meter::default(),
+            held_table_bytes: Meter::default(),
             demand: Meter::default(),
             is_refusing: AtomicBool::new(false),
             work: Signal::default(),
@@ -120,6 +126,7 @@ impl Provider {
     /// Bytes that will be freed as soon as readers release them. Those that snapshots hold are not included.
     pub fn returning_bytes(&self) -> u64 {
         self.retired_bytes.get().saturating_sub(self.held_bytes.get())
+            + self.retired_table_bytes.get().saturating_sub(self.held_table_bytes.get())
     }
 
     pub fn has_untrimmed(&self) -> bool {
@@ -149,7 +156,7 @@ impl Provider {
             let idle = pool.spares.iter().map(|spare| &spare.segment).chain(&pool.recyclable);
             Holdings {
                 idle: idle.map(|segment| u64::from(segment.capacity())).sum(),
-                held: self.held_bytes.get(),
+                held: self.held_bytes.get() + self.held_table_bytes.get(),
                 demand: self.demand.get(),
                 is_refusing: self.is_refusing.load(Relaxed),
                 quota: pool.refusal.filter(|(_, when)| when.elapsed() < QUOTA_TIME).map(|(size, _)| size),
@@ -246,10 +253,14 @@ impl Provider {
         self.wake();
     }
 
-    fn count_held(&self, shared: &Shared) {
+    /// Counts what has been retired and is not deleted yet, and how much of that snapshots hold.
+    pub fn count_held(&self, shared: &Shared) {
         let limit = shared.snapshot_limit();
+        let obsolete = |end| shared.tables.obsolete_bytes(FileId(0)..end);
+        self.retired_table_bytes.set(obsolete(FileId(u32::MAX)).saturating_sub(shared.meters.unlisted_tables.get()));
+        self.held_table_bytes.set(limit.map_or(0, |limit| obsolete(limit.file)));
         let pool = self.pool.lock();
-        let held = pool.retired.iter().filter(|old| limit.is_some_and(|limit| old.segment.id < limit));
+        let held = pool.retired.iter().filter(|old| limit.is_some_and(|limit| old.segment.id < limit.segment));
         self.held_bytes.set(held.map(|old| old.size).sum());
         drop(pool);
         self.measure(shared);
@@ -309,7 +320,7 @@ impl Provider {
                 shared.compactor.wake();
             }
         }
-        if self.held_bytes.get() > 0 {
+        if self.held_bytes.get() + self.held_table_bytes.get() + self.retired_table_bytes.get() > 0 {
             self.count_held(shared);
         }
         result
@@ -342,7 +353,7 @@ impl Provider {
     /// Creates one spare segment if one is needed, or releases those that are not.
     fn stock(&self, shared: &Shared) -> Result<()> {
         let room = self.measure(shared);
-        let dirty = shared.index_total(|index| index.dirty.load(Relaxed));
+        let dirty = shared.index_total(|index| index.dirty.load(Relaxed)) + shared.merger.lacking_bytes.get();
         let mut pool = self.pool.lock();
         let is_idle = pool.last_taken.elapsed() > IDLE_TIME;
         if is_idle {

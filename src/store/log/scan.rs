@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::record::{self, COMMIT_SIGNATURE, HEADER_LEN, Header, Kind, MARKER_LEN, SIGNATURE_OFFSET};
 use super::segment::{LogDir, Segment};
-use crate::store::disk::{Advice, File};
+use crate::store::disk::{Advice, File, read_by_sectors};
 use crate::store::error::{Context, Error, Result};
 use crate::store::types::{Address, Seq};
 
 const READ_SIZE: usize = 512 << 10;
-const SECTOR: usize = 4096;
+
 const MAX_HEAD_LEN: usize = HEADER_LEN + 8 + u16::MAX as usize;
 pub const BROKEN_HEAD: &str = "a record's header or key does not match its checksum";
 
@@ -173,13 +173,5 @@ impl Scanner {
             }
         }
         Ok(())
-    }
-}
-
-fn read_by_sectors(file: &dyn File, buffer: &mut [u8], mut offset: u64) {
-    let (first, rest) = buffer.split_at_mut(buffer.len().min(SECTOR - offset as usize % SECTOR));
-    for sector in std::iter::once(first).chain(rest.chunks_mut(SECTOR)) {
-        file.read_at(sector, offset).unwrap_or_else(|_| sector.fill(0));
-        offset += sector.len() as u64;
     }
 }

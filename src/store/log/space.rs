@@ -1,7 +1,8 @@
 //! Disk space accounting: how much is left, and which kinds of write may use it.
 //!
 //! There are two bounds: the file system's free space and `max_disk`. Under each, space is first set aside for the
-//! index, which a checkpoint may have to write a second copy of. What is then available is shared out by segments:
+//! index, which a checkpoint may have to write a second copy of, and for the work of the cold tier. What is then
+//! available is shared out by segments:
 //!
 //! | available segments        | effect                                                                           |
 //! |---------------------------|----------------------------------------------------------------------------------|
@@ -15,6 +16,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::store::cold::sizes::Sizes;
 use crate::store::disk::Space;
 use crate::store::options::Options;
 use crate::store::shared::Shared;
@@ -91,7 +93,7 @@ impl DiskSpace {
         let segment = segment_size(&shared.options, shared.tunables.budget().0, max_disk.min(space.total));
 
         let log_files = shared.meters.log_files.get();
-        let used = log_files + shared.index_total(|index| index.file_size.load(Relaxed));
+        let used = log_files + shared.tables.bytes.get() + shared.index_total(|index| index.file_size.load(Relaxed));
         let disk_free = space.free.min(holdings.quota.unwrap_or(UNBOUNDED).saturating_sub(used));
         let metadata = METADATA_PER_SEGMENT * log_files / u64::from(segment) + u64::from(segment) / 2;
         let unindexed = 2 * shared.meters.unindexed.get() / shared.indexes.len() as u64;
@@ -100,7 +102,7 @@ impl DiskSpace {
         // ended.
         let held = holdings.held + shared.index_total(|index| index.held.load(Relaxed));
         let excused = if shared.tunables.evicts() { held.min(max_disk) } else { 0 };
-        DiskSpace {
+        let mut room = DiskSpace {
             segment,
             used,
             disk_free,
@@ -114,7 +116,19 @@ impl DiskSpace {
             index_allowance: shared.index_total(|index| index.allowance()) + metadata,
             index_growth: shared.index_total(|index| index.growth(unindexed)) + metadata,
             excuses_held: excused == held,
+        };
+        let tables = shared.view().cold.clone();
+        if tables.is_active {
+            let working_space = Sizes::new(shared, &tables, &room).working_space();
+            room.index_allowance += working_space;
+            room.index_growth += working_space;
         }
+        room
+    }
+
+    /// The most that the directory can take.
+    pub fn total(&self) -> u64 {
+        self.total
     }
 
     fn segments(&self, count: u64) -> u64 {

@@ -38,6 +38,45 @@ impl Budget {
         self.share(256).min(64 << 20)
     }
 
+    /// What is left for records and index nodes, or for the cold tier's filters and cache in their place.
+    pub fn data(self) -> u64 {
+        3 * self.share(4)
+    }
+
+    /// The budget for the sparse indexes and the filters of the cold tier.
+    pub fn cold_indexes(self) -> u64 {
+        self.share(2)
+    }
+
+    /// The budget for the keys and values of one step of demotion.
+    pub fn demotion_buffer(self) -> u64 {
+        self.share(32)
+    }
+
+    /// The least that the cold tier's cache gets, and the part of it that is its index.
+    pub fn least_cache(self) -> u64 {
+        self.share(12)
+    }
+
+    pub fn cache_index(self) -> u64 {
+        self.share(32)
+    }
+
+    /// The cache of a snapshot.
+    pub fn snapshot_cache(self) -> u64 {
+        self.share(64).min(64 << 20)
+    }
+
+    /// The budget for what is held for the statements that wait for cold data.
+    pub fn fetched(self) -> u64 {
+        self.share(16)
+    }
+
+    /// The size of the deleted prefixes at which the tables are rewritten without their keys.
+    pub fn deleted_prefixes(self) -> u64 {
+        self.share(128).min(4 << 20)
+    }
+
     /// How much log may accumulate before a checkpoint. It bounds the time and the memory of a restart.
     pub fn checkpoint_interval(self) -> u64 {
         self.share(4).min(256 << 20)

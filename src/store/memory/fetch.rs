@@ -1,23 +1,23 @@
-//! The reader pool: threads that wait for the disk so that the event loop never does.
+//! Fetches: reads that other threads wait for, so that the event loop never does.
+//!
+//! Plain reads of records and extents go through io_uring where the system allows it. Searches of a tree, and all else
+//! where it does not, go to a pool of threads.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::store::error::Result;
+use super::pool::ReaderPool;
+use super::uring::RingReader;
+use crate::store::cold::fetches::{Extent, Extents};
 use crate::store::index::sample::Sample;
-use crate::store::index::tree::{Access, Caching};
-use crate::store::log::record;
-use crate::store::reader::Reader;
-use crate::store::runtime::{Signal, Thread};
 use crate::store::shared::{Shared, View};
 use crate::store::types::{Address, Deadline, Direction, Entry, KeyRange};
 
-/// Enough reads in flight to keep a solid-state disk busy.
-const MAX_THREADS: usize = 32;
 /// Beyond this much for one requester, records are left in the page cache instead of being handed over.
 const MAX_HELD: usize = 4 << 20;
+/// So many bytes of extents are held for a requester whatever the others hold.
+const ALWAYS_HELD: u64 = 64 << 10;
 
 /// Something that a statement needed and did not find in memory.
 pub enum Want {
@@ -42,14 +42,18 @@ pub enum Want {
         count: usize,
     },
     Sample(Sample),
+    Extent(Extent),
+    /// An extent that there is no room to hold, and that is read into the page cache.
+    Spilled(Extent),
 }
 
-/// Records read on one requester's behalf. They are held, not just cached, so that its retry gets further even under
+/// What has been read on one requester's behalf. It is held, not just cached, so that its retry gets further even under
 /// memory pressure, or on a file system that cannot read without waiting.
 #[derive(Default)]
 pub struct Fetched {
     records: foldhash::HashMap<Address, Vec<u8>>,
     bytes: usize,
+    pub(in crate::store) extents: Extents,
     /// A read failed. The statement can make progress only with blocking reads.
     pub gave_up: bool,
 }
@@ -59,11 +63,11 @@ impl Fetched {
         self.records.get(&address).map(Vec::as_slice)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.records.is_empty()
+    pub fn has_records(&self) -> bool {
+        !self.records.is_empty()
     }
 
-    fn insert(&mut self, address: Address, record: Vec<u8>) {
+    pub(super) fn insert(&mut self, address: Address, record: Vec<u8>) {
         if self.bytes <= MAX_HELD {
             self.bytes += record.len();
             self.records.insert(address, record);
@@ -71,36 +75,66 @@ impl Fetched {
     }
 }
 
-struct Request {
+/// A non-blocking read that misses the page cache starts the I/O, which costs the event loop more than handing it to
+/// another thread. So while most attempts miss, few are made.
+#[derive(Clone, Copy, Default)]
+pub struct Misses(u8);
+
+impl Misses {
+    pub fn is_worth_trying(self) -> bool {
+        self.0.count_ones() <= u8::BITS / 2 || fastrand::u8(..16) == 0
+    }
+
+    /// Notes whether an attempt has succeeded, and returns that.
+    pub fn note(&mut self, is_hit: bool) -> bool {
+        self.0 = self.0 << 1 | u8::from(!is_hit);
+        is_hit
+    }
+}
+
+type Answers = Mutex<Vec<(u64, Fetched)>>;
+
+pub(super) struct Request {
     requester: u64,
-    view: Arc<View>,
-    /// The records so far, and how many wanted reads are outstanding.
-    progress: Mutex<(Fetched, usize)>,
+    pub view: Arc<View>,
+    /// What has been read so far, and how many wants are outstanding.
+    pub progress: Mutex<(Fetched, usize)>,
+    answers: Arc<Answers>,
 }
 
+pub(super) struct Job {
+    pub request: Arc<Request>,
+    pub want: Want,
+}
+
+impl Request {
+    /// Notes that one want has been dealt with. After the last, the requester gets its answer.
+    pub fn finish(&self, shared: &Shared, has_failed: bool) {
+        let (fetched, left) = &mut *self.progress.lock();
+        fetched.gave_up |= has_failed;
+        *left -= 1;
+        if *left == 0 {
+            let mut answers = self.answers.lock();
+            answers.push((self.requester, std::mem::take(fetched)));
+            if answers.len() == 1 {
+                drop(answers);
+                shared.wake_writer();
+            }
+        }
+    }
+}
+
+/// Its threads are started as they are needed, so a store that fits in RAM has none.
 #[derive(Default)]
-struct WorkQueue {
-    jobs: VecDeque<(Arc<Request>, Want)>,
-    /// The signals of the threads that are asleep.
-    idle: Vec<Arc<Signal>>,
-    is_closing: bool,
+pub struct Fetcher {
+    answers: Arc<Answers>,
+    pool: ReaderPool,
+    /// `None` until the first fetch, and then `Some(None)` if there is no io_uring.
+    ring: Option<Option<RingReader>>,
 }
 
-#[derive(Default)]
-struct Queues {
-    work: Mutex<WorkQueue>,
-    done: Mutex<Vec<(u64, Fetched)>>,
-}
-
-/// Threads are started as they are needed, so a store that fits in RAM has none.
-#[derive(Default)]
-pub struct ReaderPool {
-    queues: Arc<Queues>,
-    threads: Vec<Thread>,
-}
-
-impl ReaderPool {
-    /// Reads what is wanted, adds it to `fetched`, and hands that back through [`ReaderPool::take_done`].
+impl Fetcher {
+    /// Reads what is wanted, adds it to `fetched`, and hands that back through [`Fetcher::take_answers`].
     pub fn fetch(
         &mut self,
         shared: &Arc<Shared>,
@@ -109,118 +143,42 @@ impl ReaderPool {
         wants: Vec<Want>,
         mut fetched: Fetched,
     ) {
-        let unserved = {
-            let work = self.queues.work.lock();
-            (work.jobs.len() + wants.len()).saturating_sub(work.idle.len())
+        let meter = &shared.meters.fetched_memory;
+        let hold = |want| match want {
+            Want::Extent(extent) => {
+                let size = extent.place.end - extent.place.start;
+                let extents = &mut fetched.extents;
+                if extents.reserved() > ALWAYS_HELD && meter.get() + size > shared.tunables.budget().fetched() {
+                    extents.is_spilled = true;
+                    return Want::Spilled(extent);
+                }
+                extents.reserve(meter, size);
+                Want::Extent(extent)
+            }
+            other => other,
         };
-        for _ in 0..unserved.min(MAX_THREADS - self.threads.len()) {
-            let queues = self.queues.clone();
-            let shared = shared.clone();
-            self.threads.extend(Thread::spawn_small("reader", move || serve(&queues, &shared)));
+        let wants: Vec<_> = wants.into_iter().map(hold).collect();
+        // One more than the wants, so that the answer waits until all have been handed out.
+        let progress = Mutex::new((fetched, wants.len() + 1));
+        let request = Arc::new(Request { requester, view: view.clone(), progress, answers: self.answers.clone() });
+        let is_hopeless = wants.is_empty();
+        let mut jobs: Vec<_> = wants.into_iter().map(|want| Job { request: request.clone(), want }).collect();
+        if let Some(ring) = self.ring.get_or_insert_with(|| RingReader::start(shared)) {
+            ring.take_plain_reads(&mut jobs);
         }
-        if wants.is_empty() || self.threads.is_empty() {
-            fetched.gave_up = true;
-            self.queues.done.lock().push((requester, fetched));
-            return shared.wake_writer();
-        }
-        let count = wants.len();
-        let request = Arc::new(Request { requester, view: view.clone(), progress: Mutex::new((fetched, count)) });
-        let mut work = self.queues.work.lock();
-        work.jobs.extend(wants.into_iter().map(|want| (request.clone(), want)));
-        let still_idle = work.idle.len().saturating_sub(count);
-        let woken = work.idle.split_off(still_idle);
-        drop(work);
-        for signal in woken {
-            signal.raise();
-        }
+        self.pool.submit(shared, jobs);
+        request.finish(shared, is_hopeless);
     }
 
-    pub fn take_done(&self) -> Vec<(u64, Fetched)> {
-        std::mem::take(&mut self.queues.done.lock())
+    pub fn take_answers(&self) -> Vec<(u64, Fetched)> {
+        std::mem::take(&mut self.answers.lock())
     }
 
     pub fn depth(&self) -> usize {
-        self.queues.work.lock().jobs.len()
+        self.pool.depth() + self.ring.iter().flatten().map(RingReader::depth).sum::<usize>()
     }
-}
 
-impl Drop for ReaderPool {
-    fn drop(&mut self) {
-        let mut work = self.queues.work.lock();
-        work.is_closing = true;
-        for signal in work.idle.drain(..) {
-            signal.raise();
-        }
-        drop(work);
-        for thread in self.threads.drain(..) {
-            thread.join();
-        }
-    }
-}
-
-fn serve(queues: &Queues, shared: &Shared) {
-    let signal = Arc::new(Signal::default());
-    loop {
-        let mut work = queues.work.lock();
-        if work.is_closing {
-            return;
-        }
-        let Some((request, want)) = work.jobs.pop_front() else {
-            work.idle.push(signal.clone());
-            drop(work);
-            signal.wait();
-            continue;
-        };
-        drop(work);
-
-        let failed = read(shared, &request, want).is_err();
-        let (fetched, left) = &mut *request.progress.lock();
-        fetched.gave_up |= failed;
-        *left -= 1;
-        if *left == 0 {
-            let mut done = queues.done.lock();
-            done.push((request.requester, std::mem::take(fetched)));
-            if done.len() == 1 {
-                drop(done);
-                shared.wake_writer();
-            }
-        }
-    }
-}
-
-fn read(shared: &Shared, request: &Request, want: Want) -> Result<()> {
-    let access = Access { wait: true, caching: Caching::Always };
-    let reader = Reader { shared, active: None, frozen: &[], view: &request.view, access };
-    let read_record = |key_len: usize, entry: Entry| {
-        let segment = reader.segment(entry.address)?;
-        if segment.mapping.is_none() && request.progress.lock().0.get(entry.address).is_none() {
-            let record = reader.read_record(segment, entry.address, record::size(key_len, &entry))?;
-            request.progress.lock().0.insert(entry.address, record.into_owned());
-        }
-        Ok(())
-    };
-    match want {
-        Want::Record { key_len, entry } => read_record(key_len, entry),
-        Want::Key { key, value } => match reader.lookup(&key)? {
-            Some(entry) if value => read_record(key.len(), entry),
-            _ => Ok(()),
-        },
-        Want::Range { range, direction, count, values } => {
-            let mut scan = reader.scan(range, direction)?;
-            let mut records = Vec::new();
-            for _ in 0..count {
-                let Some((key, entry)) = scan.next()? else { break };
-                records.extend(values.then_some((key.len(), entry)));
-            }
-            // Asking for all of them first lets the disk work on them together.
-            for (key_len, entry) in &records {
-                reader.read_ahead(entry.address, record::size(*key_len, entry));
-            }
-            records.into_iter().try_for_each(|(key_len, entry)| read_record(key_len, entry))
-        }
-        Want::Sample(sample) => sample.visit(&request.view.trees, access, &mut |_, _| ()),
-        Want::Due { from, now, count } => {
-            request.view.trees.iter().try_for_each(|tree| tree.due(&from, now, count, access, &mut Vec::new()))
-        }
+    pub fn uses_io_uring(&self) -> bool {
+        self.ring.iter().flatten().any(RingReader::is_working)
     }
 }

@@ -13,6 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::budget;
+use super::shares::ColdShares;
+use crate::store::cold::sizes::Sizes;
 use crate::store::disk::Mapping;
 use crate::store::error::{Context, Result};
 use crate::store::log::segment::{Readable, Segment};
@@ -46,6 +48,7 @@ pub struct Tiers {
     /// The segments that should be locked, and whether they are.
     locked: BySegment<bool>,
     unmappable: SegmentSet,
+    cold: ColdShares,
 }
 
 /// The memory that the store holds apart from pinned segments.
@@ -53,7 +56,15 @@ pub fn other_memory(shared: &Shared) -> u64 {
     let meters = &shared.meters;
     let budget = shared.tunables.budget();
     let nodes = shared.index_total(|index| index.resident.load(Relaxed) as u64);
-    nodes + meters.caller_memory.get() + meters.table_memory.get() + meters.filter_memory.get() + budget.read_marks()
+    let hot = nodes + meters.table_memory.get() + meters.filter_memory.get() + budget.read_marks();
+    let cold = shared.tables.residency.memory.get() + meters.cache_memory.get() + meters.fetched_memory.get();
+    hot + cold + shared.view().cold.deleted.memory() + meters.caller_memory.get()
+}
+
+/// The memory that is set aside for the buffers of background work.
+pub fn buffers(shared: &Shared) -> u64 {
+    let demotion = if shared.view().cold.is_active { 2 * Sizes::current(shared).step } else { 0 };
+    shared.tunables.budget().scratch() + demotion
 }
 
 impl Tiers {
@@ -62,6 +73,7 @@ impl Tiers {
         let mut last = MemoryLimits::default();
         let mut has_changed = true;
         while !shared.is_closing() {
+            tiers.cold.adjust(shared, tiers.hard_limit);
             let room = tiers.measure(shared);
             let step = u64::from(shared.provider.disk_space().segment) / 8;
             if has_changed
@@ -81,7 +93,7 @@ impl Tiers {
         let unused = limit.saturating_sub(budget::allocated().unwrap_or(0));
         shared.meters.excess_memory.set((limit / 4).saturating_sub(unused));
         let pinned =
-            budget.0.saturating_sub(other_memory(shared) + budget.scratch()).min(unused.saturating_sub(limit / 8));
+            budget.0.saturating_sub(other_memory(shared) + buffers(shared)).min(unused.saturating_sub(limit / 8));
         MemoryLimits { pinned, locked: pinned.min(unused.saturating_sub(limit / 4)) }
     }
 

@@ -10,12 +10,15 @@
 //! | a tail that ends in a torn, unsynced batch        | that batch is cut off                           |
 //! | a tail that is broken before its synced part ends | an error                                        |
 //! | a tail whose file has been cut short              | an error                                        |
+//! | a listed table that is missing or too short       | an error                                        |
+//! | a file of the cold tier that is not listed        | it is deleted                                   |
 //! | a segment that is neither listed nor in the tail  | it is deleted                                   |
 
 mod prefixes;
 mod rebuild;
 mod replay;
 mod runs;
+mod tables;
 pub mod tail;
 
 use std::path::Path;
@@ -24,6 +27,7 @@ use std::sync::Arc;
 pub use self::prefixes::DeletedPrefixes;
 pub use self::runs::Sorter;
 use super::checkpoint::Checkpoint;
+use super::cold::directory::{DIR_NAME, TableDir};
 use super::compactor::Durable;
 use super::disk::{self, Disk};
 use super::error::{Context, Error, Result};
@@ -81,11 +85,14 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
     disk::ensure_dir(&*disk, &index_dir)?;
     // A process that was killed may have renamed files that a power cut could still undo.
     [&log_path, &index_dir].into_iter().try_for_each(|dir| disk.sync_dir(dir).context("sync", dir))?;
-    let (mut manifest, checkpoint) = load_state(&*disk, &log_path, &index_dir)?;
+    let (mut manifest, checkpoint) = load_state(&*disk, dir, &log_path, &index_dir)?;
 
     let tunables = Tunables::default();
     tunables.set(&options);
-    let log = LogDir::new(disk, log_path, manifest.store_id, options.max_open_files);
+    // The segments that are not pinned and the cold tier's files share the descriptors.
+    let table_dir = TableDir::new(disk.clone(), dir, manifest.store_id, options.max_open_files * 3 / 4);
+    let cold = tables::load(&table_dir, &manifest, &log_path)?;
+    let log = LogDir::new(disk, log_path, manifest.store_id, options.max_open_files.div_ceil(4));
     let site = Site { log, index_dir: &index_dir, options: &options, budget: tunables.budget() };
     if manifest.generation == 0 {
         recovery.created = true;
@@ -104,7 +111,7 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
                 log::warn!("Rebuilding the index from the log: {reason}");
                 recovery.rebuilt = Some(reason);
             }
-            rebuild::rebuild(&site, &manifest, &segments)?
+            rebuild::rebuild(&site, &manifest, &segments, &cold)?
         }
     };
     let writable = tail.make_durable(&site.log)?;
@@ -115,13 +122,15 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
         let path = &LogDir::path_of(&site.log.path, id);
         site.log.disk.remove(path).context("delete", path)?;
     }
+    tables::delete_leftovers(&table_dir, &cold)?;
     Checkpoint::upgrade_format(&site.log, &index_dir)?;
 
     let view = View {
         trees: writers.iter_mut().map(|writer| Arc::new(writer.version())).collect(),
         segments: Arc::new(segments.into_values().map(|segment| Readable { segment, mapping: None }).collect()),
+        cold: Arc::new(cold),
     };
-    let shared = Shared::new(site.log, index_dir, options, view, tail.end.seq, next_id);
+    let shared = Shared::new(site.log, table_dir, index_dir, options, view, tail.end.seq, next_id);
     for segment in tail.chain.iter().filter(|segment| segment.is_sealed()) {
         segment.set_age(shared.next_age());
     }
@@ -132,7 +141,7 @@ pub fn recover(disk: Arc<dyn Disk>, dir: &Path, options: Options) -> Result<Reco
 type Usable<T> = std::result::Result<T, String>;
 
 /// The newest manifest, and the checkpoint if it goes with it.
-fn load_state(disk: &dyn Disk, log: &Path, index_dir: &Path) -> Result<(Manifest, Usable<Checkpoint>)> {
+fn load_state(disk: &dyn Disk, dir: &Path, log: &Path, index_dir: &Path) -> Result<(Manifest, Usable<Checkpoint>)> {
     let manifest = Manifest::load(disk, log);
     if let Err(error @ Error::NewerFormat { .. }) = manifest {
         return Err(error);
@@ -156,7 +165,9 @@ fn load_state(disk: &dyn Disk, log: &Path, index_dir: &Path) -> Result<(Manifest
             Ok((checkpoint.manifest.clone(), Ok(checkpoint)))
         }
         (Ok(Some(manifest)), Err(reason)) => Ok((manifest, Err(reason))),
-        (Ok(None), Err(reason)) if LogDir::list(disk, log)?.is_empty() => {
+        (Ok(None), Err(reason))
+            if LogDir::list(disk, log)?.is_empty() && TableDir::list(disk, &dir.join(DIR_NAME))?.is_empty() =>
+        {
             let manifest = Manifest { store_id: fastrand::u64(..), ..Manifest::default() };
             manifest.save(disk, log)?;
             Ok((manifest, Err(reason)))

@@ -1,4 +1,4 @@
-//! Builds the index from nothing but the log.
+//! Builds the index from nothing but the log. The records that have been demoted are left out.
 //!
 //! All records are sorted by key. A deleted prefix then comes just before the keys that it covers, and each key's
 //! records come together, so one pass decides every key and fills the trees from left to right.
@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::{DeletedPrefixes, Segments, Site, Sorter};
 use crate::store::checkpoint::Checkpoint;
+use crate::store::cold::set::TableSet;
 use crate::store::compactor::Durable;
 use crate::store::error::{Context, Result};
 use crate::store::hash::route;
@@ -23,7 +24,12 @@ use crate::store::types::{Address, Entry, Seq};
 
 const PROGRESS_PERIOD: Duration = Duration::from_secs(5);
 
-pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> Result<(Vec<TreeWriter>, Durable)> {
+pub(super) fn rebuild(
+    site: &Site,
+    manifest: &Manifest,
+    segments: &Segments,
+    cold: &TableSet,
+) -> Result<(Vec<TreeWriter>, Durable)> {
     let disk = &*site.log.disk;
     let options = site.options;
     Checkpoint::discard(disk, site.index_dir)?;
@@ -40,7 +46,7 @@ pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> 
     };
     let writers: Vec<_> = (0..options.index_segments).map(empty).collect::<Result<_>>()?;
     disk.sync_dir(site.index_dir).context("sync", site.index_dir)?;
-    let mut loader = Loader::new(writers, site.budget.scratch().min(4 << 20) as usize);
+    let mut loader = Loader::new(writers, cold, site.budget.scratch().min(4 << 20) as usize);
 
     let path = site.index_dir.join("rebuild.tmp");
     let file = disk.create(&path).context("create", &path)?;
@@ -71,7 +77,8 @@ pub(super) fn rebuild(site: &Site, manifest: &Manifest, segments: &Segments) -> 
 }
 
 /// Takes records in key order, and puts each key's survivor into its tree.
-struct Loader {
+struct Loader<'a> {
+    cold: &'a TableSet,
     writers: Vec<TreeWriter>,
     stats: FileStats,
     key: Vec<u8>,
@@ -83,10 +90,11 @@ struct Loader {
     buffer_limit: usize,
 }
 
-impl Loader {
-    fn new(writers: Vec<TreeWriter>, buffer_limit: usize) -> Loader {
+impl<'a> Loader<'a> {
+    fn new(writers: Vec<TreeWriter>, cold: &'a TableSet, buffer_limit: usize) -> Loader<'a> {
         let (key, prefixes, survivors) = Default::default();
         Loader {
+            cold,
             writers,
             stats: FileStats::default(),
             key,
@@ -130,15 +138,14 @@ impl Loader {
     }
 
     fn decide(&mut self) -> Result<()> {
-        match self.newest.take() {
-            Some((header, address)) if header.kind == Kind::Put && header.seq > self.prefixes.deleted_at(&self.key) => {
-                self.survivors.push((self.key.clone(), header.entry(address)));
+        if let Some(newest @ (header, address)) = self.newest.take() {
+            let counts = header.seq > self.prefixes.deleted_at(&self.key).max(self.cold.demoted.at(&self.key));
+            if counts && (header.kind == Kind::Put || self.cold.is_active) {
+                let entry = if header.kind == Kind::Put { header.entry(address) } else { Entry::TOMBSTONE };
+                self.survivors.push((self.key.clone(), entry));
                 self.buffered += self.key.len() + 128;
-            }
-            dead => {
-                if let Some(dead) = &dead {
-                    self.bury(dead);
-                }
+            } else {
+                self.bury(&newest);
             }
         }
         if self.buffered >= self.buffer_limit { self.load() } else { Ok(()) }

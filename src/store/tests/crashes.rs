@@ -13,7 +13,7 @@ const POWER_CUTS_A_SEED: usize = 10;
 const EVERYSEC_BOUND: Duration = Duration::from_secs(1).saturating_add(SLOWEST_CALL.saturating_mul(40));
 
 /// Within how many changes a crash comes, and from which call on. Rare steps would seldom be hit without aiming.
-const AIMS: [(usize, Option<Trigger>); 9] = [
+const AIMS: [(usize, Option<Trigger>); 14] = [
     (4, None),
     (30, None),
     (200, None),
@@ -23,12 +23,17 @@ const AIMS: [(usize, Option<Trigger>); 9] = [
     (12, Some(("sync", "tree"))),
     (8, Some(("create", "tree"))),
     (2, Some(REPLACEMENT)),
+    (8, Some(("create", "table"))),
+    (60, Some(("create", "table"))),
+    (8, Some(("create", "values"))),
+    (4, Some(("create", "dict"))),
+    (4, Some(("remove", "table"))),
 ];
 /// A checkpoint or a manifest takes the place of the last.
 const REPLACEMENT: Trigger = ("rename", "new");
 
 /// Each kind of step, and a function that is on the stack during it, with its file.
-const STEPS: [(&str, &str, &str); 9] = [
+const STEPS: [(&str, &str, &str); 14] = [
     ("append", "write", "batch.rs"),
     ("roll-over", "write_link", "batch.rs"),
     ("sync", "sync", "syncer.rs"),
@@ -38,6 +43,11 @@ const STEPS: [(&str, &str, &str); 9] = [
     ("checkpoint", "checkpoint", "compactor/mod.rs"),
     ("recovery", "recover", "recovery/mod.rs"),
     ("rebuild", "rebuild", "rebuild.rs"),
+    ("demotion", "demote", "demotion.rs"),
+    ("dictionary", "prepare_compressor", "demotion.rs"),
+    ("merge", "write_next", "merge.rs"),
+    ("table", "finish", "builder.rs"),
+    ("deletion of a table", "delete_unused", "directory.rs"),
 ];
 
 /// One disk, through many lives of the store.
@@ -77,6 +87,7 @@ impl Run {
 
     /// Returns true if the power was cut.
     fn live_and_crash(&mut self) -> bool {
+        // A life with a low `hot_limit` after one with none is a migration.
         let options = tiny_options(&mut self.random);
         let (reach, mut trigger) = AIMS[self.random.usize(..AIMS.len())];
         let mut changes = self.random.usize(..reach);
@@ -207,7 +218,7 @@ fn a_seed_replays_every_call() {
 #[test]
 fn without_any_one_sync_some_seed_fails() {
     let sites: BTreeSet<_> = (0..4).flat_map(|seed| Run::go(seed, None).disk.syncs().seen).collect();
-    assert!(sites.len() >= 17, "{sites:#?}");
+    assert!(sites.len() >= 19, "{sites:#?}");
     for site in sites {
         let failing = (0..400).find(|&seed| std::panic::catch_unwind(|| Run::go(seed, Some(site))).is_err());
         let failing = failing.unwrap_or_else(|| panic!("{site} is not missed"));

@@ -47,7 +47,8 @@ fn worn(random: &mut Rng, is_killed: bool) -> Worn {
     let mut model = Model::new();
     let mut states = Vec::new();
     let mut hidden = Vec::new();
-    let mut store = open(&disk, &Options { sync: SyncPolicy::Always, ..tiny_options(random) }).unwrap();
+    let mut store =
+        open(&disk, &Options { sync: SyncPolicy::Always, hot_limit: None, ..tiny_options(random) }).unwrap();
     let mut batch_ends = Vec::new();
     for round in 0..120 {
         let batch = random_batch(random, &mut model);

@@ -1,5 +1,6 @@
 //! The whole store, with tiny nodes, tables and segments, on a simulated disk.
 
+mod cold;
 mod crashes;
 mod damage;
 mod engine;
@@ -65,6 +66,8 @@ fn tiny_options(random: &mut Rng) -> Options {
         index_segments: random.usize(1..4),
         max_open_files: 4,
         table_keys: Some(random.usize(4..200)),
+        hot_limit: Some(1 << random.u32(12..17)).filter(|_| random.u32(..3) > 0),
+        compresses: random.u32(..8) > 0,
         ..Options::default()
     }
 }
@@ -89,7 +92,7 @@ pub fn sealed_segments(disk: &SimDisk) -> Vec<(PathBuf, usize)> {
     sealed.map(|listed| (LogDir::path_of(&log, listed.id), listed.length as usize)).collect()
 }
 
-fn files_in(disk: &SimDisk, dir: &str) -> Vec<PathBuf> {
+pub fn files_in(disk: &SimDisk, dir: &str) -> Vec<PathBuf> {
     disk.paths().into_iter().filter(|path| path.starts_with(Path::new(DIR).join(dir))).collect()
 }
 
@@ -114,7 +117,13 @@ fn random_batch(random: &mut Rng, model: &mut Model) -> WriteBatch {
             }
             _ => {
                 let mut value = vec![0; if random.u32(..300) == 0 { 20_000 } else { random.usize(..120) }];
+                // Two values in three can be compressed.
                 random.fill(&mut value);
+                if random.u32(..3) > 0 {
+                    for (at, byte) in value.iter_mut().enumerate().skip(4) {
+                        *byte = b"the quick brown fox jumps over a lazy dog"[at % 41];
+                    }
+                }
                 model.insert(key.clone(), value.clone());
                 batch.put(key, value)
             }

@@ -73,6 +73,7 @@ pub fn storage(cx: &mut Context, lines: &mut Lines) {
     for (name, value) in &report.figures {
         lines.add(name, value);
     }
+    lines.add("compression_ratio", format_args!("{:.2}", report.compression_ratio));
     lines.add("write_amplification", format_args!("{:.2}", report.write_amplification));
 }
 

@@ -1,5 +1,7 @@
 //! The store's decoders, fed as a file could feed them. No fuzzer would guess a checksum, so those are corrected first.
 
+pub mod cold;
+
 use std::sync::{Arc, LazyLock};
 
 use super::checkpoint::Checkpoint;

@@ -1,6 +1,8 @@
 //! The system calls and processor hints that the standard library lacks. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
+mod ring;
+
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
@@ -9,6 +11,8 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
+
+pub use self::ring::Ring;
 
 fn check(status: libc::c_int) -> io::Result<()> {
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }

@@ -1,0 +1,222 @@
+//! Demotion: moving the trees' keys, with their values, into a new sorted run.
+//!
+//! A *pass* sweeps the keys from first to last while writing goes on. Each step takes the next keys as of one sequence
+//! number, writes them as a table, and removes them from the trees unless they have changed meanwhile. The table set
+//! then says that the log's records of those keys up to that number no longer count. So a pass can stop after any step,
+//! and when it ends, every segment from before it is dead.
+//!
+//! It runs on the compactor's thread, so no record moves and no checkpoint is taken during a step.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::directory::{FileKind, FileMap};
+use super::format::builder::TableBuilder;
+use super::format::cell::{Body, Cell, Encoding};
+use super::format::compression::Compressor;
+use super::format::filter::{COLUMNS, FilterHash};
+use super::format::training::Trainer;
+use super::harvest::Harvest;
+use super::merge::{await_room, offer_dictionaries};
+use super::policy::MAX_RUNS;
+use super::reader::{ColdReader, DICTIONARY_GAP, Role};
+use super::set::{RunId, Slice, TableSet};
+use super::sizes::Sizes;
+use super::table::ColdTable;
+use crate::store::compactor::{Fault, receive};
+use crate::store::disk;
+use crate::store::error::Result;
+use crate::store::index::queue::Job;
+use crate::store::index::tree::Tree;
+use crate::store::log::space::DiskSpace;
+use crate::store::shared::Shared;
+use crate::store::types::KeyRange;
+
+/// While there are too many runs, each step waits for this many steps of the merger.
+const MERGES_PER_STEP: u64 = 2;
+const MERGER_POLL: Duration = Duration::from_millis(5);
+
+#[derive(Default)]
+pub struct Demoter {
+    pass: Option<Pass>,
+    compressor: Compressor,
+    trainer: Trainer,
+    /// A segment that cannot be read. Demotion waits for it as long as salvage would.
+    fault: Option<Fault>,
+    /// The bytes of the tombstones in the log, which only a pass can make unnecessary.
+    pub held_tombstones: u64,
+}
+
+struct Pass {
+    run: RunId,
+    /// Where the next step starts.
+    from: Vec<u8>,
+    /// Past this size of the directory, compaction goes first, so that a long pass needs no second copy of the data.
+    most_used: u64,
+    /// Writers are held to the pace of the pass. They are not if it has inherited far more than fits in memory.
+    is_paced: bool,
+    merger_steps: u64,
+}
+
+/// The size of the live records and of the trees.
+fn hot_size(shared: &Shared) -> u64 {
+    shared.view().live_bytes() + shared.index_total(|index| index.size())
+}
+
+impl Demoter {
+    /// Whether a step is due. It begins a pass if it is time for one.
+    pub fn is_due(&mut self, shared: &Shared, room: &DiskSpace) -> Result<bool> {
+        if self.fault.as_ref().is_some_and(|fault| !fault.may_try(room.is_short(0))) {
+            return Ok(false);
+        } else if self.pass.is_some() {
+            return Ok(true);
+        }
+        let view = shared.view();
+        let sizes = Sizes::new(shared, &view.cold, room);
+        let hot = hot_size(shared) + self.held_tombstones;
+        let is_idle = shared.compactor.is_idle.load(Relaxed);
+        let has_many_tombstones = self.held_tombstones > view.live_bytes() / 4 + u64::from(room.segment) / 2;
+        let is_due = hot > sizes.hot_limit
+            || sizes.is_mostly_cold && is_idle && hot > sizes.hot_limit / 4 && shared.snapshot_limit().is_none()
+            || has_many_tombstones && (is_idle || room.is_short(0))
+            || shared.merger.wants_demotion.load(Relaxed);
+        if is_due {
+            disk::ensure_dir(&*shared.tables.disk, &shared.tables.path)?;
+            let run = shared.edit_tables(|set| {
+                set.is_active = true;
+                let run = set.new_run_id();
+                *set.open_run.insert(run)
+            });
+            let most_used = room.used + (2 * sizes.hot_limit).max(room.used / 4);
+            let is_paced = hot <= 2 * shared.tunables.budget().0.max(sizes.hot_limit);
+            self.pass = Some(Pass { run, from: Vec::new(), most_used, is_paced, merger_steps: 0 });
+        }
+        Ok(is_due)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.pass.is_some()
+    }
+
+    /// Whether compaction, if there is any to do, should go before the next step.
+    pub fn yields_to_compaction(&self, room: &DiskSpace) -> bool {
+        room.is_overdrawn() || self.pass.as_ref().is_some_and(|pass| room.used > pass.most_used)
+    }
+
+    /// Takes one step, and returns true if that has ended the pass.
+    pub fn step(&mut self, shared: &Shared) -> Result<bool> {
+        let Some(mut pass) = self.pass.take() else { return Ok(false) };
+        let merger_steps = shared.merger.steps.get();
+        let is_crowded = shared.view().cold.sound_runs().len() > MAX_RUNS && shared.merger.is_merging();
+        if is_crowded && merger_steps < pass.merger_steps + MERGES_PER_STEP {
+            self.pass = Some(pass);
+            shared.compactor.wait_for(MERGER_POLL);
+            return Ok(false);
+        }
+        pass.merger_steps = merger_steps;
+        let stepped = self.demote(shared, &mut pass);
+        let is_over = matches!(stepped, Ok(true));
+        if is_over {
+            shared.edit_tables(|set| set.open_run = None);
+            self.held_tombstones = 0;
+            shared.meters.demotions.add(1);
+            shared.merger.note_demoted();
+        } else {
+            self.pass = Some(pass);
+        }
+        if !matches!(stepped, Ok(false)) {
+            shared.compactor.limit_writes(shared, None);
+        }
+        match stepped {
+            Err(error) if error.is_unreadable() => {
+                self.fault.get_or_insert_with(|| Fault::new("Data cannot be demoted for now", &error)).note(&error);
+                Ok(false)
+            }
+            stepped => stepped.inspect(|_| self.fault = None),
+        }
+    }
+
+    fn demote(&mut self, shared: &Shared, pass: &mut Pass) -> Result<bool> {
+        let sizes = Sizes::current(shared);
+        await_room(shared, sizes.step)?;
+        if pass.is_paced {
+            // Each step lets writers log half as much as it takes, and freely while the hot tier is not far too large.
+            let slack = (sizes.hot_limit + sizes.hot_limit / 2).saturating_sub(hot_size(shared));
+            shared.compactor.limit_writes(shared, Some(slack + sizes.step / 3));
+        }
+        shared.edit_tables(|set| set.demoting_since = Some(set.deleted_through));
+        let written = self.write_next(shared, &pass.from, sizes);
+        shared.edit_tables(|set| {
+            set.demoting_since = None;
+            if let Ok((harvest, table)) = &written {
+                let range = KeyRange { start: pass.from.clone(), end: harvest.next.clone() };
+                set.demoted = Arc::new(set.demoted.raised(&[(range, harvest.seq)]));
+                if let Some(table) = table {
+                    set.append(pass.run, 0, Slice::whole(table.clone()));
+                }
+            }
+        });
+        let (harvest, table) = written?;
+        shared.meters.demotion_written.add(table.map_or(0, |table| table.weight()));
+        let next = harvest.next.clone();
+        let (done, answers) = mpsc::channel();
+        for (index, removals) in shared.indexes.iter().zip(harvest.into_removals(shared.indexes.len())) {
+            index.queue.push(Job::Moves(removals, done.clone()));
+        }
+        shared.indexes.iter().try_for_each(|_| receive(shared, &answers))?;
+        Ok(next.map(|next| pass.from = next).is_none())
+    }
+
+    fn write_next(&mut self, shared: &Shared, from: &[u8], sizes: Sizes) -> Result<(Harvest, Option<Arc<ColdTable>>)> {
+        let mut harvest = Harvest::collect(&current_trees(shared)?, from, sizes.step)?;
+        let is_short = shared.provider.disk_space().is_short(0);
+        harvest.read_values(shared, self.fault.as_ref().is_some_and(|fault| fault.has_lasted(is_short)))?;
+        let set = shared.view().cold.clone();
+        let known = self.prepare_compressor(shared, &set, &harvest)?;
+        let mut builder = TableBuilder::new(&shared.tables, sizes, &mut self.compressor, &known, COLUMNS);
+        for (key, entry, value) in harvest.items() {
+            match value {
+                Some(value) => builder.add_value(key, entry, value)?,
+                None if !entry.is_tombstone() => builder.add(key, &Cell::of(entry, Encoding::Plain, Body::Missing))?,
+                None if is_in_any(&set, key) => builder.add(key, &Cell::TOMBSTONE)?,
+                None => {}
+            }
+        }
+        let table = builder.finish(harvest.seq, harvest.seq)?;
+        Ok((harvest, table))
+    }
+
+    /// Gives the compressor its dictionaries, with a new one if it is time, and returns the files that tables may name.
+    fn prepare_compressor(&mut self, shared: &Shared, set: &TableSet, harvest: &Harvest) -> Result<FileMap> {
+        self.compressor.is_enabled = shared.tunables.compresses();
+        offer_dictionaries(&ColdReader::waiting(&shared.tables, set, Role::Bulk), &mut self.compressor);
+        let mut known: FileMap =
+            self.compressor.dictionaries().filter_map(|id| Some((id, set.files.get(&id)?.clone()))).collect();
+        let values = harvest.items().filter_map(|(_, _, value)| value);
+        if let Some(dictionary) = self.trainer.train(&mut self.compressor, values) {
+            let mut writer = shared.tables.create(FileKind::Dictionary)?;
+            writer.append_twice(dictionary.bytes(), DICTIONARY_GAP)?;
+            let file = writer.finish()?;
+            self.compressor.add_dictionary(file.id, file.dictionary.get_or_init(|| dictionary));
+            known.insert(file.id, file);
+        }
+        Ok(known)
+    }
+}
+
+fn is_in_any(set: &TableSet, key: &[u8]) -> bool {
+    let hash = FilterHash::of(key);
+    set.runs.iter().any(|run| run.may_hold(key, hash))
+}
+
+/// All trees as of one write, with no part of any later one.
+fn current_trees(shared: &Shared) -> Result<Vec<Arc<Tree>>> {
+    let mut answers = Vec::new();
+    shared.enqueue_everywhere(|| {
+        let (done, answer) = mpsc::channel();
+        answers.push(answer);
+        Job::Version(done)
+    });
+    answers.iter().map(|answer| receive(shared, answer)).collect()
+}

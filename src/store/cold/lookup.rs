@@ -1,0 +1,137 @@
+//! Finds a key's cell in the sorted runs, and reads a cell's value.
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::cache::BlockUse;
+use super::directory::Place;
+use super::format::block;
+use super::format::cell::{Body, Cell, Encoding};
+use super::format::filter::FilterHash;
+use super::reader::{ColdReader, MALFORMED};
+use super::set::TableSet;
+use super::table::ColdTable;
+use crate::store::error::{Error, Result};
+use crate::store::index::probe::PROBES;
+
+pub const LOST: &str = "the key's value was lost to earlier damage";
+/// How far a snapshot reads past a block that it looks a key up in, and past a value. The parts of one collection lie
+/// side by side, and a value file is in key order.
+const BLOCK_READAHEAD: u64 = 32 << 10;
+const VALUE_READAHEAD: u64 = 256 << 10;
+
+/// A cell that a lookup has found.
+pub struct Found {
+    /// The index of its run.
+    pub depth: usize,
+    entries: Vec<u8>,
+    span: Range<usize>,
+}
+
+impl Found {
+    pub fn cell_bytes(&self) -> &[u8] {
+        &self.entries[self.span.clone()]
+    }
+
+    pub fn cell(&self) -> Cell<'_> {
+        Cell::decode(self.cell_bytes()).expect("a cell is checked when it is found")
+    }
+}
+
+impl ColdReader<'_> {
+    /// The newest cell of `key`, unless that is a tombstone.
+    pub fn find(&self, key: &[u8]) -> Result<Option<Found>> {
+        Ok(self.find_above(key, self.set.runs.len())?.filter(|found| !found.cell().is_tombstone()))
+    }
+
+    /// The newest cell of `key` in the runs that are newer than the one at `depth`.
+    pub fn find_above(&self, key: &[u8], depth: usize) -> Result<Option<Found>> {
+        let hash = FilterHash::of(key);
+        for (depth, run) in self.set.runs[..depth].iter().enumerate() {
+            let Some(slice) = run.slice_for(key) else { continue };
+            if slice.table.rules_out(key, hash) || self.set.hides(&slice.table, key) {
+                continue;
+            }
+            if let Some(found) = self.find_in(&slice.table, key, hash)? {
+                return Ok(Some(Found { depth, ..found }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn find_in(&self, table: &ColdTable, key: &[u8], hash: FilterHash) -> Result<Option<Found>> {
+        let root = self.root(table)?;
+        let Some(number) = root.separators.floor(key) else { return Ok(None) };
+        let index = match table.resident_index(number) {
+            Some(index) => index,
+            None => match self.index(table, &root, number)? {
+                _ if table.rules_out(key, hash) => return Ok(None),
+                index => index,
+            },
+        };
+        let Some(block) = index.separators.floor(key) else { return Ok(None) };
+        let section = &root.sections[number];
+        let place = index.place(section, block..block + 1);
+        let entries =
+            self.entries(table, section, &place, &self.ahead_of(&place, BLOCK_READAHEAD), BlockUse::Lookup)?;
+        let cell = block::find(&entries, key).ok_or_else(|| table.file.damaged(place.start, MALFORMED))?;
+        let span = cell.map(|cell| {
+            let start = cell.as_ptr().addr() - entries.as_ptr().addr();
+            start..start + cell.len()
+        });
+        Ok(span.map(|span| Found { depth: 0, entries, span }))
+    }
+
+    fn ahead_of(&self, place: &Place, readahead: u64) -> Place {
+        place.start..place.end + if self.is_sequential() { readahead } else { 0 }
+    }
+
+    /// A cell's value as it is stored. A lost cell gives the older value that it holds.
+    pub fn stored_value(&self, cell: &Cell) -> Result<Vec<u8>> {
+        match &cell.body {
+            Body::Inline(stored) => Ok(stored.to_vec()),
+            Body::Separate(file, place) => self.frame(self.file(*file)?, place, &self.ahead_of(place, VALUE_READAHEAD)),
+            Body::Tombstone | Body::Missing => Err(self.lost()),
+        }
+    }
+
+    pub fn expand(&self, cell: &Cell, stored: Vec<u8>) -> Result<Vec<u8>> {
+        let len = cell.value_len as usize;
+        let value = match cell.encoding {
+            Encoding::Plain => Some(stored).filter(|stored| stored.len() == len),
+            encoding => self.decompress(encoding, &stored, len)?,
+        };
+        value.ok_or_else(|| {
+            Error::damaged(&self.dir.path, 0u32, "a value does not have the length that its table gives")
+        })
+    }
+
+    pub fn value(&self, cell: &Cell) -> Result<Vec<u8>> {
+        if cell.is_lost { Err(self.lost()) } else { self.expand(cell, self.stored_value(cell)?) }
+    }
+
+    pub fn lost(&self) -> Error {
+        Error::damaged(&self.dir.path, 0u32, LOST)
+    }
+}
+
+impl TableSet {
+    /// Keeps those of `keys` that the filters show to be in no run. Their cache misses overlap.
+    pub fn retain_absent<T>(&self, keys: &mut SmallVec<[(&[u8], FilterHash, T); PROBES]>) {
+        for run in &self.runs {
+            let mut filters = SmallVec::<[_; PROBES]>::new();
+            for (key, hash, _) in keys.iter() {
+                let filter = run.slice_for(key).map(|slice| slice.table.filter(key));
+                if let Some(Some(filter)) = &filter {
+                    filter.prefetch(*hash);
+                }
+                filters.push(filter);
+            }
+            let mut filters = filters.into_iter();
+            keys.retain(|(_, hash, _)| {
+                filters.next().flatten().is_none_or(|filter| filter.is_some_and(|filter| !filter.may_contain(*hash)))
+            });
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! A merge of neighbouring runs into one, a table at a time.
+//!
+//! Each step adds a table to the output run and narrows the inputs to the keys after it. So a merge needs little spare
+//! disk space, and can be left at any step. A table that nothing overlaps or hides is moved without being rewritten.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::cursor::Merged;
+use super::directory::FileId;
+use super::format::builder::TableBuilder;
+use super::format::cell::{Body, Cell, Encoding};
+use super::format::compression::Compressor;
+use super::format::filter::FilterHash;
+use super::reader::{ColdReader, Role};
+use super::set::{RunId, Slice, SortedRun, TableSet};
+use super::sizes::Sizes;
+use crate::store::compactor::Fault;
+use crate::store::error::{Error, Result};
+use crate::store::shared::Shared;
+use crate::store::types::{Direction, KeyRange};
+
+/// How many of the newest dictionaries are tried on new data.
+const MAX_DICTIONARIES: usize = 6;
+
+pub struct Merge {
+    inputs: Vec<RunId>,
+    output: RunId,
+    /// The oldest run is among the inputs, so tombstones are dropped.
+    pub is_full: bool,
+    /// The value files whose values are moved, because much of them is dead.
+    pub sparse_files: BTreeSet<FileId>,
+    /// What cannot be read is quarantined, and does not end the step. Only a full merge may do that.
+    pub salvages: bool,
+    pub fault: Option<Fault>,
+}
+
+/// What a step has done with the keys before `end`.
+#[derive(Default)]
+struct Step {
+    output: Option<Slice>,
+    end: Option<Vec<u8>>,
+    /// What could not be read, and the depth of its run.
+    gaps: Vec<(usize, Slice)>,
+}
+
+/// Fails unless the file system has room for a step that writes about `bytes`.
+pub fn await_room(shared: &Shared, bytes: u64) -> Result<()> {
+    let needed = bytes + bytes / 4;
+    let has_room = shared.provider.measure(shared).disk_free >= needed;
+    shared.merger.lacking_bytes.set(if has_room { 0 } else { needed });
+    if has_room { Ok(()) } else { Err(Error::Full) }
+}
+
+/// Gives `compressor` the newest dictionaries of the reader's set, and no others.
+pub fn offer_dictionaries(reader: &ColdReader, compressor: &mut Compressor) {
+    let mut newest = reader.set.dictionaries();
+    newest.truncate(MAX_DICTIONARIES);
+    compressor.retain_dictionaries(|id| newest.contains(&id));
+    for id in newest {
+        if let Ok(dictionary) = reader.dictionary(id) {
+            compressor.add_dictionary(id, dictionary);
+        }
+    }
+}
+
+impl Merge {
+    pub fn new(shared: &Shared, set: &TableSet, depths: Range<usize>) -> Merge {
+        Merge {
+            is_full: depths.end == set.sound_runs().len(),
+            inputs: set.runs[depths].iter().map(|run| run.id).collect(),
+            output: shared.edit_tables(TableSet::new_run_id),
+            sparse_files: BTreeSet::new(),
+            salvages: false,
+            fault: None,
+        }
+    }
+
+    pub fn involves(&self, run: &SortedRun) -> bool {
+        run.id == self.output || self.inputs.contains(&run.id)
+    }
+
+    /// The depths of the inputs that have keys left.
+    pub fn depths(&self, set: &TableSet) -> Range<usize> {
+        let first = set.runs.iter().position(|run| self.inputs.contains(&run.id)).unwrap_or(0);
+        first..first + set.runs[first..].iter().take_while(|run| self.inputs.contains(&run.id)).count()
+    }
+
+    /// Takes one step, and returns true if that has ended the merge.
+    pub fn step(&self, shared: &Shared, compressor: &mut Compressor) -> Result<bool> {
+        let set = shared.view().cold.clone();
+        let sizes = Sizes::current(shared);
+        await_room(shared, sizes.table)?;
+        // Salvage needs the filters of what it cannot read.
+        let reader = ColdReader::waiting(&shared.tables, &set, if self.salvages { Role::Snapshot } else { Role::Bulk });
+        compressor.is_enabled = shared.tunables.compresses();
+        offer_dictionaries(&reader, compressor);
+        let step = self.write_next(shared, reader, sizes, compressor)?;
+        shared.edit_tables(|set| self.apply(set, &step));
+        Ok(step.end.is_none())
+    }
+
+    fn write_next(
+        &self,
+        shared: &Shared,
+        reader: ColdReader,
+        sizes: Sizes,
+        compressor: &mut Compressor,
+    ) -> Result<Step> {
+        let set = reader.set;
+        let depths = self.depths(set);
+        let inputs = || set.runs[depths.clone()].iter().flat_map(|run| &run.slices).map(|slice| &slice.table);
+        let columns = inputs().map(|table| table.columns()).min().unwrap_or(0);
+        let mut merged = Merged::new(reader, depths.clone(), &KeyRange::default(), Direction::Forward);
+        let mut builder = TableBuilder::new(reader.dir, sizes, compressor, &set.files, columns);
+        let mut step = Step::default();
+        loop {
+            self.settle(&mut merged, &mut step.gaps)?;
+            let Some(cursor) = merged.current() else { break };
+            let key = cursor.key();
+            let is_alone = |slice: &&Slice| merged.next_of_others().is_none_or(|next| *next >= *slice.end);
+            let is_past_gaps = || step.gaps.iter().all(|(_, gap)| *gap.end <= *key);
+            let movable =
+                cursor.slice_entered().filter(is_alone).filter(|it| self.can_move(set, it, sizes) && is_past_gaps());
+            if let Some(slice) = movable.filter(|_| builder.is_empty()) {
+                return Ok(Step { output: Some(slice.clone()), end: Some(slice.end.clone()), ..step });
+            }
+            shared.check_open()?;
+            if movable.is_some() || builder.size() >= sizes.table {
+                step.end = Some(key.to_vec());
+                break;
+            }
+            let older = &set.runs[depths.end..];
+            self.add(
+                &reader,
+                &mut builder,
+                key,
+                cursor.cell(),
+                Surroundings { depth: cursor.depth, older, gaps: &step.gaps },
+            )?;
+            merged.advance();
+        }
+        let rank = inputs().map(|table| table.summary.rank).max().unwrap_or_default();
+        let seq = inputs().map(|table| table.summary.seq).fold(set.deleted_through, Ord::max);
+        let written = builder.size();
+        step.output = builder.finish(seq, rank)?.map(Slice::whole);
+        shared.meters.merge_written.add(written);
+        Ok(step)
+    }
+
+    fn settle(&self, merged: &mut Merged, gaps: &mut Vec<(usize, Slice)>) -> Result<()> {
+        while let Err(error) = merged.settle() {
+            if !(self.salvages && error.is_unreadable()) {
+                return Err(error);
+            }
+            let Some((depth, gap)) = merged.skip_unreadable() else { continue };
+            let adjoins = |other: &Slice| other.end == gap.start && other.table.file.id == gap.table.file.id;
+            match gaps.iter_mut().find(|(_, other)| adjoins(other)) {
+                Some((_, before)) => before.end = gap.end,
+                None => {
+                    let first = gap.start[..gap.start.len().min(128)].escape_ascii();
+                    log::error!("{error}. The keys that it held from \"{first}\" on give errors until a repair");
+                    gaps.push((depth, gap));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn can_move(&self, set: &TableSet, slice: &Slice, sizes: Sizes) -> bool {
+        let table = &slice.table;
+        slice.is_whole()
+            && table.weight() >= sizes.table / 4
+            && !(self.is_full && table.summary.tombstones > 0)
+            && !self.salvages
+            && !table.is_damaged.load(Relaxed)
+            && !set.hides_part_of(slice)
+            && !table.uses.iter().any(|(file, _)| self.sparse_files.contains(&file.id))
+    }
+
+    #[inline]
+    fn add(
+        &self,
+        reader: &ColdReader,
+        builder: &mut TableBuilder,
+        key: &[u8],
+        mut cell: Cell,
+        around: Surroundings,
+    ) -> Result<()> {
+        let hash = || FilterHash::of(key);
+        let gaps = || around.gaps.iter().filter(|(_, gap)| gap.contains(key) && !gap.table.rules_out(key, hash()));
+        // The key's newest cell may be in a gap. A tombstone from before that must not hide the gap's error.
+        let is_doubtful = gaps().any(|(depth, _)| *depth < around.depth);
+        if cell.is_tombstone() {
+            let hides_any = gaps().next().is_some() || around.older.iter().any(|run| run.may_hold(key, hash()));
+            return if hides_any && !is_doubtful { builder.add(key, &cell) } else { Ok(()) };
+        }
+        cell.is_lost |= is_doubtful;
+        if !matches!(&cell.body, Body::Separate(file, _) if self.sparse_files.contains(file)) {
+            return builder.add(key, &cell);
+        }
+        match reader.stored_value(&cell) {
+            Ok(stored) => builder.add(key, &Cell { body: Body::Inline(&stored), ..cell }),
+            Err(error @ Error::Damaged { .. }) => {
+                log::error!("The value of \"{}\" is lost: {error}", key[..key.len().min(128)].escape_ascii());
+                builder.add(key, &Cell { body: Body::Missing, encoding: Encoding::Plain, is_lost: true, ..cell })
+            }
+            // The file may be readable again later, so the value stays where it is.
+            Err(error) if error.is_unreadable() => builder.add(key, &cell),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn apply(&self, set: &mut TableSet, step: &Step) {
+        let depths = self.depths(set);
+        let rest = step.end.clone().map(|start| KeyRange { start, end: None });
+        for run in &mut set.runs[depths.clone()] {
+            *run = run.filtered(|slice| slice.within(rest.as_ref()?));
+        }
+        if let Some(output) = &step.output {
+            set.append(self.output, depths.start, output.clone());
+        }
+        let done = KeyRange { start: Vec::new(), end: step.end.clone() };
+        let mut gaps: Vec<_> = step.gaps.iter().filter_map(|(depth, gap)| Some((depth, gap.within(&done)?))).collect();
+        gaps.sort_by_key(|(depth, _)| std::cmp::Reverse(*depth));
+        for (_, gap) in gaps {
+            let run = SortedRun::new(set.new_run_id(), vec![gap], true);
+            set.runs.insert(set.sound_runs().len(), run);
+        }
+    }
+}
+
+/// What lies around a cell that is being merged.
+struct Surroundings<'a> {
+    depth: usize,
+    /// The runs that are older than the inputs.
+    older: &'a [Arc<SortedRun>],
+    gaps: &'a [(usize, Slice)],
+}
