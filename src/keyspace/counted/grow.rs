@@ -1,4 +1,5 @@
-//! Inserting into a tree. A node that grows too large is split in half.
+//! Inserting into a tree. A node that grows too large is split in half, unless the insertion is at the very end of
+//! a sorted tree. There the lower node stays full, since rising elements would never fill it.
 
 use std::ops::Range;
 
@@ -6,8 +7,6 @@ use super::branch::{self, Branch, Child, PREFIX_LEN};
 use super::leaf::{self, Item};
 use super::tree::{Tree, part_name};
 use crate::keyspace::{Error, Keyspace, Result};
-
-const MAX_BRANCH: usize = 1024;
 
 /// What an insertion adds, and where.
 #[derive(Clone, Copy)]
@@ -23,6 +22,16 @@ pub(super) struct Half {
     id: u64,
     pub count: usize,
     pivot: Vec<u8>,
+    /// The split was caused by an insertion at the very end of a sorted tree.
+    is_append: bool,
+}
+
+/// The way from a branch down to one of its children.
+pub(super) struct Step {
+    /// The bytes of the child's entry in the branch.
+    pub entry: Range<usize>,
+    pub child: u64,
+    is_last: bool,
 }
 
 impl Addition<'_> {
@@ -43,7 +52,7 @@ pub(super) fn less(count: usize, taken: usize) -> Result<usize> {
 
 impl Tree<'_> {
     pub(super) fn max_size(&self, height: u8) -> usize {
-        if height == 0 { self.shape.max_leaf } else { MAX_BRANCH }
+        if height == 0 { self.shape.max_leaf } else { self.shape.max_branch }
     }
 
     pub fn insert(&mut self, keys: &mut Keyspace, addition: Addition) -> Result<()> {
@@ -52,7 +61,7 @@ impl Tree<'_> {
             self.changed.insert(self.root, Vec::new());
         }
         self.len += addition.count();
-        if let Some(half) = self.insert_under(keys, self.root, self.height, addition)? {
+        if let Some(half) = self.insert_under(keys, self.root, self.height, self.shape.is_sorted, addition)? {
             let mut root = Vec::new();
             Child { id: self.root, count: less(self.len, half.count)?, pivot: &[] }.write(&mut root);
             half.as_child().write(&mut root);
@@ -63,27 +72,33 @@ impl Tree<'_> {
         Ok(())
     }
 
+    /// `may_append` says that the node is the last of its level in a sorted tree.
     fn insert_under(
         &mut self,
         keys: &mut Keyspace,
         id: u64,
         height: u8,
+        may_append: bool,
         mut addition: Addition,
     ) -> Result<Option<Half>> {
         if height == 0 {
             let mut node = self.take(keys, id)?;
-            match addition {
+            let end = node.len();
+            let offset = match addition {
                 Addition::Run { rank, items, .. } => {
-                    node.splice(leaf::span(&node, rank..rank)?, items.iter().copied());
+                    let offset = leaf::span(&node, rank..rank)?.start;
+                    node.splice(offset..offset, items.iter().copied());
+                    offset
                 }
                 Addition::Sorted(element, item) => {
                     let offset = self.source(keys).seek(&node, element)?.span.start;
                     item.insert(&mut node, offset);
+                    offset
                 }
-            }
-            return self.put_splitting(id, height, node);
+            };
+            return self.put_splitting(id, height, node, may_append && offset == end);
         }
-        let (entry, child) = match &mut addition {
+        let Step { entry, child, is_last } = match &mut addition {
             Addition::Run { rank, count, .. } => {
                 let branch = Branch::parse(self.take(keys, id)?)?;
                 let (index, within) = branch.locate(*rank);
@@ -92,16 +107,18 @@ impl Tree<'_> {
             }
             Addition::Sorted(element, _) => self.recount_towards(keys, id, height, element, 1)?,
         };
-        let Some(half) = self.insert_under(keys, child, height - 1, addition)? else { return Ok(None) };
+        let Some(half) = self.insert_under(keys, child, height - 1, may_append && is_last, addition)? else {
+            return Ok(None);
+        };
         let mut node = self.take(keys, id)?;
         branch::recount(&mut node[entry.clone()], -(half.count as i64))?;
         let rest = node.split_off(entry.end);
         half.as_child().write(&mut node);
         node.extend_from_slice(&rest);
-        self.put_splitting(id, height, node)
+        self.put_splitting(id, height, node, half.is_append)
     }
 
-    /// Adds to the count of the child under which `element` is or belongs, and returns its entry and its id.
+    /// Adds to the count of the child under which `element` is or belongs.
     #[inline]
     pub(super) fn recount_towards(
         &mut self,
@@ -110,13 +127,13 @@ impl Tree<'_> {
         height: u8,
         element: &[u8],
         by: i64,
-    ) -> Result<(Range<usize>, u64)> {
+    ) -> Result<Step> {
         // The upper branches are on the path of every write in a batch, so copying them each time would add up.
         let in_place = |node: &[u8]| {
             let entry = branch::find_entry(node, element)?;
             let mut fields: [u8; branch::PIVOT] = *node[entry.clone()].first_chunk()?;
             let child = branch::recount(&mut fields, by).ok()?;
-            Some((entry.start, fields, (entry, child)))
+            Some((entry.start, fields, Step { is_last: entry.end == node.len(), entry, child }))
         };
         if !self.changed.contains_key(&id)
             && let Some(step) = keys.patch_part(self.body, &part_name(id), in_place)
@@ -135,27 +152,41 @@ impl Tree<'_> {
     }
 
     #[inline]
-    fn recount(&mut self, id: u64, entry: Range<usize>, by: i64, mut node: Vec<u8>) -> Result<(Range<usize>, u64)> {
+    fn recount(&mut self, id: u64, entry: Range<usize>, by: i64, mut node: Vec<u8>) -> Result<Step> {
         let child = branch::recount(&mut node[entry.clone()], by)?;
+        let is_last = entry.end == node.len();
         self.changed.insert(id, node);
-        Ok((entry, child))
+        Ok(Step { entry, child, is_last })
     }
 
     #[inline]
-    pub(super) fn put_splitting(&mut self, id: u64, height: u8, mut node: Vec<u8>) -> Result<Option<Half>> {
-        let half = if node.len() > self.max_size(height) { Some(self.split(height, &mut node)?) } else { None };
+    pub(super) fn put_splitting(
+        &mut self,
+        id: u64,
+        height: u8,
+        mut node: Vec<u8>,
+        is_append: bool,
+    ) -> Result<Option<Half>> {
+        let half =
+            if node.len() > self.max_size(height) { Some(self.split(height, &mut node, is_append)?) } else { None };
         self.changed.insert(id, node);
         Ok(half)
     }
 
-    fn split(&mut self, height: u8, node: &mut Vec<u8>) -> Result<Half> {
-        let middle = |starts: &[u16]| {
-            let index = starts.partition_point(|&start| usize::from(start) < node.len() / 2).min(starts.len() - 2);
+    fn split(&mut self, height: u8, node: &mut Vec<u8>, is_append: bool) -> Result<Half> {
+        let max_size = self.max_size(height);
+        let first_upper = |starts: &[u16]| {
+            let index = if is_append {
+                starts[1..].partition_point(|&end| usize::from(end) <= max_size)
+            } else {
+                starts.partition_point(|&start| usize::from(start) < node.len() / 2)
+            };
+            let index = index.min(starts.len() - 2);
             if index > 0 { Ok(index) } else { Err(Error::Malformed) }
         };
         let (offset, count, pivot) = if height == 0 {
             let starts = leaf::starts(node)?;
-            let index = middle(&starts)?;
+            let index = first_upper(&starts)?;
             let last = Item::at(node, starts[index - 1])?.inline;
             let first = Item::at(node, starts[index])?.inline;
             let shared = last.iter().zip(first).take_while(|(a, b)| a == b).count();
@@ -163,11 +194,11 @@ impl Tree<'_> {
             (starts[index], starts.len() - 1 - index, first[..len].to_vec())
         } else {
             let branch = Branch::parse(&node[..])?;
-            let index = middle(&branch.starts)?;
+            let index = first_upper(&branch.starts)?;
             (branch.starts[index], branch.total(index..branch.len()), branch.child(index).pivot.to_vec())
         };
         let id = self.new_number();
         self.changed.insert(id, node.split_off(offset.into()));
-        Ok(Half { id, count, pivot })
+        Ok(Half { id, count, pivot, is_append })
     }
 }

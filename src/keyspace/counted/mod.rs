@@ -45,6 +45,7 @@ pub struct Shape {
     pub is_sorted: bool,
     pub max_packed: usize,
     pub max_leaf: usize,
+    pub max_branch: usize,
     /// A longer element of a large value has a part of its own. At most a third of a leaf.
     pub max_inline: usize,
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use super::branch::{self, Branch, Child};
 use super::garbage::Detached;
-use super::grow::{Half, less};
+use super::grow::{Half, Step, less};
 use super::leaf;
 use super::tree::Tree;
 use crate::keyspace::{Keyspace, Result};
@@ -64,7 +64,7 @@ impl Tree<'_> {
                 self.remove_ranks_in(keys, branch, height - 1, ranks, parts)?
             }
             Removal::Sorted(element) if height > 0 => {
-                let (entry, child) = self.recount_towards(keys, id, height, element, -1)?;
+                let Step { entry, child, .. } = self.recount_towards(keys, id, height, element, -1)?;
                 if !self.remove_under(keys, child, height - 1, removal, parts)? {
                     return Ok(false);
                 }
@@ -176,7 +176,7 @@ impl Tree<'_> {
             node.extend_from_slice(&rest.bytes[rest.starts[1].into()..]);
         }
         self.free(keys, upper.id)?;
-        let half = self.put_splitting(lower.id, height, node)?;
+        let half = self.put_splitting(lower.id, height, node, false)?;
         let count = less(lower.count + upper.count, half.as_ref().map_or(0, |half| half.count))?;
         parent.set_count(index, count);
         parent.replace(index + 1..index + 2, half.as_ref().map(Half::as_child))

@@ -9,8 +9,15 @@ use super::counted::{Sequence, Shape};
 use super::lazy_free::Freed;
 use super::{Class, Direction, Error, Found, Key, Keyspace, Kind, Result};
 
-const SHAPE: Shape =
-    Shape { kind: Kind::List, class: Class::LIST, is_sorted: false, max_packed: 2048, max_leaf: 1536, max_inline: 253 };
+const SHAPE: Shape = Shape {
+    kind: Kind::List,
+    class: Class::LIST,
+    is_sorted: false,
+    max_packed: 2048,
+    max_leaf: 1536,
+    max_branch: 1024,
+    max_inline: 253,
+};
 /// How many runs of equal elements are found before they are removed.
 const MAX_RUNS: usize = if cfg!(test) { 16 } else { 8192 };
 

@@ -26,13 +26,14 @@ use super::lazy_free::Freed;
 use super::members::{MEMBERS, Member, Members};
 use super::{Class, Direction, Error, Found, Key, Keyspace, Kind, Result};
 
-/// Leaves are small because a write to a random place logs a whole one.
+/// Nodes are small because a write to a random place logs a whole leaf, and every branch above it.
 const SHAPE: Shape = Shape {
     kind: Kind::SortedSet,
     class: Class::SORTED_SET,
     is_sorted: true,
     max_packed: 4096,
-    max_leaf: 768,
+    max_leaf: 512,
+    max_branch: 512,
     max_inline: 160,
 };
 const SIGN: u64 = 1 << 63;
