@@ -2,6 +2,7 @@
 
 use std::ops::{ControlFlow, Range};
 
+use super::element::Source;
 use super::grow::Addition;
 use super::leaf::{self, Item};
 use super::shrink::Removal;
@@ -44,6 +45,28 @@ impl Run {
         item.insert(&mut self.items, offset);
         self.len += 1;
         Ok(())
+    }
+
+    /// Adds an element, whole, to a sorted run.
+    #[inline]
+    pub fn insert_sorted(&mut self, source: Source, element: &[u8]) -> Result<()> {
+        let offset = source.seek(&self.items, element)?.span.start;
+        let item = Item::whole(element);
+        self.items.reserve(item.packed_size());
+        item.insert(&mut self.items, offset);
+        self.len += 1;
+        Ok(())
+    }
+
+    /// The bytes of an element's item in a sorted run, if it is there.
+    #[inline]
+    pub fn find(&self, source: Source, element: &[u8]) -> Result<Option<Range<usize>>> {
+        if self.len == 0 {
+            return Ok(None);
+        }
+        let span = source.seek(&self.items, element)?.span;
+        let is_there = !span.is_empty() && Item::at(&self.items, span.start)?.inline == element;
+        Ok(is_there.then_some(span))
     }
 
     #[inline]

@@ -74,6 +74,13 @@ impl<'a> Item<'a> {
         leaf.extend_from_slice(self.inline);
     }
 
+    /// The bytes that the element takes up in a run that holds it whole.
+    #[inline]
+    pub fn packed_size(self) -> usize {
+        let len = self.long.map_or(self.inline.len(), |long| long.len as usize);
+        len + if len < usize::from(WIDE) { 1 } else { 3 }
+    }
+
     /// Adds the item to a leaf, in front of the one that starts at `offset`.
     #[inline]
     pub fn insert(self, leaf: &mut Vec<u8>, offset: usize) {

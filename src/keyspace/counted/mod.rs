@@ -3,7 +3,8 @@
 //!
 //! A short one is packed into its key's record. A long one is a B+-tree whose branches count the elements under each
 //! child. Its nodes are only ever read by number, so no walk meets what has been deleted. A list also keeps the
-//! elements nearest to each end in its header, so most pushes and pops write that one record.
+//! elements nearest to each end in its header, so most pushes and pops write that one record. A sorted
+//! sequence uses the head as an insert buffer, and has no tail.
 //!
 //! ```text
 //! packed:  run
@@ -12,6 +13,7 @@
 //! ```
 
 mod branch;
+mod buffer;
 mod element;
 mod ends;
 mod garbage;
@@ -38,6 +40,9 @@ const MAX_PACKED_ELEMENTS: usize = 128;
 /// How many bytes of elements are held in memory at a time while they are copied.
 const COPY_BYTES: usize = 64 << 10;
 
+/// Some elements of a sequence, as their ranks within the head, the tree and the tail.
+type Shares = [Range<usize>; 3];
+
 /// How a type uses the sequence. Sizes are in bytes, and can be changed without changing the stored format.
 pub struct Shape {
     pub kind: Kind,
@@ -60,7 +65,7 @@ pub struct Sequence<'k> {
     is_replacement: bool,
     /// The tree is the one that `old` has.
     is_continued: bool,
-    /// All the elements of a packed value.
+    /// All the elements of a packed value, or the insert buffer of a large sorted one.
     head: Run,
     tree: Option<Tree<'k>>,
     tail: Run,
@@ -95,7 +100,7 @@ impl<'k> Sequence<'k> {
         if !fields.0.is_empty() {
             tree.garbage.first = fields.u64()?;
         }
-        Some(())
+        (!self.shape.is_sorted || self.tail.len == 0).then_some(())
     }
 
     /// Writes the value and reports `event`. An empty value deletes the key, which is reported too.
@@ -157,6 +162,11 @@ impl<'k> Sequence<'k> {
         self.tree.as_ref().map_or(0, |tree| tree.len)
     }
 
+    #[inline]
+    fn sorted_tree(&self) -> Option<&Tree<'k>> {
+        self.tree.as_ref().filter(|_| self.shape.is_sorted)
+    }
+
     /// `None` while the value is packed.
     #[inline]
     pub fn body(&self) -> Option<Body<'k>> {
@@ -192,8 +202,9 @@ impl<'k> Sequence<'k> {
     }
 
     /// The subranges of `ranks` that lie in the head, the tree and the tail, each counted from that one's start.
+    /// Not for a large sorted sequence, whose head and tree interleave.
     #[inline]
-    fn shares(&self, ranks: Range<usize>) -> [Range<usize>; 3] {
+    fn shares(&self, ranks: Range<usize>) -> Shares {
         let mut before = 0;
         [self.head.len, self.tree_len(), self.tail.len].map(|len| {
             let within = |rank: usize| rank.saturating_sub(before).min(len);
@@ -211,6 +222,9 @@ impl<'k> Sequence<'k> {
         direction: Direction,
         mut visit: impl FnMut(Element) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
+        if let Some(tree) = self.sorted_tree() {
+            return tree.walk_merged(keys, &self.head, ranks, direction, &mut visit).map(drop);
+        }
         let shares = self.shares(ranks);
         let source = self.source(keys);
         for place in if direction == Direction::Forward { [0, 1, 2] } else { [2, 1, 0] } {
@@ -275,12 +289,32 @@ impl<'k> Sequence<'k> {
 
     /// Removes the elements of `ranks`. That takes constant time if they are all, and leaves the value packed.
     pub fn remove(&mut self, keys: &mut Keyspace, ranks: Range<usize>) -> Result<()> {
-        if ranks.start == 0 && ranks.end >= self.len() {
+        if self.is_all(&ranks) {
             return self.clear(keys);
         }
-        let [head, middle, tail] = self.shares(ranks);
+        let shares = match self.sorted_tree() {
+            Some(tree) => tree.merged_shares(keys, &self.head, ranks)?,
+            None => self.shares(ranks),
+        };
+        self.remove_shares(keys, shares)
+    }
+
+    #[inline]
+    fn is_all(&self, ranks: &Range<usize>) -> bool {
+        ranks.start == 0 && ranks.end >= self.len()
+    }
+
+    #[inline]
+    fn remove_shares(&mut self, keys: &mut Keyspace, [head, middle, tail]: Shares) -> Result<()> {
         let mut parts = Vec::new();
-        self.head.remove(head, &mut parts)?;
+        match &mut self.tree {
+            // Buffered elements become garbage just as those of a leaf do.
+            Some(tree) if self.shape.is_sorted && !head.is_empty() => {
+                self.head.len -= head.len();
+                tree.remove_from_leaf(&mut self.head.items, head, &mut parts)?;
+            }
+            _ => self.head.remove(head, &mut parts)?,
+        }
         self.tail.remove(tail, &mut parts)?;
         self.tree.iter_mut().try_for_each(|tree| tree.remove(keys, Removal::Ranks(middle.clone()), &mut parts))?;
         self.delete_long(keys, parts)

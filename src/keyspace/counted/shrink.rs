@@ -90,7 +90,12 @@ impl Tree<'_> {
         Ok(is_small)
     }
 
-    fn remove_from_leaf(&mut self, node: &mut Vec<u8>, ranks: Range<usize>, parts: &mut Vec<u64>) -> Result<()> {
+    pub(super) fn remove_from_leaf(
+        &mut self,
+        node: &mut Vec<u8>,
+        ranks: Range<usize>,
+        parts: &mut Vec<u64>,
+    ) -> Result<()> {
         let span = leaf::span(node, ranks)?;
         if !(self.is_detaching && self.shape.is_sorted) {
             return leaf::remove(node, span, parts);

@@ -1,46 +1,59 @@
-//! Accessing a sorted sequence by content. Once it is large, all its elements are in the tree.
+//! Accessing a sorted sequence by content. Once it is large, each element is in the tree or in the insert buffer.
 
-use super::Sequence;
-use super::grow::Addition;
-use super::leaf::Item;
+use std::ops::{ControlFlow, Range};
+
 use super::shrink::Removal;
-use crate::keyspace::{Error, Keyspace, Result};
+use super::{Element, Sequence};
+use crate::keyspace::{Direction, Error, Keyspace, Result};
 
 impl Sequence<'_> {
     /// How many elements are less than `element`.
     pub fn rank(&self, keys: &Keyspace, element: &[u8]) -> Result<usize> {
-        match &self.tree {
-            Some(tree) => tree.rank(keys, element),
-            None => Ok(self.source(keys).seek(&self.head.items, element)?.rank),
-        }
+        let in_head = if self.head.len == 0 { 0 } else { self.source(keys).seek(&self.head.items, element)?.rank };
+        Ok(in_head + self.tree.as_ref().map_or(Ok(0), |tree| tree.rank(keys, element))?)
     }
 
     /// Whether a large sequence holds `element`.
     pub fn contains(&self, keys: &Keyspace, element: &[u8]) -> Result<bool> {
-        self.tree.as_ref().ok_or(Error::Malformed)?.contains(keys, element)
+        let tree = self.tree.as_ref().ok_or(Error::Malformed)?;
+        Ok(self.head.find(self.source(keys), element)?.is_some() || tree.contains(keys, element)?)
     }
 
     /// Adds an element that the sequence does not hold. A packed sequence must have room for the element.
     pub fn insert_sorted(&mut self, keys: &mut Keyspace, element: &[u8]) -> Result<()> {
-        if let Some(tree) = &mut self.tree {
-            let item = tree.admit(keys, element)?;
-            return tree.insert(keys, Addition::Sorted(element, item));
+        match &mut self.tree {
+            Some(tree) => tree.insert_buffered(keys, &mut self.head, element),
+            None => self.head.insert_sorted(self.source(keys), element),
         }
-        let offset = self.source(keys).seek(&self.head.items, element)?.span.start;
-        Item::whole(element).insert(&mut self.head.items, offset);
-        self.head.len += 1;
-        Ok(())
     }
 
     /// Removes an element that the sequence holds. A large one stays large, even if that was its last.
     pub fn remove_sorted(&mut self, keys: &mut Keyspace, element: &[u8]) -> Result<()> {
-        let mut parts = Vec::new();
-        if let Some(tree) = &mut self.tree {
-            tree.remove(keys, Removal::Sorted(element), &mut parts)?;
-        } else {
-            self.source(keys).remove(&mut self.head.items, element, &mut parts)?;
-            self.head.len = self.head.len.saturating_sub(1);
+        if let Some(span) = self.head.find(self.source(keys), element)? {
+            self.head.items.drain(span);
+            self.head.len -= 1;
+            return Ok(());
         }
+        let mut parts = Vec::new();
+        self.tree.as_mut().ok_or(Error::Malformed)?.remove(keys, Removal::Sorted(element), &mut parts)?;
         self.delete_long(keys, parts)
+    }
+
+    /// Visits the elements of `ranks`, and removes them. The walk tells the removal which of them are buffered.
+    pub fn take_sorted(
+        &mut self,
+        keys: &mut Keyspace,
+        ranks: Range<usize>,
+        direction: Direction,
+        mut visit: impl FnMut(Element) -> Result<()>,
+    ) -> Result<()> {
+        let mut visit = |element: Element| visit(element).map(ControlFlow::Continue);
+        let shares = if let Some(tree) = &self.tree {
+            tree.walk_merged(keys, &self.head, ranks.clone(), direction, &mut visit)?
+        } else {
+            self.walk(keys, ranks.clone(), direction, &mut visit)?;
+            self.shares(ranks.clone())
+        };
+        if self.is_all(&ranks) { self.clear(keys) } else { self.remove_shares(keys, shares) }
     }
 }

@@ -265,11 +265,13 @@ impl<'k> SortedSet<'k> {
         }
         let is_mapped = self.members().is_some() && ranks.len() < self.len();
         let mut ids = Vec::<SmallVec<[u8; 32]>>::new();
-        self.read(keys, ranks.clone(), direction, |member, score| {
+        self.0.take_sorted(keys, ranks, direction, |element| {
+            let element = element.bytes()?;
+            let (member, score) = split(&element)?;
             visit(member, score);
             ids.extend(is_mapped.then(|| Member::new(member).id().into()));
+            Ok(())
         })?;
-        self.0.remove(keys, ranks)?;
         self.members().map_or(Ok(()), |members| ids.iter().try_for_each(|id| members.delete(keys, id)))
     }
 
