@@ -2,6 +2,7 @@
 
 use crate::command::prelude::*;
 use crate::command::table::Handler;
+use crate::keyspace::sorted_set::SortedSet;
 use crate::number::parse_int;
 
 const fn about(name: &'static str, arity: i32, handler: Handler) -> Command {
@@ -48,7 +49,8 @@ fn encoding(cx: &mut Context, args: Args) -> Result<()> {
             (Kind::Hash, false) if found.has_expiring_parts() => "listpackex",
             (_, false) => "listpack",
             (Kind::List, true) => "quicklist",
-            (Kind::SortedSet, true) => "skiplist",
+            (Kind::SortedSet, true) if SortedSet::open(cx.keys, key, found)?.has_outgrown_packing() => "skiplist",
+            (Kind::SortedSet, true) => "listpack",
             (Kind::Set | Kind::Hash, true) => "hashtable",
         });
         Ok(())

@@ -9,6 +9,7 @@
 //! ```text
 //! packed:  run
 //! header:  tree's fields | head's run | tail's run | first part of the garbage u64, if there is any
+//!          | packed size u16, if it is sorted and has always been within the limits of a packed value
 //! run:     elements u16 | bytes u16 | a leaf's items
 //! ```
 
@@ -69,6 +70,9 @@ pub struct Sequence<'k> {
     head: Run,
     tree: Option<Tree<'k>>,
     tail: Run,
+    /// The bytes that a large sorted sequence's items would take up if it were packed. `None` once it has outgrown the
+    /// limits of a packed value.
+    packed_size: Option<usize>,
 }
 
 impl<'k> Sequence<'k> {
@@ -76,7 +80,17 @@ impl<'k> Sequence<'k> {
     pub fn new(key: Key<'k>, shape: &'static Shape, old: Option<Found>) -> Sequence<'k> {
         let head = Run::default();
         let tail = Run::default();
-        Sequence { key, shape, old, is_replacement: true, is_continued: false, head, tree: None, tail }
+        Sequence {
+            key,
+            shape,
+            old,
+            is_replacement: true,
+            is_continued: false,
+            head,
+            tree: None,
+            tail,
+            packed_size: None,
+        }
     }
 
     #[inline]
@@ -97,8 +111,11 @@ impl<'k> Sequence<'k> {
     fn decode_header(&mut self, body: Body<'k>, fields: &mut Fields) -> Option<()> {
         let tree = self.tree.insert(Tree::decode(body, self.shape, fields)?);
         (self.head, self.tail) = (Run::decode(fields)?, Run::decode(fields)?);
-        if !fields.0.is_empty() {
+        if fields.0.len() >= size_of::<u64>() {
             tree.garbage.first = fields.u64()?;
+        }
+        if !fields.0.is_empty() {
+            self.packed_size = Some(fields.u16().filter(|_| self.shape.is_sorted)?.into());
         }
         (!self.shape.is_sorted || self.tail.len == 0).then_some(())
     }
@@ -140,6 +157,9 @@ impl<'k> Sequence<'k> {
             self.tail.encode(&mut record);
             if tag.has_expiry_entry {
                 record.put_u64(tree.garbage.first);
+            }
+            if let Some(size) = self.packed_size {
+                record.put_u16(size as u16);
             }
         } else {
             self.head.encode(&mut record);
@@ -184,14 +204,20 @@ impl<'k> Sequence<'k> {
     /// Returns true if the value is packed, and must be converted to a tree to take `element`.
     #[inline]
     pub fn is_too_small_for(&self, element: &[u8]) -> bool {
-        self.tree.is_none()
-            && (self.head.len >= MAX_PACKED_ELEMENTS || self.head.items.len() + element.len() > self.shape.max_packed)
+        self.tree.is_none() && !self.fits_packed(self.head.items.len(), element)
+    }
+
+    /// Whether a packed value of this length, whose items take up `size` bytes, has room for `element`.
+    #[inline]
+    fn fits_packed(&self, size: usize, element: &[u8]) -> bool {
+        self.len() < MAX_PACKED_ELEMENTS && size + element.len() <= self.shape.max_packed
     }
 
     /// Moves the elements of a packed value into a tree.
     #[cold]
     pub fn unpack(&mut self, keys: &mut Keyspace) -> Result<Body<'k>> {
         let mut tree = Tree::new(keys.new_body(self.key)?, self.shape);
+        self.packed_size = self.shape.is_sorted.then_some(self.head.items.len());
         let mut items = Vec::new();
         for item in leaf::items(&std::mem::take(&mut self.head).items) {
             items.clear();
@@ -291,6 +317,9 @@ impl<'k> Sequence<'k> {
     pub fn remove(&mut self, keys: &mut Keyspace, ranks: Range<usize>) -> Result<()> {
         if self.is_all(&ranks) {
             return self.clear(keys);
+        } else if self.packed_size.is_some() {
+            // The sizes of the elements are needed, and there are few of them.
+            return self.take_sorted(keys, ranks, Direction::Forward, |_| Ok(()));
         }
         let shares = match self.sorted_tree() {
             Some(tree) => tree.merged_shares(keys, &self.head, ranks)?,
@@ -322,6 +351,7 @@ impl<'k> Sequence<'k> {
 
     fn clear(&mut self, keys: &mut Keyspace) -> Result<()> {
         (self.head, self.tail) = Default::default();
+        self.packed_size = None;
         // The body that the key's record names is freed when that record is replaced.
         let is_stored = std::mem::take(&mut self.is_continued);
         self.tree.take().filter(|_| !is_stored).map_or(Ok(()), |tree| keys.free_body(tree.body))

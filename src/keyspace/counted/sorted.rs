@@ -2,11 +2,28 @@
 
 use std::ops::{ControlFlow, Range};
 
+use super::leaf::Item;
 use super::shrink::Removal;
 use super::{Element, Sequence};
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 
+/// A stored packed record of more bytes than this is unpacked by the next insertion, which would otherwise log it all
+/// again. One statement may still fill a record up to the shape's limit, since that logs it only once.
+const MAX_REWRITTEN: usize = 1024;
+
 impl Sequence<'_> {
+    /// Returns true if the value is packed, and is to be converted to a tree before it takes `element`.
+    #[inline]
+    pub fn should_unpack_for(&self, element: &[u8]) -> bool {
+        let stored_size = self.old.filter(|_| !self.is_replacement).map_or(0, |old| old.entry.value_len as usize);
+        self.is_too_small_for(element) || self.tree.is_none() && stored_size > MAX_REWRITTEN
+    }
+
+    /// Whether the sequence has ever exceeded the limits of a packed value. It may be a tree before that.
+    pub fn has_outgrown_packing(&self) -> bool {
+        self.tree.is_some() && self.packed_size.is_none()
+    }
+
     /// How many elements are less than `element`.
     pub fn rank(&self, keys: &Keyspace, element: &[u8]) -> Result<usize> {
         let in_head = if self.head.len == 0 { 0 } else { self.source(keys).seek(&self.head.items, element)?.rank };
@@ -21,6 +38,8 @@ impl Sequence<'_> {
 
     /// Adds an element that the sequence does not hold. A packed sequence must have room for the element.
     pub fn insert_sorted(&mut self, keys: &mut Keyspace, element: &[u8]) -> Result<()> {
+        let fitting = self.packed_size.filter(|&size| self.fits_packed(size, element));
+        self.packed_size = fitting.map(|size| size + Item::whole(element).packed_size());
         match &mut self.tree {
             Some(tree) => tree.insert_buffered(keys, &mut self.head, element),
             None => self.head.insert_sorted(self.source(keys), element),
@@ -29,6 +48,7 @@ impl Sequence<'_> {
 
     /// Removes an element that the sequence holds. A large one stays large, even if that was its last.
     pub fn remove_sorted(&mut self, keys: &mut Keyspace, element: &[u8]) -> Result<()> {
+        self.reduce_packed_size(Item::whole(element).packed_size());
         if let Some(span) = self.head.find(self.source(keys), element)? {
             self.head.items.drain(span);
             self.head.len -= 1;
@@ -47,13 +67,23 @@ impl Sequence<'_> {
         direction: Direction,
         mut visit: impl FnMut(Element) -> Result<()>,
     ) -> Result<()> {
-        let mut visit = |element: Element| visit(element).map(ControlFlow::Continue);
+        let mut size = 0;
+        let mut visit = |element: Element| {
+            size += element.item.packed_size();
+            visit(element).map(ControlFlow::Continue)
+        };
         let shares = if let Some(tree) = &self.tree {
             tree.walk_merged(keys, &self.head, ranks.clone(), direction, &mut visit)?
         } else {
             self.walk(keys, ranks.clone(), direction, &mut visit)?;
             self.shares(ranks.clone())
         };
+        self.reduce_packed_size(size);
         if self.is_all(&ranks) { self.clear(keys) } else { self.remove_shares(keys, shares) }
+    }
+
+    #[inline]
+    fn reduce_packed_size(&mut self, by: usize) {
+        self.packed_size = self.packed_size.map(|size| size.saturating_sub(by));
     }
 }

@@ -111,6 +111,11 @@ impl<'k> SortedSet<'k> {
         self.len() == 0
     }
 
+    /// Whether the set has ever had more members or bytes than one record may hold. It may be large before that.
+    pub fn has_outgrown_packing(&self) -> bool {
+        self.0.has_outgrown_packing()
+    }
+
     #[inline]
     fn members(&self) -> Option<Members<'k>> {
         self.0.body().map(|body| Members { body, prefix: MEMBERS })
@@ -215,7 +220,7 @@ impl<'k> SortedSet<'k> {
     fn write(&mut self, keys: &mut Keyspace, member: &Member, old: Option<f64>, score: f64) -> Result<()> {
         old.into_iter().try_for_each(|old| self.0.remove_sorted(keys, &join(old, member.bytes)))?;
         let element = join(score, member.bytes);
-        if self.0.is_too_small_for(&element) {
+        if self.0.should_unpack_for(&element) {
             self.unpack(keys)?;
         }
         self.0.insert_sorted(keys, &element)?;
