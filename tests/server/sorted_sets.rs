@@ -1,10 +1,12 @@
 //! Sorted sets.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use redis::Commands;
 
-use crate::harness::Server;
+use crate::harness::{Client, Server};
 use crate::lists::blocked;
 
 #[test]
@@ -107,4 +109,64 @@ fn a_sorted_set_and_a_list_may_be_larger_than_memory() {
     assert!(client.0.zrange::<_, Vec<String>>("z", 10, -1).unwrap() == expected);
     assert!(client.0.lrange::<_, Vec<String>>("l", 0, -1).unwrap() == expected);
     assert!(client.info("cold_reads") > 1000);
+}
+
+const SETS: u32 = 200;
+
+/// The bytes logged for each number of `numbers`, on average. No batch holds two writes to one set.
+fn logged_bytes(client: &mut Client, numbers: Range<u32>, add: impl Fn(&mut redis::Pipeline, String, u32)) -> u64 {
+    let before = client.info("log_written_bytes");
+    for number in numbers.clone() {
+        client.for_each(0..SETS, |pipe, set| add(pipe, format!("zset:{set:05}"), number));
+    }
+    (client.info("log_written_bytes") - before) / u64::from(SETS) / numbers.len() as u64
+}
+
+#[test]
+fn adding_a_member_logs_few_bytes() {
+    for (is_rising, limit) in [(true, 500), (false, 800)] {
+        let server = Server::start(&[]);
+        let mut client = server.client();
+        let random = RefCell::new(fastrand::Rng::with_seed(1));
+        let add = |pipe: &mut redis::Pipeline, key: String, number: u32| {
+            let score = if is_rising { number } else { random.borrow_mut().u32(..) };
+            pipe.zadd(key, format!("{number:032}"), score);
+        };
+        let adding = logged_bytes(&mut client, 0..300, add);
+        assert!(adding < limit, "{adding} bytes a ZADD");
+        let alternating = logged_bytes(&mut client, 600..700, |pipe, key, number| {
+            if number % 2 == 0 { add(pipe, key, number / 2) } else { _ = pipe.zpopmin(key, 1) }
+        });
+        assert!(alternating < 900, "{alternating} bytes a ZADD or ZPOPMIN");
+        println!("rising scores: {is_rising}, bytes a ZADD: {adding}, in turn with ZPOPMIN: {alternating}");
+        client.check("ZCARD zset:00000 => 300");
+    }
+}
+
+#[test]
+fn the_encoding_changes_past_128_members_or_4_kib_and_never_changes_back() {
+    let mut server = Server::start(&[]);
+    let mut client = server.client();
+    let add = |client: &mut Client, key: &str, width: usize, numbers: Range<u32>| {
+        client.for_each(numbers, |pipe, number| _ = pipe.zadd(key, format!("{number:0width$}"), number));
+    };
+    add(&mut client, "many", 10, 0..128);
+    add(&mut client, "wide", 32, 0..99);
+    client.check("ZREMRANGEBYRANK wide 0 8 => 9 \n ZREM many 0000000000 => 1");
+    add(&mut client, "many", 10, 0..1);
+    add(&mut client, "wide", 32, 0..9);
+    server.stop();
+    server.launch();
+    let mut client = server.client();
+    client.check(
+        r#"OBJECT ENCODING many => "listpack"
+           OBJECT ENCODING wide => "listpack""#,
+    );
+    add(&mut client, "many", 10, 128..129);
+    add(&mut client, "wide", 32, 99..100);
+    client.check(
+        r#"OBJECT ENCODING wide => "skiplist"
+           ZREMRANGEBYRANK many 1 -1 => 128
+           OBJECT ENCODING many => "skiplist""#,
+    );
 }
