@@ -1,117 +1,118 @@
 #!/usr/bin/env python3
-"""Measures a release build with far more data than memory.
+"""Measures a release build with far more keys than fit in memory.
 
-The server runs in a cgroup of its own, page cache included, and is given no memory flag. It loads the keys, is
-killed and restarted, and has a sample of them checked. Needs root and the cgroup v1 memory controller.
+For each size, a new server runs in a cgroup of its own, page cache included, and is given no memory flag. It loads keys
+of 21 bytes, is killed and restarted, and has a sample of them checked. Needs rustc, root and the cgroup v1 memory
+controller.
 """
 
 import argparse
-import contextlib
-import csv
-import os
-import random
 import shutil
-import subprocess
 import sys
-import time
-import uuid
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
 
-from compat.resp import Client
 from compat.servers import ROOT, Server
+from generator import KEY_DIGITS, Workload
+from measuring import memory_cap
 
-BATCH = 1000
-# A prime, so that multiplying by it visits every key once, in an order that has no locality.
-STRIDE = 2_654_435_761
-
-
-@contextlib.contextmanager
-def memory_cap(limit: int) -> Iterator[Callable[[], None]]:
-    """Yields a function that puts the calling process under the cap."""
-    groups = Path("/proc/self/cgroup").read_text().splitlines()
-    own = next(line.split(":", 2)[2] for line in groups if ":memory:" in line)
-    group = Path(f"/sys/fs/cgroup/memory{own}/varvekv-{uuid.uuid4().hex}")
-
-    def enter() -> None:
-        (group / "cgroup.procs").write_text(str(os.getpid()))
-
-    group.mkdir()
-    try:
-        (group / "memory.limit_in_bytes").write_text(str(limit))
-        yield enter
-    finally:
-        group.rmdir()
+PREFIX = "user:"
+SAMPLED_KEYS = 20_000
+RANDOM_REQUESTS = 200_000
+STORAGE_FIELDS = [
+    "disk_bytes",
+    "index_disk_bytes",
+    "cold_tables",
+    "cold_runs",
+    "cold_table_bytes",
+    "compression_ratio",
+    "merge_backlog_bytes",
+    "demotions",
+    "merges",
+    "cache_bytes",
+    "cold_index_bytes",
+]
 
 
-def figure(server: Server, file: str, name: str) -> int:
-    return next(int(line.split()[1]) for line in server.proc(file).splitlines() if line.startswith(name))
-
-
-def value_of(number: int, size: int) -> bytes:
-    return b"%0*d" % (size, number)
-
-
-def load(server: Server, count: int, size: int, stride: int) -> None:
-    client, began = Client(server.port), time.monotonic()
-    pair = b"$16\r\nkey:%%012d\r\n$%d\r\n%%0%dd\r\n" % (size, size)
-    for base in range(0, count, BATCH):
-        numbers = [n * stride % count for n in range(base, base + BATCH)]
-        client.socket.sendall(b"*%d\r\n$4\r\nMSET\r\n" % (2 * BATCH + 1) + b"".join([pair % (n, n) for n in numbers]))
-        # One request is always on its way, so that the server need not wait for this script.
-        assert base == 0 or client.read().text == b"OK"
-    assert client.read().text == b"OK"
-    seconds, written = time.monotonic() - began, figure(server, "io", "write_bytes")
-    print(f"load: {count / seconds:,.0f} keys/s, {written / (count * (16 + size)):.1f} bytes written a byte stored")
-
-
-def benchmark(server: Server, count: int, requests: int, *command: str) -> None:
-    read, written = figure(server, "io", "read_bytes"), figure(server, "io", "write_bytes")
-    flags = ["-h", "127.0.0.1", "-p", str(server.port), "--csv", "-r", str(count), "-n", str(requests), "-P", "16"]
-    report = subprocess.run(["redis-benchmark", *flags, *command], capture_output=True, text=True, check=True).stdout
-    rate = float(list(csv.DictReader(report.splitlines()))[-1]["rps"])
-    read, written = figure(server, "io", "read_bytes") - read, figure(server, "io", "write_bytes") - written
+def load(server: Server, workload: Workload, key: str) -> float:
+    """Returns the keys loaded a second."""
+    result = workload.run(server, f"SET {key} {{value}}")
+    if result.requests < workload.keys:
+        sys.exit(f"only {result.requests:,} keys were loaded in {workload.seconds} s")
+    amplification = result.written / (len(PREFIX) + KEY_DIGITS + workload.value_size)
     print(
-        f"random {command[0]}: {rate:,.0f} ops/s, {read // requests} bytes read and {written // requests} written an op"
+        f"load: {result.rate:,.0f} keys/s, {result.last_quarter_rate:,.0f} in the last quarter; the longest wait "
+        f"{result.longest_ms:,.0f} ms; {amplification:.1f} bytes written a byte stored"
+    )
+    print(f"peak memory allocated: {result.peak_memory >> 20} MiB")
+    return result.rate
+
+
+def verify(server: Server, uniform: Workload, key: str) -> None:
+    assert int(server.call("DBSIZE").text) == uniform.keys
+    sample = uniform._replace(requests=SAMPLED_KEYS)
+    sample.run(server, f"GET {key}")
+    # Each of these names sorts just after a key that is present, so no table's key range rules it out.
+    absent = sample._replace(absent=True).run(server, f"GET {key}-")
+    print(f"sampled values are right; absent keys: {absent.rate:,.0f} ops/s, {absent.read:.0f} bytes read an op")
+
+
+def benchmark(server: Server, workload: Workload, command: str) -> None:
+    result = workload.run(server, command)
+    print(
+        f"random {command.split()[0]}: {result.rate:,.0f} ops/s, "
+        f"{result.read:.0f} bytes read and {result.written:.0f} written an op"
     )
 
 
-def verify(server: Server, count: int, size: int) -> None:
-    client = Client(server.port)
-    assert int(client.call("DBSIZE").text) == count
-    for _ in range(20):
-        numbers = [random.randrange(count + count // 10) for _ in range(BATCH)]
-        values = client.call("MGET", *(b"key:%012d" % n for n in numbers)).texts()
-        assert values == [value_of(n, size) if n < count else b"" for n in numbers]
+def show_storage(server: Server) -> None:
+    info = server.info()
+    fields = [
+        f"{name} {int(info[name]) / (1 << 20):,.1f} MiB" if name.endswith("_bytes") else f"{name} {info[name]}"
+        for name in STORAGE_FIELDS
+        if name in info
+    ]
+    print(", ".join(fields), flush=True)
+
+
+def measure(args: argparse.Namespace, count: int) -> float:
+    """Returns the keys loaded a second."""
+    key = PREFIX + ("{number}" if args.in_order else "{key}")
+    loading = Workload(count, count, args.seconds, value_size=args.value_size)
+    uniform = loading._replace(requests=RANDOM_REQUESTS, order="uniform", connections=50, depth=16)
+    print(f"{count:,} keys", flush=True)
+    with memory_cap(args.cap << 20) as enter, Server(args.server, before_exec=enter) as server:
+        rate = load(server, loading, key)
+        # The counters among these fields start again with the server.
+        show_storage(server)
+        server.stop()
+        print(f"restart after SIGKILL: {server.start():.2f} s", flush=True)
+        verify(server, uniform, key)
+        if args.rebuild:
+            server.stop()
+            shutil.rmtree(server.dir / "index")
+            print(f"restart with no index: {server.start():.1f} s", flush=True)
+            verify(server, uniform, key)
+        benchmark(server, uniform, f"GET {key}")
+        benchmark(server, uniform._replace(version=1), f"SET {key} {{value}}")
+        show_storage(server)
+    return rate
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--server", default=str(ROOT / "target/release/varvekv"))
-    parser.add_argument("--millions", type=int, default=5, help="of keys")
+    parser.add_argument("--millions", type=float, nargs="+", default=[5], help="of keys, for each run")
     parser.add_argument("--value-size", type=int, default=16)
     parser.add_argument("--cap", type=int, default=512, help="MiB")
+    parser.add_argument("--seconds", type=int, default=7200, help="a load that takes longer fails")
     parser.add_argument("--in-order", action="store_true", help="load the keys in order, not scattered")
     parser.add_argument("--rebuild", action="store_true", help="also time a start with the index deleted")
     args = parser.parse_args()
-    count, size = args.millions * 1_000_000, args.value_size
-    with memory_cap(args.cap << 20) as enter, Server(args.server, before_exec=enter) as server:
-        load(server, count, size, 1 if args.in_order else STRIDE)
-        print(f"memory allocated: {figure(server, 'status', 'RssAnon') >> 10} MiB")
-        server.stop()
-        print(f"restart after SIGKILL: {server.start():.2f} s", flush=True)
-        verify(server, count, size)
-        if args.rebuild:
-            server.stop()
-            shutil.rmtree(server.dir / "index")
-            print(f"restart with no index: {server.start():.1f} s", flush=True)
-            verify(server, count, size)
-        benchmark(server, count, 200_000, "GET", "key:__rand_int__")
-        benchmark(server, count, 200_000, "SET", "key:__rand_int__", "x" * size)
-        client = Client(server.port)
-        print(", ".join(f"{name} {int(client.info(name)) >> 20} MiB" for name in ("disk_bytes", "index_disk_bytes")))
+    rates = [measure(args, round(millions * 1_000_000)) for millions in args.millions]
+    for millions, rate in zip(args.millions[1:], rates[1:], strict=True):
+        print(f"load rate of {millions:g} million keys / that of {args.millions[0]:g} million: {rate / rates[0]:.2f}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ import os
 import re
 import subprocess
 import time
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from compat.resp import Client
@@ -55,6 +57,28 @@ def running(name: str, fsync: str = "everysec") -> Server:
     return Server(name, "--appendonly", "yes", "--appendfsync", fsync)
 
 
+@contextlib.contextmanager
+def memory_cap(limit: int) -> Iterator[Callable[[], None]]:
+    """Yields a function that puts the calling process under the cap."""
+    groups = Path("/proc/self/cgroup").read_text().splitlines()
+    own = next(line.split(":", 2)[2] for line in groups if ":memory:" in line)
+    group = Path(f"/sys/fs/cgroup/memory{own}/varvekv-{uuid.uuid4().hex}")
+
+    def enter() -> None:
+        (group / "cgroup.procs").write_text(str(os.getpid()))
+
+    group.mkdir()
+    try:
+        (group / "memory.limit_in_bytes").write_text(str(limit))
+        yield enter
+    finally:
+        group.rmdir()
+
+
+def figure(server: Server, file: str, name: str) -> int:
+    return next(int(line.split()[1]) for line in server.proc(file).splitlines() if line.startswith(name))
+
+
 def cpu_seconds(server: Server) -> float:
     """Of all its threads, and of the children that have ended, such as those that rewrite Redis's log."""
     return sum(map(int, server.proc("stat").rpartition(")")[2].split()[11:15])) / os.sysconf("SC_CLK_TCK")
@@ -64,14 +88,22 @@ def memory(server: Server) -> int:
     return int(re.findall(r"RssAnon:\s*(\d+)", server.proc("status"))[0]) << 10
 
 
-def settle(server: Server) -> None:
-    """Waits until the work that the server has put off is done, or for 30 s."""
+def settle(server: Server, patience: float = 30) -> None:
+    """Waits until the work that the server has put off is done, or for `patience` seconds."""
     assert server.process
-    for _ in range(100):
+    deadline = time.monotonic() + patience
+    while time.monotonic() < deadline:
         before = cpu_seconds(server)
         time.sleep(0.3)
         if cpu_seconds(server) - before < 0.03 and not server.proc(f"task/{server.process.pid}/children"):
             return
+
+
+def catch_up(primary: Server, replica: Server) -> None:
+    while (behind := replica.info())["master_link_status"] != "up" or any(
+        behind[field] != primary.info()[field] for field in ("master_replid", "master_repl_offset")
+    ):
+        time.sleep(0.01)
 
 
 def timed(server: Server, operations: int, work: Callable[[], Result]) -> Result:

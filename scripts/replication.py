@@ -20,8 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
 
 from compat.resp import Client, words
 from compat.servers import ROOT, Server
-from large import memory_cap
-from measuring import KEY, VALUE, Load, fill, memory, running, settle
+from measuring import KEY, VALUE, Load, catch_up, fill, memory, memory_cap, running, settle
 from transfer import VALUE_SIZE, name_of, timed, value_of, verify, write_rdb
 
 LOADS = {
@@ -29,13 +28,6 @@ LOADS = {
     "SET, no pipeline": Load(("SET", KEY, VALUE), 200_000, depth=1),
 }
 CONFIRMED_WRITES = 5000
-
-
-def catch_up(primary: Server, replica: Server) -> None:
-    while (behind := replica.info())["master_link_status"] != "up" or any(
-        behind[field] != primary.info()[field] for field in ("master_replid", "master_repl_offset")
-    ):
-        time.sleep(0.01)
 
 
 def measure(binary: str) -> dict[str, float]:

@@ -16,8 +16,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
 
 from compat.resp import Client
 from compat.servers import ROOT, Server
-from large import figure, memory_cap
-from measuring import Load, parse, settle
+from measuring import Load, figure, memory_cap, parse, settle
 
 VALUE_SIZE = 1000
 BATCH = 250
