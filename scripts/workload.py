@@ -1,9 +1,9 @@
 """Numbered transactions over every type, which do the same on any server, and a way to read back all that they made."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from compat.resp import Client, Reply, encode, words
+from compat.resp import Client, Reply, Request, encode, words
 
 # Each has a weight. In a word, `@` is one of many numbers and `#` one of few. `$` is a value; `*` stands for many
 # members, `*$` for many with values, and `#*` for many with scores.
@@ -36,6 +36,7 @@ CHANGES = {
 }
 TEMPLATES, WEIGHTS = [template.split() for template in CHANGES], list(CHANGES.values())
 READS = {
+    b"none": ["GET"],
     b"string": ["GET"],
     b"list": ["LRANGE", "0", "-1"],
     b"set": ["SMEMBERS"],
@@ -61,10 +62,14 @@ def expand(word: str, chance: random.Random) -> Iterator[bytes]:
 
 
 def transaction(writer: int, number: int) -> bytes:
-    """It also stores its own number, under the key `number`."""
     chance = random.Random(writer << 40 | number)
     templates = chance.choices(TEMPLATES, WEIGHTS, k=chance.randrange(1, 6))
     changes = [[part for word in template for part in expand(word, chance)] for template in templates]
+    return numbered(number, changes)
+
+
+def numbered(number: int, changes: Sequence[Request]) -> bytes:
+    """A transaction that also stores its own number, under the key `number`."""
     return b"".join(map(encode, [words("MULTI"), words("SET", "number", number), *changes, words("EXEC")]))
 
 
@@ -83,6 +88,15 @@ def contents(client: Client) -> dict[bytes, object]:
     """Every key of the client's database, with its deadline and its value."""
     keys = sorted(client.call("KEYS", "*").texts())
     assert int(client.call("DBSIZE").text) == len(keys), "DBSIZE is wrong"
+    found: dict[bytes, object] = {}
+    # A pipeline is sent whole before its replies are read, so it must fit in the sockets' buffers.
+    for start in range(0, len(keys), 1000):
+        found |= read_keys(client, keys[start : start + 1000])
+    return found
+
+
+def read_keys(client: Client, keys: Sequence[bytes]) -> dict[bytes, object]:
+    """The type, deadline and value of each key. One that is absent has the type `none`."""
     kinds = [reply.text for reply in client.pipeline([words("TYPE", key) for key in keys])]
     deadlines = client.pipeline([words("PEXPIRETIME", key) for key in keys])
     values = client.pipeline(
