@@ -243,11 +243,13 @@ impl<'a> Merged<'a> {
         merged
     }
 
-    /// `Less` if the walk comes to `a` first. A bound comes before an entry with the same key.
+    /// `Less` if the walk comes to `a` first. A bound may be the key of an entry going forward, but not going backward.
     #[inline]
     fn compare(&self, a: &RunCursor, b: &RunCursor) -> Ordering {
-        let by_key = if self.direction == Direction::Forward { a.key().cmp(b.key()) } else { b.key().cmp(a.key()) };
-        by_key.then_with(|| (a.is_at_entry(), a.depth).cmp(&(b.is_at_entry(), b.depth)))
+        let is_forward = self.direction == Direction::Forward;
+        let by_key = if is_forward { a.key().cmp(b.key()) } else { b.key().cmp(a.key()) };
+        let rank = |cursor: &RunCursor| (cursor.is_at_entry() == is_forward, cursor.depth);
+        by_key.then_with(|| rank(a).cmp(&rank(b)))
     }
 
     /// Puts the last of `order`, which has moved, where it belongs.

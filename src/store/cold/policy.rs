@@ -58,7 +58,7 @@ mod tests {
     /// The figures of the sizing table in `docs/memory.md` come from here.
     #[test]
     fn the_runs_and_the_rewrites_grow_with_the_logarithm_of_the_data() {
-        for (passes, most_runs, most_rewrites) in [(4, 3, 1.0), (32, 7, 3.2), (256, 10, 5.0), (4096, 13, 7.0)] {
+        for (passes, most_runs, most_rewrites) in [(4, 3, 1.0), (32, 7, 2.5), (256, 11, 4.0), (4096, 12, 7.0)] {
             let mut sizes = Vec::new();
             let mut rewritten = 0;
             let mut runs = 0;

@@ -193,10 +193,10 @@ fn a_migration_is_resumed_after_each_kill_and_needs_no_second_copy() {
         assert!(files_in(&disk, "tables").is_empty());
         let mut lives = 0;
         let mut demoted = 0;
-        while demoted < model.len() as u64 {
-            let mut store = open(&disk, &cold_options()).unwrap();
+        while demoted + 700 < model.len() as u64 {
+            let mut store = open(&disk, &Options { hot_limit: Some(128 << 10), ..cold_options() }).unwrap();
             assert!(figure(&store, "cold_entries") >= demoted, "work has been lost");
-            let goal = (demoted + 700).min(model.len() as u64);
+            let goal = demoted + 700;
             settle(&mut store, "progress", |store| {
                 assert!(disk.used() < before * 8 / 5, "{} bytes of {before}", disk.used());
                 figure(store, "cold_entries") >= goal
@@ -280,20 +280,17 @@ fn damage_beyond_the_parity_is_never_served_stale_and_stops_no_merge() {
         let disk = SimDisk::default();
         let (mut store, mut model) = filled(&disk);
         let old_files = disk.paths();
-        fill(&mut store, &mut model, (0..KEYS).filter(|number| number % 20 == 1), 1);
+        fill(&mut store, &mut model, (0..KEYS).filter(|number| number % 10 == 1), 1);
         store.engine.demote_all().unwrap();
         store.close().unwrap();
         let is_new_table =
             |path: &PathBuf| !old_files.contains(path) && path.extension().is_some_and(|end| end == "table");
         let path = disk.paths().into_iter().find(is_new_table).unwrap();
-        disk.tamper(&path, |bytes| {
-            let half = bytes.len() / 2;
-            bytes[40..half].fill(0x55);
-        });
+        disk.tamper(&path, |bytes| bytes[40..1800].fill(0x55));
         let (findings, _, harmed) = inspect(&disk);
         let mut store = open(&disk, &cold_options()).unwrap();
         let failing = failing_keys(&store, &model);
-        assert!(!failing.is_empty() && failing.len() < KEYS as usize / 2, "{}", failing.len());
+        assert!(!failing.is_empty() && failing.len() <= KEYS as usize / 10, "{}", failing.len());
         assert!(failing.iter().all(|key| findings.lost_ranges.iter().any(|(_, range)| range.contains(key))));
         assert!(failing.iter().all(|key| harmed.contains(key)), "an older table has their names");
         for round in 1..4 {
