@@ -8,10 +8,15 @@ use crate::keyspace::{Direction, Draw, Error, Keyspace, Result};
 
 /// About how many members a walk passes in the time that one is found by its rank.
 const SELECT_COST: usize = 32;
+/// Redis packs a sorted set of up to this many members, and clients rely on one scan returning all of it in order.
+const MAX_SCANNED_WHOLE: usize = 128;
 
 impl SortedSet<'_> {
-    /// Visits about `count` members, or all of a packed set, and returns the next cursor: 0 at the end.
+    /// Visits about `count` members, or all of a small set in score order, and returns the next cursor: 0 at the end.
     pub fn scan(&self, keys: &Keyspace, cursor: u64, count: usize, visit: impl FnMut(&[u8], f64)) -> Result<u64> {
+        if cursor == 0 && self.len() <= MAX_SCANNED_WHOLE {
+            return self.read(keys, 0..self.len(), Direction::Forward, visit).map(|()| 0);
+        }
         self.scan_unless(keys, cursor, count, |member, score| self.is_garbage(keys, member, score), visit)
     }
 
