@@ -93,18 +93,11 @@ impl Keyspace {
     }
 
     pub fn random_key(&mut self, db: Db) -> Result<Option<Vec<u8>>> {
-        // A retry would pick another random position, so a background fetch could not help.
-        let may_wait = self.set_may_wait(true);
-        let name = self.find_random_key(db);
-        self.set_may_wait(may_wait);
-        name
-    }
-
-    fn find_random_key(&mut self, db: Db) -> Result<Option<Vec<u8>>> {
+        let mut random = self.random.fork();
         let all = self.name_range(db, &[]);
         let mut names = Vec::new();
         for _ in 0..if self.size(db).0 > 64 { RANDOM_TRIES } else { 0 } {
-            if let Some(start) = self.engine.random_place(&all, &mut self.random)? {
+            if let Some(start) = self.engine.random_place(&all, &mut random.fork())? {
                 self.walk_names(KeyRange { start, ..all.clone() }, 1, |name, _| names.push(name.to_vec()))?;
             }
             if !names.is_empty() {
@@ -115,6 +108,6 @@ impl Keyspace {
         while let Some(start) = next.filter(|_| names.is_empty()) {
             next = self.walk_names(KeyRange { start, ..all.clone() }, 64, |name, _| names.push(name.to_vec()))?;
         }
-        Ok(self.random.choice(names))
+        Ok(random.choice(names))
     }
 }

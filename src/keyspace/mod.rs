@@ -112,6 +112,8 @@ pub struct Keyspace {
     before_transaction: (Counters, u64),
     /// How many statements have written something since the start.
     pub changing_statements: u64,
+    /// The source of random picks. A statement that is run again after a fetch must find it seeded as before, so that
+    /// it picks what has been fetched, and is no likelier to pick what is in memory.
     pub random: fastrand::Rng,
 }
 

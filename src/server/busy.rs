@@ -63,10 +63,9 @@ fn answer(keys: &mut Keyspace, state: &mut State, sockets: &mut Sockets, connect
             &args,
         );
         drop(args);
-        input.pop();
         output.seal(start, true, Dependency::default());
         sockets.outbox.deliver_own(connection, Dependency::default());
         connection.fetched = None;
-        connection.fetches = 0;
+        connection.end_request();
     }
 }

@@ -51,6 +51,8 @@ pub struct Connection {
     pub fetched: Option<Fetched>,
     /// How often the next request has had to wait for a fetch.
     pub fetches: u32,
+    /// The seed of the next request's random picks, which are thus the same in each of its tries.
+    pub seed: u64,
     pub is_readable: bool,
     /// The peer has closed its side, though not all that it sent may have been read.
     pub is_hung_up: bool,
@@ -72,6 +74,7 @@ impl Connection {
             wait: Wait::Nothing,
             fetched: None,
             fetches: 0,
+            seed: fastrand::u64(..),
             is_readable: false,
             is_hung_up: false,
             is_drained: false,
@@ -79,6 +82,14 @@ impl Connection {
             is_sending: false,
             over_soft_limit: None,
         }
+    }
+
+    /// Drops the request that has been answered or blocked, with what was kept for its tries.
+    #[inline]
+    pub fn end_request(&mut self) {
+        self.input.pop();
+        self.fetches = 0;
+        self.seed = fastrand::u64(..);
     }
 
     #[inline]

@@ -73,6 +73,7 @@ impl Server {
 
     #[inline(always)]
     pub fn run_request(&mut self, handle: Handle, connection: &mut Connection) {
+        self.keys.random.seed(connection.seed);
         let Connection { input, session, output, .. } = connection;
         let Some(request) = input.front() else { return };
         let mut command = request.command;
@@ -100,8 +101,7 @@ impl Server {
             }
             _ => {}
         }
-        connection.input.pop();
-        connection.fetches = 0;
+        connection.end_request();
         let on = self.dependency(!command.is_some_and(Command::reveals_only_what_it_reads));
         connection.output.seal(start, true, on);
         self.follow_up();

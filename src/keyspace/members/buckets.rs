@@ -6,44 +6,70 @@
 
 use std::ops::{Bound, ControlFlow};
 
-use super::{Item, Members, PLACE_LEN};
+use fastrand::Rng;
+
+use super::{ColdPicks, Item, Members, PLACE_LEN};
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 use crate::store::KeyRange;
 
-impl Members<'_> {
-    /// Removes `count` members, which the map must have, and passes each to `visit`.
-    ///
-    /// Its reads wait for the disk, since a second run would pick other random positions.
-    pub fn pop_buckets(self, keys: &mut Keyspace, count: usize, mut visit: impl FnMut(&[u8])) -> Result<()> {
-        let may_wait = keys.set_may_wait(true);
-        let popped = self.pop_within(keys, &[self.prefix], count, &mut visit);
-        keys.set_may_wait(may_wait);
-        popped
-    }
+/// How many buckets a bucket is split into.
+const FANOUT: usize = 256;
 
-    /// `parent` is what the names of a bucket's parts start with.
-    fn pop_within(self, keys: &mut Keyspace, parent: &[u8], count: usize, visit: &mut impl FnMut(&[u8])) -> Result<()> {
+struct Pop<'a, V> {
+    members: Members<'a>,
+    random: Rng,
+    cold: ColdPicks,
+    visit: V,
+}
+
+impl<V: FnMut(&[u8])> Pop<'_, V> {
+    /// Pops from a bucket of about `len` members. `parent` is what the names of its parts start with.
+    fn within(&mut self, keys: &mut Keyspace, parent: &[u8], len: usize, count: usize) -> Result<()> {
         if parent.len() > PLACE_LEN {
-            return self.pop_singly(keys, parent, count, visit);
+            return self.members.pop_singly(keys, parent, count, &mut self.visit);
         }
         let mut bytes: Vec<u8> = (0..=u8::MAX).collect();
-        keys.random.shuffle(&mut bytes);
+        self.random.shuffle(&mut bytes);
+        let usual_size = len.div_ceil(FANOUT);
         let mut left = count;
+        let mut is_exact = true;
         for byte in bytes {
             let bucket = [parent, &[byte]].concat();
-            let size = self.walk_bucket(keys, &bucket, left + 1, |_| Ok(()))?;
-            if size > left {
-                return self.pop_within(keys, &bucket, left, visit);
-            } else if size > 0 {
-                self.walk_bucket(keys, &bucket, size, |item| item.member().map(|member| visit(&member)))?;
-                keys.delete_parts(self.body, &bucket)?;
-                left -= size;
+            match self.cold.defer(self.members.walk_bucket(keys, &bucket, left + 1, |_| Ok(())))? {
+                Some(0) => {}
+                Some(size) if size > left => return self.within(keys, &bucket, usual_size, left),
+                Some(size) => {
+                    self.take_whole(keys, &bucket, size)?;
+                    left -= size;
+                }
+                // The guess only decides how many more buckets are fetched with this one.
+                None => {
+                    left = left.saturating_sub(usual_size);
+                    is_exact = false;
+                }
             }
             if left == 0 {
                 return Ok(());
             }
         }
-        Err(Error::Malformed)
+        Err(if is_exact { Error::Malformed } else { Error::COLD })
+    }
+
+    fn take_whole(&mut self, keys: &mut Keyspace, bucket: &[u8], size: usize) -> Result<()> {
+        let visit = |item: Item| item.member().map(|member| (self.visit)(&member));
+        self.cold.defer(self.members.walk_bucket(keys, bucket, size, visit))?;
+        self.cold.defer(keys.delete_parts(self.members.body, bucket))?;
+        Ok(())
+    }
+}
+
+impl Members<'_> {
+    /// Removes `count` of the map's `len` members, and passes each to `visit`. It goes on past cold buckets, and then
+    /// fails.
+    pub fn pop_buckets(self, keys: &mut Keyspace, len: usize, count: usize, visit: impl FnMut(&[u8])) -> Result<()> {
+        let mut pop = Pop { members: self, random: keys.random.fork(), cold: ColdPicks::default(), visit };
+        pop.within(keys, &[self.prefix], len, count)?;
+        pop.cold.check()
     }
 
     /// Pops members one at a time. Used for members that share a place (the same hash bits).

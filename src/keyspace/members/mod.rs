@@ -12,6 +12,7 @@
 //! that are made to collide slow no lookup.
 
 mod buckets;
+mod cold_picks;
 pub mod packed;
 mod sample;
 #[cfg(test)]
@@ -23,6 +24,7 @@ use std::ops::{Bound, ControlFlow, Range};
 use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::xxh3_64;
 
+pub use self::cold_picks::ColdPicks;
 pub use self::sample::{Draw, Population};
 use super::body::{Body, Part};
 use super::error::{Error, Result};

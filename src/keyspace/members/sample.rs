@@ -10,11 +10,14 @@ use std::ops::{ControlFlow, Range};
 
 use fastrand::Rng;
 
-use super::{Item, Members, PLACES};
+use super::{ColdPicks, Item, Members, PLACES};
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 
 const MEAN: u64 = 12;
 const RANKS: usize = 20;
+/// How many cold windows are fetched for each member that is missing. It is somewhat over `RANKS / MEAN`, the tries that
+/// a member takes, so that a second fetch is seldom needed.
+const WINDOWS_PER_PICK: usize = 2;
 /// About how many members a walk passes in the time that one is drawn.
 const DRAW_COST: usize = 32;
 /// After this many failed tries the members must lie in clusters, and windows are widened until they reach one.
@@ -81,12 +84,11 @@ struct Sampler<'a> {
     keys: &'a Keyspace,
     population: Population<'a>,
     random: Rng,
+    cold: ColdPicks,
 }
 
 impl Members<'_> {
-    /// Visits random members until the draw is complete or `visit` breaks.
-    ///
-    /// Its reads wait for the disk, since a second run would pick other random positions.
+    /// Visits random members until the draw is complete or `visit` breaks. It goes on past cold picks, and then fails.
     pub fn sample(
         self,
         keys: &mut Keyspace,
@@ -95,23 +97,27 @@ impl Members<'_> {
         visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let random = keys.random.fork();
-        let may_wait = keys.set_may_wait(true);
-        let mut sampler = Sampler { members: self, keys, population, random };
+        let mut sampler = Sampler { members: self, keys, population, random, cold: ColdPicks::default() };
         let len = population.len;
-        let sampled = match draw {
+        match draw {
             _ if draw.count(len) == 0 => Ok(()),
             _ if draw.count(len) < len / DRAW_COST / population.sparseness() => sampler.by_windows(draw, visit),
             Draw::Repeating(2..) => sampler.by_listing(draw, visit),
             _ => sampler.by_walking(draw, visit),
-        };
-        keys.set_may_wait(may_wait);
-        sampled
+        }?;
+        sampler.cold.check()
     }
 }
 
 impl Sampler<'_> {
-    fn is_hidden(&self, item: &Item) -> Result<bool> {
-        (self.population.is_hidden)(self.keys, item)
+    /// A member whose state is cold passes for visible. The draw is going to be run again.
+    fn is_hidden(&mut self, item: &Item) -> Result<bool> {
+        Ok(self.cold.defer((self.population.is_hidden)(self.keys, item))? == Some(true))
+    }
+
+    /// Returns true if a visit has ended the draw. A cold one has not.
+    fn ends_draw(&mut self, visited: Result<ControlFlow<()>>) -> Result<bool> {
+        Ok(self.cold.defer(visited)?.is_some_and(|flow| flow.is_break()))
     }
 
     fn by_walking(&mut self, draw: Draw, mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>) -> Result<()> {
@@ -122,7 +128,7 @@ impl Sampler<'_> {
                 return Ok(ControlFlow::Continue(()));
             }
             passed += 1;
-            let is_done = wanted.next_if_eq(&(passed - 1)).is_some() && visit(item)?.is_break();
+            let is_done = wanted.next_if_eq(&(passed - 1)).is_some() && self.ends_draw(visit(item))?;
             Ok(if is_done || wanted.peek().is_none() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })
     }
@@ -136,7 +142,7 @@ impl Sampler<'_> {
             Ok(ControlFlow::Continue(()))
         })?;
         for index in draw.indices(parts.len(), &mut self.random) {
-            if visit(Item(parts[index].as_part()))?.is_break() {
+            if self.ends_draw(visit(Item(parts[index].as_part())))? {
                 break;
             }
         }
@@ -149,24 +155,31 @@ impl Sampler<'_> {
         let mut taken = HashSet::new();
         let needs_memory = matches!(draw, Draw::Distinct(2..));
         // Copying or deleting during a scan leaves all the members in one stretch of places.
-        let places = self.edge(Direction::Forward)?..self.edge(Direction::Backward)? + 1;
-        while left > 0 {
+        let first = self.cold.defer(self.edge(Direction::Forward))?;
+        let last = self.edge(Direction::Backward)?;
+        let places = first.ok_or(Error::COLD)?..last + 1;
+        let mut cold_windows = 0;
+        while left > cold_windows / WINDOWS_PER_PICK / self.population.sparseness() {
             let excess = usize::saturating_sub(failures / self.population.sparseness(), TRIES_BEFORE_WIDENING);
             let window = self.window(places.clone(), excess);
             // The ranks grow too, or a distinct draw could use up the first members of every cluster.
             let mut rank = self.random.usize(..RANKS.max(excess));
             failures += 1;
-            self.members.walk_places(self.keys, window, Direction::Forward, |item| {
+            let walked = self.members.walk_places(self.keys, window, Direction::Forward, |item| {
                 if rank > 0 {
                     rank -= 1;
                     return Ok(ControlFlow::Continue(()));
                 }
                 if !self.is_hidden(&item)? && (!needs_memory || taken.insert(item.id().to_vec())) {
-                    left = if visit(item)?.is_break() { 0 } else { left - 1 };
+                    left = if self.ends_draw(visit(item))? { 0 } else { left - 1 };
                     failures = 0;
                 }
                 Ok(ControlFlow::Break(()))
-            })?;
+            });
+            if self.cold.defer(walked)?.is_none() {
+                cold_windows += 1;
+                failures = 0;
+            }
             if failures / self.population.sparseness() > self.population.len + 1000 {
                 return Err(Error::Malformed);
             }

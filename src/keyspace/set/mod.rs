@@ -115,10 +115,10 @@ impl<'a> Set<'a> {
         self.wanting(keys, members, visited)
     }
 
-    fn wanting<T>(&self, keys: &Keyspace, wanted: &[&[u8]], result: Result<T>) -> Result<T> {
+    fn wanting<T>(&self, keys: &Keyspace, wanted: &[impl AsRef<[u8]>], result: Result<T>) -> Result<T> {
         match &self.form {
             Form::Packed(_) => result,
-            Form::Large { members, .. } => members.wanting(keys, wanted.iter().copied(), false, result),
+            Form::Large { members, .. } => members.wanting(keys, wanted.iter().map(AsRef::as_ref), false, result),
         }
     }
 
@@ -242,9 +242,10 @@ impl<'a> Set<'a> {
         if let Form::Large { members, len, absent } = &mut self.form
             && count > MAX_SINGLE_POPS
         {
+            members.pop_buckets(keys, *len, count, visit)?;
             *len -= count;
             *absent = absent.saturating_add(count);
-            return members.pop_buckets(keys, count, visit);
+            return Ok(());
         }
         let mut popped = Vec::new();
         self.sample(keys, Draw::Distinct(count), |member| {
@@ -252,7 +253,8 @@ impl<'a> Set<'a> {
             popped.push(member.to_vec());
             ControlFlow::Continue(())
         })?;
-        popped.iter().try_for_each(|member| self.remove_present(keys, &Member::new(member)))
+        let removed = popped.iter().try_for_each(|member| self.remove_present(keys, &Member::new(member)));
+        self.wanting(keys, &popped, removed)
     }
 
     /// Writes the changes and reports them as `event`. A set that has become empty is deleted.

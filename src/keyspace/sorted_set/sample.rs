@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::ops::ControlFlow;
 
 use super::{SortedSet, split};
+use crate::keyspace::members::ColdPicks;
 use crate::keyspace::{Direction, Draw, Error, Keyspace, Result};
 
 /// About how many members a walk passes in the time that one is found by its rank.
@@ -51,29 +52,15 @@ impl SortedSet<'_> {
         })
     }
 
-    /// Visits random members until the draw is complete or `visit` breaks.
-    ///
-    /// Its reads wait for the disk, since a second run would pick other random positions.
+    /// Visits random members until the draw is complete or `visit` breaks. It goes on past cold picks, and then fails.
     pub fn sample(
         &self,
         keys: &mut Keyspace,
         draw: Draw,
-        visit: impl FnMut(&[u8], f64) -> ControlFlow<()>,
-    ) -> Result<()> {
-        let random = keys.random.fork();
-        let may_wait = keys.set_may_wait(true);
-        let sampled = self.sample_with(keys, random, draw, visit);
-        keys.set_may_wait(may_wait);
-        sampled
-    }
-
-    fn sample_with(
-        &self,
-        keys: &Keyspace,
-        mut random: fastrand::Rng,
-        draw: Draw,
         mut visit: impl FnMut(&[u8], f64) -> ControlFlow<()>,
     ) -> Result<()> {
+        let mut random = keys.random.fork();
+        let mut cold = ColdPicks::default();
         let len = self.len();
         let count = draw.count(self.len());
         let is_distinct = matches!(draw, Draw::Distinct(_));
@@ -81,23 +68,27 @@ impl SortedSet<'_> {
             let mut picks = draw.indices(len, &mut random).peekable();
             let mut passed = 0;
             // Redis too lists a whole set from the top.
-            return self.0.walk(keys, 0..len, Direction::Backward, |element| {
+            self.0.walk(keys, 0..len, Direction::Backward, |element| {
                 passed += 1;
-                match picks.next_if_eq(&(passed - 1)) {
-                    Some(_) => split(&element.bytes()?).map(|(member, score)| visit(member, score)),
-                    None => Ok(ControlFlow::Continue(())),
+                if picks.next_if_eq(&(passed - 1)).is_some()
+                    && let Some(bytes) = cold.defer(element.bytes())?
+                {
+                    return split(&bytes).map(|(member, score)| visit(member, score));
                 }
-            });
+                Ok(ControlFlow::Continue(()))
+            })?;
+            return cold.check();
         }
         let mut seen = HashSet::new();
         let mut flow = ControlFlow::Continue(());
         let ranks = std::iter::repeat_with(|| random.usize(..len)).filter(|&rank| !is_distinct || seen.insert(rank));
         for rank in ranks.take(count) {
-            self.read(keys, rank..rank + 1, Direction::Forward, |member, score| flow = visit(member, score))?;
+            let read = self.read(keys, rank..rank + 1, Direction::Forward, |member, score| flow = visit(member, score));
+            cold.defer(read)?;
             if flow.is_break() {
                 break;
             }
         }
-        Ok(())
+        cold.check()
     }
 }
