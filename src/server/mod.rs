@@ -6,6 +6,7 @@
 mod accept;
 mod blocked;
 mod busy;
+mod cold_keys;
 mod connection;
 mod connections;
 mod input;
@@ -25,6 +26,7 @@ mod tls;
 use std::io;
 use std::time::{Duration, Instant};
 
+use self::cold_keys::ColdKeys;
 use self::connections::Handle;
 pub use self::replay::Replayer;
 use self::sockets::Sockets;
@@ -65,6 +67,7 @@ struct Server {
     keys: Keyspace,
     state: State,
     sockets: Sockets,
+    cold_keys: ColdKeys,
     /// The list of ready connections that the last turn has emptied, kept for its memory.
     served: Vec<Handle>,
     /// When the last tick was, and how many commands had run by then.
@@ -79,6 +82,10 @@ impl Server {
             let timeout = self.timeout();
             self.sockets.poll(&mut self.state, timeout)?;
             self.take_news();
+            // Blocked clients go ahead of their timeouts, and of requests that could take their elements.
+            if self.has_cold_keys_due() {
+                self.retry_cold_keys();
+            }
             blocked::time_out(&mut self.sockets.connections, &mut self.state);
             self.serve_ready();
             if self.state.process.is_abandoning() {
@@ -126,7 +133,7 @@ impl Server {
 
     fn timeout(&self) -> Duration {
         let has_work = self.sockets.connections.has_ready() || self.sockets.links.has_more_for(&self.state.replication);
-        if self.has_maintenance || has_work || self.keys.engine().can_commit() {
+        if self.has_maintenance || has_work || self.has_cold_keys_due() || self.keys.engine().can_commit() {
             return Duration::ZERO;
         }
         let until = self.state.blocking.next_timeout().into_iter().fold(self.last_tick.0 + TICK, Instant::min);
@@ -149,6 +156,7 @@ impl Server {
                     self.keys.resume_maintenance(fetched);
                     self.has_maintenance = true;
                 }
+                id if ColdKeys::is_requester(id) => self.cold_keys.resume_fetching(id, fetched),
                 id => self.sockets.connections.resume_fetching(ClientId(id), fetched),
             }
         }
@@ -212,7 +220,13 @@ impl Server {
         self.keys.rebuild_index()?;
         log::warn!("The index has been rebuilt from the log");
         // The fetches that were under way have gone with the old index.
-        self.sockets.connections.abandon_fetches();
+        self.abandon_fetches();
         Ok(())
+    }
+
+    /// Called when the store has been reopened. All that waits for a fetch is tried again.
+    fn abandon_fetches(&mut self) {
+        self.sockets.connections.abandon_fetches();
+        self.cold_keys.abandon_fetches();
     }
 }

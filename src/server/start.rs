@@ -84,6 +84,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
         keys,
         state,
         sockets,
+        cold_keys: Default::default(),
         served: Vec::new(),
         last_tick: (now, 0),
         last_memory_return: now,

@@ -115,26 +115,30 @@ fn mute(cx: &mut Context, command: Option<&'static Command>, start: usize) {
     }
 }
 
-/// Tries a blocked request again. The caller lets reads wait for the disk, so that clients keep their order.
-pub fn resume(cx: &mut Context, request: &Request) -> Option<Box<Block>> {
+/// Tries a blocked request again. It is never stalled.
+pub fn resume(cx: &mut Context, request: &Request) -> Outcome {
     cx.keys.advance_clock();
     let command = request.command;
     let args = request.args();
     if let Err(error) =
         permissions::check_request(cx, command, &args).and(RoleCheck::for_client(cx).check_again(command))
     {
-        reject(cx, Some(command), error);
-        return None;
+        return reject(cx, Some(command), error);
     }
     // A woken request cannot wait for disk space, and a blocking command only moves data that is there already.
     let intent = if command.intent() == Intent::Grow { Intent::Shrink } else { command.intent() };
     let Attempt { result, took } = attempt(cx, command, &args, intent);
+    match result.as_ref().err().and_then(Error::as_store) {
+        Some(store::Error::Cold) => return Outcome::Cold,
+        Some(store::Error::IndexDamaged { .. }) => return Outcome::IndexDamaged,
+        _ => {}
+    }
     // Monitors were shown the request when it first blocked.
     if cx.session.block.is_none() && monitoring::record(cx, command, took, result.is_err()) {
         monitoring::note_if_slow(cx, command, &args, took);
     }
     result.unwrap_or_else(|error| reply_error(cx, &error));
-    cx.session.block.take()
+    cx.session.block.take().map_or(Outcome::Done, Outcome::Blocked)
 }
 
 #[inline]

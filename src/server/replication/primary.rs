@@ -141,7 +141,7 @@ impl Server {
         let _ = std::thread::Builder::new().name("sweeper".into()).spawn(move || drop(replacement));
         self.state.replication.stream = ReplicationStream::new(replication_position);
         self.state.scripts.forget_libraries();
-        self.sockets.connections.abandon_fetches();
+        self.abandon_fetches();
         self.state.follow_role(&mut self.keys, &mut self.sockets);
         self.follow_up();
         Ok(placed)
