@@ -104,11 +104,17 @@ impl Server {
         drop(args);
         self.end_propagation(session);
         match (outcome, command) {
-            (Outcome::Cold, _) => return self.fetch_for(connection),
-            (Outcome::IndexDamaged, _) => return connection.wait = Wait::Fetch,
-            (Outcome::Stalled, _) => {
-                return self.sockets.connections.stall(handle, connection);
+            // Messages that have been taken back have left places in other clients' output, which must be sealed
+            // before that is sent.
+            (Outcome::Cold, _) => {
+                self.fetch_for(connection);
+                return self.follow_up();
             }
+            (Outcome::Stalled, _) => {
+                self.sockets.connections.stall(handle, connection);
+                return self.follow_up();
+            }
+            (Outcome::IndexDamaged, _) => return connection.wait = Wait::Fetch,
             (Outcome::Blocked(block), Some(command)) => {
                 connection.block(&mut self.state.blocking, command, *block);
                 self.state.apply_changes(&mut self.keys.changes, &mut self.sockets);
