@@ -57,6 +57,11 @@ impl Error {
         matches!(self.as_store(), Some(store::Error::Cold))
     }
 
+    /// Returns true if the error is no answer, and the request is to be run again.
+    pub fn is_retry(&self) -> bool {
+        matches!(self, Error::Later) || self.is_cold()
+    }
+
     pub fn as_store(&self) -> Option<&store::Error> {
         let Error::Keyspace(error) = self else { return None };
         if let keyspace::Error::Store(error) = &**error { Some(error) } else { None }

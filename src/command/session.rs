@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::args::Args;
 use super::error::Error;
@@ -107,6 +107,8 @@ pub struct Session {
     /// False inside a transaction or a script, where a blocking command answers as if it had timed out.
     pub may_block: bool,
     pub is_in_script: bool,
+    /// How long the earlier scripts of the running transaction have taken.
+    pub script_time: Duration,
     /// Set by a handler that wants to block, and taken by the dispatcher.
     pub block: Option<Box<Block>>,
     /// The connection closes once its replies are sent.
@@ -149,6 +151,7 @@ impl Session {
             reply_mode: ReplyMode::On,
             may_block: true,
             is_in_script: false,
+            script_time: Duration::ZERO,
             block: None,
             is_quitting: false,
         }

@@ -1,4 +1,5 @@
-//! Transactions: several statements that are all kept, or all rolled back for lack of disk space or memory.
+//! Transactions: several statements that are all kept, or all rolled back for lack of disk space or memory, or for
+//! a cold read.
 
 use super::Keyspace;
 use crate::store::Aborted;

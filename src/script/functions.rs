@@ -53,8 +53,9 @@ struct Loader {
 }
 
 impl Host for Loader {
-    fn call(&mut self, _: &[&[u8]], reply: &mut Reply) {
+    fn call(&mut self, _: &[&[u8]], reply: &mut Reply) -> std::result::Result<(), &'static str> {
         reply.error("ERR commands cannot be run while a library is being loaded");
+        Ok(())
     }
 
     fn permits(&self, _: &[&[u8]]) -> Option<bool> {

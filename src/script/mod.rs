@@ -29,8 +29,14 @@ pub type Result<T> = std::result::Result<T, String>;
 
 /// The server, as a running script sees it.
 pub trait Host {
-    /// Runs a command, and writes one reply, which may be an error.
-    fn call(&mut self, args: &[&[u8]], reply: &mut Reply);
+    /// Runs a command, and writes one reply, which may be an error. If it fails instead, the script ends at once with that
+    /// text, and cannot catch it.
+    fn call(&mut self, args: &[&[u8]], reply: &mut Reply) -> std::result::Result<(), &'static str>;
+
+    /// Takes a line of `redis.log`.
+    fn log(&mut self, level: log::Level, line: String) {
+        log::log!(level, "{line}");
+    }
 
     /// Whether the script may run the command. `None` if there is no such command.
     fn permits(&self, args: &[&[u8]]) -> Option<bool>;

@@ -81,6 +81,13 @@ impl State {
         self.check_not_aborted()
     }
 
+    /// Returns the error that ends the run.
+    #[cold]
+    pub fn abort(&self, reason: &'static str) -> Fault {
+        self.abort.set(Some(reason));
+        Fault::reply(reason)
+    }
+
     pub fn check_not_aborted(&self) -> Outcome<()> {
         self.abort.get().map_or(Ok(()), |reason| Err(Fault::reply(reason)))
     }

@@ -141,13 +141,22 @@ impl Vm {
 }
 
 impl Script {
-    /// Runs the script and writes one reply, which may be an error.
-    pub fn run(&self, keys: &[&[u8]], args: &[&[u8]], host: &mut dyn Host, memory_limit: usize, reply: &mut Reply) {
+    /// Runs the script and writes one reply, which may be an error. `seed` is that of `math.random`.
+    pub fn run(
+        &self,
+        keys: &[&[u8]],
+        args: &[&[u8]],
+        host: &mut dyn Host,
+        memory_limit: usize,
+        seed: i32,
+        reply: &mut Reply,
+    ) {
         let vm = &*self.vm;
         let start = reply.bytes.len();
         let enter = if self.is_function { &vm.run_function } else { &vm.run_script };
         let ran = HOST.set(host, || {
             vm.limited(memory_limit, || {
+                vm.state.random.seed(seed);
                 let result = result_of(&vm.lua, enter.call((&self.body, vm.list(keys)?, vm.list(args)?))?)?;
                 replies::write(&vm.state, &result, reply)
             })

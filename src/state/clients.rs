@@ -16,7 +16,7 @@ pub struct ClientId(pub u64);
 pub enum Delivery {
     /// The message is taken back. Published messages are.
     Retractable,
-    /// The message is sent all the same. An invalidation is, since its key is no longer tracked.
+    /// The message is sent all the same, since what it reports is not undone.
     Final,
 }
 

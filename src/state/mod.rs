@@ -16,6 +16,7 @@ mod scripts;
 mod settings;
 mod stats;
 mod tracking;
+mod transaction;
 mod users;
 mod waiters;
 mod watches;
@@ -28,6 +29,7 @@ pub use self::archive::{Archiver, JobStatus};
 pub use self::blocking::{Block, Blocking};
 pub use self::clients::{ClientId, Delivery, Endpoint, Recipients};
 pub use self::migrate_links::{MigrateLink, MigrateLinks, Peer};
+pub use self::monitoring::SlowCall;
 use self::monitoring::{LatencySpikes, Monitors, SlowLog, Traffic};
 use self::pause::Pause;
 use self::process::Process;
@@ -36,6 +38,8 @@ pub use self::scripts::{BusyScript, Scripts};
 use self::settings::Settings;
 pub use self::stats::{CommandStats, Stats};
 pub use self::tracking::{Tracker, TrackingMode, TrackingOptions};
+pub use self::transaction::LogEntry;
+use self::transaction::Savepoint;
 pub use self::users::load_users;
 pub use self::watches::{Watch, Watches};
 use crate::acl::{Denials, Users};
@@ -70,6 +74,8 @@ pub struct State {
     pub monitors: Monitors,
     pub slow_log: SlowLog,
     pub spikes: LatencySpikes,
+
+    savepoint: Savepoint,
 }
 
 impl State {
@@ -100,6 +106,7 @@ impl State {
             monitors: Monitors::default(),
             slow_log: SlowLog::default(),
             spikes: LatencySpikes::default(),
+            savepoint: Savepoint::default(),
         }
     }
 

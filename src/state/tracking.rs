@@ -43,11 +43,24 @@ pub struct TrackingOptions {
 pub struct Tracker {
     clients: foldhash::HashMap<ClientId, Tracked>,
     /// Databases are not told apart.
-    readers: IndexMap<Rc<[u8]>, SmallVec<[ClientId; 2]>, foldhash::fast::RandomState>,
+    readers: IndexMap<Rc<[u8]>, Readers, foldhash::fast::RandomState>,
     items: usize,
     bytes: usize,
     broadcasts: BTreeMap<Vec<u8>, Broadcast>,
     has_broadcasts_due: bool,
+    /// While a transaction is open: the earlier readers of each key that it has added to the table or invalidated.
+    before_transaction: Option<foldhash::HashMap<Box<[u8]>, Readers>>,
+}
+
+type Readers = SmallVec<[ClientId; 2]>;
+/// Keys that have changed, each with its writer if it had just one.
+type Changed = BTreeMap<Vec<u8>, Option<ClientId>>;
+
+fn note_change(changed: &mut Changed, key: Vec<u8>, writer: Option<ClientId>) {
+    let only_writer = changed.entry(key).or_insert(writer);
+    if *only_writer != writer {
+        *only_writer = None;
+    }
 }
 
 struct Tracked {
@@ -59,8 +72,9 @@ struct Tracked {
 #[derive(Default)]
 struct Broadcast {
     clients: BTreeSet<ClientId>,
-    /// The keys that have changed in this turn, each with its writer if it had just one.
-    changed: BTreeMap<Vec<u8>, Option<ClientId>>,
+    /// The changes of this turn, and apart from them those of the open transaction.
+    changed: Changed,
+    changed_in_transaction: Changed,
 }
 
 impl Tracker {
@@ -120,7 +134,40 @@ impl Tracker {
         }
     }
 
+    pub(super) fn begin_transaction(&mut self) {
+        self.before_transaction = (!self.is_empty()).then(Default::default);
+    }
+
+    /// Unless the transaction `stands`, its invalidations are taken back, so their keys must be tracked again.
+    pub(super) fn end_transaction(&mut self, stands: bool) {
+        let Some(before) = self.before_transaction.take() else { return };
+        for broadcast in self.broadcasts.values_mut() {
+            for (key, writer) in std::mem::take(&mut broadcast.changed_in_transaction) {
+                if stands {
+                    note_change(&mut broadcast.changed, key, writer);
+                }
+            }
+        }
+        if stands {
+            return;
+        }
+        for (key, readers) in before {
+            self.take(&key);
+            for reader in readers {
+                self.remember(reader, &key);
+            }
+        }
+    }
+
+    /// Notes a key's readers for a rollback, before they are changed.
+    fn save_readers(&mut self, key: &[u8]) {
+        if let Some(before) = self.before_transaction.as_mut().filter(|before| !before.contains_key(key)) {
+            before.insert(key.into(), self.readers.get(key).cloned().unwrap_or_default());
+        }
+    }
+
     pub fn remember(&mut self, client: ClientId, key: &[u8]) {
+        self.save_readers(key);
         let Some(tracked) = self.clients.get_mut(&client).filter(|tracked| !tracked.keys.contains(key)) else { return };
         let shared = self.readers.get_key_value(key).map(|(shared, _)| shared.clone()).unwrap_or_else(|| {
             self.bytes += KEY_COST + key.len();
@@ -132,7 +179,7 @@ impl Tracker {
     }
 
     /// Forgets a key, and returns its readers.
-    fn take(&mut self, key: &[u8]) -> SmallVec<[ClientId; 2]> {
+    fn take(&mut self, key: &[u8]) -> Readers {
         let Some(readers) = self.readers.swap_remove(key) else { return SmallVec::new() };
         self.items -= readers.len();
         self.bytes = self.bytes - KEY_COST - key.len();
@@ -152,16 +199,20 @@ impl Tracker {
     /// `writer` is the client whose command has changed the key, if one has.
     pub(super) fn invalidate(&mut self, key: &[u8], writer: Option<ClientId>, recipients: &mut dyn Recipients) {
         for (_, broadcast) in self.broadcasts.iter_mut().filter(|(prefix, _)| key.starts_with(prefix)) {
-            let only_writer = broadcast.changed.entry(key.to_vec()).or_insert(writer);
-            if *only_writer != writer {
-                *only_writer = None;
-            }
+            let changed = match self.before_transaction {
+                Some(_) => &mut broadcast.changed_in_transaction,
+                None => &mut broadcast.changed,
+            };
+            note_change(changed, key.to_vec(), writer);
             self.has_broadcasts_due = true;
         }
         self.tell_readers(key, writer, recipients);
     }
 
     fn tell_readers(&mut self, key: &[u8], writer: Option<ClientId>, recipients: &mut dyn Recipients) {
+        if self.before_transaction.is_some() && self.readers.contains_key(key) {
+            self.save_readers(key);
+        }
         for reader in self.take(key) {
             if self.minds(reader, writer) {
                 self.tell(reader, Some(&[key]), recipients);
@@ -171,7 +222,12 @@ impl Tracker {
 
     /// Called after a flush or a swap of databases.
     pub(super) fn invalidate_all(&mut self, recipients: &mut dyn Recipients) {
-        self.readers = IndexMap::default();
+        let readers = std::mem::take(&mut self.readers);
+        if let Some(before) = &mut self.before_transaction {
+            for (key, readers) in readers {
+                before.entry(Box::from(&*key)).or_insert(readers);
+            }
+        }
         self.items = 0;
         self.bytes = 0;
         for tracked in self.clients.values_mut() {
@@ -224,7 +280,9 @@ impl Tracker {
                 }
             });
         }
-        recipients.deliver(redirect.unwrap_or(client), Delivery::Final, &|reply: &mut Reply| {
+        // An invalidation may be taken back only if its key is then tracked again.
+        let delivery = if self.before_transaction.is_some() { Delivery::Retractable } else { Delivery::Final };
+        recipients.deliver(redirect.unwrap_or(client), delivery, &|reply: &mut Reply| {
             // RESP2 has no pushes, so there the news goes to another connection, as a message on a channel.
             let heading: &[&str] = match (reply.is_resp3(), redirect) {
                 (true, _) => &["invalidate"],

@@ -1,17 +1,19 @@
 //! MULTI, EXEC and WATCH. A transaction's writes are all in one batch, so a crash keeps all of them or none.
 
-use crate::command::dispatch::atomic::{Retry, atomically, ensure_room, fetch_ahead};
+use crate::command::dispatch::atomic::{Retry, atomically, call_or_put_off, ensure_room, fetch_ahead, is_put_off};
 use crate::command::dispatch::failure::reply_error;
 use crate::command::dispatch::multi::{discarded_for, end, forget_watches};
 use crate::command::dispatch::permissions;
-use crate::command::dispatch::statement::call;
+use crate::command::dispatch::statement::attempt;
 use crate::command::prelude::*;
-use crate::command::session::Transaction;
+use crate::command::session::{Request, Transaction};
 use crate::state::Watch;
 
 const CONTROL: Flags = Flags::NOSCRIPT.union(Flags::UNQUEUED).union(Flags::ALLOW_BUSY).union(Flags::FAST);
 /// There is always room for a reply of this length.
 const SHORT_REPLY: usize = 256;
+/// The most cold commands whose wants go into one fetch.
+const MAX_GATHERED: usize = 4096;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -63,11 +65,14 @@ fn exec(cx: &mut Context, _: Args) -> Result<()> {
     let room = if adds_data && !is_repeatable { ensure_room(cx, transaction.size) } else { Ok(()) };
     let retry = if is_repeatable { Retry::Allowed } else { Retry::Never };
     match room.and_then(|()| atomically(cx, retry, |cx| run_queued(cx, &transaction))) {
-        // Others may change the watched keys while it waits for room.
-        Err(Error::Later) => {
+        // Others may change the watched keys while it waits for room or for a fetch.
+        Err(error) if error.is_retry() => {
+            if transaction.queued.iter().any(|request| changes_libraries(request.command)) {
+                cx.state.scripts.forget_libraries();
+            }
             cx.session.transaction = Some(transaction);
             add_watches(cx, watches);
-            Err(Error::Later)
+            Err(error)
         }
         result => result.map_err(|error| discarded_for(cx, error)),
     }
@@ -80,7 +85,7 @@ fn run_queued(cx: &mut Context, transaction: &Transaction) {
     let was_primary = !cx.keys.is_following;
     cx.reply.ceiling = usize::MAX;
     cx.reply.array(transaction.queued.len());
-    for request in &transaction.queued {
+    for (place, request) in transaction.queued.iter().enumerate() {
         cx.session.reply_limit = room.saturating_sub(cx.reply.bytes.len() - start).max(SHORT_REPLY);
         let command = request.command;
         let args = request.args();
@@ -90,8 +95,12 @@ fn run_queued(cx: &mut Context, transaction: &Transaction) {
             // The transaction has made this a replica, and still runs to its end. No stream has these writes.
             cx.state.replication.leave_stream(cx.keys);
         }
-        let result = permissions::check_again(cx, command, &args).and_then(|()| call(cx, command, &args));
-        if cx.keys.is_transaction_doomed() {
+        let result =
+            permissions::check_again(cx, command, &args).and_then(|()| call_or_put_off(cx, command, &args, |_| false));
+        if is_put_off(cx) {
+            gather_wants(cx, &transaction.queued[place + 1..]);
+            break;
+        } else if cx.keys.is_transaction_doomed() {
             break;
         } else if let Err(error) = result {
             reply_error(cx, &error);
@@ -102,6 +111,31 @@ fn run_queued(cx: &mut Context, transaction: &Transaction) {
         }
     }
     cx.session.reply_limit = room;
+}
+
+/// Runs the rest of a transaction that has been put off, only so that one fetch gets what all its commands want.
+/// Scripts are left out, since they would see data that the cold commands have not changed.
+#[cold]
+fn gather_wants(cx: &mut Context, rest: &[Request]) {
+    let start = cx.reply.bytes.len();
+    let mut cold_commands = 0;
+    for request in rest {
+        let command = request.command;
+        let args = request.args();
+        let reads_data = command.is(Flags::READONLY | Flags::WRITE) && command.family != "scripting";
+        if (reads_data || command.name == "select") && permissions::is_allowed(&cx.session.user, command, &args) {
+            let result = attempt(cx, command, &args, command.intent()).result;
+            cold_commands += usize::from(result.is_err_and(|error| error.is_cold()));
+            cx.reply.bytes.truncate(start);
+        }
+        if cold_commands == MAX_GATHERED || cx.keys.is_transaction_doomed() {
+            break;
+        }
+    }
+}
+
+fn changes_libraries(command: &Command) -> bool {
+    command.family == "scripting" && command.is(Flags::WRITE)
 }
 
 fn prefetch(cx: &mut Context, transaction: &Transaction) -> Result<()> {

@@ -5,23 +5,23 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::secrets::redact;
 use crate::command::prelude::*;
-use crate::state::Endpoint;
+use crate::state::{Endpoint, LogEntry, SlowCall};
 
 /// Counts a call that has ended. Returns true if it may also have to be logged as slow, or shown to monitors.
 #[inline]
 pub fn record(cx: &mut Context, command: &Command, took: Duration, has_failed: bool) -> bool {
     let state = &mut *cx.state;
-    state.stats.of(command.id).record(took, has_failed, state.config.monitoring.tracks_latency);
+    state.stats.record(command.id, took, has_failed, state.config.monitoring.tracks_latency);
     state.config.is_slow(took) || !state.monitors.is_empty()
 }
 
 /// Logs a command that has ended, if it took long enough.
 pub fn note_if_slow(cx: &mut Context, command: &Command, args: Args, took: Duration) {
-    let config = &cx.state.config.monitoring;
-    if took >= config.slowlog_threshold() && !command.is(Flags::SKIP_SLOWLOG) {
-        cx.state.slow_log.add(&redact(command, args), took, &cx.session.peer, &cx.session.name, config.slowlog_max_len);
+    if took >= cx.config().monitoring.slowlog_threshold() && !command.is(Flags::SKIP_SLOWLOG) {
+        let call = SlowCall::new(&redact(command, args), took, &cx.session.peer, &cx.session.name);
+        cx.state.log(LogEntry::Slow(call));
     }
-    if took >= config.spike_threshold() {
+    if took >= cx.config().monitoring.spike_threshold() {
         cx.state.spikes.add(if command.is(Flags::FAST) { "fast-command" } else { "command" }, took);
     }
 }

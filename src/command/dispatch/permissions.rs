@@ -6,6 +6,7 @@ use super::client_info;
 use crate::acl::{self, Denial, Incident, Permission, Reason, User};
 use crate::command::prelude::*;
 use crate::command::table::Channels;
+use crate::state::LogEntry;
 
 /// A client chooses the names that go into the log, so only this much of each is kept.
 const MAX_LOGGED_LEN: usize = 1024;
@@ -116,6 +117,5 @@ pub fn log_denial(cx: &mut Context, request: Args, reason: Reason, context: &'st
     let shorten = |text: &[u8]| text[..text.len().min(MAX_LOGGED_LEN)].to_vec();
     let incident = Incident { reason, context, object: shorten(object), username: shorten(name) };
     let client = client_info::describe_own(cx, request);
-    let max_len = cx.config().access.log_max_len;
-    cx.state.denials.add(incident, client, crate::keyspace::unix_millis(), max_len);
+    cx.state.log(LogEntry::Denial(incident, client));
 }

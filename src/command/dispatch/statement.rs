@@ -10,9 +10,12 @@ use crate::command::prelude::*;
 use crate::keyspace::Intent;
 use crate::store;
 
-/// Runs a checked command that cannot be put off.
+/// Runs a checked command, and accounts for it unless it has met cold data.
 pub fn call(cx: &mut Context, command: &'static Command, args: Args) -> Result<()> {
     let attempt = attempt(cx, command, args, command.intent());
+    if attempt.result.as_ref().is_err_and(Error::is_cold) {
+        return attempt.result;
+    }
     // A write that is refused for the memory of its result would leave a gap in its transaction or script.
     if command.is(Flags::WRITE) && attempt.result.as_ref().is_err_and(Error::is_too_large) {
         doom(cx, TOO_LARGE);
@@ -66,7 +69,7 @@ impl Attempt {
     pub fn conclude(self, cx: &mut Context, command: &Command, args: Args) -> Result<()> {
         if monitoring::record(cx, command, self.took, self.result.is_err()) {
             monitoring::note_if_slow(cx, command, args, self.took);
-            // A script fails only before it has begun, and so before it has shown itself.
+            // A script that fails has not shown itself, or has been rolled back with its line.
             if !command.is(Flags::SKIP_MONITOR) || self.result.is_err() {
                 monitoring::show(cx, command, args);
             }

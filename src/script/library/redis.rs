@@ -81,12 +81,14 @@ fn with_request<T>(call: &Call, work: impl FnOnce(&[&[u8]]) -> T) -> Result<T, &
 }
 
 fn command(call: &Call, on_error: impl Fn(&[u8]) -> Outcome<Value>) -> Outcome<Value> {
+    call.state.check_not_aborted()?;
     call.state.spend(COMMAND_WORK)?;
     let mut reply = call.state.reply.borrow_mut();
     reply.bytes.clear();
     let value = match with_request(call, |request| HOST.with(|host| host.call(request, &mut reply))) {
         Err(text) => on_error(text.as_bytes()),
-        Ok(()) => match &reply.bytes[..] {
+        Ok(Err(reason)) => Err(call.state.abort(reason)),
+        Ok(Ok(())) => match &reply.bytes[..] {
             [b'-', text @ .., b'\r', b'\n'] => on_error(text),
             bytes => replies::read(call.lua, call.state, bytes),
         },
@@ -179,7 +181,8 @@ fn log(call: &Call) -> Outcome<()> {
         let line: Vec<u8> =
             words.iter().flat_map(|word| b" ".iter().chain(word.iter())).skip(1).take(MAX_LEN).copied().collect();
         // A script must not be able to forge lines of the log.
-        log::log!(level, "{}", String::from_utf8_lossy(&line).replace(char::is_control, " "));
+        let line = String::from_utf8_lossy(&line).replace(char::is_control, " ");
+        HOST.with(|host| host.log(level, line));
     }
     Ok(())
 }

@@ -6,6 +6,6 @@ mod spikes;
 mod traffic;
 
 pub use self::monitors::Monitors;
-pub use self::slow_log::SlowLog;
+pub use self::slow_log::{SlowCall, SlowLog};
 pub use self::spikes::LatencySpikes;
 pub use self::traffic::Traffic;

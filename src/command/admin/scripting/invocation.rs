@@ -3,21 +3,22 @@
 use std::time::{Duration, Instant};
 
 use super::memory_limit;
-use crate::command::dispatch::atomic::{Retry, atomically, doom, fetch_ahead};
+use crate::command::dispatch::atomic::{Retry, atomically, call_or_put_off, doom, fetch_ahead, stop_putting_off};
 use crate::command::dispatch::failure::reply_error;
 use crate::command::dispatch::role::RoleCheck;
-use crate::command::dispatch::statement::call;
 use crate::command::dispatch::{monitoring, permissions};
 use crate::command::prelude::*;
 use crate::resp::Reply;
 use crate::script::{self, Script, ScriptFlags};
-use crate::state::BusyScript;
+use crate::state::{BusyScript, LogEntry};
 use crate::store;
 
 /// How often other clients are served once the script is busy.
 const ATTENTION: Duration = Duration::from_millis(2);
 /// How long a signal waits for a script to end, if `busy-reply-threshold` does not come first.
 const SIGNAL_PATIENCE: Duration = Duration::from_secs(5);
+/// A script that has run for this long waits for cold data, since running it again would take longer than the disk.
+const MAX_REPEATED: Duration = Duration::from_millis(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -51,14 +52,16 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
     let db = cx.session.db;
     fetch_ahead(cx, operands.keys.iter().map(|name| (Key { db, name }, true)))?;
     let runner = cx.commands.lookup(operands.request);
-    if let Some(command) = runner {
-        monitoring::show(cx, command, operands.request);
-    }
+    // A second run must draw the same numbers, or it might read other keys than those that were fetched.
+    let seed = cx.keys.random.i32(..);
 
     let start = cx.reply.bytes.len();
     let limit = memory_limit(cx);
     let is_nested = cx.keys.is_in_transaction();
     let counted_error = atomically(cx, Retry::Allowed, |cx| {
+        if let Some(command) = runner {
+            monitoring::show(cx, command, operands.request);
+        }
         let mut reply = std::mem::take(cx.reply);
         // Lua's memory limit bounds the reply as it is written, and must see all of it to end a table that never does.
         let ceiling = std::mem::replace(&mut reply.ceiling, usize::MAX);
@@ -75,8 +78,11 @@ pub fn run(cx: &mut Context, script: &Script, operands: Operands, access: Access
             attended: Duration::ZERO,
             counted_error: Vec::new(),
         };
-        script.run(operands.keys, operands.args, &mut invocation, limit, &mut reply);
-        let counted_error = invocation.counted_error;
+        script.run(operands.keys, operands.args, &mut invocation, limit, seed, &mut reply);
+        let Invocation { counted_error, began, .. } = invocation;
+        if is_nested {
+            cx.session.script_time += began.elapsed();
+        }
         reply.ceiling = ceiling;
         *cx.reply = reply;
         cx.session.db = db;
@@ -176,7 +182,10 @@ impl Invocation<'_, '_> {
         if !command.reveals_only_what_it_reads() {
             cx.keys.depend_on_all_writes();
         }
-        call(cx, command, args)
+        if !command.is_repeatable() {
+            stop_putting_off(cx);
+        }
+        call_or_put_off(cx, command, args, |cx| cx.session.script_time + self.began.elapsed() >= MAX_REPEATED)
     }
 
     fn become_busy(&mut self) {
@@ -201,11 +210,19 @@ impl Invocation<'_, '_> {
 }
 
 impl script::Host for Invocation<'_, '_> {
-    fn call(&mut self, args: Args, reply: &mut Reply) {
+    fn call(&mut self, args: Args, reply: &mut Reply) -> std::result::Result<(), &'static str> {
         if let Err(error) = self.run_command(args, reply) {
+            if error.is_cold() {
+                return Err("ERR The script is run again when its data has been fetched");
+            }
             reply_error(&mut self.cx.with_reply(reply), &error);
             self.counted_error = reply.bytes[1..reply.bytes.len() - 2].to_vec();
         }
+        Ok(())
+    }
+
+    fn log(&mut self, level: log::Level, line: String) {
+        self.cx.state.log(LogEntry::Script(level, line));
     }
 
     fn permits(&self, args: Args) -> Option<bool> {
@@ -225,6 +242,8 @@ impl script::Host for Invocation<'_, '_> {
         let is_busy = threshold > 0 && elapsed >= Duration::from_millis(threshold);
         if is_busy && elapsed >= self.attended + ATTENTION {
             self.attended = elapsed;
+            // Other clients are about to see the script, and to be counted beside it.
+            stop_putting_off(self.cx);
             self.become_busy();
             self.cx.network.serve_while_busy(self.cx.keys, self.cx.state);
         }
