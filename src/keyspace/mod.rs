@@ -10,6 +10,8 @@ mod body;
 mod bulk;
 mod catalog;
 mod changes;
+#[cfg(test)]
+mod cold_tests;
 mod counted;
 mod cursors;
 mod error;

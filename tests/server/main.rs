@@ -5,6 +5,7 @@ mod backups;
 mod bits;
 mod bounds;
 mod caching;
+mod cold_reads;
 mod configuration;
 mod crashes;
 mod eviction;
