@@ -24,13 +24,14 @@ fn make_cold(server: &Server) {
 }
 
 fn drop_page_cache(server: &Server) {
-    for path in files_under(&server.dir()) {
-        // The server may have deleted the file since.
-        let Ok(file) = File::open(&path) else { continue };
+    let files = files_under(&server.dir());
+    // The server may delete a file at any time.
+    for file in files.iter().filter_map(|path| File::open(path).ok()) {
         file.sync_all().unwrap();
-        let status = Command::new("dd").args(["iflag=nocache", "count=0", "status=none"]).stdin(file).status();
-        assert!(status.unwrap().success());
     }
+    // One child for all files: the signals of many short-lived ones interrupt other tests' reads.
+    let script = r#"for file; do dd if="$file" iflag=nocache count=0 2>/dev/null; done"#;
+    Command::new("sh").args(["-c", script, "sh"]).args(files).status().unwrap();
 }
 
 /// Runs `work`, which must be parked at least once and at most `max_fetches` times.
