@@ -41,10 +41,27 @@ impl Keyspace {
         self.engine.prefetch(&group);
     }
 
-    fn guess_members<'a>(&self, key: Key<'a>) -> Option<Members<'a>> {
-        let is_large = |tag| Tag::decode(tag).is_ok_and(|tag| tag.is_large);
-        let (tag, header) = self.engine.glance(&self.store_key(key).ok()?, is_large)?;
-        let prefix = if Tag::decode(tag).ok()?.kind == Kind::Hash { FIELDS } else { MEMBERS };
-        Some(Members { body: Body::named_by(key, header)?, prefix })
+    /// Adds a member to the next fetch unless it is in memory, and returns true if it was added. Its key must just have
+    /// been prefetched, and must be in memory.
+    pub fn want_member(&self, key: Key, member: &[u8], value: bool) -> bool {
+        let members = self.guess_members(key).or_else(|| {
+            let (tag, header) = self.engine.glance_cold(&self.store_key(key).ok()?, is_large)?;
+            members_of(key, tag, &header)
+        });
+        members.and_then(|members| members.cheap_key(member)).is_some_and(|part| self.engine.want(&part, value))
     }
+
+    fn guess_members<'a>(&self, key: Key<'a>) -> Option<Members<'a>> {
+        let (tag, header) = self.engine.glance(&self.store_key(key).ok()?, is_large)?;
+        members_of(key, tag, header)
+    }
+}
+
+fn is_large(tag: u8) -> bool {
+    Tag::decode(tag).is_ok_and(|tag| tag.is_large)
+}
+
+fn members_of<'a>(key: Key<'a>, tag: u8, header: &[u8]) -> Option<Members<'a>> {
+    let prefix = if Tag::decode(tag).ok()?.kind == Kind::Hash { FIELDS } else { MEMBERS };
+    Some(Members { body: Body::named_by(key, header)?, prefix })
 }

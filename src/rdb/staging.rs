@@ -41,8 +41,13 @@ pub fn holds_store(dir: &Path) -> io::Result<bool> {
 fn clear(dir: &Path) -> io::Result<()> {
     // Tables that have been moved ahead of a log which never followed go back, to be deleted with it.
     let staging = dir.join(STAGING);
-    if staging.join(MOVING).exists() && staging.join("log").exists() && !staging.join(TABLES_DIR).exists() {
-        files::rename(&dir.join(TABLES_DIR), &staging.join(TABLES_DIR))?;
+    if staging.join(MOVING).exists() {
+        if staging.join("log").exists() && !staging.join(TABLES_DIR).exists() && dir.join(TABLES_DIR).exists() {
+            files::rename(&dir.join(TABLES_DIR), &staging.join(TABLES_DIR))?;
+        }
+        // The mark goes first, or a deletion that is cut short could make a later store's tables seem to be these.
+        fs::remove_dir(staging.join(MOVING)).context("delete", &staging.join(MOVING))?;
+        files::sync_dir(&staging)?;
     }
     match fs::remove_dir_all(dir.join(STAGING)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),

@@ -9,7 +9,7 @@ use crate::command::{self, Command};
 use crate::resp::{Limits, ProtocolError, Scanner};
 
 /// How many requests are parsed ahead, so that their keys can be prefetched together.
-const WINDOW: usize = 16;
+pub const WINDOW: usize = 16;
 /// A buffer that has grown past this is given back when it is empty.
 const MAX_IDLE: usize = 256 << 10;
 
@@ -21,6 +21,9 @@ pub struct Parsed {
     places: Range<usize>,
     /// Where it ends in the buffer.
     pub end: usize,
+    /// The request's keys have been brought into the CPU's cache, and have been looked at for a fetch.
+    pub is_prefetched: bool,
+    pub is_wanted: bool,
 }
 
 impl Parsed {
@@ -80,8 +83,20 @@ impl Input {
         self.kept_from.or(self.places.first().map(|place| place.start)).unwrap_or(self.scanner.position())
     }
 
-    pub fn window(&self) -> impl Iterator<Item = &Parsed> {
-        self.window.iter()
+    /// The parsed requests whose numbers are in `range`.
+    #[inline]
+    pub fn window(&self, range: Range<usize>) -> impl ExactSizeIterator<Item = &Parsed> {
+        self.window.range(self.clamp(range))
+    }
+
+    #[inline]
+    pub fn window_mut(&mut self, range: Range<usize>) -> impl Iterator<Item = &mut Parsed> {
+        self.window.range_mut(self.clamp(range))
+    }
+
+    #[inline]
+    fn clamp(&self, range: Range<usize>) -> Range<usize> {
+        range.start.min(self.window.len())..range.end.min(self.window.len())
     }
 
     #[inline]
@@ -108,14 +123,21 @@ impl Input {
     pub fn refill(&mut self, limits: Limits) -> bool {
         debug_assert!(self.window.is_empty());
         self.discard_done();
+        self.parse_ahead(limits, WINDOW);
+        self.is_starved = self.window.is_empty();
+        !self.is_starved
+    }
+
+    /// Parses what has arrived, until `count` requests are waiting.
+    pub fn parse_ahead(&mut self, limits: Limits, count: usize) {
         // The next request may be AUTH, which lifts the limits for those after it.
-        let ahead = if limits.is_authenticated { WINDOW } else { 1 };
+        let ahead = if limits.is_authenticated { count } else { 1 };
         while self.window.len() < ahead && self.error.is_none() {
             match self.scanner.next(&mut self.buffer, &mut self.places, limits) {
                 Ok(true) => {
                     let places = self.complete..self.places.len();
                     let end = self.scanner.position();
-                    let mut request = Parsed { command: None, places, end };
+                    let mut request = Parsed { command: None, places, end, is_prefetched: false, is_wanted: false };
                     request.command = match [0, 1].map(|index| self.argument(&request, index)) {
                         [Some(name), Some(next)] => command::registry().lookup(&[name, next]),
                         [name, _] => command::registry().lookup(name.as_slice()),
@@ -127,8 +149,6 @@ impl Input {
                 Err(error) => self.error = Some(error),
             }
         }
-        self.is_starved = self.window.is_empty();
-        !self.is_starved
     }
 
     fn discard_done(&mut self) {

@@ -9,6 +9,7 @@ mod busy;
 mod cold_keys;
 mod connection;
 mod connections;
+mod fetching;
 mod input;
 mod listener;
 mod memory;

@@ -4,9 +4,10 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use super::connection::Connection;
+use super::input::{Input, Parsed, WINDOW};
 use super::tls;
 use crate::command::{Flags, Link, Session};
-use crate::keyspace::{Key, Keyspace, Prefetch};
+use crate::keyspace::{Db, Key, Keyspace, Prefetch};
 use crate::resp::Limits;
 use crate::state::State;
 use crate::store::default_memory_budget;
@@ -69,23 +70,33 @@ impl Reader {
     }
 }
 
+#[inline]
+pub fn limits_for(session: &Session, state: &State) -> Limits {
+    let max_len = session.max_len(&state.config);
+    Limits { max_len, is_authenticated: session.is_authenticated, takes_inline: !session.is_obeyed }
+}
+
+/// What a request is likely to read first.
+#[inline]
+pub fn prefetch_for<'i>(input: &'i Input, request: &Parsed, db: Db) -> Option<Prefetch<'i>> {
+    let command = request.command.filter(|command| command.starts_with_key())?;
+    let key = Key { db, name: input.argument(request, 1)? };
+    let place = |at| usize::try_from(at).ok().or_else(|| request.len().checked_add_signed(at));
+    let member = command.member.and_then(|(at, value)| Some((input.argument(request, place(at)?)?, value)));
+    Some(Prefetch { key, value: !command.is(Flags::BLIND), member })
+}
+
 /// Returns true if there is a request to run. If there will never be another, it ends the connection.
 #[inline]
 pub fn next_request(keys: &Keyspace, state: &mut State, connection: &mut Connection) -> bool {
     let Connection { input, session, output, .. } = connection;
-    if input.front().is_some() {
+    if input.front().is_some_and(|request| request.is_prefetched) {
         return true;
-    }
-    let max_len = session.max_len(&state.config);
-    let takes_inline = !session.is_obeyed;
-    if input.refill(Limits { max_len, is_authenticated: session.is_authenticated, takes_inline }) {
-        keys.prefetch(input.window().filter_map(|request| {
-            let command = request.command.filter(|command| command.starts_with_key())?;
-            let key = Key { db: session.db, name: input.argument(request, 1)? };
-            let place = |at| usize::try_from(at).ok().or_else(|| request.len().checked_add_signed(at));
-            let member = command.member.and_then(|(at, value)| Some((input.argument(request, place(at)?)?, value)));
-            Some(Prefetch { key, value: !command.is(Flags::BLIND), member })
-        }));
+    } else if input.front().is_some() || input.refill(limits_for(session, state)) {
+        keys.prefetch(input.window(0..WINDOW).filter_map(|request| prefetch_for(input, request, session.db)));
+        for request in input.window_mut(0..WINDOW) {
+            request.is_prefetched = true;
+        }
         return true;
     }
     match (input.error, session.link) {

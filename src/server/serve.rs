@@ -3,29 +3,16 @@
 use super::Server;
 use super::connection::{Connection, Wait};
 use super::connections::Handle;
-use super::input::{Input, Parsed};
+
 use super::output::Dependency;
 use super::requests::{REQUESTS_PER_TURN, next_request, refuse_http};
-use crate::command::{self, Command, Flags, Link, Outcome, Session};
-use crate::keyspace::{Db, Fetched, Key};
+use crate::command::{self, Command, Link, Outcome, Session};
+use crate::keyspace::Fetched;
 
 /// A primary's one connection carries the writes of all its clients.
 const PRIMARY_SHARES: usize = 16;
 /// After this many fetches a request waits for the disk, since it evidently needs more than can be held for it.
 pub const MAX_FETCHES: u32 = 48;
-/// For this many fetches a request asks for all its keys, which is enough rounds to reach any key's value. If keys are
-/// still cold then, they do not all fit in what is held for it, and each further fetch asks for [`MAX_WANTED_KEYS`].
-const FULL_FETCHES: u32 = 8;
-/// Also how many keys of the requests that follow are looked at.
-const MAX_WANTED_KEYS: usize = 1024;
-
-/// A request's keys, each with whether its value is needed.
-fn keys_of<'i>(input: &'i Input, request: &Parsed, db: Db) -> Vec<(Key<'i>, bool)> {
-    let Some(command) = request.command.filter(|command| command.accepts(request.len())) else { return Vec::new() };
-    let args = input.arguments(request);
-    let positions = command.keys.positions(&args);
-    positions.iter().map(|&at| (Key { db, name: args[at] }, !command.is(Flags::BLIND))).collect()
-}
 
 impl Server {
     pub fn serve_ready(&mut self) {
@@ -134,29 +121,6 @@ impl Server {
         if let Some(offset) = self.state.replication.end_unit(&mut self.keys) {
             session.written_offset = offset;
         }
-    }
-
-    /// Fetches what a request has missed, and with it the keys of the requests that are parsed already. It asks for them
-    /// in each round, since one may bring only a key's index.
-    #[cold]
-    fn fetch_for(&mut self, connection: &mut Connection) {
-        let input = &connection.input;
-        let mut requests = input.window().map(|request| keys_of(input, request, connection.session.db));
-        // The failed read has already asked for the first request's key, if it has only one.
-        let own = requests.next().filter(|keys| keys.len() > 1).unwrap_or_default();
-        let mut left = if connection.fetches < FULL_FETCHES { usize::MAX } else { MAX_WANTED_KEYS };
-        for (key, value) in own {
-            left -= usize::from(self.keys.want(key, value));
-            if left == 0 {
-                break;
-            }
-        }
-        for (key, value) in requests.flatten().take(MAX_WANTED_KEYS) {
-            self.keys.want(key, value);
-        }
-        self.keys.fetch(connection.session.id.0, connection.fetches > 0);
-        connection.wait = Wait::Fetch;
-        connection.fetches += 1;
     }
 
     /// What the output of the request that has just run must wait for: all writes so far, or only those that it has

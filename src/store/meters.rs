@@ -47,6 +47,9 @@ pub struct Meters {
     /// The bytes of the cold tier's files that have left the table set: since the start, and since the last checkpoint.
     pub replaced_tables: Meter,
     pub unlisted_tables: Meter,
+    /// How many tombstones scans have stepped over since the last pass of demotion, and since the last full merge.
+    pub skipped_in_trees: Meter,
+    pub skipped_in_tables: Meter,
     pub checkpoints: Meter,
     pub checkpoint_written: Meter,
     pub segment_waits: Meter,

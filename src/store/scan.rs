@@ -12,6 +12,17 @@ use super::reader::Reader;
 use super::table::{ItemId, Run, Table};
 use super::types::{Address, Direction, Entry, KeyRange};
 
+/// Tombstones are not worth clearing away for the sake of scans before these have stepped over so many.
+pub const MIN_SKIPPED: u64 = 1 << 14;
+
+/// How many deleted keys a walk has stepped over, by where it has found them deleted.
+#[derive(Default)]
+pub struct Skipped {
+    pub recent: usize,
+    pub in_trees: u64,
+    pub in_cold_tier: u64,
+}
+
 pub struct Scan<'a> {
     range: KeyRange,
     direction: Direction,
@@ -27,8 +38,7 @@ pub struct Scan<'a> {
     is_cold_spent: bool,
     /// The last error has come from the cold tier, which notes by itself what it has missed.
     pub has_failed_in_cold: bool,
-    /// How many keys the walk has stepped over that the temporary tables have deleted.
-    pub skipped: usize,
+    pub skipped: Skipped,
 }
 
 struct RunCursor {
@@ -84,7 +94,7 @@ impl<'a> Scan<'a> {
             cold,
             is_cold_spent: false,
             has_failed_in_cold: false,
-            skipped: 0,
+            skipped: Skipped::default(),
         })
     }
 
@@ -149,14 +159,20 @@ impl<'a> Scan<'a> {
         if let Some(cold) = &mut self.cold
             && let Some(cursor) = cold.current().filter(|cursor| cursor.key() == key)
         {
-            newest = newest.or_else(|| Some((self.tables.len(), cursor.cell().entry(Address::cold(cursor.depth, 0)))));
+            newest =
+                newest.or_else(|| Some((self.tables.len() + 1, cursor.cell().entry(Address::cold(cursor.depth, 0)))));
             match deleted {
                 Some((_, len)) => cold.skip(&KeyRange::prefix(&key[..len])),
                 None => self.is_cold_spent = true,
             }
         }
         let visible = newest.filter(|&(layer, _)| deleted.is_none_or(|(newer, _)| layer <= newer));
-        self.skipped += usize::from(visible.is_none_or(|(layer, entry)| entry.is_none() && layer < self.tables.len()));
+        match visible {
+            Some((_, Some(_))) => {}
+            Some((layer, None)) if layer == self.tables.len() => self.skipped.in_trees += 1,
+            Some((layer, None)) if layer > self.tables.len() => self.skipped.in_cold_tier += 1,
+            _ => self.skipped.recent += 1,
+        }
         Ok(visible.and_then(|(_, entry)| entry))
     }
 }

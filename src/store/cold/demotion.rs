@@ -16,6 +16,7 @@ use super::format::builder::TableBuilder;
 use super::format::cell::{Body, Cell, Encoding};
 use super::format::compression::Compressor;
 use super::format::filter::{COLUMNS, FilterHash};
+use super::format::parallel::{self, Compressed};
 use super::format::training::Trainer;
 use super::harvest::Harvest;
 use super::merge::{await_room, offer_dictionaries};
@@ -30,6 +31,7 @@ use crate::store::error::Result;
 use crate::store::index::queue::Job;
 use crate::store::index::tree::Tree;
 use crate::store::log::space::DiskSpace;
+use crate::store::scan::MIN_SKIPPED;
 use crate::store::shared::Shared;
 use crate::store::types::KeyRange;
 
@@ -46,6 +48,8 @@ pub struct Demoter {
     fault: Option<Fault>,
     /// The bytes of the tombstones in the log, which only a pass can make unnecessary.
     pub held_tombstones: u64,
+    /// The count of appended bytes when the last pass began.
+    began_at: u64,
 }
 
 struct Pass {
@@ -54,9 +58,23 @@ struct Pass {
     from: Vec<u8>,
     /// Past this size of the directory, compaction goes first, so that a long pass needs no second copy of the data.
     most_used: u64,
-    /// Writers are held to the pace of the pass. They are not if it has inherited far more than fits in memory.
-    is_paced: bool,
+    /// Writers are held to the pace of the pass, and may log freely up to this count of appended bytes. They are not
+    /// held if the pass has inherited far more than fits in memory.
+    free_until: Option<u64>,
+    buffer: Vec<u8>,
     merger_steps: u64,
+}
+
+impl Pass {
+    /// Sets how much writers may log until the next step is nearly over, now that `demoted` more bytes of the log are
+    /// dead. In all they get a head start and half of what is demoted, so the log stays small enough to be pinned.
+    fn pace_writers(&mut self, shared: &Shared, demoted: u64) {
+        if let Some(free_until) = &mut self.free_until {
+            *free_until += demoted / 2;
+            let allowed = free_until.saturating_sub(shared.meters.appended.get());
+            shared.compactor.limit_writes(shared, Some(allowed.max(demoted / 3)));
+        }
+    }
 }
 
 /// The size of the live records and of the trees.
@@ -77,7 +95,13 @@ impl Demoter {
         let hot = hot_size(shared) + self.held_tombstones;
         let is_idle = shared.compactor.is_idle.load(Relaxed);
         let has_many_tombstones = self.held_tombstones > view.live_bytes() / 4 + u64::from(room.segment) / 2;
+        // Dead records take memory too, as long as they lie among live ones.
+        let appended = shared.meters.appended.get();
+        let spread = appended - self.began_at + shared.index_total(|index| index.size());
+        let keys: u64 = view.trees.iter().map(|tree| tree.keys).sum();
         let is_due = hot > sizes.hot_limit
+            || sizes.is_mostly_cold && hot > sizes.hot_limit / 2 && spread > sizes.hot_limit
+            || shared.meters.skipped_in_trees.get() > 4 * keys + MIN_SKIPPED
             || sizes.is_mostly_cold && is_idle && hot > sizes.hot_limit / 4 && shared.snapshot_limit().is_none()
             || has_many_tombstones && (is_idle || room.is_short(0))
             || shared.merger.wants_demotion.load(Relaxed);
@@ -90,7 +114,10 @@ impl Demoter {
             });
             let most_used = room.used + (2 * sizes.hot_limit).max(room.used / 4);
             let is_paced = hot <= 2 * shared.tunables.budget().0.max(sizes.hot_limit);
-            self.pass = Some(Pass { run, from: Vec::new(), most_used, is_paced, merger_steps: 0 });
+            let free_until = is_paced.then_some(appended + sizes.hot_limit / 3);
+            self.pass =
+                Some(Pass { run, from: Vec::new(), most_used, free_until, buffer: Vec::new(), merger_steps: 0 });
+            self.began_at = appended;
         }
         Ok(is_due)
     }
@@ -120,6 +147,7 @@ impl Demoter {
         if is_over {
             shared.edit_tables(|set| set.open_run = None);
             self.held_tombstones = 0;
+            shared.meters.skipped_in_trees.set(0);
             shared.meters.demotions.add(1);
             shared.merger.note_demoted();
         } else {
@@ -140,13 +168,11 @@ impl Demoter {
     fn demote(&mut self, shared: &Shared, pass: &mut Pass) -> Result<bool> {
         let sizes = Sizes::current(shared);
         await_room(shared, sizes.step)?;
-        if pass.is_paced {
-            // Each step lets writers log half as much as it takes, and freely while the hot tier is not far too large.
-            let slack = (sizes.hot_limit + sizes.hot_limit / 2).saturating_sub(hot_size(shared));
-            shared.compactor.limit_writes(shared, Some(slack + sizes.step / 3));
+        if !shared.compactor.limits_writes() {
+            pass.pace_writers(shared, 0);
         }
         shared.edit_tables(|set| set.demoting_since = Some(set.deleted_through));
-        let written = self.write_next(shared, &pass.from, sizes);
+        let written = self.write_next(shared, pass, sizes);
         shared.edit_tables(|set| {
             set.demoting_since = None;
             if let Ok((harvest, table)) = &written {
@@ -157,7 +183,9 @@ impl Demoter {
                 }
             }
         });
-        let (harvest, table) = written?;
+        let (mut harvest, table) = written?;
+        pass.buffer =
+            Some(harvest.take_buffer()).filter(|it| it.capacity() as u64 <= sizes.step * 2).unwrap_or_default();
         shared.meters.demotion_written.add(table.map_or(0, |table| table.weight()));
         let next = harvest.next.clone();
         let (done, answers) = mpsc::channel();
@@ -168,16 +196,34 @@ impl Demoter {
         Ok(next.map(|next| pass.from = next).is_none())
     }
 
-    fn write_next(&mut self, shared: &Shared, from: &[u8], sizes: Sizes) -> Result<(Harvest, Option<Arc<ColdTable>>)> {
-        let mut harvest = Harvest::collect(&current_trees(shared)?, from, sizes.step)?;
+    fn write_next(
+        &mut self,
+        shared: &Shared,
+        pass: &mut Pass,
+        sizes: Sizes,
+    ) -> Result<(Harvest, Option<Arc<ColdTable>>)> {
+        let mut harvest =
+            Harvest::collect(&current_trees(shared)?, &pass.from, sizes.step, std::mem::take(&mut pass.buffer))?;
         let is_short = shared.provider.disk_space().is_short(0);
         harvest.read_values(shared, self.fault.as_ref().is_some_and(|fault| fault.has_lasted(is_short)))?;
         let set = shared.view().cold.clone();
         let known = self.prepare_compressor(shared, &set, &harvest)?;
+
+        let is_long = |value: &[u8]| value.len() >= sizes.min_compressed();
+        let long: Vec<_> = harvest.items().filter_map(|(_, _, value)| value.filter(|value| is_long(value))).collect();
+        let shares = parallel::compress(&mut self.compressor, &long);
+        let mut compressed = shares.iter().flat_map(Compressed::values);
+        // Writers have the cores while the rest of the step mostly waits for the disk.
+        pass.pace_writers(shared, harvest.logged_bytes());
+
         let mut builder = TableBuilder::new(&shared.tables, sizes, &mut self.compressor, &known, COLUMNS);
         for (key, entry, value) in harvest.items() {
             match value {
-                Some(value) => builder.add_value(key, entry, value)?,
+                Some(value) => {
+                    let stored = if is_long(value) { compressed.next().flatten() } else { None };
+                    let (encoding, stored) = stored.unwrap_or((Encoding::Plain, value));
+                    builder.add(key, &Cell::of(entry, encoding, Body::Inline(stored)))?;
+                }
                 None if !entry.is_tombstone() => builder.add(key, &Cell::of(entry, Encoding::Plain, Body::Missing))?,
                 None if is_in_any(&set, key) => builder.add(key, &Cell::TOMBSTONE)?,
                 None => {}

@@ -20,6 +20,7 @@ pub struct Extent {
 #[derive(Default)]
 pub struct Extents {
     held: BTreeMap<(FileId, u64), Vec<u8>>,
+    longest: u64,
     /// The bytes that are held or on their way, and the meter of all requesters' that they count towards.
     reserved: u64,
     meter: Option<Arc<Meter>>,
@@ -29,11 +30,14 @@ pub struct Extents {
 
 impl Extents {
     pub fn get(&self, file: FileId, place: &Place) -> Option<&[u8]> {
-        let (&(_, start), bytes) = self.held.range((file, 0)..=(file, place.start)).next_back()?;
-        bytes.get((place.start - start) as usize..(place.end - start) as usize)
+        // Extents may overlap, so the one that starts nearest need not be the one that holds `place`.
+        let earliest = place.end.saturating_sub(self.longest).min(place.start);
+        let mut nearby = self.held.range((file, earliest)..=(file, place.start)).rev();
+        nearby.find_map(|(&(_, start), bytes)| bytes.get((place.start - start) as usize..(place.end - start) as usize))
     }
 
     pub fn insert(&mut self, file: FileId, start: u64, bytes: Vec<u8>) {
+        self.longest = self.longest.max(bytes.len() as u64);
         let held = self.held.entry((file, start)).or_default();
         if bytes.len() > held.len() {
             *held = bytes;
@@ -81,5 +85,20 @@ impl Fetches {
             is_joined
         });
         wanted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_extent_does_not_hide_the_long_one_around_it() {
+        let mut extents = Extents::default();
+        extents.insert(FileId(1), 100, (0..200).collect());
+        extents.insert(FileId(1), 150, vec![50; 10]);
+        assert_eq!(extents.get(FileId(1), &(170..172)), Some(&[70, 71][..]));
+        assert_eq!(extents.get(FileId(1), &(299..301)), None);
+        assert_eq!(extents.get(FileId(2), &(170..172)), None);
     }
 }

@@ -38,8 +38,9 @@ pub struct Harvest {
 }
 
 impl Harvest {
-    /// Takes the keys from `from` on, until they and their values need about `limit` bytes of memory.
-    pub fn collect(trees: &[Arc<Tree>], from: &[u8], limit: u64) -> Result<Harvest> {
+    /// Takes the keys from `from` on, until they and their values need about `limit` bytes of memory. The values are
+    /// going to be read into `buffer`.
+    pub fn collect(trees: &[Arc<Tree>], from: &[u8], limit: u64, buffer: Vec<u8>) -> Result<Harvest> {
         let seq = trees[0].applied.seq;
         assert!(trees.iter().all(|tree| tree.applied.seq == seq), "a step has all trees as of one write");
         let mut cursors = Vec::new();
@@ -48,7 +49,8 @@ impl Harvest {
             cursor.seek(&KeyRange { start: from.to_vec(), end: None })?;
             cursors.push(cursor);
         }
-        let mut harvest = Harvest { seq, next: None, items: Vec::new(), keys: Vec::new(), values: Vec::new() };
+        let mut harvest = Harvest { seq, next: None, items: Vec::new(), keys: Vec::new(), values: buffer };
+        harvest.values.clear();
         let mut value_bytes = 0;
         let mut first_byte = None;
         loop {
@@ -141,9 +143,18 @@ impl Harvest {
         })
     }
 
+    /// The size of the keys' records in the log.
+    pub fn logged_bytes(&self) -> u64 {
+        (self.items.len() * record::HEADER_LEN + self.keys.len() + self.values.len()) as u64
+    }
+
+    /// Gives up the values, for the sake of their buffer.
+    pub fn take_buffer(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.values)
+    }
+
     /// For each tree, the changes that remove the keys which still have these entries.
-    pub fn into_removals(mut self, trees: usize) -> Vec<Moves> {
-        self.values = Vec::new();
+    pub fn into_removals(self, trees: usize) -> Vec<Moves> {
         let mut removals: Vec<_> = (0..trees).map(|_| Moves::default()).collect();
         for item in &self.items {
             removals[route(self.key(item), trees)].push(self.key(item), item.entry.address, None, self.seq);

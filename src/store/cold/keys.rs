@@ -1,12 +1,17 @@
 //! An immutable list of keys in ascending order, stored without the prefix that they share.
 
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
 use crate::store::codec::{Fields, PutFields};
 use crate::store::types::common_prefix_len;
+
+const WORD: usize = size_of::<u64>();
 
 #[derive(Clone, Default)]
 pub struct KeyList {
     prefix: Box<[u8]>,
-    /// Where each key's suffix ends in `suffixes`.
+    /// Where each key's suffix ends in `suffixes`, which has a word of padding after the last.
     ends: Box<[u32]>,
     suffixes: Box<[u8]>,
 }
@@ -26,6 +31,7 @@ impl KeyList {
             suffixes.extend_from_slice(suffix);
             ends.push(suffixes.len() as u32);
         }
+        suffixes.extend_from_slice(&[0; WORD]);
         KeyList { prefix: prefix.into(), ends: ends.into(), suffixes: suffixes.into() }
     }
 
@@ -38,9 +44,20 @@ impl KeyList {
     }
 
     #[inline]
+    fn span(&self, index: usize) -> Range<usize> {
+        index.checked_sub(1).map_or(0, |before| self.ends[before]) as usize..self.ends[index] as usize
+    }
+
     fn suffix(&self, index: usize) -> &[u8] {
-        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
-        &self.suffixes[start as usize..self.ends[index] as usize]
+        &self.suffixes[self.span(index)]
+    }
+
+    /// The first word of a suffix, filled up with zeros. Two that differ order their suffixes.
+    #[inline]
+    fn head(&self, index: usize) -> u64 {
+        let span = self.span(index);
+        let word = self.suffixes[span.start..].first_chunk().map_or(0, |word| u64::from_be_bytes(*word));
+        word & !u64::MAX.unbounded_shr(u8::BITS * span.len().min(WORD) as u32)
     }
 
     pub fn get(&self, index: usize) -> Option<Vec<u8>> {
@@ -60,18 +77,29 @@ impl KeyList {
 
     #[inline]
     fn count_while(&self, key: &[u8], includes_equal: bool) -> usize {
-        let Some(suffix) = key.strip_prefix(&*self.prefix) else {
-            return if key < &*self.prefix { 0 } else { self.len() };
-        };
-        let mut low = 0;
-        let mut high = self.len();
-        while low < high {
-            let middle = low.midpoint(high);
-            // Separators are short, so a loop is quicker here than a call of `memcmp`.
-            let order = self.suffix(middle).iter().cmp(suffix);
-            if order.is_lt() || includes_equal && order.is_eq() { low = middle + 1 } else { high = middle }
+        let shared = common_prefix_len(key, &self.prefix);
+        if shared < self.prefix.len() || self.ends.is_empty() {
+            return if key.get(shared) < self.prefix.get(shared) { 0 } else { self.len() };
         }
-        low
+        let suffix = &key[shared..];
+        let head = match suffix.first_chunk() {
+            Some(word) => u64::from_be_bytes(*word),
+            None => (0..WORD).fold(0, |head, at| head << u8::BITS | u64::from(suffix.get(at).copied().unwrap_or(0))),
+        };
+        let counts = |index: usize| match self.head(index) {
+            other if other != head => other < head,
+            _ if includes_equal => self.suffix(index) <= suffix,
+            _ => self.suffix(index) < suffix,
+        };
+        // The direction of each step is as good as random, so it is chosen without a branch.
+        let mut first = 0;
+        let mut left = self.len();
+        while left > 1 {
+            let half = left / 2;
+            first = select_unpredictable(counts(first + half), first + half, first);
+            left -= half;
+        }
+        first + usize::from(counts(first))
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -86,5 +114,29 @@ impl KeyList {
         let prefix = fields.sized()?;
         let suffixes: Vec<_> = (0..fields.varint()?).map(|_| fields.sized()).collect::<Option<_>>()?;
         suffixes.is_sorted_by(|a, b| a < b).then(|| KeyList::from_suffixes(prefix, suffixes.into_iter()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn searches_agree_with_a_sorted_vector() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for round in 0..300 {
+            let count = random.usize(..40);
+            let mut key = |prefix: usize| -> Vec<u8> {
+                (0..prefix + random.usize(..12)).map(|at| if at < prefix { 1 } else { random.u8(..2) * 255 }).collect()
+            };
+            let mut keys: Vec<_> = (0..count).map(|_| key(round % 12)).collect();
+            keys.sort();
+            keys.dedup();
+            let list = KeyList::new(keys.iter().map(Vec::as_slice));
+            for wanted in (0..50).map(|nth| key(nth % 13)).chain(keys.clone()) {
+                assert_eq!(list.floor(&wanted), keys.iter().rposition(|key| *key <= wanted));
+                assert_eq!(list.before(&wanted), keys.iter().rposition(|key| *key < wanted));
+            }
+        }
     }
 }

@@ -10,6 +10,7 @@ use super::format::block;
 use super::format::cell::{Body, Cell, Encoding};
 use super::format::filter::FilterHash;
 use super::reader::{ColdReader, MALFORMED};
+use super::resume::ResumePoints;
 use super::set::TableSet;
 use super::table::ColdTable;
 use crate::store::error::{Error, Result};
@@ -48,10 +49,15 @@ impl ColdReader<'_> {
     /// The newest cell of `key` in the runs that are newer than the one at `depth`.
     pub fn find_above(&self, key: &[u8], depth: usize) -> Result<Option<Found>> {
         let hash = FilterHash::of(key);
-        for (depth, run) in self.set.runs[..depth].iter().enumerate() {
+        let resume_points = self.local.map(|local| &local.resume_points);
+        let first = resume_points.map_or(0, |points| points.lock().get(self.set, key, hash));
+        for (depth, run) in self.set.runs[..depth].iter().enumerate().skip(first) {
             let Some(slice) = run.slice_for(key) else { continue };
             if slice.table.rules_out(key, hash) || self.set.hides(&slice.table, key) {
                 continue;
+            }
+            if let Some(points) = resume_points.filter(|_| depth > first) {
+                points.lock().set(self.set, key, hash, depth);
             }
             if let Some(found) = self.find_in(&slice.table, key, hash)? {
                 return Ok(Some(Found { depth, ..found }));
@@ -118,20 +124,35 @@ impl ColdReader<'_> {
 
 impl TableSet {
     /// Keeps those of `keys` that the filters show to be in no run. Their cache misses overlap.
-    pub fn retain_absent<T>(&self, keys: &mut SmallVec<[(&[u8], FilterHash, T); PROBES]>) {
-        for run in &self.runs {
-            let mut filters = SmallVec::<[_; PROBES]>::new();
-            for (key, hash, _) in keys.iter() {
-                let filter = run.slice_for(key).map(|slice| slice.table.filter(key));
-                if let Some(Some(filter)) = &filter {
-                    filter.prefetch(*hash);
+    pub fn retain_absent<T>(&self, points: &mut ResumePoints, keys: &mut SmallVec<[(&[u8], T); PROBES]>) {
+        let start = |(key, _): &(&[u8], T)| {
+            let hash = FilterHash::of(key);
+            (hash, points.get(self, key, hash))
+        };
+        // Each key's hash, and how many runs are known not to have it.
+        let mut searches: SmallVec<[_; PROBES]> = keys.iter().map(start).collect();
+        for (depth, run) in self.runs.iter().enumerate() {
+            let mut asked = SmallVec::<[_; PROBES]>::new();
+            for ((key, _), search) in keys.iter().zip(&mut searches).filter(|(_, search)| search.1 == depth) {
+                match run.slice_for(key).map(|slice| slice.table.filter(key)) {
+                    None => search.1 += 1,
+                    Some(None) => {}
+                    Some(Some(filter)) => {
+                        filter.prefetch(search.0);
+                        asked.push((filter, search));
+                    }
                 }
-                filters.push(filter);
             }
-            let mut filters = filters.into_iter();
-            keys.retain(|(_, hash, _)| {
-                filters.next().flatten().is_none_or(|filter| filter.is_some_and(|filter| !filter.may_contain(*hash)))
-            });
+            for (filter, (hash, passed)) in asked {
+                *passed += usize::from(!filter.may_contain(*hash));
+            }
         }
+        let mut searches = searches.into_iter();
+        keys.retain(|(key, _)| {
+            searches.next().is_some_and(|(hash, passed)| {
+                points.set(self, key, hash, passed);
+                passed == self.runs.len()
+            })
+        });
     }
 }

@@ -20,6 +20,7 @@ use crate::store::error::{Error, Result};
 use crate::store::log::space::DiskSpace;
 use crate::store::meters::Meter;
 use crate::store::runtime::{Instant, Signal};
+use crate::store::scan::MIN_SKIPPED;
 use crate::store::shared::Shared;
 use crate::store::types::Seq;
 
@@ -38,6 +39,8 @@ pub struct MergerInbox {
     /// The bytes that the merges under way have yet to read.
     pub backlog: Meter,
     is_stuck: AtomicBool,
+    /// The disk has no room for a merge until a snapshot ends.
+    is_paused: AtomicBool,
     /// The merger has seen that a merge or a demotion would free space, and that is not over yet.
     is_cleaning: AtomicBool,
     pub wants_demotion: AtomicBool,
@@ -62,7 +65,7 @@ impl MergerInbox {
     }
 
     pub fn is_merging(&self) -> bool {
-        self.backlog.get() > 0 && !self.is_stuck.load(Relaxed)
+        self.backlog.get() > 0 && !self.is_stuck.load(Relaxed) && !self.is_paused.load(Relaxed)
     }
 
     /// Whether the cold tier may yet free space for the writes up to `seq`.
@@ -87,6 +90,8 @@ pub struct Merger<'a> {
     /// What could have added dead bytes as of the last cleaning, and how many cleanings there have been since.
     cleaned: ([u64; 2], u32),
     last_prune: Instant,
+    /// What the last pruning was based on: the runs, the deleted prefixes and the demotion under way.
+    pruned: (u64, Seq, Option<Seq>),
 }
 
 /// The percentage of the cold tier that may be dead.
@@ -109,6 +114,7 @@ impl<'a> Merger<'a> {
             estimated_after: [0; 2],
             cleaned: ([0; 2], 0),
             last_prune: Instant::now(),
+            pruned: Default::default(),
         }
     }
 
@@ -122,6 +128,7 @@ impl<'a> Merger<'a> {
             let step = shared.check_writable().and_then(|()| self.step());
             let has_fault = self.merges.last().is_some_and(|merge| merge.fault.is_some());
             shared.merger.is_stuck.store(step.is_err() || has_fault, Relaxed);
+            shared.merger.is_paused.store(shared.provider.disk_space().is_held_by_snapshots(), Relaxed);
             match step {
                 Ok(true) => continue,
                 Err(error) if !(error.is_out_of_space() || error.is_transient() || shared.is_closing()) => {
@@ -175,10 +182,13 @@ impl<'a> Merger<'a> {
     }
 
     fn prune(&mut self) {
-        let deleted = self.shared.view().cold.deleted.memory();
+        let set = self.shared.view().cold.clone();
+        let basis = (set.version, set.deleted_through, set.demoting_since);
         // A pass over the deleted prefixes takes a small share of the time, however many they are.
-        if deleted > 0 && self.last_prune.elapsed() >= PERIOD / 10 + Duration::from_nanos(100 * deleted) {
+        let pause = PERIOD / 10 + Duration::from_nanos(100 * set.deleted.memory());
+        if !set.deleted.is_empty() && basis != self.pruned && self.last_prune.elapsed() >= pause {
             self.shared.edit_tables(TableSet::prune);
+            self.pruned = basis;
             self.last_prune = Instant::now();
         }
     }
@@ -271,12 +281,16 @@ impl<'a> Merger<'a> {
         let is_estimate_current = self.estimated_after == [shared.meters.demotions.get(), shared.meters.merges.get()];
         let is_wasteful = garbage.total() > allowed && is_estimate_current;
         let needs_demotion = is_wasteful && garbage.behind_hot > garbage.total() / 4;
-        let is_damaged =
-            set.sound_runs().iter().flat_map(|run| &run.slices).any(|it| it.table.is_damaged.load(Relaxed));
+        let closed = || set.sound_runs().iter().filter(|run| Some(run.id) != set.open_run);
+        let is_damaged = closed().flat_map(|run| &run.slices).any(|slice| slice.table.is_damaged.load(Relaxed));
+        // Once stepping over tombstones has cost scans as much as a merge would, the tombstones are merged away.
+        let is_slowing_scans = shared.meters.skipped_in_tables.get() > set.totals.entries + MIN_SKIPPED;
         let has_many_prefixes = set.deleted.memory() > shared.tunables.budget().deleted_prefixes();
         let has_cause = (is_wasteful && !needs_demotion || has_many_prefixes) && self.cleaned.1 < CLEANINGS;
-        let has_runs = set.sound_runs().iter().any(|run| Some(run.id) != set.open_run);
-        let must_clean = !has_full && has_runs && (has_cause || is_damaged);
+        let must_clean = !has_full && closed().next().is_some() && (has_cause || is_damaged || is_slowing_scans);
+        if must_clean || has_full {
+            shared.meters.skipped_in_tables.set(0);
+        }
         self.cleaned.1 += u32::from(must_clean);
         if needs_demotion && !has_full && set.open_run.is_none() && !inbox.wants_demotion.swap(true, Relaxed) {
             shared.compactor.wake();

@@ -24,6 +24,7 @@ pub mod merge;
 pub mod merger;
 pub mod policy;
 pub mod reader;
+pub mod resume;
 pub mod sample;
 pub mod seq_map;
 pub mod set;

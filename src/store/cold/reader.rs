@@ -16,6 +16,7 @@ use super::format::compression::{self, Dictionary};
 use super::format::filter::Filter;
 use super::format::index::{BlockIndex, Root, Section};
 use super::format::parity;
+use super::resume::ResumePoints;
 use super::set::TableSet;
 use super::table::ColdTable;
 use crate::store::codec::Fields;
@@ -34,6 +35,7 @@ pub const DICTIONARY_GAP: usize = 4096;
 pub struct Local {
     pub cache: Mutex<ColdCache>,
     pub fetches: Mutex<Fetches>,
+    pub resume_points: Mutex<ResumePoints>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -125,6 +125,8 @@ pub struct TableSet {
     pub is_active: bool,
     /// The newest comes first.
     pub runs: Vec<Arc<SortedRun>>,
+    /// A number that rises whenever the runs change.
+    pub version: u64,
     /// When a prefix of each key was last deleted, as long as a table from before then may hold the key.
     pub deleted: Arc<SeqMap>,
     /// Every prefix that was deleted up to here is in `deleted`, or no longer matters.
@@ -187,6 +189,7 @@ impl TableSet {
     /// Brings what follows from the runs up to date. It must be called after they have changed.
     pub fn recount(&mut self) {
         self.runs.retain(|run| !run.slices.is_empty());
+        self.version += 1;
         let mut files = FileMap::default();
         for (file, _) in self.slices().flat_map(|slice| &slice.table.uses) {
             files.entry(file.id).or_insert_with(|| file.clone());

@@ -57,6 +57,10 @@ impl Inbox {
         }
     }
 
+    pub fn limits_writes(&self) -> bool {
+        self.write_limit.load(Relaxed) != 0
+    }
+
     pub fn holds_writers(&self, shared: &Shared) -> bool {
         self.is_behind.load(Relaxed) || (1..=shared.meters.appended.get()).contains(&self.write_limit.load(Relaxed))
     }

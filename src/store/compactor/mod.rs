@@ -377,7 +377,7 @@ impl<'a> Compactor<'a> {
         // A checkpoint lists every segment and writes every changed node, so it should free enough to be worth that
         // cost.
         let segments = view.segments.len() as u64;
-        let interval = shared.tunables.budget().checkpoint_interval().max(segments << 10);
+        let interval = shared.tunables.budget().checkpoint_interval(view.cold.is_active).max(segments << 10);
         let dirty = shared.index_total(|index| index.dirty.load(Relaxed));
         now.logged.saturating_sub(then.logged) >= interval
             || now.seq.0.saturating_sub(then.seq.0) >= CHECKPOINT_RECORDS
@@ -400,6 +400,8 @@ impl<'a> Compactor<'a> {
     }
 
     fn checkpoint(&mut self) -> Result<()> {
+        // Demotion makes no progress meanwhile, so writers that waited for it would wait for the whole checkpoint.
+        self.shared.compactor.limit_writes(self.shared, None);
         let saved = self.save_checkpoint();
         for index in &self.shared.indexes {
             index.is_saving.store(false, Relaxed);

@@ -72,7 +72,7 @@ impl Engine {
         let start = self.backpressure.table_start.0;
         let end = self.acknowledged;
         // What is not indexed cannot be demoted, and must stay in memory beside what can.
-        let most_logged = budget.checkpoint_interval() / if self.view.cold.is_active { 6 } else { 2 };
+        let most_logged = budget.checkpoint_interval(false) / if self.view.cold.is_active { 6 } else { 2 };
         let loads = [
             self.active.len() as f64 / keys as f64,
             self.active.memory() as f64 / budget.table() as f64,

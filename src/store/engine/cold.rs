@@ -11,6 +11,7 @@ use crate::store::cold::reader::{ColdReader, Local, Role};
 use crate::store::error::Result;
 use crate::store::hash::KeyHash;
 use crate::store::index::tree::Caching;
+use crate::store::reader::Hot;
 use crate::store::types::{Address, Entry};
 
 const TICKETS: usize = 512;
@@ -154,6 +155,19 @@ impl Engine {
             Ok(found) => found.is_some_and(|found| value && self.want_cell(key, &found.cell())),
             Err(error) => error.is_cold(),
         }
+    }
+
+    /// As [`Engine::glance`], for a key in the cold tier whose cell is in memory or has been fetched.
+    pub fn glance_cold(&self, key: &[u8], is_wanted: impl FnOnce(u8) -> bool) -> Option<(u8, Vec<u8>)> {
+        let hash = KeyHash::of(key);
+        if !self.view.cold.has_tables() || !matches!(Hot::of(self.known(key, hash)?), Hot::Unknown) {
+            return None;
+        }
+        let reader = self.cold_prefetcher();
+        let row = self.cold.local.cache.lock().row(key, hash).map(<[u8]>::to_vec);
+        let row = row.or_else(|| Some(reader.find(key).ok()??.cell_bytes().to_vec()))?;
+        let cell = Cell::decode(&row).filter(|cell| is_wanted(cell.tag))?;
+        Some((cell.tag, reader.value(&cell).ok()?))
     }
 
     /// As [`Engine::want_cold`], for the value of a cell.

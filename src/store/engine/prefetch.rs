@@ -4,7 +4,7 @@
 use smallvec::SmallVec;
 
 use super::Engine;
-use crate::store::cold::format::filter::FilterHash;
+
 use crate::store::hash::KeyHash;
 use crate::store::index::probe::{PROBES, Probe};
 use crate::store::index::tree::Caching;
@@ -126,9 +126,9 @@ impl Engine {
     fn prefetch_cold(&self, keys: &[(&[u8], KeyHash)], answers: &mut Answers) {
         let mut cache = self.cold.local.cache.lock();
         let unknown = keys.iter().filter(|(_, hash)| !cache.prefetch_row(*hash));
-        let mut absent = unknown.map(|&(key, hash)| (key, FilterHash::of(key), hash)).collect();
-        self.view.cold.retain_absent(&mut absent);
-        for (key, _, hash) in absent {
+        let mut absent = unknown.copied().collect();
+        self.view.cold.retain_absent(&mut self.cold.local.resume_points.lock(), &mut absent);
+        for (key, hash) in absent {
             answers.keep(key, hash, Some(Entry::TOMBSTONE));
         }
     }

@@ -15,7 +15,7 @@ use crate::store::log::record;
 use crate::store::log::segment::{Readable, Segment};
 use crate::store::memory::fetch::{Fetched, Want};
 use crate::store::reader::{Hot, Reader, checked_value};
-use crate::store::scan::Scan;
+use crate::store::scan::{Scan, Skipped};
 use crate::store::types::{Address, Direction, Entry, KeyRange, Seq};
 
 /// The fewest entries that are fetched for a scan that has met cold data.
@@ -206,7 +206,7 @@ impl Engine {
                 Err(error) => break (Err(error), (self.wants.borrow().len() > wants_before).then_some(true)),
             }
         };
-        self.backpressure.skipped.set(self.backpressure.skipped.get() + scan.skipped);
+        self.note_skipped(&scan.skipped);
         if let Some(values) = values {
             if range.contains(scan.reached()) {
                 range.resume_at(scan.reached(), direction);
@@ -222,6 +222,14 @@ impl Engine {
             self.want_next_values(&mut scan, seen.max(READ_AHEAD));
         }
         result
+    }
+
+    fn note_skipped(&self, skipped: &Skipped) {
+        self.backpressure.skipped.set(self.backpressure.skipped.get() + skipped.recent);
+        if skipped.in_trees + skipped.in_cold_tier > 0 && !self.is_snapshot {
+            self.shared.meters.skipped_in_trees.add(skipped.in_trees);
+            self.shared.meters.skipped_in_tables.add(skipped.in_cold_tier);
+        }
     }
 
     fn wanted_extents(&self) -> usize {
@@ -259,7 +267,8 @@ impl Engine {
             from.is_some_and(|from| from.mapping.is_none() && is_written(&from.segment))
                 && self.fetched.get(entry.address).is_none()
         };
-        let want = match reader.lookup_hot(key) {
+        let known = self.known(key, KeyHash::of(key)).map(Hot::of);
+        let want = match known.map_or_else(|| reader.lookup_hot(key), Ok) {
             Ok(Hot::Unknown) => return self.want_cold(key, value),
             Ok(Hot::Put(entry)) if value && is_cold(&entry) => {
                 let size = record::size(key.len(), &entry);
@@ -281,6 +290,8 @@ impl Engine {
         self.counts.fetches += 1;
         let cold = self.cold.local.fetches.get_mut();
         let mut wants = self.wants.take();
+        let mut records = foldhash::HashSet::default();
+        wants.retain(|want| !matches!(want, Want::Record { entry, .. } if !records.insert(entry.address)));
         wants.extend(cold.take_wanted().into_iter().map(Want::Extent));
         let in_use = std::mem::take(&mut self.fetched);
         let mut fetched = if keep { in_use } else { Fetched::default() };

@@ -78,8 +78,6 @@ impl<'a> IndexUpdater<'a> {
 
     /// Does a job and a little maintenance, and returns true if more maintenance is waiting.
     fn step(&mut self, job: Option<Job>) -> Result<bool> {
-        let budget = self.shared.tunables.budget();
-        let trees = self.shared.indexes.len() as u64;
         let added = if let Some(Job::Table(table)) = &job { table.len() } else { 0 };
         if let Some(job) = job {
             self.work(job)?;
@@ -87,10 +85,7 @@ impl<'a> IndexUpdater<'a> {
         }
         let has_swept = self.writer.sweep(SWEEP_NODES)?;
         let mut worked = has_swept;
-        // A new filter must be built faster than keys are written, or the old one fills up and saves no disk reads.
-        for _ in 0..=FILTER_PACE * added / FILTER_KEYS {
-            worked |= self.writer.renew_filter(budget.filters() / trees, FILTER_KEYS)?;
-        }
+        worked |= self.renew_filter(added)?;
         let filter_memory = self.writer.filter_memory();
         self.shared
             .meters
@@ -109,6 +104,23 @@ impl<'a> IndexUpdater<'a> {
         }
         self.free_old_versions();
         Ok(worked)
+    }
+
+    /// Works on a new filter, after a job that has written `added` keys. Returns true if one was due.
+    fn renew_filter(&mut self, added: usize) -> Result<bool> {
+        let index = &self.writer.index;
+        // A tree that demotion keeps small stays in memory, and there its filter is never asked.
+        if self.shared.meters.demotions.get() > 0 && index.size() < index.limit.load(Relaxed) as u64 / 4 * 3 {
+            self.writer.drop_filter();
+            return Ok(false);
+        }
+        let max_bytes = self.shared.tunables.budget().filters() / self.shared.indexes.len() as u64;
+        let mut was_due = false;
+        // A new filter must be built faster than keys are written, or the old one fills up and saves no disk reads.
+        for _ in 0..=FILTER_PACE * added / FILTER_KEYS {
+            was_due |= self.writer.renew_filter(max_bytes, FILTER_KEYS)?;
+        }
+        Ok(was_due)
     }
 
     /// While disk space is tight, brings the file within its allowance. Returns true if it has moved any nodes.

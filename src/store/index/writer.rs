@@ -205,6 +205,11 @@ impl TreeWriter {
         filters.map(|filter| filter.bloom.memory()).sum()
     }
 
+    pub fn drop_filter(&mut self) {
+        self.filter = None;
+        self.next_filter = None;
+    }
+
     /// Puts up to `keys` more keys into a new Bloom filter if one is due, and returns true if a new filter was due.
     pub fn renew_filter(&mut self, max_bytes: u64, keys: usize) -> Result<bool> {
         let wanted = Bloom::bytes_for(2 * self.keys + 4096).min(max_bytes);

@@ -77,9 +77,10 @@ impl Budget {
         self.share(128).min(4 << 20)
     }
 
-    /// How much log may accumulate before a checkpoint. It bounds the time and the memory of a restart.
-    pub fn checkpoint_interval(self) -> u64 {
-        self.share(4).min(256 << 20)
+    /// How much log may accumulate before a checkpoint. It bounds the time and the memory of a restart. With a cold
+    /// tier it is long enough that the checkpoint which ends each pass of demotion is, as a rule, the only one.
+    pub fn checkpoint_interval(self, has_cold_tier: bool) -> u64 {
+        self.share(if has_cold_tier { 2 } else { 4 }).min(256 << 20)
     }
 }
 

@@ -15,7 +15,7 @@ use crate::store::cold::listing;
 use crate::store::cold::sizes::Sizes;
 use crate::store::cold::table::{ColdTable, Summary};
 use crate::store::error::Result;
-use crate::store::types::{Deadline, Entry, Seq, common_prefix_len};
+use crate::store::types::{Deadline, Seq, common_prefix_len};
 
 /// A section ends when its separators reach this size, whatever the number of its blocks.
 const MAX_SEPARATOR_BYTES: usize = 64 << 10;
@@ -54,7 +54,6 @@ pub struct TableBuilder<'a> {
     loaded: Vec<(BlockIndex, Filter)>,
     columns: usize,
     cell: Vec<u8>,
-    compressed: Vec<u8>,
 }
 
 impl<'a> TableBuilder<'a> {
@@ -83,7 +82,6 @@ impl<'a> TableBuilder<'a> {
             loaded: Vec::new(),
             columns,
             cell: Vec::new(),
-            compressed: Vec::new(),
         }
     }
 
@@ -95,20 +93,6 @@ impl<'a> TableBuilder<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.summary.entries == 0
-    }
-
-    /// Adds a key with a value that has not been compressed yet.
-    pub fn add_value(&mut self, key: &[u8], entry: &Entry, value: &[u8]) -> Result<()> {
-        if value.len() >= self.sizes.min_compressed()
-            && let (encoding @ Encoding::Zstd { .. }, stored) = self.compressor.compress(Input::Value, value)
-        {
-            let mut compressed = std::mem::take(&mut self.compressed);
-            stored.clone_into(&mut compressed);
-            self.add(key, &Cell::of(entry, encoding, Body::Inline(&compressed)))?;
-            self.compressed = compressed;
-            return Ok(());
-        }
-        self.add(key, &Cell::of(entry, Encoding::Plain, Body::Inline(value)))
     }
 
     /// Keys must come in ascending order.

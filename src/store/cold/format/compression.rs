@@ -4,6 +4,7 @@
 //! that value, and a merge copies it as it is. Smaller values are compressed together, as their block.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use zstd_safe::{CCtx, CDict, DCtx, DDict};
 
@@ -74,7 +75,7 @@ struct History {
 pub struct Compressor {
     pub is_enabled: bool,
     context: CCtx<'static>,
-    dictionaries: Vec<(FileId, CDict<'static>)>,
+    dictionaries: Vec<(FileId, Arc<CDict<'static>>)>,
     histories: [History; 2],
     output: Vec<u8>,
 }
@@ -92,13 +93,19 @@ impl Default for Compressor {
 }
 
 impl Compressor {
+    /// A compressor with the same dictionaries, for another thread.
+    pub fn fork(&self) -> Compressor {
+        Compressor { is_enabled: self.is_enabled, dictionaries: self.dictionaries.clone(), ..Compressor::default() }
+    }
+
     pub fn dictionaries(&self) -> impl Iterator<Item = FileId> {
         self.dictionaries.iter().map(|(id, _)| *id)
     }
 
     pub fn add_dictionary(&mut self, id: FileId, dictionary: &Dictionary) {
         if !self.dictionaries().any(|other| other == id) {
-            self.dictionaries.extend(CDict::try_create(&dictionary.bytes, LEVEL).map(|prepared| (id, prepared)));
+            self.dictionaries
+                .extend(CDict::try_create(&dictionary.bytes, LEVEL).map(|prepared| (id, Arc::new(prepared))));
             self.histories = Default::default();
         }
     }

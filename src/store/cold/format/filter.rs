@@ -22,6 +22,12 @@ impl FilterHash {
         FilterHash(xxh3_64(key))
     }
 
+    /// A place for the key in a table of `slots`.
+    #[inline]
+    pub fn slot(self, slots: usize) -> usize {
+        self.0 as usize % slots
+    }
+
     /// The first bit of the key's window in a column of `words` words, and its mask.
     #[inline]
     fn window(self, words: usize) -> (usize, u64) {
@@ -134,10 +140,13 @@ impl Filter {
         let (start, mask) = hash.window(self.words);
         let mask = u128::from(mask) << (start % 64);
         let words = &self.interleaved[start / 64 * self.columns..];
-        (0..self.columns).all(|column| {
+        let parity = |column: usize| {
             let next = words.get(self.columns + column).copied().unwrap_or(0);
-            (words[column] & mask as u64 ^ next & (mask >> 64) as u64).count_ones().is_multiple_of(2)
-        })
+            (words[column] & mask as u64 ^ next & (mask >> 64) as u64).count_ones() % 2
+        };
+        // One column stops half of the absent keys, which no branch predictor can foresee. Four stop nearly all.
+        let first = self.columns.min(4);
+        (0..first).fold(0, |odd, column| odd | parity(column)) == 0 && (first..self.columns).all(|it| parity(it) == 0)
     }
 }
 

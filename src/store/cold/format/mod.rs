@@ -6,5 +6,6 @@ pub mod cell;
 pub mod compression;
 pub mod filter;
 pub mod index;
+pub mod parallel;
 pub mod parity;
 pub mod training;
