@@ -74,6 +74,13 @@ impl Keyspace {
         }
     }
 
+    /// Finds a key that is about to be replaced, whatever it holds. That works even if the block which would have the
+    /// key cannot be read. The key then counts as new, since a key count that is too low could hide a database.
+    #[inline]
+    pub fn lookup_to_replace(&mut self, key: Key) -> Result<Option<Found>> {
+        self.lookup_quietly(key).or_else(|error| if error.is_unreadable() { Ok(None) } else { Err(error) })
+    }
+
     /// Counts a hit or a miss, for a statement that writes but also returns what it read.
     #[inline]
     pub fn count_read(&mut self, key: Key, is_hit: bool) {
@@ -230,8 +237,16 @@ impl Keyspace {
 
     /// Removes a key if it exists, reports that as a `del`, and returns true if it existed.
     pub fn delete(&mut self, key: Key) -> Result<bool> {
-        let Some(found) = self.lookup_quietly(key)? else { return Ok(false) };
-        self.remove(key, found)?;
+        match self.lookup_quietly(key) {
+            Ok(None) => return Ok(false),
+            Ok(Some(found)) => self.remove(key, found)?,
+            // As in `lookup_to_replace`, the key count stays as it is.
+            Err(error) if error.is_unreadable() => {
+                self.engine.delete(&self.store_key(key)?)?;
+                self.changes.touch(key);
+            }
+            Err(error) => return Err(error),
+        }
         self.changes.notify(Class::GENERIC, "del", key);
         Ok(true)
     }

@@ -129,7 +129,10 @@ impl Run {
         let used = self.disk.used();
         // Deletions and compaction may pass `max_disk`, but are slowed so that they do not get far.
         // Compaction also goes on while a large write takes the segments that it has been granted, up to its next checkpoint.
-        let limit = self.bound + 4 * u64::from(self.options.segment_size) + self.bound / 64;
+
+        // So does demotion, whose tables take space before its segments free any.
+        let share = if self.options.hot_limit.is_some() { 32 } else { 64 };
+        let limit = self.bound + 4 * u64::from(self.options.segment_size) + self.bound / share;
         if self.snapshot.is_some() && self.options.max_disk.is_some() {
             self.snapshot_seen = Some(Instant::now());
         }
@@ -259,7 +262,8 @@ impl Run {
             Err(Error::Store(store::Error::Full | store::Error::TooLarge { .. })) => {
                 assert!(
                     self.policy.is_none() || !could_fit,
-                    "{count} values of {size} bytes were refused: {:?}",
+                    "{count} values of {size} bytes were refused beside {} keys: {:?}",
+                    self.model.len(),
                     self.keys.engine().disk_space()
                 );
                 let is_hopeless = (count * size) as u64 > self.bound;
@@ -392,7 +396,11 @@ impl Run {
         self.verify();
         self.request(&[Write::Flush]).unwrap();
         let write = self.random_set(100);
-        self.request(&[write]).unwrap();
+        assert!(
+            self.request(&[write]).is_ok(),
+            "a write is refused after a flush: {:?}",
+            self.keys.engine().disk_space()
+        );
         self.wait_until("the space to come back", |run| run.disk.used() < run.bound / 2);
         self.keys.close().unwrap();
         if self.harmed == 0 {

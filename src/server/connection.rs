@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::input::Input;
 use super::output::Output;
@@ -26,6 +26,8 @@ const ALWAYS_ALLOWED: usize = 16 << 10;
 const READ_AHEAD: usize = 64 << 10;
 /// How many reads one client gets in a turn while a large request is arriving. A primary always does.
 const READS_PER_TURN: usize = 16;
+const MAX_CORKED: usize = 32 << 10;
+const CORK_TIME: Duration = Duration::from_millis(5);
 
 /// Why a connection's next request is not being run.
 #[derive(Default)]
@@ -51,6 +53,8 @@ pub struct Connection {
     pub fetched: Option<Fetched>,
     /// How often the next request has had to wait for a fetch.
     pub fetches: u32,
+    /// Since when some replies have been kept back, to be sent with those of requests that wait for a fetch.
+    corked_since: Option<Instant>,
     /// The seed of the next request's random picks, which are thus the same in each of its tries.
     pub seed: u64,
     pub is_readable: bool,
@@ -74,6 +78,7 @@ impl Connection {
             wait: Wait::Nothing,
             fetched: None,
             fetches: 0,
+            corked_since: None,
             seed: fastrand::u64(..),
             is_readable: false,
             is_hung_up: false,
@@ -95,6 +100,15 @@ impl Connection {
     #[inline]
     pub fn is_backed_up(&self) -> bool {
         self.output.unsent() > if self.session.is_authenticated { MAX_UNSENT } else { UNAUTHENTICATED_UNSENT }
+    }
+
+    /// Whether the output should wait a moment. Sending half of a pipeline's replies costs both ends a wake-up.
+    #[inline]
+    pub fn is_corked(&mut self, now: Instant) -> bool {
+        let expects_more = matches!(self.wait, Wait::Fetch) && (1..MAX_CORKED).contains(&self.output.unsent());
+        let since = self.corked_since.take().unwrap_or(now);
+        self.corked_since = Some(since).filter(|&since| expects_more && now - since < CORK_TIME);
+        self.corked_since.is_some()
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! BACKUP, and the subcommands that work on what it writes.
 //!
-//! `NEW_FIXTURE=backup-2 cargo test backups` writes the fixture for a new version of the format.
+//! `NEW_FIXTURE=backup-4 cargo test backups` writes the fixture for a new version of the format.
 
 use std::fs;
 use std::os::unix::fs::FileExt;
@@ -15,7 +15,7 @@ use crate::harness::{Server, binary, copy_dir, eventually, files_under};
 use crate::rdb::{add_noise, assert_holds, filled, is_private, tool};
 use crate::removals::{assert_garbage_goes, leave_garbage};
 
-const FIXTURES: [&str; 2] = ["backup-1", "backup-2"];
+const FIXTURES: [&str; 3] = ["backup-1", "backup-2", "backup-3"];
 
 /// A backup's directory, which does not exist yet.
 struct Place(PathBuf, #[expect(dead_code, reason = "it is kept to be dropped")] TempDir);
@@ -216,20 +216,27 @@ fn a_rebuild_of_the_index_ends_a_backup_and_repeats_a_background_save() {
     let mut server = Server::start(&place.flags());
     let mut client = server.client();
     add_noise(&mut client, 20);
-    let fill = "for n = 1, 20000 do redis.call('SET', 'other:' .. n, n) end";
+    let fill = "for n = 1, 150000 do redis.call('SET', 'other:' .. n, n) end";
     assert_eq!(client.call(&["EVAL", fill, "0"]), "nil");
     server.stop();
     server.launch();
-    // The leaf is spoilt after the start, which might otherwise find it. The backup reaches it only after the noise.
+    // The leaves are spoilt once the start has read them, and are then pushed out of memory. The backup reaches them
+    // only after the noise, and so does demotion.
+    let mut client = server.client();
+    eventually("the index to be read", || {
+        let before = client.info("index_nodes_read");
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        client.info("index_cached_bytes") > 3 << 20 && client.info("index_nodes_read") == before
+    });
     for path in files_under(&server.dir().join("index")).iter().filter(|path| path.extension().is_some()) {
         let file = fs::File::options().write(true).open(path).unwrap();
-        for at in memchr::memmem::find_iter(&fs::read(path).unwrap(), "other:5") {
+        for at in memchr::memmem::find_iter(&fs::read(path).unwrap(), "other:") {
             file.write_all_at(b"?", at as u64).unwrap();
         }
     }
-    let mut raw = server.raw();
-    raw.send("BACKUP\r\nBGSAVE\r\nQUIT\r\n").rest();
-    let mut client = server.client();
+    client.check("CONFIG SET maxmemory 4mb => OK");
+    eventually("eviction", || client.info("index_cached_bytes") <= 2 << 20);
+    server.raw().send("BACKUP\r\nBGSAVE\r\nQUIT\r\n").rest();
     eventually("the rebuild", || server.log().contains("has been rebuilt"));
     assert_eq!(client.info("backup_in_progress"), 0);
     eventually("the save", || client.info("rdb_saves") == 1);

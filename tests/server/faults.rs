@@ -5,9 +5,11 @@ use std::path::PathBuf;
 
 use crate::harness::{Server, eventually, files_under};
 
-fn segments_with(server: &Server, bytes: &[u8]) -> Vec<PathBuf> {
+/// The segments and the value files that hold `bytes`.
+fn files_with(server: &Server, bytes: &[u8]) -> Vec<PathBuf> {
+    let has_values = |path: &PathBuf| path.extension().is_some_and(|end| end == "log" || end == "values");
     let holds = |path: &PathBuf| memchr::memmem::find(&fs::read(path).unwrap(), bytes).is_some();
-    files_under(&server.dir().join("log")).into_iter().filter(holds).collect()
+    files_under(&server.dir()).into_iter().filter(has_values).filter(holds).collect()
 }
 
 #[test]
@@ -23,22 +25,24 @@ fn after_a_failed_write_ping_says_so() {
 }
 
 #[test]
-fn an_unreadable_segment_costs_its_keys_and_stops_no_expiry() {
-    let mut server = Server::start(&["--maxmemory", "4mb", "--segment-size", "64kb"]);
+fn an_unreadable_file_costs_its_keys_and_stops_no_expiry() {
+    let mut server = Server::start(&["--maxmemory", "4mb", "--segment-size", "64kb", "--compression", "no"]);
     let mut client = server.client();
+    let value = "doomed:".repeat(500);
     for name in ["doomed:a", "doomed:b", "doomed:c"] {
-        client.check(&format!("SETRANGE {name} 5000 x => 5001"));
+        client.check(&format!("SETRANGE {name} 5000 x => 5001\nSETRANGE {name} 0 {value} => 5001"));
     }
-    client.check("HSET doomed:d field 1 => 1\nHPEXPIRE doomed:d 100000 FIELDS 1 field => [1]");
+    client.check(&format!("HSET doomed:d field {value} => 1\nHPEXPIRE doomed:d 100000 FIELDS 1 field => [1]"));
     client.fill(0..6000);
+    eventually("demotion", || client.info("demotions") > 0);
     server.stop();
     server.launch();
     let mut client = server.client();
-    for path in segments_with(&server, b"doomed:") {
+    for path in files_with(&server, b"doomed:") {
         fs::File::options().write(true).open(path).unwrap().set_len(0).unwrap();
     }
     client.check(
-        "STRLEN doomed:a => -ERR cannot read...
+        "GET doomed:a => -ERR cannot read...
          DEL doomed:a => 1
          SET doomed:b new => OK
          GET doomed:b => \"new\"",
@@ -63,7 +67,7 @@ fn a_damaged_count_record_is_counted_again() {
     server.stop();
     // The record of database 3: its key, and then its slot, which is 0.
     let record = [0xfd, 0, 3, 0, 0];
-    let path = segments_with(&server, &record).pop().unwrap();
+    let path = files_with(&server, &record).pop().unwrap();
     let mut bytes = fs::read(&path).unwrap();
     let at = memchr::memmem::rfind(&bytes, &record).unwrap();
     bytes[at + 14] ^= 1;

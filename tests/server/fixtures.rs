@@ -1,15 +1,16 @@
 //! Data directories that each format version has written. Every later release must open them whole.
 //!
-//! A fixture is never changed once its version has been released. `NEW_FIXTURE=format-2 cargo test fixtures` writes
+//! A fixture is never changed once its version has been released. `NEW_FIXTURE=format-4 cargo test fixtures` writes
 //! one for a new version.
 
 use std::path::PathBuf;
 
-use crate::harness::{Client, Server, copy_dir};
+use crate::cold_tier::noise;
+use crate::harness::{Client, Server, copy_dir, eventually};
 use crate::removals::{assert_garbage_goes, leave_garbage};
 use crate::replication::replica_of;
 
-const VERSIONS: [&str; 2] = ["format-1", "format-2"];
+const VERSIONS: [&str; 3] = ["format-1", "format-2", "format-3"];
 const FLAGS: [&str; 2] = ["--segment-size", "32kb"];
 
 fn path_of(version: &str) -> PathBuf {
@@ -52,13 +53,31 @@ fn change(client: &mut Client) {
     client.check("SELECT 5 => OK\nDEL deleted => 1\nRENAME set-large renamed => OK\nSET late 1 => OK");
 }
 
+/// Values that compress with a dictionary, and a few that go to a value file. They outgrow a budget of 4 MB.
+fn fill_cold(client: &mut Client) {
+    let document = |number: u32| format!("{{\"id\":{number},\"text\":\"{}\"}}", "a line of a document. ".repeat(300));
+    client.check("SELECT 7 => OK");
+    client.for_each(0..3, |pipe, number| _ = pipe.set(format!("noise:{number}"), noise(number, 2000)));
+    client.for_each(0..600, |pipe, number| _ = pipe.set(format!("document:{number}"), document(number)));
+}
+
+/// Changes that are in the log, to keys that are in tables.
+fn change_cold(client: &mut Client) {
+    client.check("SELECT 7 => OK\nDEL document:1 => 1\nSET document:2 new => OK");
+}
+
 fn write_fixture(version: &str) {
     let mut server = Server::start(&FLAGS);
-    fill(&mut server.client());
+    let mut client = server.client();
+    fill(&mut client);
+    fill_cold(&mut client);
+    client.check("CONFIG SET maxmemory 4mb => OK");
+    eventually("all to be in tables", || client.info("index_entries") == 0 && client.info("disk_bytes") < 600_000);
     server.stop();
     server.launch();
     let _replica = replica_of(&server, &[]);
     change(&mut server.client());
+    change_cold(&mut server.client());
     let mut client = server.client();
     client.check("SELECT 6 => OK");
     leave_garbage(&mut client);
@@ -75,6 +94,9 @@ fn every_format_version_opens_whole() {
     let mut expected = fresh.client();
     fill(&mut expected);
     change(&mut expected);
+    let mut expected_cold = fresh.client();
+    fill_cold(&mut expected_cold);
+    change_cold(&mut expected_cold);
     for (version, has_index) in VERSIONS.into_iter().flat_map(|version| [(version, true), (version, false)]) {
         let mut server = Server::prepare(&FLAGS);
         copy_dir(&path_of(version), &server.dir());
@@ -93,6 +115,10 @@ fn every_format_version_opens_whole() {
             client.check("SELECT 6 => OK");
             assert_garbage_goes(&mut client);
         }
+        if version >= "format-3" {
+            client.check("SELECT 7 => OK");
+            assert!(client.info("cold_tables") > 0 && client.dump() == expected_cold.dump(), "{version}");
+        }
     }
 }
 
@@ -104,6 +130,20 @@ fn an_old_directory_has_the_new_version_before_anything_is_logged() {
     server.launch();
     server.kill();
     for file in ["log/MANIFEST", "index/CHECKPOINT"] {
-        assert_eq!(std::fs::read(server.dir().join(file)).unwrap()[8..12], 2u32.to_le_bytes(), "{file}");
+        assert_eq!(std::fs::read(server.dir().join(file)).unwrap()[8..12], 3u32.to_le_bytes(), "{file}");
     }
+}
+
+#[test]
+fn an_old_directory_moves_to_the_cold_tier_once_it_outgrows_its_budget() {
+    let mut server = Server::prepare(&["--maxmemory", "4mb"]);
+    copy_dir(&path_of("format-1"), &server.dir());
+    server.launch();
+    let mut client = server.client();
+    client.check("SELECT 5 => OK");
+    let held = client.dump();
+    crate::cold_tier::demote(&server);
+    server.kill();
+    server.launch();
+    crate::rdb::assert_holds(&server, &held);
 }

@@ -6,6 +6,7 @@ mod bits;
 mod bounds;
 mod caching;
 mod cold_reads;
+mod cold_tier;
 mod configuration;
 mod crashes;
 mod eviction;

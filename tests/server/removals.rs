@@ -12,7 +12,7 @@ const MANY: usize = 150_000;
 const MAX_GROWTH: u64 = 36 << 20;
 /// Just more than are deleted at once.
 const SOME: usize = 2100;
-const FLAGS: [&str; 2] = ["--maxmemory", "32mb"];
+const FLAGS: [&str; 2] = ["--maxmemory", "20mb"];
 /// Nothing is freed in the background while writes are paused.
 const PAUSE: &str = "CLIENT PAUSE 600000 WRITE";
 

@@ -66,7 +66,8 @@ fn hot_keys_are_gathered_in_ram_and_then_reads_cause_no_writes() {
     let (mut client, keys) = (server.client(), 0..60_000);
     fill(&mut client, keys.clone());
     read(&mut client, keys.clone());
-    assert_eq!(client.info("promotions"), 0, "a scan promotes nothing");
+    // A key is now and then taken for one that has been read before, since only fingerprints are kept.
+    assert!(client.info("promotions") < 10, "a scan promotes nothing");
     for offset in [0, 7] {
         eventually("the hot set to be pinned", || {
             let before = client.info("cold_reads");
@@ -80,16 +81,20 @@ fn hot_keys_are_gathered_in_ram_and_then_reads_cause_no_writes() {
 }
 
 #[test]
-fn a_hot_set_that_does_not_fit_stops_being_promoted() {
-    let server = Server::start(&["--maxmemory", "8mb"]);
+fn reads_of_a_hot_set_that_does_not_fit_stop_causing_writes() {
+    let server = Server::start(&["--maxmemory", "8mb", "--compression", "no"]);
     let (mut client, mut random, mut quiet_rounds) = (server.client(), fastrand::Rng::with_seed(1), 0);
+    let written = |client: &mut Client| {
+        ["promotion", "compaction", "demotion"].map(|cause| client.info(&format!("{cause}_written_bytes")))
+    };
     fill(&mut client, 0..30_000);
-    eventually("promotion to end", || {
-        let before = client.info("promotions");
+    eventually("the writes to end", || {
+        let before = written(&mut client);
         read(&mut client, (0..10_000).map(|_| random.u32(..9000)));
-        quiet_rounds = if before > 0 && client.info("promotions") == before { quiet_rounds + 1 } else { 0 };
+        quiet_rounds = if written(&mut client) == before { quiet_rounds + 1 } else { 0 };
         quiet_rounds == 10
     });
+    assert!(client.info("promotions") > 0 && client.info("used_memory") <= 8 << 20);
 }
 
 #[test]

@@ -110,7 +110,8 @@ fn set(cx: &mut Context, args: Args) -> Result<()> {
     }
     let key = cx.key(args[1]);
     let deadline = lifetime.deadline(cx, "set")?;
-    let old = cx.keys.lookup(key)?;
+    let is_blind = must_exist.is_none() && !returns_old && lifetime != Lifetime::Keyword;
+    let old = if is_blind { cx.keys.lookup_to_replace(key)? } else { cx.keys.lookup(key)? };
     let is_allowed = must_exist.is_none_or(|must_exist| must_exist == old.is_some());
     match (returns_old, is_allowed) {
         (true, _) => reply_old(cx, key, old)?,
@@ -149,7 +150,7 @@ fn setnx(cx: &mut Context, args: Args) -> Result<()> {
 fn set_expiring(cx: &mut Context, args: Args, unit: Unit, command: &str) -> Result<()> {
     let key = cx.key(args[1]);
     let deadline = unit.deadline(cx, args[2].int()?, 1, command)?;
-    let old = cx.keys.lookup(key)?;
+    let old = cx.keys.lookup_to_replace(key)?;
     store(cx, key, old, args[3], deadline)?;
     report_deadline(cx, key, args[3], deadline);
     cx.reply.ok();
@@ -211,7 +212,7 @@ fn store_all(cx: &mut Context, pairs: &[[&[u8]; 2]]) -> Result<()> {
         cx.keys.prefetch(pairs.iter().map(|[name, _]| Prefetch { key: cx.key(name), value: false, member: None }));
         for [name, value] in pairs {
             let key = cx.key(name);
-            let old = cx.keys.lookup(key)?;
+            let old = cx.keys.lookup_to_replace(key)?;
             store(cx, key, old, value, Deadline::NEVER)?;
         }
     }

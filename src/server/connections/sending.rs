@@ -27,6 +27,9 @@ impl Connections {
         }
         let was_backed_up = connection.is_backed_up();
         connection.output.release(acknowledged);
+        if connection.is_corked(self.now) {
+            return true;
+        }
         let sent = connection.output.send(&mut connection.stream);
         if let Ok(count @ 1..) = sent {
             count_sent(&mut state.stats, connection, count);

@@ -5,6 +5,9 @@
 //! | a *row*: one key's cell   | when it is read again. This is promotion, and it lasts until the key is written |
 //! | a block                   | while there is free room, or when it is read again: by a scan, or very soon    |
 //!
+//! The parts of collections are the exception. One command reads a few of them, each from another block, so it is their
+//! rows that take the free room.
+//!
 //! Only a statement that completes leaves marks, so neither a scan nor a statement's own retries push anything out.
 
 use xxhash_rust::xxh3::xxh3_64;
@@ -39,6 +42,8 @@ impl BlockId {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum BlockUse {
     Lookup,
+    /// A lookup of a key in a group.
+    PartLookup,
     Scan,
 }
 
@@ -81,6 +86,10 @@ impl ColdCache {
         self.clock.memory()
     }
 
+    fn has_room(&self) -> bool {
+        self.clock.has_room() || self.stale_bytes > 0
+    }
+
     /// Notes that this share of the tables has been replaced.
     pub fn note_replaced(&mut self, share: f64) {
         self.stale_bytes = (self.stale_bytes + (self.memory() as f64 * share.min(1.0)) as u64).min(self.memory() / 2);
@@ -112,11 +121,12 @@ impl ColdCache {
     pub fn offer_row(&mut self, key: &[u8], hash: KeyHash, encode: impl FnOnce(&mut Vec<u8>)) {
         if self.is_private {
             return;
-        } else if !self.clock.is_known(hash.0) {
+        } else if !(self.clock.is_known(hash.0) || group_of(key).is_some() && self.has_room()) {
             return self.mark(Mark::Lasting(hash.0));
         }
         let mut cell = Vec::new();
         encode(&mut cell);
+        self.stale_bytes = self.stale_bytes.saturating_sub(cell.len() as u64);
         self.promotions += u64::from(self.clock.insert(self.row_key(key, hash), &cell));
     }
 
@@ -138,18 +148,18 @@ impl ColdCache {
         self.clock.get(id.key())
     }
 
-    /// Notes that a block has been read from its file. A read that no statement has made is `None`.
-    pub fn offer_block(&mut self, id: BlockId, stored: &[u8], purpose: Option<BlockUse>) {
+    /// Notes that a block has been read from its file. Only a statement's reads count as repeats.
+    pub fn offer_block(&mut self, id: BlockId, stored: &[u8], purpose: BlockUse, is_for_statement: bool) {
         let key = id.key();
         let is_repeat = match purpose {
-            Some(BlockUse::Lookup) => self.recent_blocks.get(key.hash as usize % RECENT_BLOCKS) == Some(&key.hash),
-            Some(BlockUse::Scan) => self.clock.is_known(key.hash),
-            None => false,
+            _ if !is_for_statement => false,
+            BlockUse::Scan => self.clock.is_known(key.hash),
+            _ => self.recent_blocks.get(key.hash as usize % RECENT_BLOCKS) == Some(&key.hash),
         };
-        if is_repeat || self.is_private || self.clock.has_room() || self.stale_bytes > 0 {
+        if is_repeat || self.is_private || purpose != BlockUse::PartLookup && self.has_room() {
             self.stale_bytes = self.stale_bytes.saturating_sub(stored.len() as u64);
             self.clock.insert(key, stored);
-        } else if let Some(purpose) = purpose {
+        } else if is_for_statement {
             self.mark(if purpose == BlockUse::Scan { Mark::Lasting(key.hash) } else { Mark::Recent(key.hash) });
         }
     }

@@ -176,8 +176,8 @@ impl<'a> RunCursor<'a> {
         self.narrow(&index.separators, number);
         let section = &root.sections[section_number];
         let place = index.place(section, number..number + 1);
-        let ahead = self.readahead(reader, &root, section_number, &index, &place);
-        let entries = reader.entries(table, section, &place, &ahead, BlockUse::Scan)?;
+        let ahead = || self.readahead(reader, &root, section_number, &index, &place);
+        let entries = reader.entries(table, section, &place, ahead, BlockUse::Scan)?;
         let mut block = Block::decode(entries).ok_or_else(|| table.file.damaged(place.start, MALFORMED))?;
         let range = std::mem::take(&mut self.attempted);
         let end = range.end.as_deref().unwrap_or(&self.end);

@@ -3,7 +3,7 @@
 //! A *pass* sweeps the keys from first to last while writing goes on. Each step takes the next keys as of one sequence
 //! number, writes them as a table, and removes them from the trees unless they have changed meanwhile. The table set
 //! then says that the log's records of those keys up to that number no longer count. So a pass can stop after any step,
-//! and when it ends, every segment from before it is dead.
+//! and when it ends, every segment from before it is dead, except those that hold one very long value each.
 //!
 //! It runs on the compactor's thread, so no record moves and no checkpoint is taken during a step.
 
@@ -19,7 +19,7 @@ use super::format::filter::{COLUMNS, FilterHash};
 use super::format::parallel::{self, Compressed};
 use super::format::training::Trainer;
 use super::harvest::Harvest;
-use super::merge::{await_room, offer_dictionaries};
+use super::merge::{await_room, defers_compression, offer_dictionaries};
 use super::policy::MAX_RUNS;
 use super::reader::{ColdReader, DICTIONARY_GAP, Role};
 use super::set::{RunId, Slice, TableSet};
@@ -32,12 +32,24 @@ use crate::store::index::queue::Job;
 use crate::store::index::tree::Tree;
 use crate::store::log::space::DiskSpace;
 use crate::store::scan::MIN_SKIPPED;
-use crate::store::shared::Shared;
-use crate::store::types::KeyRange;
+use crate::store::shared::{Shared, View};
+use crate::store::types::Seq;
 
 /// While there are too many runs, each step waits for this many steps of the merger.
 const MERGES_PER_STEP: u64 = 2;
 const MERGER_POLL: Duration = Duration::from_millis(5);
+
+/// While compression is deferred, one value in this many is still compressed. That shows whether the values shrink,
+/// and keeps their dictionary in use.
+const PROBE_INTERVAL: usize = 128;
+
+/// When a value is compressed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Treatment {
+    WithBlock,
+    Compress,
+    Defer,
+}
 
 #[derive(Default)]
 pub struct Demoter {
@@ -50,23 +62,27 @@ pub struct Demoter {
     pub held_tombstones: u64,
     /// The count of appended bytes when the last pass began.
     began_at: u64,
+    /// The size of the values that the last pass has left in the log.
+    kept_bytes: u64,
 }
 
 struct Pass {
     run: RunId,
     /// Where the next step starts.
     from: Vec<u8>,
-    /// Past this size of the directory, compaction goes first, so that a long pass needs no second copy of the data.
-    most_used: u64,
     /// Writers are held to the pace of the pass, and may log freely up to this count of appended bytes. They are not
     /// held if the pass has inherited far more than fits in memory.
     free_until: Option<u64>,
+    /// A fault has lasted too long. The steps that follow meet it too, and do not wait for it again.
+    gives_up: bool,
+    first_seq: Option<Seq>,
+    kept_bytes: u64,
     buffer: Vec<u8>,
     merger_steps: u64,
 }
 
 impl Pass {
-    /// Sets how much writers may log until the next step is nearly over, now that `demoted` more bytes of the log are
+    /// Sets how much writers may log until the next call, now that `demoted` more bytes of the log are
     /// dead. In all they get a head start and half of what is demoted, so the log stays small enough to be pinned.
     fn pace_writers(&mut self, shared: &Shared, demoted: u64) {
         if let Some(free_until) = &mut self.free_until {
@@ -75,11 +91,6 @@ impl Pass {
             shared.compactor.limit_writes(shared, Some(allowed.max(demoted / 3)));
         }
     }
-}
-
-/// The size of the live records and of the trees.
-fn hot_size(shared: &Shared) -> u64 {
-    shared.view().live_bytes() + shared.index_total(|index| index.size())
 }
 
 impl Demoter {
@@ -92,9 +103,9 @@ impl Demoter {
         }
         let view = shared.view();
         let sizes = Sizes::new(shared, &view.cold, room);
-        let hot = hot_size(shared) + self.held_tombstones;
+        let hot = self.hot_size(shared, &view, sizes);
         let is_idle = shared.compactor.is_idle.load(Relaxed);
-        let has_many_tombstones = self.held_tombstones > view.live_bytes() / 4 + u64::from(room.segment) / 2;
+
         // Dead records take memory too, as long as they lie among live ones.
         let appended = shared.meters.appended.get();
         let spread = appended - self.began_at + shared.index_total(|index| index.size());
@@ -103,7 +114,7 @@ impl Demoter {
             || sizes.is_mostly_cold && hot > sizes.hot_limit / 2 && spread > sizes.hot_limit
             || shared.meters.skipped_in_trees.get() > 4 * keys + MIN_SKIPPED
             || sizes.is_mostly_cold && is_idle && hot > sizes.hot_limit / 4 && shared.snapshot_limit().is_none()
-            || has_many_tombstones && (is_idle || room.is_short(0))
+            || self.has_many_tombstones(&view, room) && (is_idle || room.is_short(0))
             || shared.merger.wants_demotion.load(Relaxed);
         if is_due {
             disk::ensure_dir(&*shared.tables.disk, &shared.tables.path)?;
@@ -112,23 +123,50 @@ impl Demoter {
                 let run = set.new_run_id();
                 *set.open_run.insert(run)
             });
-            let most_used = room.used + (2 * sizes.hot_limit).max(room.used / 4);
+
             let is_paced = hot <= 2 * shared.tunables.budget().0.max(sizes.hot_limit);
-            let free_until = is_paced.then_some(appended + sizes.hot_limit / 3);
-            self.pass =
-                Some(Pass { run, from: Vec::new(), most_used, free_until, buffer: Vec::new(), merger_steps: 0 });
+            let head_start = (sizes.hot_limit / 3).min(shared.tunables.budget().data().saturating_sub(hot));
+            let free_until = is_paced.then_some(appended + head_start);
+            self.pass = Some(Pass {
+                run,
+                from: Vec::new(),
+                free_until,
+                gives_up: false,
+                first_seq: None,
+                kept_bytes: 0,
+                buffer: Vec::new(),
+                merger_steps: 0,
+            });
             self.began_at = appended;
         }
         Ok(is_due)
+    }
+
+    /// The size of the trees, and of the records that a pass would make unnecessary.
+    fn hot_size(&self, shared: &Shared, view: &View, sizes: Sizes) -> u64 {
+        // Some of the values that the last pass has left may have been deleted since.
+        let lengths = view.segments.values().map(|readable| u64::from(readable.segment.length()));
+        let in_own_segments = || lengths.filter(|&length| length > sizes.max_value).sum();
+        let kept = if self.kept_bytes == 0 { 0 } else { self.kept_bytes.min(in_own_segments()) };
+        view.live_bytes().saturating_sub(kept) + shared.index_total(|index| index.size()) + self.held_tombstones
+    }
+
+    /// Whether a pass would free much of the log by making its tombstones unnecessary.
+    pub fn has_many_tombstones(&self, view: &View, room: &DiskSpace) -> bool {
+        self.held_tombstones > view.live_bytes() / 4 + u64::from(room.segment) / 2
     }
 
     pub fn is_running(&self) -> bool {
         self.pass.is_some()
     }
 
-    /// Whether compaction, if there is any to do, should go before the next step.
-    pub fn yields_to_compaction(&self, room: &DiskSpace) -> bool {
-        room.is_overdrawn() || self.pass.as_ref().is_some_and(|pass| room.used > pass.most_used)
+    /// Whether compaction, if there is any to do, should go before the next step. That way a long pass, such as the
+    /// first one over a large store, needs no second copy of the data.
+    pub fn yields_to_compaction(&self, shared: &Shared, room: &DiskSpace) -> bool {
+        let view = shared.view();
+        let dead = shared.meters.log_files.get().saturating_sub(view.live_bytes());
+        let usual = 3 * Sizes::new(shared, &view.cold, room).hot_limit;
+        room.is_overdrawn() || dead > usual.max((view.live_bytes() + view.cold.bytes) / 4)
     }
 
     /// Takes one step, and returns true if that has ended the pass.
@@ -145,7 +183,11 @@ impl Demoter {
         let stepped = self.demote(shared, &mut pass);
         let is_over = matches!(stepped, Ok(true));
         if is_over {
-            shared.edit_tables(|set| set.open_run = None);
+            shared.edit_tables(|set| {
+                set.open_run = None;
+                set.demoted_through = pass.first_seq.unwrap_or(set.demoted_through);
+            });
+            self.kept_bytes = pass.kept_bytes;
             self.held_tombstones = 0;
             shared.meters.skipped_in_trees.set(0);
             shared.meters.demotions.add(1);
@@ -167,7 +209,7 @@ impl Demoter {
 
     fn demote(&mut self, shared: &Shared, pass: &mut Pass) -> Result<bool> {
         let sizes = Sizes::current(shared);
-        await_room(shared, sizes.step)?;
+        await_room(shared, sizes, sizes.step)?;
         if !shared.compactor.limits_writes() {
             pass.pace_writers(shared, 0);
         }
@@ -176,8 +218,7 @@ impl Demoter {
         shared.edit_tables(|set| {
             set.demoting_since = None;
             if let Ok((harvest, table)) = &written {
-                let range = KeyRange { start: pass.from.clone(), end: harvest.next.clone() };
-                set.demoted = Arc::new(set.demoted.raised(&[(range, harvest.seq)]));
+                set.demoted = Arc::new(set.demoted.raised(&harvest.ranges(&pass.from)));
                 if let Some(table) = table {
                     set.append(pass.run, 0, Slice::whole(table.clone()));
                 }
@@ -187,6 +228,8 @@ impl Demoter {
         pass.buffer =
             Some(harvest.take_buffer()).filter(|it| it.capacity() as u64 <= sizes.step * 2).unwrap_or_default();
         shared.meters.demotion_written.add(table.map_or(0, |table| table.weight()));
+        pass.first_seq.get_or_insert(harvest.seq);
+        pass.kept_bytes += harvest.kept_bytes;
         let next = harvest.next.clone();
         let (done, answers) = mpsc::channel();
         for (index, removals) in shared.indexes.iter().zip(harvest.into_removals(shared.indexes.len())) {
@@ -203,34 +246,52 @@ impl Demoter {
         sizes: Sizes,
     ) -> Result<(Harvest, Option<Arc<ColdTable>>)> {
         let mut harvest =
-            Harvest::collect(&current_trees(shared)?, &pass.from, sizes.step, std::mem::take(&mut pass.buffer))?;
+            Harvest::collect(&current_trees(shared)?, &pass.from, sizes, std::mem::take(&mut pass.buffer))?;
         let is_short = shared.provider.disk_space().is_short(0);
-        harvest.read_values(shared, self.fault.as_ref().is_some_and(|fault| fault.has_lasted(is_short)))?;
+        pass.gives_up |= self.fault.as_ref().is_some_and(|fault| fault.has_lasted(is_short));
+        harvest.read_values(shared, pass.gives_up)?;
+        // Writers get their share in three instalments, so that none of them waits for a whole step.
+        let instalment = harvest.logged_bytes() / 3;
+        pass.pace_writers(shared, instalment);
         let set = shared.view().cold.clone();
         let known = self.prepare_compressor(shared, &set, &harvest)?;
 
-        let is_long = |value: &[u8]| value.len() >= sizes.min_compressed();
-        let long: Vec<_> = harvest.items().filter_map(|(_, _, value)| value.filter(|value| is_long(value))).collect();
+        let treatment = self.treatment(shared, sizes);
+        let treated = || harvest.items().enumerate().map(|(nth, item)| (item, treatment(nth, item.0, item.2)));
+        let long: Vec<_> = treated().filter_map(|(item, how)| item.2.filter(|_| how == Treatment::Compress)).collect();
         let shares = parallel::compress(&mut self.compressor, &long);
         let mut compressed = shares.iter().flat_map(Compressed::values);
-        // Writers have the cores while the rest of the step mostly waits for the disk.
-        pass.pace_writers(shared, harvest.logged_bytes());
+        pass.pace_writers(shared, instalment);
 
         let mut builder = TableBuilder::new(&shared.tables, sizes, &mut self.compressor, &known, COLUMNS);
-        for (key, entry, value) in harvest.items() {
+        for ((key, entry, value), how) in treated() {
             match value {
                 Some(value) => {
-                    let stored = if is_long(value) { compressed.next().flatten() } else { None };
+                    let stored = if how == Treatment::Compress { compressed.next().flatten() } else { None };
                     let (encoding, stored) = stored.unwrap_or((Encoding::Plain, value));
-                    builder.add(key, &Cell::of(entry, encoding, Body::Inline(stored)))?;
+                    let cell = Cell::of(entry, encoding, Body::Inline(stored));
+                    builder.add(key, &Cell { is_deferred: how == Treatment::Defer, ..cell })?;
                 }
                 None if !entry.is_tombstone() => builder.add(key, &Cell::of(entry, Encoding::Plain, Body::Missing))?,
                 None if is_in_any(&set, key) => builder.add(key, &Cell::TOMBSTONE)?,
                 None => {}
             }
         }
+        pass.pace_writers(shared, instalment);
         let table = builder.finish(harvest.seq, harvest.seq)?;
         Ok((harvest, table))
+    }
+
+    /// Decides what is done with the value of a step's nth key.
+    fn treatment(&self, shared: &Shared, sizes: Sizes) -> impl Fn(usize, &[u8], Option<&[u8]>) -> Treatment + use<> {
+        let is_enabled = self.compressor.is_enabled;
+        let defers = defers_compression(shared) && self.compressor.do_values_shrink();
+        move |nth, key, value| match value.map_or(0, <[u8]>::len) {
+            len if len < sizes.min_compressed() => Treatment::WithBlock,
+            _ if !is_enabled => Treatment::Defer,
+            len if defers && len > sizes.max_inline(key) && !nth.is_multiple_of(PROBE_INTERVAL) => Treatment::Defer,
+            _ => Treatment::Compress,
+        }
     }
 
     /// Gives the compressor its dictionaries, with a new one if it is time, and returns the files that tables may name.

@@ -259,6 +259,10 @@ impl TableDir {
         result
     }
 
+    pub fn has_obsolete(&self) -> bool {
+        self.files.lock().iter().any(|file| file.is_obsolete.load(Relaxed))
+    }
+
     /// The size of the files with ids in `ids` that have left the table set, and are not deleted yet.
     pub fn obsolete_bytes(&self, ids: Range<FileId>) -> u64 {
         let files = self.files.lock();
@@ -311,6 +315,10 @@ impl FileWriter<'_> {
         self.file.size.add(self.buffer.len() as u64);
         self.dir.bytes.add(self.buffer.len() as u64);
         self.handle.write_at(&self.buffer, offset).context("write", &self.file.path)?;
+        if self.dir.is_direct.load(Relaxed) {
+            // This starts the writeback, so the sync at the end has little to wait for.
+            self.handle.advise(Advice::DontNeed, offset, self.buffer.len() as u64);
+        }
         self.hasher.update(&self.buffer);
         self.buffer.clear();
         Ok(())

@@ -120,7 +120,7 @@ impl Search<'_> {
         let table = &slice.table;
         let section = &root.sections[section];
         let place = index.place(section, number..number + 1);
-        let entries = self.reader.entries(table, section, &place, &place, BlockUse::Scan)?;
+        let entries = self.reader.entries(table, section, &place, || place.clone(), BlockUse::Scan)?;
         let block = Block::decode(entries).ok_or_else(|| table.file.damaged(place.start, MALFORMED))?;
         let mut earliest = Deadline::NEVER;
         let mut is_cold = false;

@@ -67,9 +67,21 @@ pub struct Fetches {
     pub fetched: Extents,
     pub wanted: Vec<Extent>,
     pub misses: Misses,
+    /// Where the last few blocks end that lookups have not found in the cache.
+    last_lookups: [(FileId, u64); 16],
 }
 
 impl Fetches {
+    /// Notes that a lookup needs the block at `place`. Returns true if that comes straight after one of the last few.
+    pub fn note_lookup(&mut self, file: FileId, place: &Place) -> bool {
+        let follows = self.last_lookups.contains(&(file, place.start));
+        if !self.last_lookups.contains(&(file, place.end)) {
+            self.last_lookups.rotate_right(1);
+            self.last_lookups[0] = (file, place.end);
+        }
+        follows
+    }
+
     /// Takes what is wanted, with neighbours and repeats joined.
     pub fn take_wanted(&mut self) -> Vec<Extent> {
         let mut wanted = std::mem::take(&mut self.wanted);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::sizes::Sizes;
 use crate::store::error::{Error, Result};
 use crate::store::hash::route;
 use crate::store::index::cursor::Cursor;
@@ -11,13 +12,15 @@ use crate::store::index::tree::{Access, Tree};
 use crate::store::log::record;
 use crate::store::reader::Reader;
 use crate::store::shared::Shared;
-use crate::store::types::{Address, Direction, Entry, KeyRange, Seq};
+use crate::store::types::{Address, Direction, Entry, KeyRange, Seq, successor};
 use crate::sys;
 
 /// How many records are asked of the disk at a time, and how close two must lie to be asked for together.
 const READAHEAD_RECORDS: usize = 256;
 const READAHEAD_GAP: u32 = 16 << 10;
 const PREFETCH_DISTANCE: usize = 8;
+/// Writers may be waiting for a step, whose time depends on its keys more than on their size.
+const MAX_KEYS: usize = 1 << 17;
 const MAX_NAMED: usize = 20;
 
 struct Item {
@@ -27,20 +30,24 @@ struct Item {
     value: Option<u32>,
 }
 
+#[derive(Default)]
 pub struct Harvest {
     /// The last write that the trees had.
     pub seq: Seq,
     /// The first key that was left for the next step.
     pub next: Option<Vec<u8>>,
+    /// The keys whose values are too long to be demoted, and the size of those values. Their items are tombstones, which
+    /// replace whatever older runs have.
+    pub kept: Vec<Vec<u8>>,
+    pub kept_bytes: u64,
     items: Vec<Item>,
     keys: Vec<u8>,
     values: Vec<u8>,
 }
 
 impl Harvest {
-    /// Takes the keys from `from` on, until they and their values need about `limit` bytes of memory. The values are
-    /// going to be read into `buffer`.
-    pub fn collect(trees: &[Arc<Tree>], from: &[u8], limit: u64, buffer: Vec<u8>) -> Result<Harvest> {
+    /// Takes the keys from `from` on, as many as make one step. The values are going to be read into `buffer`.
+    pub fn collect(trees: &[Arc<Tree>], from: &[u8], sizes: Sizes, buffer: Vec<u8>) -> Result<Harvest> {
         let seq = trees[0].applied.seq;
         assert!(trees.iter().all(|tree| tree.applied.seq == seq), "a step has all trees as of one write");
         let mut cursors = Vec::new();
@@ -49,19 +56,23 @@ impl Harvest {
             cursor.seek(&KeyRange { start: from.to_vec(), end: None })?;
             cursors.push(cursor);
         }
-        let mut harvest = Harvest { seq, next: None, items: Vec::new(), keys: Vec::new(), values: buffer };
+        let mut harvest = Harvest { seq, values: buffer, ..Harvest::default() };
         harvest.values.clear();
         let mut value_bytes = 0;
         let mut first_byte = None;
         loop {
             let heads = cursors.iter().enumerate().filter_map(|(tree, cursor)| Some((tree, cursor.current()?)));
-            let Some((tree, (key, entry))) = heads.min_by(|a, b| a.1.0.cmp(b.1.0)) else { break };
+            let Some((tree, (key, mut entry))) = heads.min_by(|a, b| a.1.0.cmp(b.1.0)) else { break };
             let size = value_bytes + (harvest.keys.len() + size_of_val(&harvest.items[..])) as u64;
             // A table that ends where the first byte changes overlaps few others, so merges can often leave it alone.
             let is_boundary = std::mem::replace(&mut first_byte, key.first().copied()) != key.first().copied();
-            if size >= limit || is_boundary && size >= limit / 4 {
+            if size >= sizes.step || harvest.items.len() >= MAX_KEYS || is_boundary && size >= sizes.step / 4 {
                 harvest.next = Some(key.to_vec());
                 break;
+            }
+            if u64::from(entry.value_len) > sizes.max_value {
+                harvest.kept.push(key.to_vec());
+                harvest.kept_bytes += u64::from(std::mem::replace(&mut entry, Entry::TOMBSTONE).value_len);
             }
             let start = harvest.keys.len() as u32;
             harvest.keys.extend_from_slice(key);
@@ -141,6 +152,13 @@ impl Harvest {
             }
             (self.key(item), &item.entry, value(item))
         })
+    }
+
+    /// The keys from `from` on whose records the step replaces, each range with the step's sequence number.
+    pub fn ranges(&self, from: &[u8]) -> Vec<(KeyRange, Seq)> {
+        let starts = [from.to_vec()].into_iter().chain(self.kept.iter().map(|key| successor(key)));
+        let ends = self.kept.iter().cloned().map(Some).chain([self.next.clone()]);
+        starts.zip(ends).map(|(start, end)| (KeyRange { start, end }, self.seq)).collect()
     }
 
     /// The size of the keys' records in the log.

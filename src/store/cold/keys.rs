@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::store::codec::{Fields, PutFields};
 use crate::store::types::common_prefix_len;
+use crate::sys;
 
 const WORD: usize = size_of::<u64>();
 
@@ -58,6 +59,16 @@ impl KeyList {
         let span = self.span(index);
         let word = self.suffixes[span.start..].first_chunk().map_or(0, |word| u64::from_be_bytes(*word));
         word & !u64::MAX.unbounded_shr(u8::BITS * span.len().min(WORD) as u32)
+    }
+
+    /// Starts loading a short list into the CPU's cache. A search would meet its cache misses one after another.
+    #[inline]
+    pub fn prefetch(&self) {
+        sys::prefetch_bytes(&self.prefix, 1);
+        sys::prefetch_bytes(&self.suffixes, 2 << 10);
+        for end in self.ends.iter().step_by(16) {
+            sys::prefetch(end);
+        }
     }
 
     pub fn get(&self, index: usize) -> Option<Vec<u8>> {

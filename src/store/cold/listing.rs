@@ -24,8 +24,9 @@ fn put_summary(out: &mut Vec<u8>, summary: &Summary) {
     for place in &summary.roots {
         out.put_place(place);
     }
-    let Summary { seq, rank, earliest, entries, tombstones, lost, expiring, raw_bytes, index_memory, .. } = *summary;
-    for field in [seq.0, rank.0, earliest.0, entries, tombstones, lost, expiring, raw_bytes, index_memory] {
+    let Summary { seq, rank, earliest, entries, tombstones, lost, expiring, .. } = *summary;
+    let sizes = [summary.raw_bytes, summary.deferred_bytes, summary.index_memory];
+    for field in [seq.0, rank.0, earliest.0, entries, tombstones, lost, expiring].into_iter().chain(sizes) {
         out.put_varint(field);
     }
 }
@@ -43,6 +44,7 @@ fn take_summary(fields: &mut Fields) -> Option<Summary> {
         lost: amount(fields)?,
         expiring: amount(fields)?,
         raw_bytes: amount(fields)?,
+        deferred_bytes: amount(fields)?,
         index_memory: amount(fields)?,
     };
     (summary.first <= summary.last).then_some(summary)
@@ -54,6 +56,7 @@ pub fn encode(set: &TableSet) -> Vec<u8> {
     if !set.is_active {
         return out;
     }
+    out.put_varint(set.demoted_through.0);
     set.demoted.encode(&mut out);
     set.deleted.encode(&mut out);
     let files: BTreeMap<_, _> = set.all_files().map(|file| (file.id, file)).collect();
@@ -93,6 +96,7 @@ pub fn decode(dir: &TableDir, listing: &[u8], position: Seq) -> Option<TableSet>
     let fields = &mut Fields(listing);
     set.is_active = true;
     set.deleted_through = position;
+    set.demoted_through = Seq(fields.varint().filter(|&seq| seq < u64::MAX)?);
     set.demoted = Arc::new(SeqMap::decode(fields)?);
     set.deleted = Arc::new(SeqMap::decode(fields)?);
     let listed = fields.list(|fields| {

@@ -9,18 +9,22 @@ use super::directory::Place;
 use super::format::block;
 use super::format::cell::{Body, Cell, Encoding};
 use super::format::filter::FilterHash;
+use super::format::index::BlockIndex;
 use super::reader::{ColdReader, MALFORMED};
 use super::resume::ResumePoints;
 use super::set::TableSet;
 use super::table::ColdTable;
 use crate::store::error::{Error, Result};
+use crate::store::hash::{GROUP_LEN, GROUP_MARK};
 use crate::store::index::probe::PROBES;
+use crate::store::types::KeyRange;
 
 pub const LOST: &str = "the key's value was lost to earlier damage";
-/// How far a snapshot reads past a block that it looks a key up in, and past a value. The parts of one collection lie
-/// side by side, and a value file is in key order.
+/// How far reads that come in key order go past a block, and past a value.
 const BLOCK_READAHEAD: u64 = 32 << 10;
 const VALUE_READAHEAD: u64 = 256 << 10;
+/// The most blocks that are read together for the sake of a key's group.
+const MAX_NEIGHBOURS: usize = 4;
 
 /// A cell that a lookup has found.
 pub struct Found {
@@ -76,11 +80,16 @@ impl ColdReader<'_> {
                 index => index,
             },
         };
+        index.separators.prefetch();
         let Some(block) = index.separators.floor(key) else { return Ok(None) };
         let section = &root.sections[number];
         let place = index.place(section, block..block + 1);
-        let entries =
-            self.entries(table, section, &place, &self.ahead_of(&place, BLOCK_READAHEAD), BlockUse::Lookup)?;
+        let ahead = || match self.is_sequential() || self.follows_last_reads(table, &place) {
+            true => place.start..section.blocks.end.min(place.end + BLOCK_READAHEAD),
+            false => index.place(section, neighbours(&index, key).unwrap_or(block..block + 1)),
+        };
+        let purpose = if key.first() == Some(&GROUP_MARK) { BlockUse::PartLookup } else { BlockUse::Lookup };
+        let entries = self.entries(table, section, &place, ahead, purpose)?;
         let cell = block::find(&entries, key).ok_or_else(|| table.file.damaged(place.start, MALFORMED))?;
         let span = cell.map(|cell| {
             let start = cell.as_ptr().addr() - entries.as_ptr().addr();
@@ -89,15 +98,19 @@ impl ColdReader<'_> {
         Ok(span.map(|span| Found { depth: 0, entries, span }))
     }
 
-    fn ahead_of(&self, place: &Place, readahead: u64) -> Place {
-        place.start..place.end + if self.is_sequential() { readahead } else { 0 }
+    /// Whether a block that must be read lies just after one that was, as when keys are looked up in their order.
+    fn follows_last_reads(&self, table: &ColdTable, place: &Place) -> bool {
+        self.local.is_some_and(|local| local.fetches.lock().note_lookup(table.file.id, place))
     }
 
     /// A cell's value as it is stored. A lost cell gives the older value that it holds.
     pub fn stored_value(&self, cell: &Cell) -> Result<Vec<u8>> {
         match &cell.body {
             Body::Inline(stored) => Ok(stored.to_vec()),
-            Body::Separate(file, place) => self.frame(self.file(*file)?, place, &self.ahead_of(place, VALUE_READAHEAD)),
+            Body::Separate(file, place) => {
+                let readahead = if self.is_sequential() { VALUE_READAHEAD } else { 0 };
+                self.frame(self.file(*file)?, place, &(place.start..place.end + readahead))
+            }
             Body::Tombstone | Body::Missing => Err(self.lost()),
         }
     }
@@ -120,6 +133,15 @@ impl ColdReader<'_> {
     pub fn lost(&self) -> Error {
         Error::damaged(&self.dir.path, 0u32, LOST)
     }
+}
+
+/// The blocks of the keys that are in the group of `key` and start like it, if those are few. The nodes of one small
+/// collection are such keys, and a command that needs one of them tends to need the next.
+fn neighbours(index: &BlockIndex, key: &[u8]) -> Option<Range<usize>> {
+    let range = KeyRange::prefix(key.get(..=GROUP_LEN).filter(|prefix| prefix[0] == GROUP_MARK)?);
+    let first = index.separators.floor(&range.start).unwrap_or(0);
+    let last = range.end.map_or(Some(index.len() - 1), |end| index.separators.before(&end))?;
+    Some(first..last + 1).filter(|blocks| blocks.len() <= MAX_NEIGHBOURS)
 }
 
 impl TableSet {

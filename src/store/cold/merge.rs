@@ -46,12 +46,20 @@ struct Step {
     gaps: Vec<(usize, Slice)>,
 }
 
-/// Fails unless the file system has room for a step that writes about `bytes`.
-pub fn await_room(shared: &Shared, bytes: u64) -> Result<()> {
-    let needed = bytes + bytes / 4;
+/// Fails unless the file system has room for a step that writes about `bytes`, and for the checkpoint that frees what
+/// the step replaces.
+pub fn await_room(shared: &Shared, sizes: Sizes, bytes: u64) -> Result<()> {
+    let needed = bytes + bytes / 4 + 2 * sizes.listing;
     let has_room = shared.provider.measure(shared).disk_free >= needed;
+
     shared.merger.lacking_bytes.set(if has_room { 0 } else { needed });
     if has_room { Ok(()) } else { Err(Error::Full) }
+}
+
+/// Whether large values are left plain for now. They are while writes come very fast, unless the disk is half full.
+pub fn defers_compression(shared: &Shared) -> bool {
+    let room = shared.provider.disk_space();
+    shared.compactor.is_pressed.load(Relaxed) && room.used < room.total() / 2
 }
 
 /// Gives `compressor` the newest dictionaries of the reader's set, and no others.
@@ -92,7 +100,7 @@ impl Merge {
     pub fn step(&self, shared: &Shared, compressor: &mut Compressor) -> Result<bool> {
         let set = shared.view().cold.clone();
         let sizes = Sizes::current(shared);
-        await_room(shared, sizes.table)?;
+        await_room(shared, sizes, sizes.table)?;
         // Salvage needs the filters of what it cannot read.
         let reader = ColdReader::waiting(&shared.tables, &set, if self.salvages { Role::Snapshot } else { Role::Bulk });
         compressor.is_enabled = shared.tunables.compresses();
@@ -114,6 +122,7 @@ impl Merge {
         let inputs = || set.runs[depths.clone()].iter().flat_map(|run| &run.slices).map(|slice| &slice.table);
         let columns = inputs().map(|table| table.columns()).min().unwrap_or(0);
         let mut merged = Merged::new(reader, depths.clone(), &KeyRange::default(), Direction::Forward);
+        let compresses = compressor.is_enabled && !defers_compression(shared);
         let mut builder = TableBuilder::new(reader.dir, sizes, compressor, &set.files, columns);
         let mut step = Step::default();
         loop {
@@ -122,8 +131,9 @@ impl Merge {
             let key = cursor.key();
             let is_alone = |slice: &&Slice| merged.next_of_others().is_none_or(|next| *next >= *slice.end);
             let is_past_gaps = || step.gaps.iter().all(|(_, gap)| *gap.end <= *key);
-            let movable =
-                cursor.slice_entered().filter(is_alone).filter(|it| self.can_move(set, it, sizes) && is_past_gaps());
+            let is_finished = |slice: &&Slice| !(compresses && slice.table.summary.deferred_bytes > 0);
+            let movable = cursor.slice_entered().filter(is_alone).filter(is_finished);
+            let movable = movable.filter(|slice| self.can_move(set, slice, sizes) && is_past_gaps());
             if let Some(slice) = movable.filter(|_| builder.is_empty()) {
                 return Ok(Step { output: Some(slice.clone()), end: Some(slice.end.clone()), ..step });
             }
@@ -133,13 +143,10 @@ impl Merge {
                 break;
             }
             let older = &set.runs[depths.end..];
-            self.add(
-                &reader,
-                &mut builder,
-                key,
-                cursor.cell(),
-                Surroundings { depth: cursor.depth, older, gaps: &step.gaps },
-            )?;
+            let around = Surroundings { depth: cursor.depth, older, gaps: &step.gaps };
+            if let Some(cell) = around.resolve(key, cursor.cell()) {
+                self.add(&reader, &mut builder, key, cell, compresses)?;
+            }
             merged.advance();
         }
         let rank = inputs().map(|table| table.summary.rank).max().unwrap_or_default();
@@ -180,6 +187,7 @@ impl Merge {
             && !table.uses.iter().any(|(file, _)| self.sparse_files.contains(&file.id))
     }
 
+    /// With `compresses`, a value whose compression was deferred is compressed now.
     #[inline]
     fn add(
         &self,
@@ -187,25 +195,23 @@ impl Merge {
         builder: &mut TableBuilder,
         key: &[u8],
         mut cell: Cell,
-        around: Surroundings,
+        compresses: bool,
     ) -> Result<()> {
-        let hash = || FilterHash::of(key);
-        let gaps = || around.gaps.iter().filter(|(_, gap)| gap.contains(key) && !gap.table.rules_out(key, hash()));
-        // The key's newest cell may be in a gap. A tombstone from before that must not hide the gap's error.
-        let is_doubtful = gaps().any(|(depth, _)| *depth < around.depth);
-        if cell.is_tombstone() {
-            let hides_any = gaps().next().is_some() || around.older.iter().any(|run| run.may_hold(key, hash()));
-            return if hides_any && !is_doubtful { builder.add(key, &cell) } else { Ok(()) };
-        }
-        cell.is_lost |= is_doubtful;
-        if !matches!(&cell.body, Body::Separate(file, _) if self.sparse_files.contains(file)) {
+        let must_compress = compresses && std::mem::take(&mut cell.is_deferred);
+        let must_move = matches!(&cell.body, Body::Separate(file, _) if self.sparse_files.contains(file));
+        if !must_move && !must_compress {
             return builder.add(key, &cell);
         }
         match reader.stored_value(&cell) {
-            Ok(stored) => builder.add(key, &Cell { body: Body::Inline(&stored), ..cell }),
+            Ok(stored) => match must_compress.then(|| builder.compress(&stored)).flatten() {
+                Some((encoding, bytes)) => builder.add(key, &Cell { encoding, body: Body::Inline(&bytes), ..cell }),
+                None if must_move => builder.add(key, &Cell { body: Body::Inline(&stored), ..cell }),
+                None => builder.add(key, &cell),
+            },
             Err(error @ Error::Damaged { .. }) => {
                 log::error!("The value of \"{}\" is lost: {error}", key[..key.len().min(128)].escape_ascii());
-                builder.add(key, &Cell { body: Body::Missing, encoding: Encoding::Plain, is_lost: true, ..cell })
+                let lost = Cell { encoding: Encoding::Plain, is_lost: true, is_deferred: false, ..cell };
+                builder.add(key, &Cell { body: Body::Missing, ..lost })
             }
             // The file may be readable again later, so the value stays where it is.
             Err(error) if error.is_unreadable() => builder.add(key, &cell),
@@ -238,4 +244,20 @@ struct Surroundings<'a> {
     /// The runs that are older than the inputs.
     older: &'a [Arc<SortedRun>],
     gaps: &'a [(usize, Slice)],
+}
+
+impl Surroundings<'_> {
+    /// The cell that the output is to have, if any.
+    #[inline]
+    fn resolve<'c>(&self, key: &[u8], cell: Cell<'c>) -> Option<Cell<'c>> {
+        let hash = || FilterHash::of(key);
+        let gaps = || self.gaps.iter().filter(|(_, gap)| gap.contains(key) && !gap.table.rules_out(key, hash()));
+        // The key's newest cell may be in a gap. A tombstone from before that must not hide the gap's error.
+        let is_doubtful = gaps().any(|(depth, _)| *depth < self.depth);
+        if !cell.is_tombstone() {
+            return Some(Cell { is_lost: cell.is_lost || is_doubtful, ..cell });
+        }
+        let hides_any = gaps().next().is_some() || self.older.iter().any(|run| run.may_hold(key, hash()));
+        (hides_any && !is_doubtful).then_some(cell)
+    }
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::format::compression::Compressor;
 use super::garbage::{self, Garbage};
-use super::merge::Merge;
+use super::merge::{Merge, defers_compression};
 use super::policy;
 use super::set::TableSet;
 use super::sizes::Sizes;
@@ -30,6 +30,8 @@ const ESTIMATE_PERIOD: Duration = Duration::from_secs(5);
 const TIGHT_ESTIMATE_PERIOD: Duration = Duration::from_millis(if cfg!(test) { 20 } else { 200 });
 /// One full merge finds which values are dead, and a second moves the others out of their files.
 const CLEANINGS: u32 = 2;
+/// Any merge moves the values out of a file of which so much is dead.
+const SPARSE_PERCENT: u64 = 60;
 
 /// What the merger and the other threads tell each other.
 #[derive(Default)]
@@ -247,11 +249,16 @@ impl<'a> Merger<'a> {
             self.merges.iter().any(|merge| merge.fault.as_ref().is_some_and(|it| it.has_lasted(is_short)));
         let has_full = self.merges.first().is_some_and(|merge| merge.is_full);
         let must_clean = self.judge_garbage(&set, room, has_full);
+        let begin = |depths| {
+            let mut merge = Merge::new(shared, &set, depths);
+            let least_dead = if must_clean { threshold(shared, room) / 2 } else { SPARSE_PERCENT };
+            let is_sparse = |(_, size, dead): &(_, u64, u64)| 100 * dead > least_dead * size;
+            merge.sparse_files.extend(garbage::value_files(&set).filter(is_sparse).map(|(id, ..)| id));
+            merge
+        };
         if must_salvage || must_clean {
-            let mut merge = Merge::new(shared, &set, first..runs.len());
+            let mut merge = begin(first..runs.len());
             merge.salvages = must_salvage;
-            let is_sparse = |size: u64, dead: u64| 200 * dead > threshold(shared, room) * size;
-            merge.sparse_files.extend(garbage::value_files(&set).filter(|it| is_sparse(it.1, it.2)).map(|it| it.0));
             self.merges = vec![merge];
             return;
         }
@@ -260,10 +267,13 @@ impl<'a> Merger<'a> {
         // While a snapshot holds a merge's inputs, the merge only adds to the directory.
         let is_idle =
             shared.compactor.is_idle.load(Relaxed) && self.merges.is_empty() && shared.snapshot_limit().is_none();
+        let may_compress = self.merges.is_empty() && shared.tunables.compresses() && !defers_compression(shared);
+        let to_compress = may_compress.then(|| policy::choose_to_compress(&runs[first..], is_idle)).flatten();
+        let has_oldest = first + sizes.len() == runs.len();
         if let Some(chosen) =
-            policy::choose(&sizes, first + sizes.len() == runs.len(), is_idle && first == 0, runs.len())
+            to_compress.or_else(|| policy::choose(&sizes, has_oldest, is_idle && first == 0, runs.len()))
         {
-            self.merges.push(Merge::new(shared, &set, first + chosen.start..first + chosen.end));
+            self.merges.push(begin(first + chosen.start..first + chosen.end));
         }
     }
 
@@ -303,7 +313,7 @@ impl<'a> Merger<'a> {
     fn note_backlog(&self) {
         let set = self.shared.view().cold.clone();
         let inputs = self.merges.iter().flat_map(|merge| &set.runs[merge.depths(&set)]);
-        self.shared.merger.backlog.set(inputs.map(|run| run.totals.table_bytes).sum());
+        self.shared.merger.backlog.set(inputs.map(|run| run.totals.table_bytes + run.totals.deferred_bytes).sum());
     }
 }
 

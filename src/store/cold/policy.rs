@@ -10,6 +10,9 @@
 //! runs for each fourfold growth. After a pause it asks one for each eightfold growth.
 
 use std::ops::Range;
+use std::sync::Arc;
+
+use super::set::SortedRun;
 
 const FAN_IN: usize = 4;
 const IDLE_RATIO: u64 = 8;
@@ -30,6 +33,17 @@ pub fn choose(sizes: &[u64], has_oldest: bool, is_idle: bool, total_runs: usize)
         (total_runs > MANY_RUNS).then_some(first..first + 3)
     };
     when_idle().or_else(|| of_like_size(sizes)).or_else(smallest)
+}
+
+/// The most of the newest runs that are worth merging for the sake of the values which they have yet to compress.
+pub fn choose_to_compress(runs: &[Arc<SortedRun>], is_idle: bool) -> Option<Range<usize>> {
+    let is_worthwhile = |&last: &usize| {
+        let totals = || runs[..=last].iter().map(|run| run.totals);
+        let deferred: u64 = totals().map(|totals| totals.deferred_bytes).sum();
+        let rewritten: u64 = totals().map(|totals| totals.table_bytes).sum();
+        runs[last].totals.deferred_bytes > 0 && deferred * if is_idle { IDLE_RATIO } else { 1 } > rewritten
+    };
+    (0..runs.len()).rfind(is_worthwhile).map(|last| 0..last + 1)
 }
 
 fn of_like_size(sizes: &[u64]) -> Option<Range<usize>> {

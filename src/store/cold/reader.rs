@@ -201,13 +201,13 @@ impl<'a> ColdReader<'a> {
         Ok(index)
     }
 
-    /// The entries of a block, decompressed.
+    /// The entries of a block, decompressed. If it is not cached, `ahead` gives the bytes to ask the disk for.
     pub fn entries(
         &self,
         table: &ColdTable,
         section: &Section,
         place: &Place,
-        ahead: &Place,
+        ahead: impl FnOnce() -> Place,
         purpose: BlockUse,
     ) -> Result<Vec<u8>> {
         let id = BlockId::new(table.file.id, place.start);
@@ -221,9 +221,9 @@ impl<'a> ColdReader<'a> {
         let mut stored = match stored {
             Some(stored) => stored,
             None => {
-                let stored = self.protected_frame(table, section, place, ahead)?;
+                let stored = self.protected_frame(table, section, place, &ahead())?;
                 if let Some(local) = self.local {
-                    local.cache.lock().offer_block(id, &stored, (self.role == Role::Statement).then_some(purpose));
+                    local.cache.lock().offer_block(id, &stored, purpose, self.role == Role::Statement);
                 }
                 stored
             }

@@ -75,7 +75,7 @@ impl ColdReader<'_> {
         let Some((offset, block_chance)) = pick_weighted(position, weights) else { return Ok(None) };
         let number = blocks.start + offset;
         let place = index.place(section, number..number + 1);
-        let entries = self.entries(table, section, &place, &place, BlockUse::Scan)?;
+        let entries = self.entries(table, section, &place, || place.clone(), BlockUse::Scan)?;
         let block = Block::decode(entries).ok_or_else(|| table.file.damaged(place.start, MALFORMED))?;
         Ok(Some(PickedBlock { block, size: place.end - place.start, chance: section_chance * block_chance }))
     }

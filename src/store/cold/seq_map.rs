@@ -62,11 +62,6 @@ impl SeqMap {
         self.seqs.get(first..=last).is_some_and(|seqs| seqs.iter().any(|&other| other > seq))
     }
 
-    /// The lowest sequence number that any key has.
-    pub fn min(&self) -> Seq {
-        self.seqs.iter().copied().fold(self.at(&[]), Seq::min)
-    }
-
     /// A copy in which the keys of each range have at least its sequence number.
     pub fn raised(&self, ranges: &[(KeyRange, Seq)]) -> SeqMap {
         SeqMap::from_steps(higher(self.steps(), steps_of(ranges)))

@@ -55,6 +55,7 @@ pub struct Totals {
     /// The bytes that the tables point to in value files.
     pub value_bytes: u64,
     pub raw_bytes: u64,
+    pub deferred_bytes: u64,
     pub entries: u64,
     pub index_memory: u64,
 }
@@ -67,6 +68,7 @@ impl Totals {
             totals.table_bytes += table.file.size.get();
             totals.value_bytes += table.weight() - table.file.size.get();
             totals.raw_bytes += table.summary.raw_bytes;
+            totals.deferred_bytes += table.summary.deferred_bytes;
             totals.entries += table.summary.entries;
             totals.index_memory += table.summary.index_memory;
         }
@@ -133,6 +135,8 @@ pub struct TableSet {
     pub deleted_through: Seq,
     /// For each key, the sequence number up to which the tables replace its records in the log.
     pub demoted: Arc<SeqMap>,
+    /// The last whole pass of demotion has seen every write up to here, so no tombstone from before is needed.
+    pub demoted_through: Seq,
     /// The run that demotion is adding to, which must not be merged yet.
     pub open_run: Option<RunId>,
     /// A table that is being demoted has at least this sequence number, and needs the prefixes deleted since.

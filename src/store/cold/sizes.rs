@@ -16,6 +16,8 @@ const MAX_STEP: u64 = 32 << 20;
 /// last checkpoint.
 const TABLES_IN_TRANSIT: u64 = 6;
 
+const LISTED_PER_TABLE: u64 = 128;
+
 #[derive(Clone, Copy)]
 pub struct Sizes {
     pub page: usize,
@@ -26,6 +28,10 @@ pub struct Sizes {
     pub table: u64,
     /// How much of the hot tier one step of demotion takes.
     pub step: u64,
+    /// A longer value has a segment to itself, and is never demoted: copying it would take too much memory and space.
+    pub max_value: u64,
+    /// About what the list of tables takes in the manifest.
+    pub listing: u64,
     /// The size of the live records and the trees at which they are demoted.
     pub hot_limit: u64,
     /// The tables hold so much that the hot tier has only its least share of memory.
@@ -50,12 +56,15 @@ impl Sizes {
         if is_mostly_cold && room.is_tight() {
             hot_limit = hot_limit.min(room.total() / 24);
         }
+        let step = (hot_limit / 4).min(budget.demotion_buffer()).min(room.total() / 128).clamp(least, MAX_STEP);
         Sizes {
             page,
             block: page - page / BLOCK_SLACK_SHARE - BLOCK_FRAMING,
             section_blocks: page / 16,
             table: (set.bytes / TABLES).max(room.segment.into()).min(room.total() / 256).clamp(least, MAX_TABLE),
-            step: (hot_limit / 4).min(budget.demotion_buffer()).min(room.total() / 128).clamp(least, MAX_STEP),
+            step,
+            max_value: step.max(room.segment.into()),
+            listing: LISTED_PER_TABLE * set.totals.tables + set.demoted.memory() + set.deleted.memory(),
             hot_limit,
             is_mostly_cold,
         }
@@ -63,7 +72,7 @@ impl Sizes {
 
     /// The disk space that demotion and merging need in order to free more.
     pub fn working_space(&self) -> u64 {
-        self.step + TABLES_IN_TRANSIT * self.table
+        self.step + 2 * self.max_value + TABLES_IN_TRANSIT * self.table + 4 * self.listing
     }
 
     /// The shortest value that is compressed by itself.

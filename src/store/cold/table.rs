@@ -35,6 +35,8 @@ pub struct Summary {
     pub earliest: Deadline,
     /// The size of the keys and values as they were given.
     pub raw_bytes: u64,
+    /// The size of the values whose compression has been deferred.
+    pub deferred_bytes: u64,
     /// The memory that the root and all block indexes take.
     pub index_memory: u64,
 }
@@ -53,6 +55,7 @@ impl Default for Summary {
             expiring: 0,
             earliest: Deadline::NEVER,
             raw_bytes: 0,
+            deferred_bytes: 0,
             index_memory: 0,
         }
     }
@@ -72,6 +75,7 @@ impl Summary {
         self.expiring += u64::from(cell.deadline.is_set());
         self.earliest = self.earliest.min(cell.deadline);
         self.raw_bytes += key.len() as u64 + u64::from(cell.value_len);
+        self.deferred_bytes += if cell.is_deferred { cell.value_len.into() } else { 0 };
     }
 }
 

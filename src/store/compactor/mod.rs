@@ -161,6 +161,7 @@ impl<'a> Compactor<'a> {
     fn step(&mut self) -> Result<bool> {
         let shared = self.shared;
         self.pace.measure(shared.meters.appended.get(), shared.compactor.holds_writers(shared));
+        shared.compactor.is_pressed.store(self.pace.is_pressed, Relaxed);
         shared.compactor.is_idle.store(self.pace.is_idle(), Relaxed);
         self.copier.promote(self.shared.compactor.take_promotions())?;
         if self.is_checkpoint_urgent() {
@@ -176,7 +177,7 @@ impl<'a> Compactor<'a> {
         self.copier.commit()?;
         let room = shared.provider.disk_space();
         let is_demotion_due = self.demoter.is_due(shared, &room)?;
-        if is_demotion_due && !self.demoter.yields_to_compaction(&room) {
+        if is_demotion_due && !self.demoter.yields_to_compaction(shared, &room) {
             return self.demote();
         }
         shared.compactor.limit_writes(shared, None);
@@ -344,9 +345,13 @@ impl<'a> Compactor<'a> {
     /// if an output had to be sealed first, which may then be compacted.
     fn judge_exhaustion(&mut self, view: &View) -> Result<bool> {
         let provider = &self.shared.provider;
-        let is_in_cold_tier =
-            self.demoter.is_running() || view.cold.has_tables() && self.shared.merger.may_free_more(view.applied());
-        let is_coming = is_in_cold_tier
+        let room = provider.disk_space();
+        let has_snapshots = self.shared.snapshot_limit().is_some();
+        let is_in_cold_tier = self.demoter.is_running()
+            || self.demoter.has_many_tombstones(view, &room)
+            || !has_snapshots && self.shared.tables.has_obsolete()
+            || view.cold.has_tables() && self.shared.merger.may_free_more(view.applied());
+        let is_coming = is_in_cold_tier && !(has_snapshots && room.is_held_by_snapshots())
             || self.emptied_bytes() > 0
             || provider.returning_bytes() > 0
             || provider.has_untrimmed()

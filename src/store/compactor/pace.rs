@@ -7,6 +7,10 @@ use crate::store::runtime::Instant;
 const WINDOW: Duration = Duration::from_millis(100);
 /// Below this many bytes a second the writer counts as quiet, and space matters more than write amplification.
 const QUIET_RATE: f64 = 1e6;
+/// Above the first of these many bytes a second the writer counts as pressing, until it is below the second.
+const PRESSING_RATES: [f64; 2] = [56e6, 40e6];
+/// About how far back the average rate looks.
+const AVERAGE_TIME: Duration = Duration::from_secs(1);
 /// The writer counts as idle once it has been quiet for this long. A pause under backpressure is shorter.
 const IDLE_TIME: Duration = Duration::from_millis(1500);
 
@@ -17,12 +21,22 @@ pub struct Pace {
     pub last_write: Instant,
     last_busy: Instant,
     pub is_quiet: bool,
+    average_rate: f64,
+    pub is_pressed: bool,
 }
 
 impl Pace {
     pub fn new() -> Pace {
         let now = Instant::now();
-        Pace { sampled_at: now, appended: 0, last_write: now, last_busy: now, is_quiet: false }
+        Pace {
+            sampled_at: now,
+            appended: 0,
+            last_write: now,
+            last_busy: now,
+            is_quiet: false,
+            average_rate: 0.0,
+            is_pressed: false,
+        }
     }
 
     /// `is_held` says that the writer is not free to go as fast as it would.
@@ -34,6 +48,9 @@ impl Pace {
         self.sampled_at = Instant::now();
         let written = appended - std::mem::replace(&mut self.appended, appended);
         self.is_quiet = (written as f64) < QUIET_RATE * elapsed.as_secs_f64();
+        let weight = elapsed.div_duration_f64(AVERAGE_TIME + elapsed);
+        self.average_rate += (written as f64 / elapsed.as_secs_f64() - self.average_rate) * weight;
+        self.is_pressed = self.average_rate > PRESSING_RATES[usize::from(self.is_pressed)];
         if written > 0 {
             self.last_write = self.sampled_at;
         }

@@ -104,7 +104,7 @@ impl Survey {
             })
             .collect();
         segments.sort_unstable_by_key(|surveyed| (surveyed.usage.first_death, surveyed.segment.id));
-        let undemoted = view.cold.is_active.then(|| view.cold.demoted.min().next());
+        let undemoted = view.cold.is_active.then(|| view.cold.demoted_through.next());
         Survey { segments, unsettled: view.settled().next(), undemoted }
     }
 

@@ -233,7 +233,9 @@ impl Engine {
         let is_exhausted = shared.compactor.is_exhausted_since(seq);
         let is_patient = shared.tunables.evicts() && !shared.compactor.is_failing.load(Relaxed);
         let live = Live::of(shared, &self.view);
-        let cannot_fit = room.demand > 0 && live.as_of >= seq && room.cannot_hold(live.on_disk);
+        // With a cold tier the index holds tombstones, so its size says little until they have been demoted.
+        let cannot_fit =
+            room.demand > 0 && !self.view.cold.is_active && live.as_of >= seq && room.cannot_hold(live.on_disk);
         let is_room_coming =
             bounds.expects_deletions || bounds.must_roll_over || is_patient && room.is_held_by_snapshots();
         let gives_up = bounds.is_refusing

@@ -134,6 +134,7 @@ impl Engine {
             ("merges", meters.merges.get()),
             ("merge_written_bytes", meters.merge_written.get()),
             ("merge_backlog_bytes", shared.merger.backlog.get()),
+            ("compression_backlog_bytes", set.totals.deferred_bytes),
             ("quarantined_ranges", (set.runs.len() - set.sound_runs().len()) as u64),
             ("io_uring", self.fetcher.uses_io_uring().into()),
         ];

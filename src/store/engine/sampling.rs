@@ -12,6 +12,9 @@ use crate::store::types::{Address, COLD_DEPTHS, Deadline, Due, Entry, KeyRange, 
 /// An odd number by which a sample's position gives a second one, which has nothing to do with the first.
 const SCATTER: u64 = 0xd6e8_feb8_6659_fd93;
 
+/// The most keys of a block that one sample visits. Each costs a look into the newer runs.
+const KEYS_PER_BLOCK: usize = 48;
+
 impl Engine {
     /// About how many keys lie in `range`, in logarithmic time.
     pub fn estimate(&self, range: &KeyRange) -> Result<u64> {
@@ -47,8 +50,7 @@ impl Engine {
         Ok(pick_weighted(&mut within, keys.iter().map(|_| 1)).map(|(index, _)| keys.swap_remove(index)))
     }
 
-    /// Visits the keys of one leaf or one block, except those that the hot tier has a newer write for. A key from a
-    /// block may also have been replaced in a newer run.
+    /// Visits the keys of one leaf or some of one block, except those that have been written again since.
     pub fn sample(&self, sample: &Sample, mut visit: impl FnMut(&[u8], Entry)) -> Result<()> {
         if self.view.cold.has_tables() && self.sample_cold(sample, &mut visit)? {
             return Ok(());
@@ -77,16 +79,24 @@ impl Engine {
         let Some(((0, _), (index, _))) = tier.zip(pick_weighted(&mut position, weights)) else { return Ok(false) };
         let (depth, slice, _) = candidates[index];
         let block = cold.sample(slice, &Sample { position, ..sample.clone() })?;
-        for at in 0..block.len() {
-            let key = block.key(at);
-            let entry = block.cell(at).entry(Address::cold(depth, 0));
-            if let Some(entry) = entry.filter(|entry| !sample.needs_deadline || entry.deadline.is_set())
-                && matches!(reader.lookup_hot(key), Ok(Hot::Unknown) | Err(Error::Cold))
-            {
-                visit(key, entry);
+        let entries =
+            (0..block.len()).filter_map(|at| Some((block.key(at), block.cell(at).entry(Address::cold(depth, 0))?)));
+        let entries: Vec<_> = entries.filter(|(_, entry)| !sample.needs_deadline || entry.deadline.is_set()).collect();
+        let first = sample.position.wrapping_mul(SCATTER) as usize % entries.len().max(1);
+        let mut is_cold = false;
+        // The cells of evicted keys stay until a merge. Unless they are left out, they rank first for eviction.
+        for &(key, entry) in entries.iter().cycle().skip(first).take(entries.len().min(KEYS_PER_BLOCK)) {
+            if !matches!(reader.lookup_hot(key), Ok(Hot::Unknown) | Err(Error::Cold)) {
+                continue;
+            }
+            match cold.find_above(key, depth) {
+                Ok(None) => visit(key, entry),
+                Err(Error::Cold) => is_cold = true,
+                Err(error) if !error.is_unreadable() => return Err(error),
+                _ => {}
             }
         }
-        Ok(true)
+        if is_cold { Err(Error::Cold) } else { Ok(true) }
     }
 
     /// A number that is lower the longer ago the record was written or promoted.

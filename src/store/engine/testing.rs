@@ -22,7 +22,7 @@ impl Engine {
         self.flush()?;
         self.freeze();
         while !self.view.cold.is_active
-            || self.view.cold.demoted.min() < self.acknowledged.seq
+            || self.view.cold.demoted_through < self.acknowledged.seq
             || self.view.cold.open_run.is_some()
         {
             self.shared.check_writable()?;

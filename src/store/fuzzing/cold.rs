@@ -115,7 +115,7 @@ pub fn listing(input: &[u8]) {
         set.hides_part_of(slice);
         assert!(set.runs.iter().any(|run| run.may_hold(&slice.start, FilterHash::of(&slice.start))));
     }
-    set.demoted = Arc::new(set.demoted.raised(&[(KeyRange::prefix(KEYS[1]), set.demoted.min().next())]));
+    set.demoted = Arc::new(set.demoted.raised(&[(KeyRange::prefix(KEYS[1]), set.demoted_through.next())]));
     set.prune();
     set.recount();
     assert!(listing::decode(&table_dir(), &listing::encode(&set), Seq(9)).is_some());

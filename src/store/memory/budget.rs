@@ -50,7 +50,7 @@ impl Budget {
 
     /// The budget for the keys and values of one step of demotion.
     pub fn demotion_buffer(self) -> u64 {
-        self.share(32)
+        self.share(16)
     }
 
     /// The least that the cold tier's cache gets, and the part of it that is its index.

@@ -45,8 +45,9 @@ pub struct ClockCache {
     chunks: VecDeque<Vec<u8>>,
     oldest_number: u64,
     max_chunks: usize,
-    /// Spreads the choice of a slot to replace.
-    next_way: usize,
+    /// The state of a random choice among slots of equal worth. With a regular one, two keys that are read in turn could
+    /// replace each other's mark for ever.
+    shuffle: u64,
 }
 
 fn fingerprint(hash: u64) -> u64 {
@@ -167,10 +168,12 @@ impl ClockCache {
     }
 
     fn weakest_slot(&mut self, hash: u64) -> Option<&mut u64> {
-        self.next_way += 1;
+        let mut random = fastrand::Rng::with_seed(self.shuffle);
+        let first = random.usize(..WAYS);
+        self.shuffle = random.get_seed();
         let bucket = self.bucket(hash);
         let bucket = self.buckets.get_mut(bucket)?;
-        let ways = (0..WAYS).map(|way| (way + self.next_way) % WAYS);
+        let ways = (0..WAYS).map(|way| (first + way) % WAYS);
         let way = ways.min_by_key(|&way| (bucket[way] != 0, state(bucket[way])))?;
         Some(&mut bucket[way])
     }

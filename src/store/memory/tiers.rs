@@ -63,7 +63,9 @@ pub fn other_memory(shared: &Shared) -> u64 {
 
 /// The memory that is set aside for the buffers of background work.
 pub fn buffers(shared: &Shared) -> u64 {
-    let demotion = if shared.view().cold.is_active { 2 * Sizes::current(shared).step } else { 0 };
+    let is_in_use = shared.view().cold.is_active && !shared.compactor.is_idle.load(Relaxed);
+    let step = if is_in_use { Sizes::current(shared).step } else { 0 };
+    let demotion = step + step / 2;
     shared.tunables.budget().scratch() + demotion
 }
 

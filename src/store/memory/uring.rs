@@ -21,12 +21,15 @@ use crate::sys::Ring;
 const DEPTH: u32 = 256;
 /// The thread sleeps until this share of the reads is over, so that one wake-up serves several.
 const WAKE_SHARE: usize = 8;
+const MANY_READS: usize = 4;
 /// A longer read goes to the pool, since the kernel may return only part of it.
 const MAX_READ: u64 = 16 << 20;
 
 #[derive(Default)]
 struct Queue {
     jobs: VecDeque<Job>,
+    /// The thread will look at the jobs soon without being woken.
+    is_attended: bool,
     /// The ring has failed, and takes no more jobs.
     is_closed: bool,
 }
@@ -81,9 +84,9 @@ impl RingReader {
         if queue.is_closed {
             return;
         }
-        let was_empty = queue.jobs.is_empty();
+
         queue.jobs.extend(jobs.extract_if(.., is_plain));
-        if was_empty && !queue.jobs.is_empty() {
+        if !queue.jobs.is_empty() && !std::mem::replace(&mut queue.is_attended, true) {
             drop(queue);
             // The thread has ended if this fails, and has then failed the jobs.
             let _ = self.bell.as_ref().map(|mut bell| bell.write(&[0]));
@@ -116,10 +119,7 @@ fn serve(mut ring: Ring<Token>, bell: &PipeReader, queue: &Mutex<Queue>, shared:
             // Aligning the read makes it take every byte that waits in the pipe.
             ring.push(bell.as_fd(), 0..1, 512, Token::Bell);
         }
-        while !is_closing
-            && ring.has_room()
-            && let Some(job) = { queue.lock().jobs.pop_front() }
-        {
+        while !is_closing && let Some(job) = next_job(queue, &ring) {
             let request = job.request.clone();
             if !matches!(submit(&mut ring, shared, job), Ok(true)) {
                 request.finish(shared, true);
@@ -149,6 +149,15 @@ fn serve(mut ring: Ring<Token>, bell: &PipeReader, queue: &Mutex<Queue>, shared:
     for job in abandoned.chain(queue.jobs.drain(..)) {
         job.request.finish(shared, true);
     }
+}
+
+/// The next job that the ring has room for. If there is none, the thread is about to wait.
+fn next_job(queue: &Mutex<Queue>, ring: &Ring<Token>) -> Option<Job> {
+    let mut queue = queue.lock();
+    let job = queue.jobs.pop_front_if(|_| ring.has_room());
+    // Waking a thread costs more than a read, and of several reads in flight the first is over in a moment.
+    queue.is_attended = job.is_some() || ring.in_flight() > MANY_READS;
+    job
 }
 
 /// Returns true if the read has been queued.

@@ -68,8 +68,8 @@ fn damaged_large_values_cost_one_failed_full_sync_in_all() {
 }
 
 #[test]
-fn a_missing_segment_costs_its_keys_but_a_lack_of_descriptors_costs_none() {
-    // With so small a budget, most segments are neither mapped nor open after a start.
+fn a_missing_file_costs_its_keys_but_a_lack_of_descriptors_costs_none() {
+    // With so small a budget, most values are in files that are neither mapped nor open after a start.
     let mut primary = start(&["--maxmemory", "4mb"]);
     write_noise(&primary, "key", 1000, 10_000);
     spoil(&mut primary);
@@ -91,7 +91,8 @@ fn a_missing_segment_costs_its_keys_but_a_lack_of_descriptors_costs_none() {
     replica.client().check("DBSIZE => 1000");
 
     spoil(&mut primary);
-    fs::remove_file(&files_under(&primary.dir().join("log"))[2]).unwrap();
+    let is_value_file = |path: &_| std::path::Path::extension(path).is_some_and(|end| end == "values");
+    fs::remove_file(files_under(&primary.dir()).iter().find(|path| is_value_file(path)).unwrap()).unwrap();
     let replica = replica_of(&primary, &[]);
     let skipped = primary.client().info("full_sync_skipped_keys");
     assert!((1..30).contains(&skipped), "{skipped}");

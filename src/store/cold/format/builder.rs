@@ -95,6 +95,12 @@ impl<'a> TableBuilder<'a> {
         self.summary.entries == 0
     }
 
+    /// A value's encoding and bytes, unless it is better stored plain.
+    pub fn compress(&mut self, value: &[u8]) -> Option<(Encoding, Vec<u8>)> {
+        let (encoding, bytes) = self.compressor.compress(Input::Value, value);
+        (encoding != Encoding::Plain).then(|| (encoding, bytes.to_vec()))
+    }
+
     /// Keys must come in ascending order.
     pub fn add(&mut self, key: &[u8], cell: &Cell) -> Result<()> {
         if let Body::Inline(stored) = cell.body

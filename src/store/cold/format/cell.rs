@@ -20,6 +20,7 @@ const IS_COMPRESSED: u8 = 1 << 2;
 const HAS_TAG: u8 = 1 << 3;
 const HAS_DEADLINE: u8 = 1 << 4;
 const IS_LOST: u8 = 1 << 5;
+const IS_DEFERRED: u8 = 1 << 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
@@ -47,6 +48,8 @@ pub struct Cell<'a> {
     pub body: Body<'a>,
     /// The key's newest value is lost, so a read gives an error. The body may hold an older one, for a repair.
     pub is_lost: bool,
+    /// The value is plain because its compression has been left to a merge.
+    pub is_deferred: bool,
 }
 
 impl Encoding {
@@ -73,12 +76,21 @@ impl<'a> Cell<'a> {
         encoding: Encoding::Plain,
         body: Body::Tombstone,
         is_lost: false,
+        is_deferred: false,
     };
 
     /// A cell with the tag and the deadline of `entry`.
     pub fn of(entry: &Entry, encoding: Encoding, body: Body<'a>) -> Cell<'a> {
         let is_lost = body == Body::Missing;
-        Cell { tag: entry.tag, deadline: entry.deadline, value_len: entry.value_len, encoding, body, is_lost }
+        Cell {
+            tag: entry.tag,
+            deadline: entry.deadline,
+            value_len: entry.value_len,
+            encoding,
+            body,
+            is_lost,
+            is_deferred: false,
+        }
     }
 
     pub fn is_tombstone(&self) -> bool {
@@ -106,7 +118,8 @@ impl<'a> Cell<'a> {
         };
         let is_compressed = self.encoding != Encoding::Plain;
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
-        let flags = flag(is_compressed, IS_COMPRESSED) | flag(self.is_lost, IS_LOST);
+        let flags =
+            flag(is_compressed, IS_COMPRESSED) | flag(self.is_lost, IS_LOST) | flag(self.is_deferred, IS_DEFERRED);
         out.push(kind | flags | flag(self.tag != 0, HAS_TAG) | flag(self.deadline.is_set(), HAS_DEADLINE));
         if self.tag != 0 {
             out.push(self.tag);
@@ -149,6 +162,8 @@ impl<'a> Cell<'a> {
             _ => Body::Missing,
         };
         let is_lost = form & IS_LOST != 0 || kind == MISSING;
-        (value_len as usize <= MAX_VALUE_LEN).then_some(Cell { tag, deadline, value_len, encoding, body, is_lost })
+        let is_deferred = form & IS_DEFERRED != 0 && !is_compressed;
+        let cell = Cell { tag, deadline, value_len, encoding, body, is_lost, is_deferred };
+        (value_len as usize <= MAX_VALUE_LEN).then_some(cell)
     }
 }

@@ -53,14 +53,9 @@ pub enum Input {
     Block,
 }
 
-impl Input {
-    /// The size that is worth expanding again. Each read of one key pays for expanding its whole block.
-    fn worthwhile_size(self, len: usize) -> usize {
-        match self {
-            Input::Value => len - len / 8,
-            Input::Block => len - len / 5,
-        }
-    }
+/// The size that is worth expanding again for each read.
+fn worthwhile_size(len: usize) -> usize {
+    len - len / 5
 }
 
 #[derive(Clone, Copy, Default)]
@@ -120,6 +115,11 @@ impl Compressor {
         self.output.shrink_to(128 << 10);
     }
 
+    /// Whether the last value that was tried has shrunk.
+    pub fn do_values_shrink(&self) -> bool {
+        self.histories[Input::Value as usize].pause == 0
+    }
+
     /// The bytes to store for `bytes`: compressed, unless that would save little.
     pub fn compress<'a>(&'a mut self, input: Input, bytes: &'a [u8]) -> (Encoding, &'a [u8]) {
         let mut history = self.histories[input as usize];
@@ -131,7 +131,7 @@ impl Compressor {
             history.dictionary = self.best_for(&[bytes]).0;
             history.until_trial = TRIAL_INTERVAL;
         }
-        let has_shrunk = self.compress_with(history.dictionary, bytes) < input.worthwhile_size(bytes.len());
+        let has_shrunk = self.compress_with(history.dictionary, bytes) < worthwhile_size(bytes.len());
         history.pause = if has_shrunk { 0 } else { (2 * history.pause + 1).min(MAX_PAUSE) };
         history.paused = history.pause / 2;
         history.until_trial = history.until_trial.saturating_sub(1 + history.paused);
