@@ -102,6 +102,10 @@ impl Demoter {
             return Ok(true);
         }
         let view = shared.view();
+        if view.cold.is_active && view.applied() <= view.cold.demoted_through {
+            shared.merger.wants_demotion.store(false, Relaxed);
+            return Ok(false);
+        }
         let sizes = Sizes::new(shared, &view.cold, room);
         let hot = self.hot_size(shared, &view, sizes);
         let is_idle = shared.compactor.is_idle.load(Relaxed);

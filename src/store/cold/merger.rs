@@ -319,7 +319,8 @@ impl<'a> Merger<'a> {
 
 fn may_step(shared: &Shared, room: &DiskSpace, merge: &Merge) -> bool {
     // Near a bound, what the last steps have replaced must be freed before more is written.
-    let is_ahead = room.is_short(0) && shared.meters.unlisted_tables.get() > 3 * Sizes::current(shared).table;
+    let unlisted = shared.meters.unlisted_tables.get();
+    let is_ahead = (room.is_short(0) || unlisted > room.total() / 64) && unlisted > 3 * Sizes::current(shared).table;
     if is_ahead && !shared.merger.wants_checkpoint.swap(true, Relaxed) {
         shared.compactor.wake();
     }
