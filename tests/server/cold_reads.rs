@@ -20,6 +20,12 @@ fn long(number: u32) -> String {
 fn make_cold(server: &Server) {
     let mut client = server.client();
     client.fill(0..10_000);
+    // Demotion and merges go on once writing has paused, and bring the tables into the page cache.
+    eventually("the background work to end", || {
+        let before = client.field("write_amplification") + &client.field("merge_written_bytes");
+        std::thread::sleep(std::time::Duration::from_millis(2500));
+        before == client.field("write_amplification") + &client.field("merge_written_bytes")
+    });
     drop_page_cache(server);
 }
 

@@ -153,8 +153,9 @@ fn a_cache_evicts_cold_keys_and_stays_within_its_bound() {
         client.check("GET favourite => \"1\"");
         assert!(server.disk_usage() <= 17 << 20);
     }
-    let kept: u64 = client.run("DBSIZE").parse().unwrap();
-    assert!(kept > 20_000 && kept + client.info("evicted_keys") == 120_001 && client.info("cold_tables") > 0, "{kept}");
+    let kept = |client: &mut Client| client.run("DBSIZE").parse::<u64>().unwrap();
+    eventually("eviction to pause", || kept(&mut client) + client.info("evicted_keys") == 120_001);
+    assert!(kept(&mut client) > 20_000 && client.info("cold_tables") > 0);
 }
 
 #[test]
@@ -195,7 +196,8 @@ fn keys_that_are_lost_with_their_blocks_give_errors_until_they_are_replaced_or_r
     let kept: Vec<_> = failing.iter().filter(|key| survivor.run(&format!("EXISTS {key}")) == "1").collect();
     assert!(kept.len() < 5 && kept.iter().all(|key| report.contains(*key)), "{kept:?} {report}");
     survivor.check(&format!("DBSIZE => {}", KEYS as usize - failing.len() + kept.len()));
-    let [replaced, deleted, ..] = &failing[..] else { unreachable!() };
+    let lost: Vec<_> = failing.iter().filter(|key| !kept.contains(key)).collect();
+    let [replaced, deleted, ..] = lost[..] else { unreachable!() };
     client.check(&format!(
         "SET {replaced} new NX => -ERR...
          SET {replaced} new => OK

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::directory::{FileKind, FileMap};
+use super::directory::{FileKind, FileMap, Unsynced};
 use super::format::builder::TableBuilder;
 use super::format::cell::{Body, Cell, Encoding};
 use super::format::compression::Compressor;
@@ -37,6 +37,7 @@ use crate::store::types::Seq;
 
 /// While there are too many runs, each step waits for this many steps of the merger.
 const MERGES_PER_STEP: u64 = 2;
+
 const MERGER_POLL: Duration = Duration::from_millis(5);
 
 /// While compression is deferred, one value in this many is still compressed. That shows whether the values shrink,
@@ -56,6 +57,8 @@ pub struct Demoter {
     pass: Option<Pass>,
     compressor: Compressor,
     trainer: Trainer,
+    /// The files since the last checkpoint, which syncs them together. That keeps each step from waiting for the disk.
+    pub unsynced: Unsynced,
     /// A segment that cannot be read. Demotion waits for it as long as salvage would.
     fault: Option<Fault>,
     /// The bytes of the tombstones in the log, which only a pass can make unnecessary.
@@ -282,7 +285,7 @@ impl Demoter {
             }
         }
         pass.pace_writers(shared, instalment);
-        let table = builder.finish(harvest.seq, harvest.seq)?;
+        let table = builder.finish(harvest.seq, harvest.seq, &mut self.unsynced)?;
         Ok((harvest, table))
     }
 
@@ -308,7 +311,7 @@ impl Demoter {
         if let Some(dictionary) = self.trainer.train(&mut self.compressor, values) {
             let mut writer = shared.tables.create(FileKind::Dictionary)?;
             writer.append_twice(dictionary.bytes(), DICTIONARY_GAP)?;
-            let file = writer.finish()?;
+            let file = writer.finish(&mut self.unsynced)?;
             self.compressor.add_dictionary(file.id, file.dictionary.get_or_init(|| dictionary));
             known.insert(file.id, file);
         }

@@ -324,14 +324,34 @@ impl FileWriter<'_> {
         Ok(())
     }
 
-    /// Syncs the file. Its name is made durable by the checkpoint that first lists it.
-    pub fn finish(mut self) -> Result<Arc<ColdFile>> {
+    /// Writes the rest of the file, and leaves it to `unsynced` to sync it.
+    pub fn finish(mut self, unsynced: &mut Unsynced) -> Result<Arc<ColdFile>> {
         self.write()?;
-        self.handle.sync().context("sync", &self.file.path)?;
         self.file.checksum.set(self.hasher.digest());
-        if self.dir.is_direct.load(Relaxed) {
-            self.handle.advise(Advice::DontNeed, 0, 0);
-        }
+        unsynced.0.push((self.file.clone(), self.handle));
         Ok(self.file)
+    }
+}
+
+/// Files that have been written, and must be synced before a checkpoint lists them. Their names are made durable by that
+/// checkpoint.
+#[derive(Default)]
+pub struct Unsynced(Vec<(Arc<ColdFile>, Arc<dyn File>)>);
+
+impl Unsynced {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// A failure stops all writing: the files may be in use already, and a second sync could succeed without the data.
+    #[track_caller]
+    pub fn sync(&mut self, dir: &TableDir) -> Result<()> {
+        for (file, handle) in self.0.drain(..) {
+            handle.sync().context("sync", &file.path).map_err(|error| Error::Stopped(error.to_string()))?;
+            if dir.is_direct.load(Relaxed) {
+                handle.advise(Advice::DontNeed, 0, 0);
+            }
+        }
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::cursor::Merged;
-use super::directory::FileId;
+use super::directory::{FileId, Unsynced};
 use super::format::builder::TableBuilder;
 use super::format::cell::{Body, Cell, Encoding};
 use super::format::compression::Compressor;
@@ -152,7 +152,9 @@ impl Merge {
         let rank = inputs().map(|table| table.summary.rank).max().unwrap_or_default();
         let seq = inputs().map(|table| table.summary.seq).fold(set.deleted_through, Ord::max);
         let written = builder.size();
-        step.output = builder.finish(seq, rank)?.map(Slice::whole);
+        let mut unsynced = Unsynced::default();
+        step.output = builder.finish(seq, rank, &mut unsynced)?.map(Slice::whole);
+        unsynced.sync(reader.dir)?;
         shared.meters.merge_written.add(written);
         Ok(step)
     }
@@ -178,13 +180,11 @@ impl Merge {
 
     fn can_move(&self, set: &TableSet, slice: &Slice, sizes: Sizes) -> bool {
         let table = &slice.table;
-        slice.is_whole()
-            && table.weight() >= sizes.table / 4
-            && !(self.is_full && table.summary.tombstones > 0)
-            && !self.salvages
-            && !table.is_damaged.load(Relaxed)
-            && !set.hides_part_of(slice)
-            && !table.uses.iter().any(|(file, _)| self.sparse_files.contains(&file.id))
+        let has_waste = self.is_full && table.summary.tombstones > 0
+            || set.hides_part_of(slice)
+            || table.uses.iter().any(|(file, _)| self.sparse_files.contains(&file.id));
+        let is_sound = !self.salvages && !table.is_damaged.load(Relaxed);
+        slice.is_whole() && table.weight() >= sizes.table / 4 && is_sound && !has_waste
     }
 
     /// With `compresses`, a value whose compression was deferred is compressed now.

@@ -39,6 +39,8 @@ use super::types::{BySegment, Position, SegmentId, SegmentSet, Seq};
 const PERIOD: Duration = Duration::from_millis(100);
 /// A restart replays at most about this many records.
 const CHECKPOINT_RECORDS: u64 = 1 << 20;
+/// Each file that demotion has yet to sync takes a descriptor, and is work that a restart would lose.
+const MAX_UNSYNCED_FILES: usize = 32;
 /// How long changes wait for a checkpoint once the writer has stopped, and while it writes slowly.
 const IDLE_CHECKPOINT: Duration = Duration::from_secs(2);
 const SLOW_CHECKPOINT: Duration = Duration::from_secs(30);
@@ -386,6 +388,7 @@ impl<'a> Compactor<'a> {
         let dirty = shared.index_total(|index| index.dirty.load(Relaxed));
         now.logged.saturating_sub(then.logged) >= interval
             || now.seq.0.saturating_sub(then.seq.0) >= CHECKPOINT_RECORDS
+            || self.demoter.unsynced.len() >= MAX_UNSYNCED_FILES.min(shared.options.max_open_files.max(8))
             || emptied >= ((segments / 32).max(8) * u64::from(room.segment)).max(2 * dirty)
             || emptied >= room.headroom() / 2 && room.is_very_short()
             || emptied > 0 && (room.is_overdrawn() || shared.merger.wants_checkpoint.load(Relaxed))
@@ -443,6 +446,7 @@ impl<'a> Compactor<'a> {
             Job::Checkpoint(done)
         });
         self.copier.sync()?;
+        self.demoter.unsynced.sync(&shared.tables)?;
         let images = answers.iter().map(|answer| receive(shared, answer)?);
         let (mut trees, sets): (Vec<_>, Vec<_>) = images.collect::<Result<_>>()?;
         if sets[0].has_tables() {

@@ -45,8 +45,7 @@ pub struct ClockCache {
     chunks: VecDeque<Vec<u8>>,
     oldest_number: u64,
     max_chunks: usize,
-    /// The state of a random choice among slots of equal worth. With a regular one, two keys that are read in turn could
-    /// replace each other's mark for ever.
+    /// The state of a random choice among slots of equal worth.
     shuffle: u64,
 }
 
@@ -160,21 +159,25 @@ impl ClockCache {
         if self.is_known(hash) {
             return;
         }
-        match self.weakest_slot(hash) {
+        match self.weakest_slot(hash, true) {
             Some(slot) if state(*slot) > UNREAD => *slot -= 1 << STATE_SHIFT,
             Some(slot) => *slot = make_slot(hash, MARK, 0),
             None => {}
         }
     }
 
-    fn weakest_slot(&mut self, hash: u64) -> Option<&mut u64> {
+    /// With `spares_last_mark`, a bucket's only mark is now and then passed over. Otherwise two keys could go on
+    /// replacing each other's mark, beside entries that nobody reads.
+    fn weakest_slot(&mut self, hash: u64, spares_last_mark: bool) -> Option<&mut u64> {
         let mut random = fastrand::Rng::with_seed(self.shuffle);
         let first = random.usize(..WAYS);
         self.shuffle = random.get_seed();
         let bucket = self.bucket(hash);
         let bucket = self.buckets.get_mut(bucket)?;
-        let ways = (0..WAYS).map(|way| (first + way) % WAYS);
-        let way = ways.min_by_key(|&way| (bucket[way] != 0, state(bucket[way])))?;
+        let marks = || bucket.iter().filter(|&&slot| state(slot) == MARK).count();
+        let is_sparing = spares_last_mark && first < WAYS / 4 && marks() == 1;
+        let worth = |slot: u64| (slot != 0, is_sparing && state(slot) == MARK, state(slot));
+        let way = (0..WAYS).map(|way| (first + way) % WAYS).min_by_key(|&way| worth(bucket[way]))?;
         Some(&mut bucket[way])
     }
 
@@ -194,7 +197,7 @@ impl ClockCache {
         chunk.extend_from_slice(key.bytes);
         chunk.extend_from_slice(value);
         self.remove(key.hash);
-        self.weakest_slot(key.hash).map(|slot| *slot = new).is_some()
+        self.weakest_slot(key.hash, false).map(|slot| *slot = new).is_some()
     }
 
     fn make_room(&mut self, size: usize) -> bool {
@@ -263,5 +266,23 @@ mod tests {
         assert_eq!(cache.get(key(&[0; 4])), None);
         cache.resize(64 << 10, 256 << 10);
         assert!(cache.memory() <= 256 << 10);
+    }
+
+    #[test]
+    fn keys_that_are_read_in_turn_get_into_a_bucket_that_is_full_of_idle_entries() {
+        let mut cache = ClockCache::default();
+        cache.resize(64, 1 << 20);
+        let key = |number: u64| CacheKey { hash: number << FINGERPRINT_SHIFT, version: 0, bytes: b"key" };
+        for number in 1..WAYS as u64 {
+            assert!(cache.insert(key(number), b"idle") && cache.get(key(number)).is_some());
+        }
+        for wanted in [key(20), key(21)].into_iter().cycle().take(400) {
+            match cache.get(wanted) {
+                Some(_) => {}
+                None if cache.is_known(wanted.hash) => _ = cache.insert(wanted, b"busy"),
+                None => cache.mark(wanted.hash),
+            }
+        }
+        assert!(cache.get(key(20)).is_some() && cache.get(key(21)).is_some());
     }
 }

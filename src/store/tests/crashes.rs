@@ -218,7 +218,7 @@ fn a_seed_replays_every_call() {
 #[test]
 fn without_any_one_sync_some_seed_fails() {
     let sites: BTreeSet<_> = (0..4).flat_map(|seed| Run::go(seed, None).disk.syncs().seen).collect();
-    assert!(sites.len() >= 19, "{sites:#?}");
+    assert!(sites.len() >= 20, "{sites:#?}");
     for site in sites {
         let failing = (0..400).find(|&seed| std::panic::catch_unwind(|| Run::go(seed, Some(site))).is_err());
         let failing = failing.unwrap_or_else(|| panic!("{site} is not missed"));

@@ -9,7 +9,7 @@ use super::compression::{Compressor, Input};
 use super::filter::{COLUMNS, Filter, FilterHash};
 use super::index::{BlockIndex, Earliest, Root, Section};
 use super::parity;
-use crate::store::cold::directory::{FileId, FileKind, FileMap, FileWriter, TableDir};
+use crate::store::cold::directory::{FileId, FileKind, FileMap, FileWriter, TableDir, Unsynced};
 use crate::store::cold::keys::KeyList;
 use crate::store::cold::listing;
 use crate::store::cold::sizes::Sizes;
@@ -212,12 +212,12 @@ impl<'a> TableBuilder<'a> {
         Ok(())
     }
 
-    /// Writes and syncs the files. [`Summary`] explains `seq` and `rank`. There is no table if no key was added.
-    pub fn finish(mut self, seq: Seq, rank: Seq) -> Result<Option<Arc<ColdTable>>> {
+    /// Writes the files. [`Summary`] explains `seq` and `rank`. There is no table if no key was added.
+    pub fn finish(mut self, seq: Seq, rank: Seq, unsynced: &mut Unsynced) -> Result<Option<Arc<ColdTable>>> {
         self.end_block()?;
         self.end_section()?;
         let Some(mut table) = self.table else { return Ok(None) };
-        let values = self.values.map(FileWriter::finish).transpose()?;
+        let values = self.values.map(|values| values.finish(unsynced)).transpose()?;
         let separators = KeyList::new(self.separators.iter().map(Vec::as_slice));
         let root = Root { separators, sections: self.sections.into() };
         let mut encoded = Vec::new();
@@ -229,7 +229,7 @@ impl<'a> TableBuilder<'a> {
         let file_of = |id| self.known.get(&id).or(values.as_ref().filter(|values| values.id == id)).cloned();
         let uses: Vec<_> = self.uses.iter().filter_map(|(&id, &bytes)| Some((file_of(id)?, bytes))).collect();
         listing::append_footer(&mut table, &summary)?;
-        let table = ColdTable::new(self.dir, table.finish()?, summary, uses);
+        let table = ColdTable::new(self.dir, table.finish(unsynced)?, summary, uses);
         table.set_columns(self.columns);
         table.keep_root(Arc::new(root));
         for (number, (index, filter)) in self.loaded.into_iter().enumerate() {
