@@ -7,6 +7,7 @@
 pub const WINDOW: usize = 1 << 13;
 const MAX_LITERALS: usize = 32;
 const MAX_COPY: usize = 264;
+const MAX_SKIP: usize = 16;
 const TABLE_BITS: u32 = 12;
 
 /// Where each three-byte sequence was last seen. Stale entries from other inputs only cause failed matches.
@@ -19,11 +20,12 @@ impl Compressor {
         self.0.resize(1 << TABLE_BITS, 0);
         let mut written = 0;
         let mut at = 0;
-        while let Some(&[a, b, c]) = input[at..].first_chunk() {
+        while let Some(&[a, b, c]) = input.get(at..).and_then(<[u8]>::first_chunk) {
             let hash = u32::from_le_bytes([a, b, c, 0]).wrapping_mul(0x9e37_79b1) >> (32 - TABLE_BITS);
             let from = std::mem::replace(&mut self.0[hash as usize], at as u32) as usize;
             if from >= at || at - from > WINDOW || input[from..from + 3] != [a, b, c] {
-                at += 1;
+                // The longer nothing has matched, the more is skipped, so what cannot be compressed costs little.
+                at += 1 + ((at - written) / MAX_LITERALS).min(MAX_SKIP);
                 continue;
             }
             let len = input[at..].iter().zip(&input[from..]).take(MAX_COPY).take_while(|(x, y)| x == y).count();

@@ -12,7 +12,7 @@ use super::format::filter::FilterHash;
 use super::format::index::BlockIndex;
 use super::reader::{ColdReader, MALFORMED};
 use super::resume::ResumePoints;
-use super::set::TableSet;
+use super::set::{SortedRun, TableSet};
 use super::table::ColdTable;
 use crate::store::error::{Error, Result};
 use crate::store::hash::{GROUP_LEN, GROUP_MARK};
@@ -22,7 +22,7 @@ use crate::store::types::KeyRange;
 pub const LOST: &str = "the key's value was lost to earlier damage";
 /// How far reads that come in key order go past a block, and past a value.
 const BLOCK_READAHEAD: u64 = 32 << 10;
-const VALUE_READAHEAD: u64 = 256 << 10;
+const VALUE_READAHEAD: u64 = 512 << 10;
 /// The most blocks that are read together for the sake of a key's group.
 const MAX_NEIGHBOURS: usize = 4;
 
@@ -154,20 +154,8 @@ impl TableSet {
         // Each key's hash, and how many runs are known not to have it.
         let mut searches: SmallVec<[_; PROBES]> = keys.iter().map(start).collect();
         for (depth, run) in self.runs.iter().enumerate() {
-            let mut asked = SmallVec::<[_; PROBES]>::new();
-            for ((key, _), search) in keys.iter().zip(&mut searches).filter(|(_, search)| search.1 == depth) {
-                match run.slice_for(key).map(|slice| slice.table.filter(key)) {
-                    None => search.1 += 1,
-                    Some(None) => {}
-                    Some(Some(filter)) => {
-                        filter.prefetch(search.0);
-                        asked.push((filter, search));
-                    }
-                }
-            }
-            for (filter, (hash, passed)) in asked {
-                *passed += usize::from(!filter.may_contain(*hash));
-            }
+            let unsettled = keys.iter().zip(&mut searches).filter(|(_, search)| search.1 == depth);
+            run.pass_absent(unsettled.map(|((key, _), (hash, passed))| (*key, *hash, passed)));
         }
         let mut searches = searches.into_iter();
         keys.retain(|(key, _)| {
@@ -176,5 +164,33 @@ impl TableSet {
                 passed == self.runs.len()
             })
         });
+    }
+}
+
+impl SortedRun {
+    /// Adds 1 to the count of each key that the filters show not to be in the run. Each stage prefetches for the next.
+    #[inline]
+    fn pass_absent<'k>(&self, keys: impl Iterator<Item = (&'k [u8], FilterHash, &'k mut usize)>) {
+        let mut asked = SmallVec::<[_; PROBES]>::new();
+        for (key, hash, passed) in keys {
+            match self.slice_from(key) {
+                Some(slice) => {
+                    slice.table.prefetch();
+                    asked.push((slice, key, hash, passed));
+                }
+                None => *passed += 1,
+            }
+        }
+        let tables: SmallVec<[_; PROBES]> = asked.iter().map(|(slice, ..)| slice.table.filters()).collect();
+        for table in &tables {
+            table.prefetch();
+        }
+        let mut filters = SmallVec::<[_; PROBES]>::new();
+        for (table, (_, key, hash, _)) in tables.iter().zip(&asked) {
+            filters.push(table.get(key).inspect(|filter| filter.prefetch(*hash)));
+        }
+        for (filter, (slice, key, hash, passed)) in filters.into_iter().zip(asked) {
+            *passed += usize::from(filter.is_some_and(|filter| !filter.may_contain(hash)) || !slice.contains(key));
+        }
     }
 }

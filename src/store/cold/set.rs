@@ -100,7 +100,13 @@ impl SortedRun {
 
     #[inline]
     pub fn slice_for(&self, key: &[u8]) -> Option<&Slice> {
-        Some(&self.slices[self.starts.floor(key)?]).filter(|slice| *key < *slice.end)
+        self.slice_from(key).filter(|slice| *key < *slice.end)
+    }
+
+    /// The last slice that starts at `key` or before it.
+    #[inline]
+    pub fn slice_from(&self, key: &[u8]) -> Option<&Slice> {
+        Some(&self.slices[self.starts.floor(key)?])
     }
 
     /// The indexes of the slices that overlap the keys from `start` up to `end`.

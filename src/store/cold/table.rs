@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use super::directory::{ColdFile, Place, TableDir};
 use super::format::cell::Cell;
@@ -15,6 +15,7 @@ use super::format::filter::{COLUMNS, Filter, FilterHash};
 use super::format::index::{BlockIndex, Earliest, Root};
 use crate::store::meters::Meter;
 use crate::store::types::{Deadline, Seq};
+use crate::sys;
 
 #[derive(Clone)]
 pub struct Summary {
@@ -125,6 +126,27 @@ impl Resident {
     }
 }
 
+/// The filters of a table that are in memory. They stay there while this is held.
+pub struct Filters<'a>(RwLockReadGuard<'a, Option<Resident>>);
+
+impl Filters<'_> {
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&Filter> {
+        let resident = self.0.as_ref()?;
+        let section = resident.sections[resident.root.separators.floor(key)?].as_ref()?;
+        section.touch();
+        Some(&section.filter)
+    }
+
+    /// Starts loading what [`Filters::get`] searches.
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Some(resident) = &*self.0 {
+            resident.root.separators.prefetch();
+        }
+    }
+}
+
 impl ColdTable {
     pub fn new(
         dir: &TableDir,
@@ -167,22 +189,25 @@ impl ColdTable {
         }
     }
 
-    /// The filter for `key`, if it is in memory.
+    /// Starts loading what [`ColdTable::filters`] touches.
     #[inline]
-    pub fn filter(&self, key: &[u8]) -> Option<MappedRwLockReadGuard<'_, Filter>> {
-        let found = RwLockReadGuard::try_map(self.resident.read_recursive(), |resident| {
-            let resident = resident.as_ref()?;
-            let section = resident.sections[resident.root.separators.floor(key)?].as_ref()?;
-            section.touch();
-            Some(&section.filter)
-        });
-        found.ok()
+    pub fn prefetch(&self) {
+        sys::prefetch(&self.resident);
+    }
+
+    #[inline]
+    pub fn filters(&self) -> Filters<'_> {
+        let resident = self.resident.read_recursive();
+        if let Some(resident) = &*resident {
+            sys::prefetch(&resident.root.separators);
+        }
+        Filters(resident)
     }
 
     /// Returns true if a filter that is in memory says that the table does not have `key`.
     #[inline]
     pub fn rules_out(&self, key: &[u8], hash: FilterHash) -> bool {
-        self.filter(key).is_some_and(|filter| !filter.may_contain(hash))
+        self.filters().get(key).is_some_and(|filter| !filter.may_contain(hash))
     }
 
     pub fn resident_root(&self) -> Option<Arc<Root>> {

@@ -277,10 +277,10 @@ mod tests {
             assert!(cache.insert(key(number), b"idle") && cache.get(key(number)).is_some());
         }
         for wanted in [key(20), key(21)].into_iter().cycle().take(400) {
-            match cache.get(wanted) {
-                Some(_) => {}
-                None if cache.is_known(wanted.hash) => _ = cache.insert(wanted, b"busy"),
-                None => cache.mark(wanted.hash),
+            if !cache.is_known(wanted.hash) {
+                cache.mark(wanted.hash);
+            } else if cache.get(wanted).is_none() {
+                cache.insert(wanted, b"busy");
             }
         }
         assert!(cache.get(key(20)).is_some() && cache.get(key(21)).is_some());
