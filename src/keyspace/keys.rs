@@ -44,6 +44,16 @@ impl Found {
     }
 }
 
+/// Whether a key is replaced or deleted though its lookup has failed. A fault that may pass is no reason for that.
+#[cold]
+fn gives_up_on(error: &Error) -> bool {
+    let is_damage = matches!(error, Error::Store(store::Error::Damaged { .. }));
+    if is_damage {
+        log::warn!("A key is replaced unread, so DBSIZE may be too high until a repair: {error}");
+    }
+    is_damage
+}
+
 impl Keyspace {
     /// Finds a key of any type, and removes it if it has expired. In a statement that only reads, it counts as a hit
     /// or a miss.
@@ -75,10 +85,10 @@ impl Keyspace {
     }
 
     /// Finds a key that is about to be replaced, whatever it holds. That works even if the block which would have the
-    /// key cannot be read. The key then counts as new, since a key count that is too low could hide a database.
+    /// key is damaged. The key then counts as new, since a key count that is too low could hide a database.
     #[inline]
     pub fn lookup_to_replace(&mut self, key: Key) -> Result<Option<Found>> {
-        self.lookup_quietly(key).or_else(|error| if error.is_unreadable() { Ok(None) } else { Err(error) })
+        self.lookup_quietly(key).or_else(|error| if gives_up_on(&error) { Ok(None) } else { Err(error) })
     }
 
     /// Counts a hit or a miss, for a statement that writes but also returns what it read.
@@ -241,7 +251,7 @@ impl Keyspace {
             Ok(None) => return Ok(false),
             Ok(Some(found)) => self.remove(key, found)?,
             // As in `lookup_to_replace`, the key count stays as it is.
-            Err(error) if error.is_unreadable() => {
+            Err(error) if gives_up_on(&error) => {
                 self.engine.delete(&self.store_key(key)?)?;
                 self.changes.touch(key);
             }

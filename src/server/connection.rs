@@ -27,7 +27,7 @@ const READ_AHEAD: usize = 64 << 10;
 /// How many reads one client gets in a turn while a large request is arriving. A primary always does.
 const READS_PER_TURN: usize = 16;
 const MAX_CORKED: usize = 32 << 10;
-const CORK_TIME: Duration = Duration::from_millis(5);
+pub const CORK_TIME: Duration = Duration::from_millis(5);
 
 /// Why a connection's next request is not being run.
 #[derive(Default)]

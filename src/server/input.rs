@@ -10,6 +10,7 @@ use crate::resp::{Limits, ProtocolError, Scanner};
 
 /// How many requests are parsed ahead, so that their keys can be prefetched together.
 pub const WINDOW: usize = 16;
+const MAX_PARSED_AHEAD: usize = 128 << 10;
 /// A buffer that has grown past this is given back when it is empty.
 const MAX_IDLE: usize = 256 << 10;
 
@@ -123,13 +124,24 @@ impl Input {
     pub fn refill(&mut self, limits: Limits) -> bool {
         debug_assert!(self.window.is_empty());
         self.discard_done();
-        self.parse_ahead(limits, WINDOW);
+        self.parse(limits, WINDOW);
         self.is_starved = self.window.is_empty();
         !self.is_starved
     }
 
-    /// Parses what has arrived, until `count` requests are waiting.
+    /// Parses more of what has arrived, until `count` requests are waiting. Requests that are done are discarded only
+    /// once none is waiting, so this stops when they and the waiting ones take many bytes.
     pub fn parse_ahead(&mut self, limits: Limits, count: usize) {
+        while self.window.len() < count && self.scanner.position() < self.first_needed() + MAX_PARSED_AHEAD {
+            let before = self.window.len();
+            self.parse(limits, before + 1);
+            if self.window.len() == before {
+                return;
+            }
+        }
+    }
+
+    fn parse(&mut self, limits: Limits, count: usize) {
         // The next request may be AUTH, which lifts the limits for those after it.
         let ahead = if limits.is_authenticated { count } else { 1 };
         while self.window.len() < ahead && self.error.is_none() {

@@ -139,6 +139,7 @@ impl Server {
         }
         let until = self.state.blocking.next_timeout().into_iter().fold(self.last_tick.0 + TICK, Instant::min);
         let longest = if self.sockets.connections.has_stalled() { STALL_POLL } else { TICK };
+        let longest = if self.sockets.connections.has_corked { longest.min(connection::CORK_TIME) } else { longest };
         until.saturating_duration_since(Instant::now()).min(longest)
     }
 

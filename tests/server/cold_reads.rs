@@ -283,3 +283,15 @@ fn a_parked_transaction_reaches_a_replica_once_and_is_parked_there_too() {
     reader.check("GET counter => \"1\"\nHMGET hash 1000 3000 => [\"1001\", \"3001\"]");
     assert_eq!((reader.info("unexpected_error_replies"), client.info("sync_full")), (0, 1));
 }
+
+#[test]
+fn a_long_pipeline_over_cold_keys_stays_within_its_input_limit() {
+    let server = Server::start(&[&SMALL[..], &["--client-query-buffer-limit", "1mb"]].concat());
+    make_cold(&server);
+    let mut pipe = redis::pipe();
+    for number in 0..5000 {
+        pipe.set_nx(format!("key:{}", number * 7919 % 10_000), &[1; 1000]);
+    }
+    let replies: Vec<bool> = parked(&server, 5000, || pipe.query(&mut server.client().0).unwrap());
+    assert!(replies == [false; 5000]);
+}

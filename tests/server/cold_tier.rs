@@ -159,6 +159,18 @@ fn a_cache_evicts_cold_keys_and_stays_within_its_bound() {
 }
 
 #[test]
+fn a_lowered_bound_evicts_little_more_than_it_must_whatever_compresses() {
+    let server = Server::start(&[SMALL, ["--maxmemory-policy", "allkeys-lru"]].concat());
+    let mut client = server.client();
+    client.for_each(0..3000, |pipe, number| _ = pipe.set(name(number), noise(number, 10_000)));
+    client.fill(0..60_000);
+    eventually("compression", || client.info("compression_backlog_bytes") == 0);
+    client.check("CONFIG SET maxdisk 24mb => OK\nSET new 1 => OK");
+    eventually("the bound to hold", || server.disk_usage() <= 24 << 20);
+    assert!(client.info("live_bytes") > 10 << 20, "{}", client.info("live_bytes"));
+}
+
+#[test]
 fn a_damaged_block_is_reported_and_restored() {
     let (mut server, _) = with_noise(&[]);
     server.stop();

@@ -45,6 +45,8 @@ pub struct Connections {
     /// The connections with something to read or run, those with something to send, and those that wait for the store.
     ready: Vec<Handle>,
     sending: Vec<Handle>,
+    /// Some of those keep their output back for a moment.
+    pub has_corked: bool,
     stalled: Vec<Handle>,
     /// The connections that have passed their output limit, and that the state has yet to forget.
     overfull: Vec<Connection>,
@@ -68,6 +70,7 @@ impl Connections {
             missed: None,
             ready: Vec::new(),
             sending: Vec::new(),
+            has_corked: false,
             stalled: Vec::new(),
             overfull: Vec::new(),
             output_limits,

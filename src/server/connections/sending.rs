@@ -9,6 +9,7 @@ use crate::store::Seq;
 impl Connections {
     /// Sends all output that depends on nothing after `acknowledged`.
     pub fn send(&mut self, state: &mut State, acknowledged: Seq) {
+        self.has_corked = false;
         let mut sending = std::mem::take(&mut self.sending);
         sending.retain(|&handle| self.send_to(state, handle, acknowledged));
         sending.append(&mut self.sending);
@@ -28,6 +29,7 @@ impl Connections {
         let was_backed_up = connection.is_backed_up();
         connection.output.release(acknowledged);
         if connection.is_corked(self.now) {
+            self.has_corked = true;
             return true;
         }
         let sent = connection.output.send(&mut connection.stream);

@@ -283,7 +283,9 @@ impl Engine {
         if room.is_held_by_snapshots() {
             return 0;
         }
-        let excess = live.to_logged(room.excess(live.on_disk)).saturating_sub(evicted);
+        // The victims may compress far worse than the average, so little is staked on that before the next estimate.
+        let on_disk = room.excess(live.on_disk);
+        let excess = live.to_logged(on_disk).min(on_disk + live.logged / 32).saturating_sub(evicted);
 
         // Space can be short though the live data should fit, as when the dead bytes are spread too thinly.
         let is_stuck =
