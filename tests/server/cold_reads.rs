@@ -109,24 +109,31 @@ fn a_small_sorted_set_is_scanned_whole_and_in_order_whatever_its_form() {
 fn woken_clients_keep_their_order_while_cold_data_is_fetched() {
     let server = Server::start(&SMALL);
     let mut client = server.client();
-    client.check("RPUSH target old => 1");
-    make_cold(&server);
-    let requests = ["BLMOVE source target LEFT RIGHT 0", "BLPOP source 0", "BLPOP source 0"];
+    // A quick disk can finish a read while it is only being tried, so there are many, spread over the tables.
+    let targets: Vec<_> = (10..50).map(|number| format!("key:{}:list", 2 * number)).collect();
     let mut waiters = Vec::new();
-    for request in requests {
-        let mut waiter = server.client();
-        waiter.send(&request.split(' ').collect::<Vec<_>>());
-        waiters.push(waiter);
-        eventually("the client to block", || client.info("blocked_clients") == waiters.len() as u64);
+    for target in &targets {
+        client.check(&format!("RPUSH {target} old => 1"));
+        for request in [&["BLMOVE", "source", target, "LEFT", "RIGHT", "0"][..], &["BLPOP", "source", "0"]] {
+            let mut waiter = server.client();
+            waiter.send(request);
+            waiters.push(waiter);
+            eventually("the client to block", || client.info("blocked_clients") == waiters.len() as u64);
+        }
     }
-    drop_page_cache(&server);
-    parked(&server, 30, || {
-        client.check("RPUSH source a b c => 3");
-        let replies: Vec<_> = waiters.iter_mut().map(Client::receive).collect();
-        assert_eq!(replies, [r#""a""#, r#"["source", "b"]"#, r#"["source", "c"]"#]);
+    make_cold(&server);
+    let elements: Vec<_> = (0..waiters.len()).map(|number| format!("e{number}")).collect();
+    parked(&server, 200, || {
+        client.check(&format!("RPUSH source {} => {}", elements.join(" "), elements.len()));
+        for (waiters, elements) in waiters.chunks_mut(2).zip(elements.chunks(2)) {
+            assert_eq!(waiters[0].receive(), format!("{:?}", elements[0]));
+            assert_eq!(waiters[1].receive(), format!("{:?}", ["source", &elements[1]]));
+        }
     });
-    client.check(r#"LRANGE target 0 -1 => ["old", "a"]"#);
-    assert!(client.run("INFO commandstats").contains("cmdstat_blmove:calls=1,"));
+    for (target, elements) in targets.iter().zip(elements.chunks(2)) {
+        client.check(&format!("LRANGE {target} 0 -1 => {:?}", ["old", &elements[0]]));
+    }
+    assert!(client.run("INFO commandstats").contains(&format!("cmdstat_blmove:calls={},", targets.len())));
 }
 
 #[test]

@@ -164,7 +164,8 @@ fn a_lowered_bound_evicts_little_more_than_it_must_whatever_compresses() {
     let mut client = server.client();
     client.for_each(0..3000, |pipe, number| _ = pipe.set(name(number), noise(number, 10_000)));
     client.fill(0..60_000);
-    eventually("compression", || client.info("compression_backlog_bytes") == 0);
+    // What is still in the log counts at its full size.
+    eventually("demotion", || client.info("live_bytes") < 34 << 20 && client.info("compression_backlog_bytes") == 0);
     client.check("CONFIG SET maxdisk 24mb => OK\nSET new 1 => OK");
     eventually("the bound to hold", || server.disk_usage() <= 24 << 20);
     assert!(client.info("live_bytes") > 10 << 20, "{}", client.info("live_bytes"));
