@@ -73,9 +73,8 @@ struct Pass {
     run: RunId,
     /// Where the next step starts.
     from: Vec<u8>,
-    /// Writers are held to the pace of the pass, and may log freely up to this count of appended bytes. They are not
-    /// held if the pass has inherited far more than fits in memory.
-    free_until: Option<u64>,
+    /// Writers are held to the pace of the pass, unless it has inherited far more than fits in memory.
+    allowance: Option<Allowance>,
     /// A fault has lasted too long. The steps that follow meet it too, and do not wait for it again.
     gives_up: bool,
     first_seq: Option<Seq>,
@@ -84,15 +83,25 @@ struct Pass {
     merger_steps: u64,
 }
 
+/// How much writers may log during a pass: a head start and half of what is demoted, so that the log stays pinned. Where
+/// memory has no room for that, as in a first pass, each step would read the disk, and they get an eighth instead.
+struct Allowance {
+    /// The counts of appended bytes at which the head start is used up, and at which memory is.
+    head_start_until: u64,
+    memory_until: u64,
+    demoted: u64,
+}
+
 impl Pass {
-    /// Sets how much writers may log until the next call, now that `demoted` more bytes of the log are
-    /// dead. In all they get a head start and half of what is demoted, so the log stays small enough to be pinned.
+    /// Sets how much writers may log until the next call, now that `demoted` more bytes of the log are dead.
     fn pace_writers(&mut self, shared: &Shared, demoted: u64) {
-        if let Some(free_until) = &mut self.free_until {
-            *free_until += demoted / 2;
-            let allowed = free_until.saturating_sub(shared.meters.appended.get());
-            shared.compactor.limit_writes(shared, Some(allowed.max(demoted / 3)));
-        }
+        let Some(allowance) = &mut self.allowance else { return };
+        allowance.demoted += demoted;
+        let appended = shared.meters.appended.get();
+        // Writers that are ahead, as after a checkpoint, are slowed and not stopped.
+        let usual = (allowance.head_start_until + allowance.demoted / 2).saturating_sub(appended).max(demoted / 3);
+        let fitting = (allowance.memory_until + allowance.demoted / 8).saturating_sub(appended).max(demoted / 8);
+        shared.compactor.limit_writes(shared, Some(usual.min(fitting)));
     }
 }
 
@@ -132,12 +141,15 @@ impl Demoter {
             });
 
             let is_paced = hot <= 2 * shared.tunables.budget().0.max(sizes.hot_limit);
-            let head_start = (sizes.hot_limit / 3).min(shared.tunables.budget().data().saturating_sub(hot));
-            let free_until = is_paced.then_some(appended + head_start);
+            let allowance = is_paced.then_some(Allowance {
+                head_start_until: appended + sizes.hot_limit / 3,
+                memory_until: appended + shared.tunables.budget().data().saturating_sub(hot),
+                demoted: 0,
+            });
             self.pass = Some(Pass {
                 run,
                 from: Vec::new(),
-                free_until,
+                allowance,
                 gives_up: false,
                 first_seq: None,
                 kept_bytes: 0,
@@ -173,7 +185,8 @@ impl Demoter {
         let view = shared.view();
         let dead = shared.meters.log_files.get().saturating_sub(view.live_bytes());
         let usual = 3 * Sizes::new(shared, &view.cold, room).hot_limit;
-        room.is_overdrawn() || dead > usual.max((view.live_bytes() + view.cold.bytes) / 4)
+        let is_long = self.pass.as_ref().is_none_or(|pass| pass.allowance.is_none());
+        room.is_overdrawn() || is_long && dead > usual.max((view.live_bytes() + view.cold.bytes) / 4)
     }
 
     /// Takes one step, and returns true if that has ended the pass.

@@ -29,7 +29,7 @@ pub struct Inbox {
     pub is_failing: AtomicBool,
     /// Little has been written for a while, so space and quick reads matter more than the bytes that they cost.
     pub is_idle: AtomicBool,
-    /// Writers are going about as fast as one core can demote and compress.
+    /// Writers are going about as fast as one core can demote and compress, or often wait for it.
     pub is_pressed: AtomicBool,
     /// Writers wait for demotion once the count of appended bytes has reached this. 0 is no limit.
     write_limit: AtomicU64,

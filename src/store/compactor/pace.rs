@@ -9,7 +9,10 @@ const WINDOW: Duration = Duration::from_millis(100);
 const QUIET_RATE: f64 = 1e6;
 /// Above the first of these many bytes a second the writer counts as pressing, until it is below the second.
 const PRESSING_RATES: [f64; 2] = [56e6, 40e6];
-/// About how far back the average rate looks.
+/// It also counts as pressing, whatever its rate, while it is held for this share of the time. Otherwise a writer that
+/// compression slows down would never get fast enough for compression to be put off.
+const PRESSING_HELD_SHARE: f64 = 0.25;
+/// About how far back the averages look.
 const AVERAGE_TIME: Duration = Duration::from_secs(1);
 /// The writer counts as idle once it has been quiet for this long. A pause under backpressure is shorter.
 const IDLE_TIME: Duration = Duration::from_millis(1500);
@@ -22,6 +25,7 @@ pub struct Pace {
     last_busy: Instant,
     pub is_quiet: bool,
     average_rate: f64,
+    held_share: f64,
     pub is_pressed: bool,
 }
 
@@ -35,6 +39,7 @@ impl Pace {
             last_busy: now,
             is_quiet: false,
             average_rate: 0.0,
+            held_share: 0.0,
             is_pressed: false,
         }
     }
@@ -50,7 +55,9 @@ impl Pace {
         self.is_quiet = (written as f64) < QUIET_RATE * elapsed.as_secs_f64();
         let weight = elapsed.div_duration_f64(AVERAGE_TIME + elapsed);
         self.average_rate += (written as f64 / elapsed.as_secs_f64() - self.average_rate) * weight;
-        self.is_pressed = self.average_rate > PRESSING_RATES[usize::from(self.is_pressed)];
+        self.held_share += (f64::from(is_held) - self.held_share) * weight;
+        self.is_pressed =
+            self.average_rate > PRESSING_RATES[usize::from(self.is_pressed)] || self.held_share > PRESSING_HELD_SHARE;
         if written > 0 {
             self.last_write = self.sampled_at;
         }
