@@ -185,8 +185,11 @@ impl Demoter {
         let view = shared.view();
         let dead = shared.meters.log_files.get().saturating_sub(view.live_bytes());
         let usual = 3 * Sizes::new(shared, &view.cold, room).hot_limit;
-        let is_long = self.pass.as_ref().is_none_or(|pass| pass.allowance.is_none());
-        room.is_overdrawn() || is_long && dead > usual.max((view.live_bytes() + view.cold.bytes) / 4)
+        // A short pass frees all dead bytes sooner than compaction could, which matters while writers wait for it.
+        let is_short = self.pass.as_ref().is_some_and(|pass| pass.allowance.is_some())
+            && shared.meters.appended.get() - self.began_at <= usual;
+        let may_wait = is_short && shared.compactor.is_pressed.load(Relaxed) && !room.is_tight();
+        room.is_overdrawn() || !may_wait && dead > usual.max((view.live_bytes() + view.cold.bytes) / 4)
     }
 
     /// Takes one step, and returns true if that has ended the pass.
