@@ -324,7 +324,8 @@ impl Run {
             self.harmed += 1;
         } else {
             self.disk.fail_with(Some(libc::EIO), move |call, other| call == "read" && other == path);
-            self.harmed += length / 24;
+            // The compactor may still be filling the segment.
+            self.harmed += length.max(self.options.segment_size as usize) / 24;
         }
     }
 
@@ -339,16 +340,16 @@ impl Run {
         assert_eq!(self.keys.size(Db(0)).0, self.model.len() as u64);
         self.keys.begin(Intent::Read);
         self.keys.set_expiry_disabled(true);
-        let mut unreadable = 0;
+        let mut unreadable = Vec::new();
         for (name, (value, _)) in &self.model {
             match self.keys.get_string(key(name)) {
                 Ok(found) => assert!(found.as_deref() == Some(value)),
-                Err(error) if error.is_unreadable() => unreadable += 1,
+                Err(error) if error.is_unreadable() => unreadable.push(error.to_string()),
                 Err(error) => panic!("{error}"),
             }
         }
         self.keys.set_expiry_disabled(false);
-        assert!(unreadable <= self.harmed, "{unreadable} keys cannot be read");
+        assert!(unreadable.len() <= self.harmed, "{} keys cannot be read: {}", unreadable.len(), unreadable[0]);
     }
 
     fn step(&mut self, size: usize, may_harm: bool) {

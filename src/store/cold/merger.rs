@@ -49,6 +49,8 @@ pub struct MergerInbox {
     pub wants_checkpoint: AtomicBool,
     /// The free space that a step of demotion or of a merge is waiting for.
     pub lacking_bytes: Meter,
+    /// The last deleted prefix whose tables have been dropped.
+    pruned_through: Meter,
     garbage: Mutex<Garbage>,
 }
 
@@ -73,6 +75,11 @@ impl MergerInbox {
     /// Whether the cold tier may yet free space for the writes up to `seq`.
     pub fn may_free_more(&self, seq: Seq) -> bool {
         !self.is_stuck.load(Relaxed) && (self.garbage().as_of < seq || self.is_cleaning.load(Relaxed))
+    }
+
+    /// Whether tables under a deleted prefix may be about to be dropped. That takes no room, so a stuck merger does it too.
+    pub fn has_unpruned(&self, set: &TableSet) -> bool {
+        !set.deleted.is_empty() && self.pruned_through.get() < set.deleted_through.0
     }
 
     /// Whether writers should wait, because deleted prefixes take too much memory until merges have applied them.
@@ -191,6 +198,7 @@ impl<'a> Merger<'a> {
         if !set.deleted.is_empty() && basis != self.pruned && self.last_prune.elapsed() >= pause {
             self.shared.edit_tables(TableSet::prune);
             self.pruned = basis;
+            self.shared.merger.pruned_through.set(set.deleted_through.0);
             self.last_prune = Instant::now();
         }
     }

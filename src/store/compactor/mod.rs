@@ -144,7 +144,7 @@ impl<'a> Compactor<'a> {
         shared.compactor.is_behind.store(false, Relaxed);
         shared.compactor.limit_writes(shared, None);
         if error.is_out_of_space() {
-            if shared.provider.returning_bytes() == 0 {
+            if shared.provider.returning_bytes() == 0 && !self.are_tables_going(&shared.view()) {
                 shared.compactor.note_exhausted(shared, shared.view().settled());
             }
             return PERIOD / 2;
@@ -351,7 +351,7 @@ impl<'a> Compactor<'a> {
         let has_snapshots = self.shared.snapshot_limit().is_some();
         let is_in_cold_tier = self.demoter.is_running()
             || self.demoter.has_many_tombstones(view, &room)
-            || !has_snapshots && self.shared.tables.has_obsolete()
+            || self.are_tables_going(view)
             || view.cold.has_tables() && self.shared.merger.may_free_more(view.applied());
         let is_coming = is_in_cold_tier && !(has_snapshots && room.is_held_by_snapshots())
             || self.emptied_bytes() > 0
@@ -366,6 +366,12 @@ impl<'a> Compactor<'a> {
             self.shared.compactor.note_exhausted(self.shared, view.settled());
         }
         Ok(has_sealed)
+    }
+
+    /// Whether files of the cold tier are about to be dropped or deleted, which takes no room.
+    fn are_tables_going(&self, view: &View) -> bool {
+        let shared = self.shared;
+        shared.merger.has_unpruned(&view.cold) || shared.snapshot_limit().is_none() && shared.tables.has_obsolete()
     }
 
     fn is_index_shrinking(&self) -> bool {
