@@ -32,6 +32,8 @@ COLUMNS = [
 ]
 LOAD_SECONDS = 240
 SETTLE_SECONDS = 120
+# The merges that follow a load begin only once writing has paused for a while.
+LULL_SECONDS = 3
 SCORE_SIZE = 8
 
 
@@ -64,7 +66,7 @@ class Bench:
         assert int(self.server.call("DBSIZE").text) == keys
         key_size = len(command.split()[1].format(key="0" * KEY_DIGITS))
         self.data_bytes = keys * key_size + result.requests * (element_size + workload.value_size)
-        settle(self.server, SETTLE_SECONDS)
+        settle(self.server, SETTLE_SECONDS, LULL_SECONDS)
         self.show(title + " (out of time)" * (result.requests < workload.requests), result)
         self.laps = result.requests / keys
         return workload._replace(

@@ -88,14 +88,14 @@ def memory(server: Server) -> int:
     return int(re.findall(r"RssAnon:\s*(\d+)", server.proc("status"))[0]) << 10
 
 
-def settle(server: Server, patience: float = 30) -> None:
-    """Waits until the work that the server has put off is done, or for `patience` seconds."""
+def settle(server: Server, patience: float = 30, lull: float = 0.3) -> None:
+    """Waits until the server has been nearly idle for `lull` seconds, or for `patience` seconds."""
     assert server.process
     deadline = time.monotonic() + patience
     while time.monotonic() < deadline:
         before = cpu_seconds(server)
-        time.sleep(0.3)
-        if cpu_seconds(server) - before < 0.03 and not server.proc(f"task/{server.process.pid}/children"):
+        time.sleep(lull)
+        if cpu_seconds(server) - before < lull / 10 and not server.proc(f"task/{server.process.pid}/children"):
             return
 
 
