@@ -417,3 +417,32 @@ fn the_rules_at_a_bound_hold() {
     let seeds = for_seeds(20, |seed| reached.set(reached.get() + u64::from(sim::run(seed, || Run::new(seed).go()))));
     assert!(reached.get() >= seeds * 2 / 3, "too few runs have reached their bound");
 }
+
+#[test]
+fn writes_are_refused_and_not_held_while_flushed_tables_wait_for_a_checkpoint_that_has_no_room() {
+    let has_cold_tier_and_evicts = |run: &Run| run.options.hot_limit.is_some() && run.policy.is_some();
+    for seed in [1, 3, 7] {
+        sim::run(seed, || {
+            let mut run = Run::new(seed);
+            assert!(has_cold_tier_and_evicts(&run));
+            while run.keys.counters.evicted == 0 {
+                run.add(5, 1000);
+            }
+            run.disk.fail_with(Some(libc::ENOSPC), |call, path| {
+                call == "write" && path.file_name().is_some_and(|name| name.to_string_lossy().contains("CHECKPOINT"))
+            });
+            run.request(&[Write::Flush]).unwrap();
+            let is_refused = (0..run.bound / 500).any(|_| {
+                let write = run.random_set(1000);
+                run.request(&[write]).is_err()
+            });
+            assert!(is_refused);
+
+            run.disk.fail_when(|_, _| false);
+            sim::pass(Duration::from_secs(5));
+            run.add(5, 1000);
+            run.verify();
+            run.keys.close().unwrap();
+        });
+    }
+}

@@ -185,10 +185,15 @@ impl Demoter {
         let view = shared.view();
         let dead = shared.meters.log_files.get().saturating_sub(view.live_bytes());
         let usual = 3 * Sizes::new(shared, &view.cold, room).hot_limit;
-        // A short pass frees all dead bytes sooner than compaction could, which matters while writers wait for it.
-        let is_short = self.pass.as_ref().is_some_and(|pass| pass.allowance.is_some())
-            && shared.meters.appended.get() - self.began_at <= usual;
-        let may_wait = is_short && shared.compactor.is_pressed.load(Relaxed) && !room.is_tight();
+        let written = shared.meters.appended.get() - self.began_at;
+        let goes_first = self.pass.as_ref().and_then(|pass| pass.allowance.as_ref()).is_some_and(|allowance| {
+            // A short pass frees all dead bytes sooner than compaction could, which matters while writers wait for it.
+            let is_awaited = written <= usual && shared.compactor.is_pressed.load(Relaxed);
+            // Writers are not paced during compaction, and could keep it busy for ever.
+            let is_starved = written > usual + allowance.demoted;
+            is_awaited || is_starved
+        });
+        let may_wait = goes_first && !room.is_tight();
         room.is_overdrawn() || !may_wait && dead > usual.max((view.live_bytes() + view.cold.bytes) / 4)
     }
 

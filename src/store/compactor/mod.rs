@@ -75,6 +75,7 @@ pub struct Compactor<'a> {
     copier: Copier<'a>,
     durable: Durable,
     last_checkpoint: Instant,
+    has_checkpoint_failed: bool,
     current: Option<Task>,
     /// The planned compactions, with the next one last. They stay valid while the conditions they were chosen under
     /// hold.
@@ -98,6 +99,7 @@ impl<'a> Compactor<'a> {
             copier: Copier::new(shared),
             durable,
             last_checkpoint: now,
+            has_checkpoint_failed: false,
             current: None,
             planned: Vec::new(),
             planned_under: None,
@@ -144,8 +146,9 @@ impl<'a> Compactor<'a> {
         shared.compactor.is_behind.store(false, Relaxed);
         shared.compactor.limit_writes(shared, None);
         if error.is_out_of_space() {
-            if shared.provider.returning_bytes() == 0 && !self.are_tables_going(&shared.view()) {
-                shared.compactor.note_exhausted(shared, shared.view().settled());
+            let view = shared.view();
+            if shared.provider.returning_bytes() == 0 && !self.are_tables_going(&view) {
+                shared.compactor.note_exhausted(shared, view.settled());
             }
             return PERIOD / 2;
         } else if error.is_transient() {
@@ -368,10 +371,12 @@ impl<'a> Compactor<'a> {
         Ok(has_sealed)
     }
 
-    /// Whether files of the cold tier are about to be dropped or deleted, which takes no room.
+    /// Whether files of the cold tier are about to be dropped or deleted. Deletion waits for a checkpoint and for
+    /// snapshots to end.
     fn are_tables_going(&self, view: &View) -> bool {
         let shared = self.shared;
-        shared.merger.has_unpruned(&view.cold) || shared.snapshot_limit().is_none() && shared.tables.has_obsolete()
+        let can_delete = !self.has_checkpoint_failed && shared.snapshot_limit().is_none();
+        shared.merger.has_unpruned(&view.cold) || can_delete && shared.tables.has_obsolete()
     }
 
     fn is_index_shrinking(&self) -> bool {
@@ -421,6 +426,7 @@ impl<'a> Compactor<'a> {
             index.is_saving.store(false, Relaxed);
             index.queue.wake();
         }
+        self.has_checkpoint_failed = saved.is_err();
         saved?;
 
         let shared = self.shared;
