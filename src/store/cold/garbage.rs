@@ -4,13 +4,11 @@
 //! killed them: an overwrite, a tombstone or a deleted prefix. Its positions are fixed, so that while the tables stay
 //! the same, the estimate only grows.
 
-use std::collections::BTreeMap;
-
-use super::directory::{FileId, FileKind, HEADER_LEN};
 use super::format::index::Section;
 use super::reader::{ColdReader, Role};
 use super::sample::PickedBlock;
-use super::set::{Slice, TableSet};
+use super::set::Slice;
+use super::value_files::{ValueFile, value_files};
 use crate::store::error::Result;
 use crate::store::hash::KeyHash;
 use crate::store::index::sample::pick_weighted;
@@ -46,16 +44,6 @@ enum Fate {
     BehindHot,
 }
 
-/// Each value file, its size, and how many of its bytes no table points to.
-pub fn value_files(set: &TableSet) -> impl Iterator<Item = (FileId, u64, u64)> {
-    let mut used = BTreeMap::<FileId, (u64, u64)>::new();
-    for (file, bytes) in set.slices().flat_map(|slice| &slice.table.uses).filter(|used| used.0.kind == FileKind::Values)
-    {
-        used.entry(file.id).or_insert((file.size.get(), HEADER_LEN)).1 += bytes;
-    }
-    used.into_iter().map(|(id, (size, used))| (id, size, size.saturating_sub(used)))
-}
-
 pub fn estimate(shared: &Shared) -> Result<Garbage> {
     let view = shared.view();
     let as_of = view.applied();
@@ -88,7 +76,7 @@ pub fn estimate(shared: &Shared) -> Result<Garbage> {
         }
     }
     let scale = weights.iter().sum::<u64>() as f64 / bytes.iter().sum::<f64>().max(1.0);
-    let in_value_files: u64 = value_files(&set).map(|(_, _, dead)| dead).sum();
+    let in_value_files: u64 = value_files(&set).iter().map(ValueFile::dead).sum();
     Ok(Garbage {
         mergeable: (bytes[Fate::Mergeable as usize] * scale) as u64 + in_value_files,
         behind_hot: (bytes[Fate::BehindHot as usize] * scale) as u64,

@@ -31,7 +31,7 @@ pub struct Merge {
     /// The oldest run is among the inputs, so tombstones are dropped.
     pub is_full: bool,
     /// The value files whose values are moved, because much of them is dead.
-    pub sparse_files: BTreeSet<FileId>,
+    sparse_files: BTreeSet<FileId>,
     /// What cannot be read is quarantined, and does not end the step. Only a full merge may do that.
     pub salvages: bool,
     pub fault: Option<Fault>,
@@ -75,12 +75,12 @@ pub fn offer_dictionaries(reader: &ColdReader, compressor: &mut Compressor) {
 }
 
 impl Merge {
-    pub fn new(shared: &Shared, set: &TableSet, depths: Range<usize>) -> Merge {
+    pub fn new(shared: &Shared, set: &TableSet, depths: Range<usize>, sparse_files: BTreeSet<FileId>) -> Merge {
         Merge {
             is_full: depths.end == set.sound_runs().len(),
             inputs: set.runs[depths].iter().map(|run| run.id).collect(),
             output: shared.edit_tables(TableSet::new_run_id),
-            sparse_files: BTreeSet::new(),
+            sparse_files,
             salvages: false,
             fault: None,
         }

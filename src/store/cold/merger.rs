@@ -15,6 +15,7 @@ use super::merge::{Merge, defers_compression};
 use super::policy;
 use super::set::TableSet;
 use super::sizes::Sizes;
+use super::value_files::{choose_sparse, value_files};
 use crate::store::compactor::Fault;
 use crate::store::error::{Error, Result};
 use crate::store::log::space::DiskSpace;
@@ -98,6 +99,8 @@ pub struct Merger<'a> {
     estimated_after: [u64; 2],
     /// What could have added dead bytes as of the last cleaning, and how many cleanings there have been since.
     cleaned: ([u64; 2], u32),
+    /// The size of the cold tier before a cleaning that has had no space for all sparse value files.
+    partly_cleaned: Option<u64>,
     last_prune: Instant,
     /// What the last pruning was based on: the runs, the deleted prefixes and the demotion under way.
     pruned: (u64, Seq, Option<Seq>),
@@ -122,6 +125,7 @@ impl<'a> Merger<'a> {
             last_estimate: None,
             estimated_after: [0; 2],
             cleaned: ([0; 2], 0),
+            partly_cleaned: None,
             last_prune: Instant::now(),
             pruned: Default::default(),
         }
@@ -257,15 +261,14 @@ impl<'a> Merger<'a> {
             self.merges.iter().any(|merge| merge.fault.as_ref().is_some_and(|it| it.has_lasted(is_short)));
         let has_full = self.merges.first().is_some_and(|merge| merge.is_full);
         let must_clean = self.judge_garbage(&set, room, has_full);
-        let begin = |depths| {
-            let mut merge = Merge::new(shared, &set, depths);
-            let least_dead = if must_clean { threshold(shared, room) / 2 } else { SPARSE_PERCENT };
-            let is_sparse = |(_, size, dead): &(_, u64, u64)| 100 * dead > least_dead * size;
-            merge.sparse_files.extend(garbage::value_files(&set).filter(is_sparse).map(|(id, ..)| id));
-            merge
+        let choose_sparse = |percent| {
+            let spare = Sizes::new(shared, &set, room).doubled_values() + room.available().max(0) as u64 / 2;
+            choose_sparse(value_files(&set), percent, spare)
         };
         if must_salvage || must_clean {
-            let mut merge = begin(first..runs.len());
+            let sparse = choose_sparse(if must_clean { threshold(shared, room) / 2 } else { SPARSE_PERCENT });
+            self.partly_cleaned = sparse.has_more.then_some(set.bytes);
+            let mut merge = Merge::new(shared, &set, first..runs.len(), sparse.chosen);
             merge.salvages = must_salvage;
             self.merges = vec![merge];
             return;
@@ -281,7 +284,8 @@ impl<'a> Merger<'a> {
         if let Some(chosen) =
             to_compress.or_else(|| policy::choose(&sizes, has_oldest, is_idle && first == 0, runs.len()))
         {
-            self.merges.push(begin(first + chosen.start..first + chosen.end));
+            let depths = first + chosen.start..first + chosen.end;
+            self.merges.push(Merge::new(shared, &set, depths, choose_sparse(SPARSE_PERCENT).chosen));
         }
     }
 
@@ -293,7 +297,8 @@ impl<'a> Merger<'a> {
         let garbage = inbox.garbage();
         let allowed = (set.bytes / 100 * threshold(shared, room)).max(Sizes::new(shared, set, room).table / 8);
         let causes = [shared.meters.demotions.get(), if set.deleted.is_empty() { 0 } else { set.deleted_through.0 }];
-        if causes != self.cleaned.0 {
+        let has_more = self.partly_cleaned.take_if(|_| !has_full).is_some_and(|before| set.bytes < before);
+        if causes != self.cleaned.0 || has_more {
             self.cleaned = (causes, 0);
         }
         let is_estimate_current = self.estimated_after == [shared.meters.demotions.get(), shared.meters.merges.get()];

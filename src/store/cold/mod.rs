@@ -30,3 +30,4 @@ pub mod seq_map;
 pub mod set;
 pub mod sizes;
 pub mod table;
+pub mod value_files;

@@ -75,6 +75,11 @@ impl Sizes {
         self.step + 2 * self.max_value + TABLES_IN_TRANSIT * self.table + 4 * self.listing
     }
 
+    /// The part of the working space that a merge may use for values whose old files are not empty yet.
+    pub fn doubled_values(&self) -> u64 {
+        self.step + self.max_value
+    }
+
     /// The shortest value that is compressed by itself.
     pub fn min_compressed(&self) -> usize {
         self.page / 16
