@@ -209,6 +209,7 @@ impl<'a> Merger<'a> {
 
     fn delete_unused(&self) {
         let shared = self.shared;
+        shared.provider.recount_held(shared);
         match shared.tables.delete_unused() {
             Ok(false) => {}
             Ok(true) => {

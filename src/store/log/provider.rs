@@ -266,6 +266,14 @@ impl Provider {
         self.measure(shared);
     }
 
+    /// Called before files are deleted. Those of a snapshot that has ended would otherwise count twice as room under
+    /// `max_disk`: as held, and as gone.
+    pub fn recount_held(&self, shared: &Shared) {
+        if self.held_bytes.get() + self.held_table_bytes.get() > 0 {
+            self.count_held(shared);
+        }
+    }
+
     pub fn dispose(&self, replaced: Arc<SegmentMap>) {
         self.pool.lock().disposed.push(replaced);
     }
@@ -301,6 +309,7 @@ impl Provider {
         let size = self.disk_space().segment;
         let unread: Vec<_> =
             self.pool.lock().retired.extract_if(.., |old| Arc::strong_count(&old.segment) == 1).collect();
+        self.recount_held(shared);
         let mut result = Ok(());
         for Retired { segment, size: retired, was_pinned } in unread {
             // Writing into a file whose pages are gone would first read them back, so such a file is not reused.
