@@ -99,7 +99,11 @@ impl Merge {
     /// Takes one step, and returns true if that has ended the merge.
     pub fn step(&self, shared: &Shared, compressor: &mut Compressor) -> Result<bool> {
         let set = shared.view().cold.clone();
-        let sizes = Sizes::current(shared);
+        let mut sizes = Sizes::current(shared);
+        // Values that were cut into more tables than demotion has made of them would take more space than before.
+        if !self.sparse_files.is_empty() {
+            sizes.table = sizes.table.max(sizes.step);
+        }
         await_room(shared, sizes, sizes.table)?;
         // Salvage needs the filters of what it cannot read.
         let reader = ColdReader::waiting(&shared.tables, &set, if self.salvages { Role::Snapshot } else { Role::Bulk });
