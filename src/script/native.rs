@@ -7,8 +7,8 @@ use mlua::{Function, IntoLua, IntoLuaMulti, Lua, LuaString, MultiValue, Table, V
 use super::errors::result_of;
 use super::state::State;
 
-/// Lua's limit on the results of a native function, less some room for the interpreter's own references.
-pub const MAX_RESULTS: usize = 7900;
+/// The limit on the results of a native function, as in Redis.
+pub const MAX_RESULTS: usize = 8000;
 
 pub type Outcome<T> = Result<T, Fault>;
 

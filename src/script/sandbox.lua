@@ -140,15 +140,19 @@ function string.gmatch(subject, pattern)
 end
 string.gfind = string.gmatch
 
--- Lua's own subtracts the bounds as C ints, which must not overflow.
-function globals.unpack(t, first, last)
-  if not (first or last) then return unpack(t) end
+-- Libraries probe for the number of values at which this fails. In Redis that is when they and the arguments are over
+-- 8,000, and the interpreter here has a larger stack. Lua's own also subtracts the bounds as C ints, which must not
+-- overflow.
+function globals.unpack(t, ...)
   if type(t) == "table" then
+    local first, last = ...
     local from, to = tonumber(first) or 1, tonumber(last) or #t
     if from > to then return end
-    if not (from > -2 ^ 30 and to < 2 ^ 30) then error("too many results to unpack", 2) end
+    if not (from > -2 ^ 30 and to < 2 ^ 30) or to - from + 2 + select("#", ...) > 8000 then
+      error("too many results to unpack", 2)
+    end
   end
-  return unpack(t, first, last)
+  return unpack(t, ...)
 end
 
 -- The collector's settings would outlast the script.

@@ -273,3 +273,25 @@ fn a_full_disk_refuses_a_script_before_its_first_write_or_not_at_all() {
     assert_eq!(eval("#!lua flags=allow-oom\nreturn redis.call('set', 'a', 1)"), "OK");
     assert_eq!(eval("redis.call('del', 'a') return redis.call('set', 'b', 1)"), "OK");
 }
+
+#[test]
+fn unpack_gives_a_command_as_many_values_as_in_redis() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    let mut add = |count: u32| {
+        let start = ["EVAL", "return redis.call('SADD', KEYS[1], unpack(ARGV))", "1", "set"].map(String::from);
+        client.call(&start.into_iter().chain((0..count).map(|number| format!("m{number}"))).collect::<Vec<_>>())
+    };
+    assert_eq!(add(7999), "7999");
+    assert!(add(8000).contains("too many results to unpack"));
+}
+
+/// With a hash of only some bytes, each of these strings is compared with all before it, and the reply never comes.
+#[test]
+fn long_strings_that_differ_in_any_one_place_are_interned_in_constant_time() {
+    let server = Server::start(&["--maxmemory", "2gb"]);
+    let script = "local all, before, after = {}, string.rep('a', 1003), string.rep('z', 20)
+                  for id = 100000, 299999 do all[before .. id .. after] = true end
+                  return 1";
+    assert_eq!(server.client().call(&["EVAL", script, "0"]), "1");
+}
