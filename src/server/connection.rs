@@ -15,7 +15,7 @@ use crate::state::{Block, Blocking, State};
 use crate::sys;
 
 /// With this much unsent, a client's commands wait until it reads. What it sends is still taken in, because many
-/// clients write a whole pipeline before they read anything.
+/// clients write a whole pipeline before they read anything. See also [`Connection::extra_unsent`].
 const MAX_UNSENT: usize = 4 << 20;
 /// A client that has not authenticated is held back much sooner, and closed if it goes on sending.
 const UNAUTHENTICATED_UNSENT: usize = 16 << 10;
@@ -62,6 +62,13 @@ pub struct Connection {
     pub is_hung_up: bool,
     /// All that the peer will ever send has been read.
     pub is_drained: bool,
+    /// The socket takes no more output. The requests that have arrived still run, and their replies are dropped.
+    is_deaf: bool,
+    /// How much more than [`MAX_UNSENT`] may wait, until all has been sent. Some clients never read, and their requests
+    /// must run all the same. So replies may take the memory that their requests have left, and more is lent to a client
+    /// that has stopped reading.
+    pub extra_unsent: usize,
+    pub last_sent: Instant,
     /// The connection is in the table's list of ready ones, and in that of sending ones.
     pub is_ready: bool,
     pub is_sending: bool,
@@ -83,6 +90,9 @@ impl Connection {
             is_readable: false,
             is_hung_up: false,
             is_drained: false,
+            is_deaf: false,
+            extra_unsent: 0,
+            last_sent: Instant::now(),
             is_ready: false,
             is_sending: false,
             over_soft_limit: None,
@@ -92,6 +102,9 @@ impl Connection {
     /// Drops the request that has been answered or blocked, with what was kept for its tries.
     #[inline]
     pub fn end_request(&mut self) {
+        if self.output.unsent() > MAX_UNSENT {
+            self.extra_unsent += self.input.front_size();
+        }
         self.input.pop();
         self.fetches = 0;
         self.seed = fastrand::u64(..);
@@ -99,7 +112,37 @@ impl Connection {
 
     #[inline]
     pub fn is_backed_up(&self) -> bool {
-        self.output.unsent() > if self.session.is_authenticated { MAX_UNSENT } else { UNAUTHENTICATED_UNSENT }
+        let limit = if self.session.is_authenticated { MAX_UNSENT + self.extra_unsent } else { UNAUTHENTICATED_UNSENT };
+        self.output.unsent() > limit
+    }
+
+    /// Writes as much as is not held and the socket takes. Returns the bytes written.
+    pub fn send(&mut self) -> io::Result<usize> {
+        if !self.is_deaf {
+            match self.output.send(&mut self.stream) {
+                Err(_) if self.must_finish_requests() => self.stop_sending(),
+                sent => return sent,
+            }
+        }
+        self.output.send(&mut io::sink()).map(|_| 0)
+    }
+
+    /// Whether the requests that have arrived are run even if the connection is lost.
+    fn must_finish_requests(&self) -> bool {
+        self.session.link == Link::Client && self.session.is_authenticated && !self.stream.is_handshaking()
+    }
+
+    fn stop_sending(&mut self) {
+        self.is_deaf = true;
+        self.is_hung_up = true;
+        self.is_readable = !self.is_drained;
+    }
+
+    /// Ends the connection once the requests that have been read have run. Returns false if there are none.
+    pub fn abandon_after_requests(&mut self) -> bool {
+        self.is_drained = true;
+        self.stop_sending();
+        self.must_finish_requests() && (self.input.front().is_some() || self.input.unread() > 0)
     }
 
     /// Whether the output should wait a moment. Sending half of a pipeline's replies costs both ends a wake-up.
@@ -143,6 +186,7 @@ impl Connection {
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.is_readable = false,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(_) if self.abandon_after_requests() => {}
                 Err(error) => return Err(error),
             }
             if !self.is_readable {
@@ -160,7 +204,7 @@ impl Connection {
     /// Returns true if the connection is to be closed, and has been sent everything.
     #[inline]
     pub fn is_finished(&self) -> bool {
-        self.session.is_quitting && self.output.unsent() == 0 && !self.stream.has_unsent()
+        self.session.is_quitting && self.output.unsent() == 0 && (self.is_deaf || !self.stream.has_unsent())
     }
 
     /// A client that waits for the server, or for messages, is not idle.

@@ -105,6 +105,12 @@ impl Input {
         self.window.front()
     }
 
+    /// The bytes of the next request's arguments, and of the least framing that they can have.
+    pub fn front_size(&self) -> usize {
+        let places = self.front().map_or(&[][..], |request| &self.places[request.places.clone()]);
+        places.iter().map(|place| place.len() + 6).sum()
+    }
+
     #[inline]
     pub fn pop(&mut self) {
         self.window.pop_front();

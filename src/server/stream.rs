@@ -98,6 +98,11 @@ impl Tls {
                     Ok(_) => _ = self.session.process_new_packets().map_err(io::Error::other)?,
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     Err(error) if error.kind() == ErrorKind::WouldBlock && filled > 0 => break,
+                    // What has been decrypted must not be lost with the connection. The next read finds its end.
+                    Err(_) if filled > 0 => {
+                        self.has_ended = true;
+                        break;
+                    }
                     Err(error) => return Err(error),
                 },
                 _ if self.session.is_handshaking() => return Err(io::Error::other("it left during the TLS handshake")),

@@ -90,3 +90,27 @@ fn commands_and_settings_describe_themselves() {
            CONFIG GET appendfsync maxmemory => ["appendfsync", "everysec", "maxmemory", "1073741824"]"#,
     );
 }
+
+#[test]
+fn every_request_that_has_arrived_runs_though_no_reply_is_read() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    assert_eq!(client.call(&[b"SET", &b"large"[..], &vec![b'x'; 8 << 20]]), "OK");
+    let mut arrives = |key: &str, value: &str| {
+        crate::harness::eventually(key, || client.call(&["GET", key]) == format!("{value:?}"));
+    };
+
+    // Closing with replies unread resets the connection.
+    let mut leaver = server.raw();
+    leaver.send("GET large\r\n".repeat(30) + "SET left 1\r\n").expect("$8388608");
+    drop(leaver);
+    arrives("left", "1");
+
+    let mut stayer = server.raw();
+    stayer.send("GET large\r\nGET large\r\nSET stayed 1\r\n");
+    arrives("stayed", "1");
+
+    let mut counter = server.raw();
+    counter.send("*2\r\n$4\r\nINCR\r\n$1\r\nn\r\n".repeat(1_500_000));
+    arrives("n", "1500000");
+}

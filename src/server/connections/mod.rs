@@ -262,6 +262,7 @@ impl Connections {
             return;
         }
         self.last_sweep = self.now;
+        self.lend_to_non_readers();
         let timeout = state.config.network.timeout;
         let mut unsent = Vec::new();
         let mut timed_out = Vec::new();
@@ -280,7 +281,13 @@ impl Connections {
             }
         }
         for handle in timed_out {
-            self.close(state, handle);
+            let has_requests =
+                |connection: &mut Connection| connection.is_backed_up() && connection.abandon_after_requests();
+            if self.get(handle).is_some_and(has_requests) {
+                self.mark_sending(handle);
+            } else {
+                self.close(state, handle);
+            }
         }
         for handle in unsent {
             self.close_if_overfull(handle);

@@ -1,10 +1,17 @@
 //! Sends the output that is no longer held.
 
+use std::time::Duration;
+
 use super::{Connections, Handle};
 use crate::command::Link;
 use crate::server::connection::Connection;
 use crate::state::{State, Stats};
 use crate::store::Seq;
+
+/// How much output may wait for the clients that do not read, beyond what any client is allowed.
+const LENT_BYTES: usize = 32 << 20;
+/// A client that has taken none of its output for this long has stopped reading.
+const READING_PAUSE: Duration = Duration::from_millis(200);
 
 impl Connections {
     /// Sends all output that depends on nothing after `acknowledged`.
@@ -32,10 +39,14 @@ impl Connections {
             self.has_corked = true;
             return true;
         }
-        let sent = connection.output.send(&mut connection.stream);
+        let sent = connection.send();
         if let Ok(count @ 1..) = sent {
             count_sent(&mut state.stats, connection, count);
             connection.session.last_active = self.now;
+            connection.last_sent = self.now;
+        }
+        if connection.output.unsent() == 0 {
+            connection.extra_unsent = 0;
         }
         let is_held = connection.output.is_held();
         connection.is_sending = is_held;
@@ -43,10 +54,27 @@ impl Connections {
             self.close(state, handle);
             return false;
         }
-        if was_backed_up && !connection.is_backed_up() {
+        if was_backed_up && !connection.is_backed_up() || connection.is_hung_up && connection.wants_input() {
             self.mark_ready(handle);
         }
         !self.close_if_overfull(handle) && is_held
+    }
+
+    /// Lets the requests of clients that have stopped reading go on, as far as [`LENT_BYTES`] reach for all of them.
+    pub(super) fn lend_to_non_readers(&mut self) {
+        let is_stuck = |connection: &Connection| {
+            connection.is_backed_up() && self.now.saturating_duration_since(connection.last_sent) > READING_PAUSE
+        };
+        let stuck: Vec<_> =
+            self.iter().filter(|(_, connection)| is_stuck(connection)).map(|(handle, _)| handle).collect();
+        let lent: usize = self.iter().map(|(_, connection)| connection.extra_unsent).sum();
+        let Some(share @ 1..) = LENT_BYTES.saturating_sub(lent).checked_div(stuck.len()) else { return };
+        for handle in stuck {
+            if let Some(connection) = self.get(handle).filter(|connection| connection.session.is_authenticated) {
+                connection.extra_unsent += share;
+            }
+            self.mark_ready(handle);
+        }
     }
 
     /// Replaces every reply that waits for a write after `acknowledged` with `error`.
