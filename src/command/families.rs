@@ -32,7 +32,7 @@ const FAMILIES: &[Family] = &[
     ),
     ("server", &[admin::monitor::COMMANDS, admin::slowlog::COMMANDS, admin::latency::COMMANDS]),
     ("server", admin::replication::FILES),
-    ("server", &[admin::standalone::COMMANDS]),
+    ("server", &[admin::standalone::COMMANDS, admin::debug::COMMANDS]),
 ];
 
 #[inline]

@@ -24,6 +24,8 @@ pub struct AccessConfig {
     /// A command's name and its new one, which is empty if the command is disabled.
     pub renames: Vec<Declared<[Vec<u8>; 2]>>,
     pub is_protected: bool,
+    /// Who may send DEBUG: `no`, `yes` or `local`.
+    pub debug_command: &'static str,
     /// 0 takes the default, which depends on the machine.
     pub max_reply_size: u64,
 }
@@ -38,6 +40,7 @@ impl Default for AccessConfig {
             log_max_len: 128,
             renames: Vec::new(),
             is_protected: true,
+            debug_command: "no",
             max_reply_size: 0,
         }
     }
@@ -68,6 +71,8 @@ pub static SETTINGS: &[Setting] = &[
     field!("acllog-max-len", access.log_max_len, |text| integer(text, 0..=i64::MAX), "how many entries ACL LOG keeps"),
     directive(&["rename-command"], "gives a command another name; an empty one takes it away", add_rename),
     switch!("protected-mode", access.is_protected, "whether other machines are refused while no password is needed"),
+    field!("enable-debug-command", access.debug_command, |text| choice(text, &["no", "yes", "local"]),
+        "whether DEBUG may be sent: no, yes, or local for clients on this machine").fixed(),
     field!("max-reply-size", access.max_reply_size, reply_bound,
         "the longest reply to one request; 0 takes a share of the container's or the machine's memory"),
 ];

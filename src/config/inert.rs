@@ -161,7 +161,6 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["use-exit-on-panic"], "no", Switch).hidden(),
     inert(&["watchdog-period"], "0", INT).hidden(),
     // What these would allow stays forbidden.
-    inert(&["enable-debug-command"], "no", WHO).fixed(),
     inert(&["enable-module-command"], "no", WHO).fixed(),
     inert(&["enable-protected-configs"], "no", WHO).fixed(),
     // Keys are never encrypted, and key exchange is always on elliptic curves.

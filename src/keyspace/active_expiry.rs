@@ -40,7 +40,9 @@ impl Keyspace {
 
     /// Removes about `budget` keys and fields. Returns true if more may be due.
     pub(super) fn expire_some(&mut self, mut budget: usize) -> Result<bool> {
-        if self.is_following {
+        if !self.expires_actively {
+            return Ok(false);
+        } else if self.is_following {
             return self.expire_own(budget);
         }
         self.maintenance.expiry.own_deadlines.clear();

@@ -3,13 +3,35 @@
 use std::ops::ControlFlow;
 
 use super::catalog::Db;
+use super::cursors::{CURSORS, Position, Search, cursor_of};
 use super::error::{Error, Result};
 use super::layout::{self, Kind, Tag};
 use super::{Found, Keyspace};
 use crate::store::{Direction, Entry, KeyRange};
 
-/// How many random positions are tried before RANDOMKEY looks at the start of the database.
+/// How many random positions are tried before RANDOMKEY walks over the keys.
 const RANDOM_TRIES: usize = 16;
+/// How many a server tries that may hold any number of expired keys.
+const TRIES_AMONG_EXPIRED: usize = 100;
+/// How many keys one call of SCAN searches for a cursor that it does not know.
+const SEARCHED_KEYS: usize = 4096;
+/// How often that search must fail before the scan starts over. Meanwhile a server that knows the cursor may be asked.
+const FAILED_SEARCHES: u32 = 4;
+
+/// What a search for a cursor's key has come to.
+enum Searched {
+    /// The key's name, and how many keys were before it.
+    Found(Vec<u8>, usize),
+    /// The name at which to go on.
+    Paused(Vec<u8>),
+    Ended,
+}
+
+/// The part of a range of names' store keys that starts at `name`, or all of it if `name` is outside it.
+fn starting_at(range: &KeyRange, name: &[u8]) -> KeyRange {
+    let start = [&range.start[..2], name].concat();
+    KeyRange { start: if range.contains(&start) { start } else { range.start.clone() }, end: range.end.clone() }
+}
 
 fn is_of_kind(entry: Entry, kind: Kind) -> bool {
     Tag::decode(entry.tag).is_ok_and(|tag| tag.kind == kind)
@@ -75,7 +97,7 @@ impl Keyspace {
         Ok(is_found)
     }
 
-    /// Looks at the next `count` keys that start with `prefix`, and returns the next cursor: 0 at the end.
+    /// Looks at about the next `count` keys that start with `prefix`, and returns the next cursor: 0 at the end.
     pub fn scan(
         &mut self,
         db: Db,
@@ -84,30 +106,88 @@ impl Keyspace {
         count: usize,
         visit: impl FnMut(&[u8], Kind),
     ) -> Result<u64> {
-        let mut range = self.name_range(db, prefix);
-        if let Some(key) = self.cursors.get(cursor).filter(|key| range.contains(key)) {
-            range.start = key.to_vec();
-        }
-        let next = self.walk_names(range, count, visit)?;
+        let range = self.name_range(db, prefix);
+        let Some(position) = self.find_cursor(&range, cursor)? else { return Ok(cursor) };
+        let count = position.page_size(count);
+        let next = self.walk_names(starting_at(&range, &position.name), count, visit)?;
+        let next = next.map(|key| position.moved_to(&key[2..], count, self.catalog.get(db).keys));
         Ok(self.cursors.advance(cursor, next))
+    }
+
+    /// Where a scan goes on. `None` while its cursor is still being searched for.
+    fn find_cursor(&mut self, range: &KeyRange, cursor: u64) -> Result<Option<Position>> {
+        if !CURSORS.contains(&cursor) {
+            return Ok(Some(Position::default()));
+        } else if let Some(position) = self.cursors.get(cursor) {
+            return Ok(Some(position.clone()));
+        }
+        let earlier = self.cursors.search(cursor).cloned();
+        // A scan that alternates between servers is a page or a few beyond where this one has left it.
+        if let Some(latest) = self.cursors.latest().filter(|_| earlier.is_none())
+            && let Searched::Found(name, passed) = self.search_cursor(starting_at(range, &latest.name), cursor)?
+        {
+            return Ok(Some(latest.moved_to(&name, passed, 0)));
+        }
+        let Search { from, failures } = earlier.unwrap_or_default();
+        let search = match self.search_cursor(starting_at(range, &from), cursor)? {
+            Searched::Found(name, _) => return Ok(Some(Position::default().moved_to(&name, 0, 0))),
+            Searched::Ended if failures + 1 >= FAILED_SEARCHES => return Ok(Some(Position::default())),
+            Searched::Ended => Search { from, failures: failures + 1 },
+            Searched::Paused(from) => Search { from, failures },
+        };
+        self.cursors.keep_search(cursor, search);
+        Ok(None)
+    }
+
+    fn search_cursor(&self, range: KeyRange, cursor: u64) -> Result<Searched> {
+        let mut passed = 0;
+        let mut searched = Searched::Ended;
+        self.engine.scan(range, Direction::Forward, |key, _| {
+            let name = &key[2..];
+            if cursor_of(name) == cursor {
+                searched = Searched::Found(name.to_vec(), passed);
+            } else if passed == SEARCHED_KEYS {
+                searched = Searched::Paused(name.to_vec());
+            } else {
+                passed += 1;
+                return Ok(ControlFlow::Continue(()));
+            }
+            Ok::<_, Error>(ControlFlow::Break(()))
+        })?;
+        Ok(searched)
     }
 
     pub fn random_key(&mut self, db: Db) -> Result<Option<Vec<u8>>> {
         let mut random = self.random.fork();
         let all = self.name_range(db, &[]);
+        let (keys, deadlines) = self.size(db);
+        // Such a server removes nothing, so a walk might pass every key, and again at each call. As in Redis, it gives
+        // one that has expired instead.
+        let may_all_be_expired = self.must_keep_expired() && keys == deadlines;
+        let tries = if may_all_be_expired { TRIES_AMONG_EXPIRED } else { RANDOM_TRIES };
         let mut names = Vec::new();
-        for _ in 0..if self.size(db).0 > 64 { RANDOM_TRIES } else { 0 } {
+        let mut expired = None;
+        for _ in 0..if keys > 64 { tries } else { 0 } {
             if let Some(start) = self.engine.random_place(&all, &mut random.fork())? {
-                self.walk_names(KeyRange { start, ..all.clone() }, 1, |name, _| names.push(name.to_vec()))?;
+                let next =
+                    self.walk_names(KeyRange { start, ..all.clone() }, 1, |name, _| names.push(name.to_vec()))?;
+                expired = next.or(expired);
             }
             if !names.is_empty() {
                 return Ok(names.pop());
             }
         }
-        let mut next = Some(all.start.clone());
-        while let Some(start) = next.filter(|_| names.is_empty()) {
-            next = self.walk_names(KeyRange { start, ..all.clone() }, 64, |name, _| names.push(name.to_vec()))?;
+        if let Some(key) = expired.filter(|_| may_all_be_expired) {
+            return Ok(Some(key[2..].to_vec()));
         }
+        // The walk starts where the last one has found keys.
+        for range in [starting_at(&all, &self.live_keys_from), all] {
+            let mut next = Some(range.start.clone());
+            while let Some(start) = next.filter(|_| names.is_empty()) {
+                next = self.walk_names(KeyRange { start, ..range.clone() }, 64, |name, _| names.push(name.to_vec()))?;
+            }
+        }
+        self.live_keys_from = names.first().filter(|_| keys > 64).cloned().unwrap_or_default();
         Ok(random.choice(names))
     }
 }

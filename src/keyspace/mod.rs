@@ -88,6 +88,8 @@ pub struct Keyspace {
     engine: Engine,
     catalog: Catalog,
     cursors: Cursors,
+    /// The first name that RANDOMKEY has found alive when it last had to walk over expired keys.
+    live_keys_from: Vec<u8>,
     maintenance: maintenance::Maintenance,
     usage: usage::UsageTable,
     evictor: eviction::Evictor,
@@ -98,6 +100,8 @@ pub struct Keyspace {
     now: Cell<Option<Deadline>>,
     /// While set, nothing expires, whatever the time.
     is_expiry_disabled: bool,
+    /// Whether maintenance removes the expired keys that nobody looks up.
+    pub expires_actively: bool,
     /// Until this time, reads hide what has expired but do not remove it.
     pub keeps_expired_until: Deadline,
     /// Set on a replica, whose primary decides when keys are removed. Reads hide expired keys, and maintenance leaves
@@ -142,6 +146,7 @@ impl Keyspace {
             engine,
             catalog,
             cursors: Cursors::default(),
+            live_keys_from: Vec::new(),
             maintenance: maintenance::Maintenance::default(),
             usage: usage::UsageTable::new(),
             evictor: eviction::Evictor::default(),
@@ -150,6 +155,7 @@ impl Keyspace {
             intent: Intent::Read,
             now: Cell::new(None),
             is_expiry_disabled: false,
+            expires_actively: true,
             keeps_expired_until: Deadline(0),
             is_following: false,
             has_replication_position: false,

@@ -105,7 +105,7 @@ impl Server {
             let progress = self.keys.commit();
             self.follow(progress);
             self.send();
-            if self.keys.engine().is_index_damaged() {
+            if self.state.process.take_reload_request() || self.keys.engine().is_index_damaged() {
                 self.rebuild_index()?;
             }
         }

@@ -14,6 +14,7 @@ pub struct Process {
     is_stopping: bool,
     skips_replicas: bool,
     is_abandoning: bool,
+    wants_reload: bool,
 }
 
 impl Process {
@@ -25,6 +26,7 @@ impl Process {
             is_stopping: false,
             skips_replicas: false,
             is_abandoning: false,
+            wants_reload: false,
         }
     }
 
@@ -40,6 +42,15 @@ impl Process {
     pub fn shut_down(&mut self, skips_replicas: bool) {
         self.is_stopping = true;
         self.skips_replicas = skips_replicas;
+    }
+
+    /// Has the store reopened at the end of the turn.
+    pub fn request_reload(&mut self) {
+        self.wants_reload = true;
+    }
+
+    pub fn take_reload_request(&mut self) -> bool {
+        std::mem::take(&mut self.wants_reload)
     }
 
     pub fn skips_replicas(&self) -> bool {

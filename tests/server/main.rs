@@ -26,6 +26,7 @@ mod pubsub;
 mod rdb;
 mod removals;
 mod replication;
+mod scanning;
 mod scripting;
 mod segtree;
 mod sets;

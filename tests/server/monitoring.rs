@@ -138,3 +138,32 @@ fn clients_and_commands_describe_themselves() {
            MEMORY STATS => ["peak.allocated"..."#,
     );
 }
+
+#[test]
+fn debug_helps_test_suites_where_it_is_enabled() {
+    Server::start(&[]).client().check(
+        "DEBUG SLEEP 0 => -ERR DEBUG command not allowed...
+         CONFIG SET enable-debug-command yes => -ERR CONFIG SET failed...",
+    );
+    let server = Server::start(&["--enable-debug-command", "local"]);
+    let mut client = server.client();
+    client.check(
+        "DEBUG SLEEP 0.01 => OK
+         DEBUG SLEEP inf => -ERR value is not a valid float
+         DEBUG JMAP => -ERR unknown subcommand 'JMAP'. Try DEBUG HELP.
+         DEBUG OBJECT name => -ERR no such key
+         SET name varve => OK
+         DEBUG OBJECT name => Value at:0x0 refcount:1 encoding:embstr serializedlength:6 lru:...
+         DEBUG RELOAD NOSAVE => -ERR DEBUG RELOAD takes no options...
+         DEBUG RELOAD => OK
+         GET name => \"varve\"
+         DEBUG SET-ACTIVE-EXPIRE 0 => OK
+         SET brief 1 PX 1 => OK
+         DEBUG SLEEP 0.3 => OK",
+    );
+    assert_eq!(client.call(&["DEBUG", "ERROR", "MINE one\r\n+line"]), "-MINE one  +line");
+    assert!(server.log().contains("rebuilt") && server.dir().join("dump.rdb").exists());
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    client.check("DBSIZE => 2\nDEBUG SET-ACTIVE-EXPIRE 1 => OK");
+    crate::harness::eventually("expiry", || client.run("DBSIZE") == "1");
+}

@@ -4,6 +4,7 @@ pub mod acl;
 pub mod client;
 pub mod config;
 pub mod connection;
+pub mod debug;
 pub mod info;
 pub mod introspection;
 pub mod latency;

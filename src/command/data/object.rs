@@ -41,19 +41,20 @@ pub fn describe(
 }
 
 fn encoding(cx: &mut Context, args: Args) -> Result<()> {
-    describe(cx, args, |cx, key, found| {
-        cx.reply.bulk(match (found.kind(), found.is_large()) {
-            (Kind::String, _) if cx.keys.string_len(key, &found)? > 44 => "raw",
-            (Kind::String, _) => parse_int(&cx.keys.read_string(key, &found)?).map_or("embstr", |_| "int"),
-            (Kind::Stream, _) => "stream",
-            (Kind::Hash, false) if found.has_expiring_parts() => "listpackex",
-            (_, false) => "listpack",
-            (Kind::List, true) => "quicklist",
-            (Kind::SortedSet, true) if SortedSet::open(cx.keys, key, found)?.has_outgrown_packing() => "skiplist",
-            (Kind::SortedSet, true) => "listpack",
-            (Kind::Set | Kind::Hash, true) => "hashtable",
-        });
-        Ok(())
+    describe(cx, args, |cx, key, found| encoding_of(cx, key, found).map(|encoding| cx.reply.bulk(encoding)))
+}
+
+pub fn encoding_of(cx: &mut Context, key: Key, found: Found) -> Result<&'static str> {
+    Ok(match (found.kind(), found.is_large()) {
+        (Kind::String, _) if cx.keys.string_len(key, &found)? > 44 => "raw",
+        (Kind::String, _) => parse_int(&cx.keys.read_string(key, &found)?).map_or("embstr", |_| "int"),
+        (Kind::Stream, _) => "stream",
+        (Kind::Hash, false) if found.has_expiring_parts() => "listpackex",
+        (_, false) => "listpack",
+        (Kind::List, true) => "quicklist",
+        (Kind::SortedSet, true) if SortedSet::open(cx.keys, key, found)?.has_outgrown_packing() => "skiplist",
+        (Kind::SortedSet, true) => "listpack",
+        (Kind::Set | Kind::Hash, true) => "hashtable",
     })
 }
 

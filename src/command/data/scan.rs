@@ -11,7 +11,9 @@ pub const COMMANDS: &[Command] = &[
         .doc("pattern", "Returns the keys that match, reading only those that start as the pattern does."),
     Command::read("scan", -2, scan).keys(Keys::None)
         .doc("cursor [MATCH pattern] [COUNT count] [TYPE type]", "Returns the next few keys, in byte order.")
-        .differs("The server remembers recent cursors. One that it does not know, say after a restart, starts over."),
+        .differs("A cursor stands for the next key. A server that has not given it out, such as a replica, returns \
+                  it with empty pages while it searches for that key, and starts over if the key is gone. Pages grow \
+                  once a scan has passed twice as many keys as there are."),
     Command::read("randomkey", 1, randomkey).keys(Keys::None).doc("", "Returns a key picked at random."),
 ];
 
