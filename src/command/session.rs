@@ -107,6 +107,8 @@ pub struct Session {
     /// False inside a transaction or a script, where a blocking command answers as if it had timed out.
     pub may_block: bool,
     pub is_in_script: bool,
+    /// The running request has been blocked, and is being tried again.
+    pub is_woken: bool,
     /// How long the earlier scripts of the running transaction have taken.
     pub script_time: Duration,
     /// Set by a handler that wants to block, and taken by the dispatcher.
@@ -151,6 +153,7 @@ impl Session {
             reply_mode: ReplyMode::On,
             may_block: true,
             is_in_script: false,
+            is_woken: false,
             script_time: Duration::ZERO,
             block: None,
             is_quitting: false,

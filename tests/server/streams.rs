@@ -175,3 +175,41 @@ fn changes_are_announced() {
         }
     }
 }
+
+#[test]
+fn a_groups_lag_is_the_number_of_entries_that_it_has_yet_to_get() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    client.for_each(1..11, |pipe, number| _ = pipe.cmd("XADD").arg("s").arg(number).arg("f").arg("v"));
+    for (line, read, lag) in [
+        ("XGROUP CREATE s g 0", "nil", 10),
+        ("XREADGROUP GROUP g c COUNT 6 STREAMS s >", "6", 4),
+        ("XTRIM s MAXLEN 3", "6", 3),
+        ("XREADGROUP GROUP g c COUNT 1 STREAMS s >", "8", 2),
+        ("XREADGROUP GROUP g c STREAMS s >", "10", 0),
+        ("XGROUP SETID s g 10 ENTRIESREAD 99", "99", 0),
+        ("XGROUP SETID s g 8 ENTRIESREAD 99", "99", 2),
+        ("XGROUP SETID s g 0 ENTRIESREAD 0", "0", 3),
+        ("XTRIM s MAXLEN 0", "0", 0),
+    ] {
+        client.run(line);
+        let groups = client.run("XINFO GROUPS s");
+        assert!(groups.ends_with(&format!(r#""entries-read", {read}, "lag", {lag}]]"#)), "{line}: {groups}");
+    }
+}
+
+#[test]
+fn consumers_that_are_woken_in_vain_write_nothing() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    client.check("XGROUP CREATE jobs workers $ MKSTREAM => OK");
+    let mut workers: Vec<_> = (0..100).map(|_| server.client()).collect();
+    for (number, worker) in workers.iter_mut().enumerate() {
+        worker.send(&["XREADGROUP", "GROUP", "workers", &number.to_string(), "BLOCK", "0", "STREAMS", "jobs", ">"]);
+    }
+    crate::harness::eventually("all to block", || client.info("blocked_clients") == 100);
+    let before = client.info("log_written_bytes");
+    client.check("XADD jobs 1-1 f v => \"1-1\"");
+    assert_eq!(client.info("blocked_clients"), 99);
+    assert!(client.info("log_written_bytes") - before < 1000);
+}

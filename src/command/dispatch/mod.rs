@@ -127,7 +127,9 @@ pub fn resume(cx: &mut Context, request: &Request) -> Outcome {
     }
     // A woken request cannot wait for disk space, and a blocking command only moves data that is there already.
     let intent = if command.intent() == Intent::Grow { Intent::Shrink } else { command.intent() };
+    cx.session.is_woken = true;
     let Attempt { result, took } = attempt(cx, command, &args, intent);
+    cx.session.is_woken = false;
     match result.as_ref().err().and_then(Error::as_store) {
         Some(store::Error::Cold) => return Outcome::Cold,
         Some(store::Error::IndexDamaged { .. }) => return Outcome::IndexDamaged,

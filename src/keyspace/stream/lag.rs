@@ -10,20 +10,30 @@ impl Stream<'_> {
     /// Moves a group on to `id`, which is the next entry after its last delivered one.
     pub fn advance(&self, group: &mut Group, id: Id) {
         let read = match group.entries_read() {
-            Some(read) if !self.has_gaps_from(id) => Some(read.saturating_add(1)),
+            Some(read) if !self.has_gaps_from(id) && !self.is_trimmed_past(group) => Some(read.saturating_add(1)),
             _ => self.added_up_to(id),
         };
         group.set_position(id, read);
     }
 
-    /// How many entries were added after the last one that the group got. A client that has claimed to have read more
-    /// than were added makes it negative.
-    pub fn lag(&self, group: &Group) -> Option<i64> {
-        let read = match group.entries_read() {
-            Some(read) if self.header.added > 0 && !self.has_gaps_from(group.last_delivered()) => read,
-            _ => self.added_up_to(group.last_delivered())?,
-        };
-        Some(self.header.added.wrapping_sub(read) as i64)
+    /// How many entries the group has yet to get.
+    pub fn lag(&self, group: &Group) -> Option<u64> {
+        let Header { len, added, first, last, .. } = self.header;
+        let delivered = group.last_delivered();
+        if len == 0 || delivered >= last {
+            return Some(0);
+        } else if delivered < first && !self.has_gaps_from(first) {
+            return Some(len);
+        }
+        // A client can claim any count.
+        let read = group.entries_read().filter(|&read| read <= added && !self.has_gaps_from(delivered));
+        Some(added.saturating_sub(read.or_else(|| self.added_up_to(delivered))?).min(len))
+    }
+
+    /// Whether entries have been trimmed away that the group has not got, so that its count has fallen behind.
+    fn is_trimmed_past(&self, group: &Group) -> bool {
+        let Header { len, added, first, .. } = self.header;
+        group.last_delivered() < first && group.entries_read().is_some_and(|read| read < added.saturating_sub(len))
     }
 
     /// Whether an entry at or after `id` may have been deleted from among the others.

@@ -13,7 +13,8 @@ pub const COMMANDS: &[Command] = &[Command::group("xinfo", &[
         .doc("key [FULL [COUNT count]]", "Describes a stream.")
         .differs("There is no radix tree: `radix-tree-keys` counts the records that hold entries, and \
                   `radix-tree-nodes` is one more."),
-    Command::read("xinfo|groups", 3, groups).keys(SECOND).doc("key", "Describes a stream's groups."),
+    Command::read("xinfo|groups", 3, groups).keys(SECOND).doc("key", "Describes a stream's groups.")
+        .differs("`lag` never counts entries that have been trimmed away, and is never negative."),
     Command::read("xinfo|consumers", 4, consumers).keys(SECOND).doc("key group", "Describes a group's consumers."),
     Command::help("xinfo|help"),
 ]).doc("", "Commands that describe streams.")];
@@ -98,9 +99,9 @@ fn contents(cx: &mut Context, stream: &Stream, limit: usize) -> Result<()> {
 /// Writes three fields.
 fn position(reply: &mut Reply, stream: &Stream, group: &Group) {
     reply_id(field(reply, "last-delivered-id"), group.last_delivered());
-    for (name, value) in [("entries-read", group.entries_read().map(|read| read as i64)), ("lag", stream.lag(group))] {
+    for (name, value) in [("entries-read", group.entries_read()), ("lag", stream.lag(group))] {
         match value {
-            Some(value) => field(reply, name).int(value),
+            Some(value) => field(reply, name).int(value as i64),
             None => field(reply, name).null(),
         }
     }

@@ -178,9 +178,13 @@ fn xreadgroup(cx: &mut Context, args: Args) -> Result<()> {
     let is_served = reply_streams(cx, request.names, |cx, at| {
         let name = request.names[at];
         let (stream, mut group) = open(cx, name)?;
-        let member = Member::meet(cx, &mut group, [name, group_name, consumer_name])?;
         let history = positions[at].next();
         let from = if history.is_some() { history } else { unread(&stream, group.last_delivered())? };
+        // Each new entry wakes all of the group's consumers. Those that come too late for it must write nothing.
+        if from.is_none() && cx.session.is_woken {
+            return Ok(false);
+        }
+        let member = Member::meet(cx, &mut group, [name, group_name, consumer_name])?;
         if let Some(from) = from {
             start_pair(cx, name);
             let deliver = if history.is_some() { deliver_again } else { deliver_new };
