@@ -53,6 +53,8 @@ bitflags::bitflags! {
         const CUSTOM_PROPAGATION = 1 << 22;
         /// Finding a key does not count as a use of it, for eviction and OBJECT.
         const NO_TOUCH = 1 << 23;
+        /// The command names shard channels.
+        const SHARDED = 1 << 24;
     }
 }
 

@@ -1,7 +1,7 @@
 //! What commands may know of the store under the keyspace: its health, its sizes, and how far its log has come.
 
 use super::{Admission, Keyspace};
-use crate::store::{Aborted, Report, Seq};
+use crate::store::{Aborted, MemoryUse, Report, Seq};
 
 impl Keyspace {
     /// Why writing has stopped, if it has.
@@ -74,8 +74,8 @@ impl Keyspace {
         self.engine.memory_budget()
     }
 
-    pub fn memory_used(&self) -> u64 {
-        self.engine.memory_used()
+    pub fn memory_use(&self) -> MemoryUse {
+        self.engine.memory_use()
     }
 
     /// The figures of INFO's storage section.

@@ -56,7 +56,7 @@ pub use options::{Options, SyncPolicy};
 
 pub(crate) use codec::{ENVELOPE_LEN, Fields, PutFields, unwrap as open_envelope, wrap as envelope};
 pub(crate) use cold::directory::DIR_NAME as TABLES_DIR;
-pub(crate) use engine::{Aborted, Admission, Engine, Growth, Progress, Report};
+pub(crate) use engine::{Aborted, Admission, Engine, Growth, MemoryUse, Progress, Report};
 pub(crate) use hash::{GROUP_MARK, KeyHash};
 pub(crate) use index::sample::Sample;
 pub(crate) use inspect::{Findings, Inspection, Values, Verdict};

@@ -167,3 +167,32 @@ fn debug_helps_test_suites_where_it_is_enabled() {
     client.check("DBSIZE => 2\nDEBUG SET-ACTIVE-EXPIRE 1 => OK");
     crate::harness::eventually("expiry", || client.run("DBSIZE") == "1");
 }
+
+#[test]
+fn memory_figures_have_redis_names_and_leave_out_dead_bytes() {
+    let server = Server::start(&["--maxmemory", "256mb"]);
+    let mut client = server.resp3_client();
+    for _ in 0..4 {
+        client.fill(0..10_000);
+    }
+    crate::harness::eventually("the index", || (10_000_000..20_000_000).contains(&client.info("used_memory")));
+    assert!(client.info("used_memory_reclaimable") > 0);
+    let stats = client.run("MEMORY STATS");
+    for name in ["dataset.percentage", "overhead.total", "startup.allocated", "fragmentation.bytes"] {
+        assert!(stats.contains(&format!("{name:?}: ")), "{name} in {stats}");
+    }
+    assert!(stats.contains(r#""db.0": {"overhead.hashtable.main": "#) && !stats.contains("db.1"), "{stats}");
+}
+
+#[test]
+fn shard_channels_have_the_positions_of_keys() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    for (name, positions) in
+        [("spublish", "], 1, 1, 1, ["), ("ssubscribe", "], 1, -1, 1, ["), ("sunsubscribe", "], 1, -1, 1, [")]
+    {
+        let info = client.call(&["COMMAND", "INFO", name]);
+        assert!(info.contains(positions) && info.contains("not_key"), "{info}");
+    }
+    client.check("COMMAND GETKEYS SPUBLISH news hello => -ERR The command has no key arguments");
+}

@@ -14,17 +14,18 @@ pub const COMMANDS: &[Command] = &[
     Command::new("psubscribe", -2, |cx, args| join(cx, args, Pattern)).with(JOINING).channels(Channels::Patterns)
         .doc("pattern [pattern ...]", "Listens to the channels that match."),
     Command::new("ssubscribe", -2, |cx, args| join(cx, args, Shard)).with(JOINING).channels(Channels::All)
-        .doc("channel [channel ...]", "Listens to shard channels."),
+        .with(Flags::SHARDED).doc("channel [channel ...]", "Listens to shard channels."),
     Command::new("unsubscribe", -1, |cx, args| leave(cx, args, Channel)).with(JOINING)
         .doc("[channel [channel ...]]", "Stops listening to channels."),
     Command::new("punsubscribe", -1, |cx, args| leave(cx, args, Pattern)).with(JOINING)
         .doc("[pattern [pattern ...]]", "Stops listening to patterns."),
-    Command::new("sunsubscribe", -1, |cx, args| leave(cx, args, Shard)).with(JOINING)
+    Command::new("sunsubscribe", -1, |cx, args| leave(cx, args, Shard)).with(JOINING).with(Flags::SHARDED)
         .doc("[channel [channel ...]]", "Stops listening to shard channels."),
     Command::new("publish", 3, |cx, args| publish(cx, args, Channel)).with(Flags::PUBSUB).fast().with(Flags::MAY_REPLICATE)
         .channels(Channels::First).doc("channel message", "Sends a message to a channel's listeners."),
     Command::new("spublish", 3, |cx, args| publish(cx, args, Shard)).with(Flags::PUBSUB).fast().with(Flags::MAY_REPLICATE)
-        .channels(Channels::First).doc("channel message", "Sends a message to a shard channel's listeners."),
+        .with(Flags::SHARDED).channels(Channels::First)
+        .doc("channel message", "Sends a message to a shard channel's listeners."),
     Command::group("pubsub", &[
         Command::new("pubsub|channels", -2, |cx, args| channels(cx, args, Channel)).with(Flags::PUBSUB)
             .doc("[pattern]", "Lists the channels that have listeners."),

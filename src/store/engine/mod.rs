@@ -27,7 +27,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use self::backpressure::Admission;
 pub use self::bounds::Growth;
 use self::pending::{InFlight, PendingBatch};
-pub use self::report::Report;
+pub use self::report::{MemoryUse, Report};
 pub use self::transaction::Aborted;
 pub use self::write::Progress;
 use super::checkpoint::Checkpoint;

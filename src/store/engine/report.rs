@@ -28,14 +28,45 @@ pub struct Report {
     pub figures: Vec<(&'static str, u64)>,
 }
 
+#[derive(Clone, Copy)]
+pub struct MemoryUse {
+    /// The live records of pinned segments, and the cache of the cold tier.
+    pub data: u64,
+    pub overhead: u64,
+    /// The rest of the pinned segments, which is dead or not written yet. It is given up when memory is needed.
+    pub spare: u64,
+}
+
+impl MemoryUse {
+    pub fn used(self) -> u64 {
+        self.data + self.overhead
+    }
+}
+
 impl Engine {
     pub fn memory_budget(&self) -> u64 {
         self.shared.tunables.budget().0
     }
 
-    /// The memory used by index nodes, tables, filters, read marks, pinned segments and the cold tier.
-    pub fn memory_used(&self) -> u64 {
-        other_memory(&self.shared) + self.shared.meters.pinned_memory.get()
+    /// The memory that index nodes, tables, filters, read marks, pinned segments and the cold tier take.
+    pub fn memory_use(&self) -> MemoryUse {
+        let meters = &self.shared.meters;
+        let stats = self.shared.file_stats();
+        let mapped = self.view.segments.iter().filter(|(_, readable)| readable.mapping.is_some());
+        let live: u64 = mapped.map(|(&id, _)| stats.get(id).live.max(0) as u64).sum();
+        let pinned = meters.pinned_memory.get();
+        let live = pinned.min(live + self.unapplied_bytes());
+        let cache = meters.cache_memory.get();
+        MemoryUse {
+            data: live + cache,
+            overhead: other_memory(&self.shared).saturating_sub(cache),
+            spare: pinned - live,
+        }
+    }
+
+    /// The size of the writes that are not indexed yet. They count as live.
+    fn unapplied_bytes(&self) -> u64 {
+        self.acknowledged.logged - self.view.trees.iter().map(|tree| tree.applied.logged).min().unwrap_or(0)
     }
 
     /// How many bytes may be kept beside the store for a while, such as for a replica that has fallen behind. A cache
@@ -67,9 +98,7 @@ impl Engine {
             cold += if readable.mapping.is_none() { length } else { 0 };
             tombstones += usage.tombstone_bytes;
         }
-        // Writes that are not indexed yet count as live.
-        let applied = self.view.trees.iter().map(|tree| tree.applied.logged).min().unwrap_or(0);
-        let unapplied = dead.min(self.acknowledged.logged - applied);
+        let unapplied = dead.min(self.unapplied_bytes());
         let index_written =
             shared.index_total(|index| index.file.bytes_written.load(Relaxed)) + meters.checkpoint_written.get();
         let written = meters.appended.get()

@@ -8,8 +8,12 @@ use crate::segtree::SegmentTree;
 
 /// What memory is used for, in bytes.
 pub struct Footprint {
-    /// What counts towards the budget.
+    /// What counts towards the budget, without the dead bytes of pinned segments.
     pub used: u64,
+    /// The part of that which is keys and values.
+    pub data: u64,
+    /// The dead and the unwritten bytes of pinned segments.
+    pub spare: u64,
     resident: u64,
     /// The most that has been resident, or what is used if that is more.
     pub peak: u64,
@@ -21,9 +25,12 @@ pub struct Footprint {
 impl Footprint {
     pub fn measure(cx: &mut Context) -> Footprint {
         let [resident, peak] = read_sizes("/proc/self/status", ["VmRSS:", "VmHWM:"]);
-        let used = cx.keys.memory_used();
+        let memory = cx.keys.memory_use();
+        let used = memory.used();
         Footprint {
             used,
+            data: memory.data,
+            spare: memory.spare,
             resident,
             peak: peak.max(used),
             clients: all_views(cx, &[]).iter().map(|view| view.memory as u64).sum(),
@@ -36,8 +43,16 @@ impl Footprint {
         100.0 * self.used as f64 / self.peak.max(1) as f64
     }
 
+    pub fn percent_of_data(&self) -> f64 {
+        100.0 * self.data as f64 / self.used.max(1) as f64
+    }
+
     pub fn resident_ratio(&self) -> f64 {
-        self.resident as f64 / self.used.max(1) as f64
+        self.resident as f64 / (self.used + self.spare).max(1) as f64
+    }
+
+    pub fn resident_excess(&self) -> i64 {
+        self.resident as i64 - (self.used + self.spare) as i64
     }
 }
 
@@ -57,6 +72,11 @@ pub fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add_size("used_memory_rss", footprint.resident);
     lines.add_size("used_memory_peak", footprint.peak);
     lines.add("used_memory_peak_perc", format_args!("{:.2}%", footprint.percent_of_peak()));
+    lines.add("used_memory_overhead", footprint.used - footprint.data);
+    lines.add("used_memory_startup", 0);
+    lines.add("used_memory_dataset", footprint.data);
+    lines.add("used_memory_dataset_perc", format_args!("{:.2}%", footprint.percent_of_data()));
+    lines.add("used_memory_reclaimable", footprint.spare);
     lines.add("used_memory_segtree", usize::from(cx.state.segment_tree.is_some()) * SegmentTree::MEMORY);
     lines.add_size("total_system_memory", read_sizes("/proc/meminfo", ["MemTotal:"])[0]);
     lines.add_size("used_memory_lua", footprint.scripts);
@@ -69,7 +89,7 @@ pub fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add_size("maxmemory", cx.keys.memory_budget());
     lines.add("maxmemory_policy", cx.config().maxmemory_policy);
     lines.add("mem_fragmentation_ratio", format_args!("{:.2}", footprint.resident_ratio()));
-    lines.add("mem_fragmentation_bytes", footprint.resident as i64 - footprint.used as i64);
+    lines.add("mem_fragmentation_bytes", footprint.resident_excess());
     lines.add("mem_replication_backlog", cx.state.replication.stream.backlog.memory());
     lines.add("mem_clients_slaves", 0);
     lines.add("mem_clients_normal", footprint.clients);

@@ -24,6 +24,7 @@ pub fn describe(reply: &mut Reply, command: &Command) {
     let specs = specs(command);
     let (first, last, step) = match (command.keys, specs.first()) {
         (Keys::Range { first, last, step }, _) => (first as isize, last, step as isize),
+        (Keys::None, Some(&(Spec::Range { last: -1, .. }, _))) => (1, -1, 1),
         (_, Some(&(Spec::Range { first, .. }, _))) => (first as isize, first as isize, 1),
         _ => (0, 0, 0),
     };
@@ -61,6 +62,10 @@ fn specs(command: &Command) -> Vec<(Spec, Use)> {
         (Spec::Range { first, last: if last < 0 { last } else { last - first as isize }, step }, others)
     };
     match command.keys {
+        // Clients route a shard channel as they do a key.
+        Keys::None if command.is(Flags::SHARDED) => {
+            vec![(Spec::Range { first: 1, last: if command.arity < 0 { -1 } else { 0 }, step: 1 }, Use::empty())]
+        }
         Keys::None => vec![],
         Keys::Range { first, last, step } if head == others => vec![range(first, last, step)],
         Keys::Range { first, last, step } => vec![single(first), range(first + step, last, step)],
@@ -78,6 +83,7 @@ fn specs(command: &Command) -> Vec<(Spec, Use)> {
 fn write_spec(reply: &mut Reply, spec: &Spec, uses: Use, is_varying: bool) {
     let mut flags = uses.names();
     flags.extend(is_varying.then(|| "variable_flags".to_owned()));
+    flags.extend(uses.is_empty().then(|| "not_key".to_owned()));
     reply.map(3);
     reply.bulk("flags");
     write_set(reply, &flags);
