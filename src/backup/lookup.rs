@@ -66,6 +66,10 @@ impl Backup {
         target.next_batch()?;
         put(&mut target, &database_key, database)?;
         put(&mut target, &name_key, own)?;
+        let override_key = records::override_key(&name_key);
+        if let Some(overriding) = find(tables, &override_key)?.as_ref().and_then(Cursor::record) {
+            put(&mut target, &override_key, overriding)?;
+        }
         if let Some(prefix) = own.parts_prefix()? {
             Merged::walk(tables, &prefix, |key, record| put(&mut target, key, record))?;
         }

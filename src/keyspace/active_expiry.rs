@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::layout::{FIELD_EXPIRY_INDEX, Tag};
-use super::{Deadline, Key, Keyspace, Result};
+use super::layout::{FIELD_EXPIRY_INDEX, OVERRIDES};
+use super::{Deadline, Found, Key, Keyspace, Result};
 use crate::store::{Due, successor};
 
 /// How many due keys are read from the index at a time.
@@ -71,7 +71,10 @@ impl Keyspace {
             // The index may be behind, so the lookup decides whether the key has expired.
             let removed = match store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]) {
                 Some(owner) => self.on_key(owner, |keys, key| keys.expire_fields(key, BATCH)),
-                None => self.on_key(store_key, |keys, key| keys.lookup_quietly(key).map(|_| 1)),
+                None => {
+                    let owner = store_key.strip_prefix(&[OVERRIDES]).unwrap_or(store_key);
+                    self.on_key(owner, |keys, key| Ok(keys.settle_due_key(key)?.min(BATCH - 1)))
+                }
             };
             if removed.as_ref().is_err_and(|error| error.is_cold()) {
                 self.want_records(&due[place..due.len().min(place + PREFETCHED)]);
@@ -100,9 +103,14 @@ impl Keyspace {
     /// Adds to the next fetch what the removal of these keys will read.
     fn want_records(&self, due: &[Vec<u8>]) {
         for store_key in due {
-            let owner = store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]);
-            let is_large = || matches!(self.engine.get(store_key), Ok(Some(entry)) if Tag::decode(entry.tag).is_ok_and(|tag| tag.is_large));
-            self.engine.want(owner.unwrap_or(store_key), owner.is_some() || is_large());
+            if let Some(owner) = store_key.strip_prefix(&[FIELD_EXPIRY_INDEX]) {
+                self.engine.want(owner, true);
+                continue;
+            }
+            let owner = store_key.strip_prefix(&[OVERRIDES]).unwrap_or(store_key);
+            let found = self.engine.get(owner).ok().flatten().and_then(|entry| self.found(owner, entry).ok());
+            let is_read = |found: Found| found.is_large() || found.is_overridden && !self.has_passed(found.deadline());
+            self.engine.want(owner, found.is_some_and(is_read));
         }
     }
 }

@@ -10,7 +10,7 @@ use super::Keyspace;
 use super::changes::Change;
 use super::error::{Error, Result};
 use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OWNERS, PARTS};
-use super::{Intent, Progress, recount};
+use super::{Intent, Progress, deadlines, recount};
 use crate::store::{Deadline, Direction, Engine, Fields, KeyRange, Purpose, PutFields, Seq};
 
 pub const MAX_DATABASES: usize = 0x8000;
@@ -47,6 +47,8 @@ pub struct Catalog {
     before_transaction: Option<foldhash::HashMap<Db, Database>>,
     /// The last write that changed which keys a database's number maps to.
     pub last_remapped: Seq,
+    /// Some key's deadline may be in an override.
+    pub has_overrides: bool,
 }
 
 pub fn record_key(db: Db) -> [u8; 3] {
@@ -99,7 +101,11 @@ impl Catalog {
             return Err(Error::TooFewDatabases(db.0.into()));
         }
         unreadable.retain(|db| usize::from(db.0) < count);
-        let mut catalog = Catalog { recounted: unreadable, ..Catalog::default() };
+        let mut catalog = Catalog {
+            recounted: unreadable,
+            has_overrides: deadlines::may_have_overrides(engine)?,
+            ..Catalog::default()
+        };
         for db in (0..count).map(|number| Db(number as u16)) {
             let database = stored.get(&db).copied().unwrap_or(Database::fresh(KeyPrefix(db.0)));
             catalog.databases.push(database);
@@ -278,6 +284,9 @@ impl Keyspace {
         let key_prefix = self.catalog.get(db).key_prefix.0.to_be_bytes();
         self.engine.delete_prefix(&key_prefix)?;
         self.engine.delete_prefix(&layout::join(&[&[FIELD_EXPIRY_INDEX], &key_prefix]))?;
+        if self.catalog.has_overrides {
+            self.engine.delete_prefix(&deadlines::override_key(&key_prefix))?;
+        }
         let generation = MAX_DATABASES as u64 + self.engine.last().0;
         self.catalog.update(&mut self.engine, db, |database| {
             database.generation = generation;

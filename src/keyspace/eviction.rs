@@ -7,9 +7,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::layout::{self, SERVER, Tag};
+use super::deadlines::hides_deadline;
+use super::layout::{self, OVERRIDES, SERVER, Tag};
 use super::usage::{Lfu, Usage, UsageKey};
-use super::{Class, Error, Found, Key, Keyspace, Result};
+use super::{Class, Deadline, Error, Found, Key, Keyspace, Result};
 use crate::store::{self, Entry, Instant, KeyRange, Sample};
 
 const LEAVES_PER_ROUND: u64 = 64;
@@ -45,7 +46,9 @@ struct Candidate {
     /// The range of the candidate's store key in [`Evictor::keys`].
     key: Range<usize>,
     usage_key: UsageKey,
+    /// The entry of the key's record, or of its override.
     entry: Entry,
+    deadline: Deadline,
 }
 
 #[derive(Default)]
@@ -198,7 +201,7 @@ impl Keyspace {
         };
         let is_used = |usage: Usage| u128::from(usage.idle_millis) < sampled_at.elapsed().as_millis();
         let is_ranked_by_use = matches!(policy.order, Order::LeastRecentlyUsed | Order::LeastFrequentlyUsed(_));
-        if found.deadline() != victim.entry.deadline
+        if found.deadline() != victim.deadline
             || is_ranked_by_use && self.usage.get(victim.usage_key).is_some_and(is_used)
         {
             return Ok(None);
@@ -226,6 +229,7 @@ impl Keyspace {
     fn sample_victims(&mut self, policy: Policy) -> Result<()> {
         self.collect_candidates(policy)?;
         let mut victims = std::mem::take(&mut self.evictor.victims);
+        self.apply_overrides(policy, &mut victims)?;
         for candidate in &mut victims {
             candidate.rank = self.rank(policy.order, candidate);
         }
@@ -251,17 +255,24 @@ impl Keyspace {
         let Evictor { victims, keys, position, .. } = &mut self.evictor;
         victims.clear();
         keys.clear();
-        let range = KeyRange { start: Vec::new(), end: Some(vec![SERVER]) };
+        // A key whose only deadline is in an override can be found only by that.
+        let range =
+            KeyRange { start: Vec::new(), end: Some(vec![if policy.is_volatile { SERVER } else { OVERRIDES }]) };
         let mut sample = Sample { range, needs_deadline: policy.is_volatile, position: *position };
         let mut seen_leaves = Vec::new();
         let mut failure = None;
         for _ in 0..LEAVES_PER_ROUND {
             let first = victims.len();
             let sampled = self.engine.sample(&sample, |key, entry| {
+                let key = match key.strip_prefix(&[OVERRIDES]) {
+                    Some(_) if hides_deadline(&entry) => return,
+                    owner => owner.unwrap_or(key),
+                };
                 let Some((key_prefix, name)) = layout::split_name_key(key) else { return };
                 let usage_key = UsageKey::new(key_prefix, name);
                 self.usage.prefetch(usage_key);
-                victims.push(Candidate { rank: 0, key: keys.len()..keys.len() + key.len(), usage_key, entry });
+                let place = keys.len()..keys.len() + key.len();
+                victims.push(Candidate { rank: 0, key: place, usage_key, entry, deadline: entry.deadline });
                 keys.extend_from_slice(key);
             });
             failure = failure.or(sampled.err());
@@ -282,12 +293,25 @@ impl Keyspace {
         })
     }
 
+    /// Gives the candidates their true deadlines. Those that are not in memory are fetched together.
+    fn apply_overrides(&self, policy: Policy, candidates: &mut Vec<Candidate>) -> Result<()> {
+        let mut is_cold = false;
+        for candidate in candidates.iter_mut().filter(|_| self.catalog.has_overrides) {
+            match self.found(&self.evictor.keys[candidate.key.clone()], candidate.entry) {
+                Ok(found) => candidate.deadline = found.deadline(),
+                Err(error) => is_cold |= error.is_cold(),
+            }
+        }
+        candidates.retain(|candidate| candidate.deadline.is_set() || !policy.is_volatile);
+        if is_cold { Err(Error::COLD) } else { Ok(()) }
+    }
+
     fn rank(&mut self, order: Order, candidate: &Candidate) -> u64 {
         const RECORDED: u64 = 1 << 63;
         const IDLE_BITS: u32 = 40;
         let frequency_weight = match order {
             Order::Random => return self.random.u64(..),
-            Order::NearestDeadline => return candidate.entry.deadline.0,
+            Order::NearestDeadline => return candidate.deadline.0,
             Order::LeastRecentlyUsed => 0,
             Order::LeastFrequentlyUsed(_) => 1 << IDLE_BITS,
         };

@@ -19,6 +19,9 @@ use crate::store::{self, Deadline, Entry};
 pub struct Found {
     pub(super) tag: Tag,
     pub(super) entry: Entry,
+    /// The entry's deadline, unless an override replaces that.
+    pub(super) deadline: Deadline,
+    pub(super) is_overridden: bool,
 }
 
 impl Found {
@@ -35,7 +38,7 @@ impl Found {
     }
 
     pub fn deadline(&self) -> Deadline {
-        self.entry.deadline
+        self.deadline
     }
 
     #[inline]
@@ -88,7 +91,10 @@ impl Keyspace {
     /// key is damaged. The key then counts as new, since a key count that is too low could hide a database.
     #[inline]
     pub fn lookup_to_replace(&mut self, key: Key) -> Result<Option<Found>> {
-        self.lookup_quietly(key).or_else(|error| if gives_up_on(&error) { Ok(None) } else { Err(error) })
+        match self.lookup_quietly(key) {
+            Err(error) if gives_up_on(&error) => self.delete_override(key).map(|()| None),
+            found => found,
+        }
     }
 
     /// Counts a hit or a miss, for a statement that writes but also returns what it read.
@@ -104,8 +110,8 @@ impl Keyspace {
 
     #[inline]
     pub(super) fn peek(&self, key: Key) -> Result<Option<Found>> {
-        let entry = self.engine.get(&self.store_key(key)?)?;
-        entry.map(|entry| Ok(Found { tag: Tag::decode(entry.tag)?, entry })).transpose()
+        let store_key = self.store_key(key)?;
+        self.engine.get(&store_key)?.map(|entry| self.found(&store_key, entry)).transpose()
     }
 
     #[cold]
@@ -173,6 +179,15 @@ impl Keyspace {
         deadline: Deadline,
     ) -> Result<()> {
         self.engine.put(&self.store_key(key)?, record, tag.encode(), deadline)?;
+        if old.is_some_and(|old| old.is_overridden) {
+            self.delete_override(key)?;
+        }
+        self.note_written(key, old, deadline)
+    }
+
+    /// Counts a key that has been written, and now has `deadline`.
+    #[inline]
+    pub(super) fn note_written(&mut self, key: Key, old: Option<Found>, deadline: Deadline) -> Result<()> {
         let had_deadline = old.is_some_and(|old| old.deadline().is_set());
         if old.is_none() || had_deadline != deadline.is_set() {
             self.catalog.update(&mut self.engine, key.db, |database| {
@@ -237,6 +252,9 @@ impl Keyspace {
 
     fn unlink(&mut self, key: Key, found: Found) -> Result<()> {
         self.engine.delete(&self.store_key(key)?)?;
+        if found.is_overridden {
+            self.delete_override(key)?;
+        }
         self.usage.forget(self.usage_key(key));
         self.changes.touch(key);
         self.catalog.update(&mut self.engine, key.db, |database| {
@@ -253,17 +271,13 @@ impl Keyspace {
             // As in `lookup_to_replace`, the key count stays as it is.
             Err(error) if gives_up_on(&error) => {
                 self.engine.delete(&self.store_key(key)?)?;
+                self.delete_override(key)?;
                 self.changes.touch(key);
             }
             Err(error) => return Err(error),
         }
         self.changes.notify(Class::GENERIC, "del", key);
         Ok(true)
-    }
-
-    pub fn set_deadline(&mut self, key: Key, found: Found, deadline: Deadline) -> Result<()> {
-        let record = self.record(key, &found)?.into_owned();
-        self.put(key, Some(found), found.tag, &record, deadline)
     }
 
     pub(super) fn expiry_entry_key(&self, key: Key) -> layout::StoreKey {

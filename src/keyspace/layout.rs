@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! key prefix u16 (under 0x8000) | name   a key: its tag has the type, its deadline is the key's
+//! 0xfa | key prefix u16 | name           an override: its deadline replaces that key's (see `deadlines`)
 //! 0xfb | name                            a record of the server's own
 //! 0xfc | key prefix u16 | name           an expiry entry: no part of that key's value expires before its deadline,
 //!                                        or, with the deadline 0, the value has garbage (see `lazy_free`)
@@ -18,6 +19,7 @@ use crate::store::GROUP_MARK;
 
 pub const MAX_NAME_LEN: usize = 32 << 10;
 
+pub const OVERRIDES: u8 = 0xfa;
 pub const SERVER: u8 = 0xfb;
 pub const FIELD_EXPIRY_INDEX: u8 = 0xfc;
 pub const DATABASES: u8 = 0xfd;

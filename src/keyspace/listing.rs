@@ -52,8 +52,9 @@ impl Keyspace {
                 return Ok(ControlFlow::Break(()));
             }
             left -= 1;
-            if !self.has_passed(entry.deadline) {
-                visit(&key[2..], Tag::decode(entry.tag)?.kind);
+            let found = self.found(key, entry)?;
+            if !self.has_passed(found.deadline()) {
+                visit(&key[2..], found.kind());
             }
             Ok::<_, Error>(ControlFlow::Continue(()))
         })?;
@@ -68,7 +69,7 @@ impl Keyspace {
         range.start.extend_from_slice(start);
         self.engine.scan(range, Direction::Forward, |key, entry| {
             self.engine.read_ahead(key.len(), &entry);
-            page.push((key[2..].to_vec(), Found { tag: Tag::decode(entry.tag)?, entry }));
+            page.push((key[2..].to_vec(), self.found(key, entry)?));
             Ok::<_, Error>(if page.len() < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })?;
         Ok(page)
@@ -84,7 +85,7 @@ impl Keyspace {
 
     /// Returns true if any key is of type `kind`. It may read the whole index.
     pub fn has_kind(&self, kind: Kind) -> Result<bool> {
-        let names = KeyRange { start: Vec::new(), end: Some(vec![layout::SERVER]) };
+        let names = KeyRange { start: Vec::new(), end: Some(vec![layout::OVERRIDES]) };
         self.has_any(names, |_, entry| Ok(is_of_kind(entry, kind)))
     }
 

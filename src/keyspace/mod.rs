@@ -14,6 +14,7 @@ mod changes;
 mod cold_tests;
 mod counted;
 mod cursors;
+mod deadlines;
 mod error;
 mod eviction;
 mod functions;

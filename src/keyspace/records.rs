@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 use super::catalog::{self, Catalog, Database};
+pub use super::deadlines::override_key;
 use super::layout::{self, PARTS, Tag};
 use super::{Db, Deadline, Direction, Error, Key, Keyspace, Result};
 use crate::store::{self, Entry, Fields, KeyRange, Seq};

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use super::catalog::{Database, Db, MAX_DATABASES};
+use super::deadlines::{count_override, override_key};
 use super::layout::{self, KeyPrefix, OWNERS, PARTS, Tag};
 use super::{Direction, Error, Result};
 use crate::store::{self, Engine, Fields, KeyRange};
@@ -47,6 +48,10 @@ fn count(engine: &Engine, key_prefix: KeyPrefix) -> Result<Database> {
             }
         }
         Ok(ControlFlow::Continue(()))
+    })?;
+    engine.scan(KeyRange::prefix(&override_key(&key_prefix.0.to_be_bytes())), Direction::Forward, |_, entry| {
+        database.deadlines = count_override(database.deadlines, &entry);
+        Ok::<_, Error>(ControlFlow::Continue(()))
     })?;
     // Large values of a generation that no database has are freed. That is right only if none of them can be reached.
     match body {

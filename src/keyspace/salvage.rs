@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use super::catalog::{self, Database};
-use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OWNERS, PARTS, SERVER, Tag};
+use super::deadlines::count_override;
+use super::layout::{self, DATABASES, FIELD_EXPIRY_INDEX, KeyPrefix, OVERRIDES, OWNERS, PARTS, SERVER, Tag};
 use super::{Db, Deadline, Keyspace, Result, functions};
 use crate::store::{Entry, Fields, Findings, KeyRange, Values, Verdict};
 
@@ -71,6 +72,12 @@ impl Salvage {
             *keys += 1;
             *deadlines += u64::from(entry.deadline.is_set());
         }
+        if let (Some((key_prefix, _)), Some(entry)) =
+            (key.strip_prefix(&[OVERRIDES]).and_then(layout::split_name_key), kept)
+        {
+            let (_, deadlines) = self.counts.entry(key_prefix.0).or_default();
+            *deadlines = count_override(*deadlines, &entry);
+        }
         if !self.is_damaged {
             return Ok(kept);
         }
@@ -86,6 +93,7 @@ impl Salvage {
                 return Ok(None);
             }
             [OWNERS, ..] => return Ok(None),
+            [OVERRIDES, owner @ ..] => (&[owner.to_vec()][..], Loss::Newest),
             [FIELD_EXPIRY_INDEX, owner @ ..] => {
                 (self.with_expiry_entry.get(owner).map_or(&[][..], std::slice::from_ref), Loss::Doubt)
             }

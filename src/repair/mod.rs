@@ -47,6 +47,9 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
     staging.keys.continue_from(sorted.findings().last);
     let mut target = Target::in_batches(&mut staging.keys, Deadline(0));
     let findings = sorted.judge::<Error>(progress, |verdict, values| {
+        if target.keys.is_stray_override(verdict.key)? {
+            return Ok(());
+        }
         let Some(entry) = salvage.take(&verdict, values)? else { return Ok(()) };
         let value = values.get(verdict.key, &entry)?;
         target.keys.put_record(verdict.key, Record { tag: entry.tag, deadline: entry.deadline, value: &value })?;

@@ -9,6 +9,7 @@ mod cold_reads;
 mod cold_tier;
 mod configuration;
 mod crashes;
+mod deadlines;
 mod eviction;
 mod faults;
 mod fixtures;
