@@ -103,8 +103,6 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["shutdown-on-sigterm"], "default", Other(shutdown_options)).list(),
     inert(&["stop-writes-on-bgsave-error"], "yes", Switch),
     // These tune how Redis lays values out in memory.
-    inert(&["hash-max-listpack-entries", "hash-max-ziplist-entries"], "512", LONG),
-    inert(&["hash-max-listpack-value", "hash-max-ziplist-value"], "64", Size(0)),
     inert(&["list-compress-depth"], "0", INT),
     inert(&["list-max-listpack-size", "list-max-ziplist-size"], "-2", SIGNED),
     inert(&["list-max-ziplist-entries"], "512", LONG).hidden(),

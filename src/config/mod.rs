@@ -33,6 +33,7 @@ pub use self::settings::{Setting, find, settings};
 pub use self::text::read_text;
 pub use self::tls::TlsConfig;
 pub use self::values::{Notifications, OutputLimit};
+use crate::keyspace::hash::OrderLimits;
 use crate::keyspace::{Lfu, Order, Policy};
 use crate::store::{Options, SyncPolicy, default_memory_budget};
 
@@ -66,6 +67,7 @@ pub struct Config {
     pub output_limits: [OutputLimit; 3],
     pub notifications: Notifications,
     pub busy_reply_threshold: u64,
+    pub order_limits: OrderLimits,
     pub hll_sparse_max_bytes: u64,
     /// 0 means no limit.
     pub stream_node_max_entries: u64,
@@ -110,6 +112,7 @@ impl Default for Config {
             output_limits: [limit(0, 0, 0), limit(256, 64, 60), limit(32, 8, 60)],
             notifications: Notifications::default(),
             busy_reply_threshold: 5000,
+            order_limits: OrderLimits::default(),
             hll_sparse_max_bytes: 3000,
             stream_node_max_entries: 100,
             tracking_table_max_keys: 1_000_000,

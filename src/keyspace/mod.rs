@@ -96,6 +96,7 @@ pub struct Keyspace {
     evictor: eviction::Evictor,
     /// Whether a lookup counts as an access, for LRU and LFU.
     pub touches: bool,
+    pub order_limits: hash::OrderLimits,
     lazy_free: lazy_free::LazyFree,
     intent: Intent,
     now: Cell<Option<Deadline>>,
@@ -152,6 +153,7 @@ impl Keyspace {
             usage: usage::UsageTable::new(),
             evictor: eviction::Evictor::default(),
             touches: false,
+            order_limits: hash::OrderLimits::default(),
             lazy_free: lazy_free::LazyFree::default(),
             intent: Intent::Read,
             now: Cell::new(None),

@@ -66,6 +66,7 @@ impl Input {
         let mut expired = 0;
         let mut staging = Staging::begin(&config.dir, config.store_options(), config.databases)?;
         staging.keys.set_expiry_disabled(true);
+        staging.keys.order_limits = config.order_limits;
         for path in &self.files {
             let file = File::open(path).context("read", path)?;
             let mut input = BufReader::with_capacity(BUFFER, Watched { file, done: &mut done, total, watch });

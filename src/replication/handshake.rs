@@ -154,6 +154,7 @@ impl<L: Read + Write> Talk<'_, L> {
         }
         let mut input = self.line.by_ref().take(size.unwrap_or(u64::MAX));
         Replacement::build(&config.dir, config.shared_store_options(), config.databases, |keys| {
+            keys.order_limits = config.order_limits;
             let aux = rdb::load(&mut input, keys, Expired::Keep)?.aux;
             let mut end = [0; 40];
             let is_whole = match mark {

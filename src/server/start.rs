@@ -57,6 +57,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     crate::rdb::adopt(&config, &mut super::Replayer::default()).map_err(Error::Start)?;
     let mut keys = Keyspace::open(&config.dir, config.store_options(), config.databases)?;
     keys.set_eviction(config.eviction_policy());
+    keys.order_limits = config.order_limits;
     report_recovery(&keys, began);
     report_limits(&keys, &config);
 

@@ -59,11 +59,14 @@ fn fill_cold(client: &mut Client) {
     client.check("SELECT 7 => OK");
     client.for_each(0..3, |pipe, number| _ = pipe.set(format!("noise:{number}"), noise(number, 2000)));
     client.for_each(0..600, |pipe, number| _ = pipe.set(format!("document:{number}"), document(number)));
+    client.check("PEXPIREAT document:3 9999999999999 => 1");
 }
 
 /// Changes that are in the log, to keys that are in tables.
 fn change_cold(client: &mut Client) {
     client.check("SELECT 7 => OK\nDEL document:1 => 1\nSET document:2 new => OK");
+    client.check("PEXPIREAT document:4 9999999999999 => 1");
+    client.for_each(0..200, |pipe, number| _ = pipe.hset("ordered", number, number));
 }
 
 fn write_fixture(version: &str) {
@@ -118,6 +121,7 @@ fn every_format_version_opens_whole() {
         if version >= "format-3" {
             client.check("SELECT 7 => OK");
             assert!(client.info("cold_tables") > 0 && client.dump() == expected_cold.dump(), "{version}");
+            assert!(client.run("HKEYS ordered") == expected_cold.run("HKEYS ordered"), "{version}");
         }
     }
 }

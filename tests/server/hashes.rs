@@ -113,3 +113,37 @@ fn a_hash_larger_than_memory_is_read_whole_and_in_pages() {
     assert!(client.0.hscan("h").unwrap().map(Result::unwrap).collect::<BTreeMap<String, String>>() == expected);
     assert!(client.info("cold_reads") > 0);
 }
+
+#[test]
+fn a_hash_keeps_its_order_as_far_as_redis_does_and_is_not_rewritten_for_it() {
+    let mut server = Server::start(&[]);
+    let mut client = server.client();
+    let field = |number: u32| format!("{:064}", number.wrapping_mul(0x9e37_79b9));
+    let listed = |numbers: &[u32]| format!("{:?}", numbers.iter().copied().map(field).collect::<Vec<_>>());
+    client.for_each(0..512, |pipe, number| _ = pipe.hset("hash", field(number), field(number + 1)));
+    let before = client.info("log_written_bytes");
+    client.check(&format!("HSET hash {0} changed => 0\nHDEL hash {1} => 1\nHSET hash {1} 1 => 1", field(3), field(7)));
+    assert!(client.info("log_written_bytes") - before < 1500);
+    client.check(&format!("HINCRBY hash {} 1 => 2\nHSTRLEN hash {} => 7", field(7), field(3)));
+    client.check(&format!("HEXPIRE hash 1000 FIELDS 1 {} => [1]\nCOPY hash copy => 1", field(9)));
+    let order = listed(&(0..512).filter(|&number| number != 7).chain([7]).collect::<Vec<_>>());
+
+    server.kill();
+    server.launch();
+    let replica = crate::replication::replica_of(&server, &[]);
+    for mut client in [server.client(), replica.client()] {
+        for line in ["HKEYS hash", "HKEYS copy", "HRANDFIELD hash 512"] {
+            assert!(client.run(line) == order, "{line}");
+        }
+        assert!(client.run("HSCAN hash 0 NOVALUES") == format!("[\"0\", {order}]"));
+        client.check("OBJECT ENCODING hash => \"listpackex\"");
+    }
+    let mut client = server.client();
+    client.check(&format!("HSET hash one-more 1 => 1\nHSET copy {} {} => 0", field(0), "x".repeat(65)));
+    client.check("OBJECT ENCODING hash => \"hashtable\"\nOBJECT ENCODING copy => \"hashtable\"");
+    client.check(&format!("HMGET hash one-more {} => [\"1\", \"changed\"]", field(3)));
+
+    client.check("CONFIG SET hash-max-listpack-entries 1000 hash-max-listpack-value 100 => OK");
+    client.for_each(0..1000, |pipe, number| _ = pipe.hset("larger", field(number), "x".repeat(100)));
+    assert!(client.run("HKEYS larger") == listed(&Vec::from_iter(0..1000)));
+}

@@ -88,6 +88,7 @@ fn apply(cx: &mut Context, changed: Config) -> Result<()> {
     changed.report_inert(cx.config());
     cx.keys.reconfigure(changed.store_options());
     cx.keys.set_eviction(changed.eviction_policy());
+    cx.keys.order_limits = changed.order_limits;
     cx.state.reconfigure(changed);
     cx.apply_changes();
     Ok(())

@@ -2,6 +2,7 @@
 
 use crate::command::prelude::*;
 use crate::command::table::Handler;
+use crate::keyspace::hash::Hash;
 use crate::keyspace::sorted_set::SortedSet;
 use crate::number::parse_int;
 
@@ -49,12 +50,13 @@ pub fn encoding_of(cx: &mut Context, key: Key, found: Found) -> Result<&'static 
         (Kind::String, _) if cx.keys.string_len(key, &found)? > 44 => "raw",
         (Kind::String, _) => parse_int(&cx.keys.read_string(key, &found)?).map_or("embstr", |_| "int"),
         (Kind::Stream, _) => "stream",
-        (Kind::Hash, false) if found.has_expiring_parts() => "listpackex",
-        (_, false) => "listpack",
+        (Kind::Hash, true) if !Hash::open(cx.keys, key, found)?.keeps_order() => "hashtable",
+        (Kind::Hash, _) if found.has_expiring_parts() => "listpackex",
+        (_, false) | (Kind::Hash, true) => "listpack",
         (Kind::List, true) => "quicklist",
         (Kind::SortedSet, true) if SortedSet::open(cx.keys, key, found)?.has_outgrown_packing() => "skiplist",
         (Kind::SortedSet, true) => "listpack",
-        (Kind::Set | Kind::Hash, true) => "hashtable",
+        (Kind::Set, true) => "hashtable",
     })
 }
 

@@ -1,8 +1,9 @@
 //! A large hash. A field's deadline is kept apart from its value, so that setting one never rewrites the other.
 //!
 //! ```text
-//! header   number of fields u64 | number of those with a deadline u64 | floor, unless that is 0
-//! parts    'f' | field id                              the field, see `Members`
+//! header   number of fields u64 | number of those with a deadline u64, with bit 63 set if fields are numbered |
+//!          if so, the next number u64, or 0 | floor, unless no field has a deadline
+//! parts    'f' | field id                              the field, see `Members`; its value may start with a number u40
 //!          'd' | field id                              its deadline u64
 //!          't' | deadline u64, big-endian | field id   a timer, which is empty
 //! ```
@@ -13,6 +14,7 @@ use std::ops::{Bound, ControlFlow};
 
 use smallvec::SmallVec;
 
+use super::order::{Numbering, number_of};
 use super::packed::Packed;
 use crate::keyspace::body::Body;
 use crate::keyspace::layout::{StoreKey, join};
@@ -22,10 +24,12 @@ use crate::store::Fields;
 
 const DEADLINES: u8 = b'd';
 const TIMERS: u8 = b't';
+const IS_NUMBERED: u64 = 1 << 63;
 
 pub struct Large<'a> {
     pub fields: Members<'a>,
     pub len: usize,
+    pub numbering: Numbering,
     timers: usize,
     floor: Timer,
 }
@@ -54,12 +58,17 @@ fn deadline_name(id: &[u8]) -> StoreKey {
 }
 
 impl<'a> Large<'a> {
-    pub fn unpack(keys: &mut Keyspace, key: Key<'a>, packed: &Packed) -> Result<Large<'a>> {
+    /// Converts a packed hash that has no room to set `field` to `value`.
+    pub fn unpack(keys: &mut Keyspace, key: Key<'a>, packed: &Packed, field: &[u8], value: &[u8]) -> Result<Large<'a>> {
         let fields = Members { body: keys.new_body(key)?, prefix: FIELDS };
-        let mut large = Large { fields, len: packed.len(), timers: 0, floor: Timer::NONE };
+        let mut pairs = packed.entries().map(|entry| (entry.field, entry.value)).chain([(field, value)]);
+        let keeps_order = pairs.all(|(field, value)| keys.order_limits.allow(packed.len(), field, value));
+        let numbering = if keeps_order { Numbering::Next(1) } else { Numbering::None };
+        let mut large = Large { fields, len: packed.len(), numbering, timers: 0, floor: Timer::NONE };
         for entry in packed.entries() {
             let field = Member::new(entry.field);
-            fields.put(keys, &field, entry.value)?;
+            let number = large.numbering.take_next();
+            fields.put(keys, &field, &numbering.encode(number, entry.value))?;
             large.move_timer(keys, field.id(), Deadline::NEVER, entry.deadline)?;
         }
         Ok(large)
@@ -68,14 +77,26 @@ impl<'a> Large<'a> {
     pub fn decode(body: Body<'a>, header: &[u8]) -> Option<Large<'a>> {
         let mut header = Fields(header);
         let len = header.u64()? as usize;
-        let timers = header.u64()? as usize;
+        let marked = header.u64()?;
+        let timers = (marked & !IS_NUMBERED) as usize;
+        let numbering = match (marked & IS_NUMBERED != 0).then(|| header.u64()) {
+            None => Numbering::None,
+            Some(Some(0)) => Numbering::Abandoned,
+            Some(next) => Numbering::Next(next.filter(|&next| next < IS_NUMBERED)?),
+        };
         let floor = if timers == 0 { Timer::NONE } else { Timer::decode(header.0)? };
-        Some(Large { fields: Members { body, prefix: FIELDS }, len, timers, floor })
+        Some(Large { fields: Members { body, prefix: FIELDS }, len, numbering, timers, floor })
     }
 
     pub fn header(&self) -> SmallVec<[u8; 128]> {
         let mut header = SmallVec::from_slice(&(self.len as u64).to_le_bytes());
-        header.extend_from_slice(&(self.timers as u64).to_le_bytes());
+        let next = match self.numbering {
+            Numbering::None => None,
+            Numbering::Next(next) => Some(next),
+            Numbering::Abandoned => Some(0),
+        };
+        header.extend_from_slice(&(self.timers as u64 | next.map_or(0, |_| IS_NUMBERED)).to_le_bytes());
+        header.extend(next.into_iter().flat_map(u64::to_le_bytes));
         if self.timers > 0 {
             header.extend_from_slice(&timer_name(self.floor.deadline, &self.floor.id));
         }
@@ -102,7 +123,7 @@ impl<'a> Large<'a> {
 
     /// Adds a field's records to the next fetch.
     pub fn want(&self, keys: &Keyspace, field: &Member, value: bool) {
-        self.fields.want(keys, field, value);
+        self.fields.want(keys, field, value || self.numbering.keeps_order());
         if self.timers > 0 {
             keys.want_part(self.fields.body, &deadline_name(field.id()), true);
         }
@@ -132,7 +153,16 @@ impl<'a> Large<'a> {
             Some(deadline) if !keeps_deadline => self.move_timer(keys, field.id(), deadline, Deadline::NEVER)?,
             Some(_) => {}
         }
-        self.fields.put(keys, field, value).map(|()| old.is_none())
+        if self.numbering.keeps_order() && !keys.order_limits.allow(self.len, field.bytes, value) {
+            self.numbering = Numbering::Abandoned;
+        }
+        let number = match old {
+            Some(_) if self.numbering.keeps_order() => {
+                number_of(&self.fields.get(keys, field)?.ok_or(Error::Malformed)?)?
+            }
+            _ => self.numbering.take_next(),
+        };
+        self.fields.put(keys, field, &self.numbering.encode(number, value)).map(|()| old.is_none())
     }
 
     /// Removes a field that is there, and has this deadline.

@@ -6,6 +6,7 @@
 
 mod expiry;
 mod large;
+mod order;
 mod packed;
 mod read;
 #[cfg(test)]
@@ -13,6 +14,8 @@ mod tests;
 
 pub use self::expiry::Retime;
 use self::large::Large;
+use self::order::Numbering;
+pub use self::order::OrderLimits;
 use self::packed::Packed;
 pub use self::read::Pair;
 use super::members::Member;
@@ -40,7 +43,8 @@ enum Form<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Summary {
     len: usize,
-    is_large: bool,
+    /// `None` for a packed hash.
+    numbering: Option<Numbering>,
     expiry_entry: Deadline,
 }
 
@@ -72,7 +76,8 @@ impl Form<'_> {
             Form::Packed(_) => Deadline::NEVER,
             Form::Large(large) => large.expiry_entry(),
         };
-        Summary { len: self.len(), is_large: matches!(self, Form::Large(_)), expiry_entry }
+        let numbering = if let Form::Large(large) = self { Some(large.numbering) } else { None };
+        Summary { len: self.len(), numbering, expiry_entry }
     }
 }
 
@@ -105,6 +110,11 @@ impl<'a> Hash<'a> {
 
     pub fn len(&self) -> usize {
         self.form.len()
+    }
+
+    /// Whether the fields are read in the order in which they were added.
+    pub fn keeps_order(&self) -> bool {
+        self.stored.numbering.is_none_or(Numbering::keeps_order)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -149,7 +159,7 @@ impl<'a> Hash<'a> {
                 if packed.try_set(field, value, keeps_deadline) {
                     return Ok(packed.len() > before);
                 }
-                self.form = Form::Large(Large::unpack(keys, self.key, packed)?);
+                self.form = Form::Large(Large::unpack(keys, self.key, packed, field, value)?);
                 self.put(keys, field, value, keeps_deadline)
             }
         }

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::ops::ControlFlow;
 
+use super::large::Large;
+use super::order::{Numbering, number_of};
 use super::packed::Entry;
 use super::{Form, Hash};
 use crate::keyspace::members::{Item, Member, Population};
@@ -13,21 +15,24 @@ pub struct Pair<'a>(Source<'a>);
 
 enum Source<'a> {
     Packed(Entry<'a>),
-    Large(Item<'a>),
+    Large(Item<'a>, Numbering),
+    Copied { field: &'a [u8], value: &'a [u8] },
 }
 
 impl<'a> Pair<'a> {
     pub fn field(&self) -> Result<Cow<'a, [u8]>> {
         match &self.0 {
             Source::Packed(entry) => Ok(entry.field.into()),
-            Source::Large(item) => item.member(),
+            Source::Large(item, _) => item.member(),
+            Source::Copied { field, .. } => Ok((*field).into()),
         }
     }
 
     pub fn value(&self) -> Result<Cow<'a, [u8]>> {
         match &self.0 {
             Source::Packed(entry) => Ok(entry.value.into()),
-            Source::Large(item) => item.value(),
+            Source::Large(item, numbering) => numbering.value_of(item.value()?),
+            Source::Copied { value, .. } => Ok((*value).into()),
         }
     }
 }
@@ -38,7 +43,8 @@ impl Hash<'_> {
             Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.value.into())),
             Form::Large(large) => {
                 let field = Member::new(field);
-                if large.is_overdue(keys, field.id())? { Ok(None) } else { large.fields.get(keys, &field) }
+                let stored = if large.is_overdue(keys, field.id())? { None } else { large.fields.get(keys, &field)? };
+                stored.map(|stored| large.numbering.value_of(stored)).transpose()
             }
         }
     }
@@ -55,12 +61,14 @@ impl Hash<'_> {
             Form::Packed(packed) => Ok(packed.get(field).map(|entry| entry.value.len())),
             Form::Large(large) => {
                 let field = Member::new(field);
-                if large.is_overdue(keys, field.id())? { Ok(None) } else { large.fields.value_len(keys, &field) }
+                let len =
+                    if large.is_overdue(keys, field.id())? { None } else { large.fields.value_len(keys, &field)? };
+                Ok(len.map(|len| len.saturating_sub(large.numbering.overhead())))
             }
         }
     }
 
-    /// Visits about `count` fields, or all of a small hash, and returns the next cursor: 0 at the end.
+    /// Visits about `count` fields, or all of a hash that keeps its order, and returns the next cursor: 0 at the end.
     pub fn scan(
         &self,
         keys: &Keyspace,
@@ -72,8 +80,13 @@ impl Hash<'_> {
             Form::Packed(packed) => {
                 packed.entries().try_for_each(|entry| visit(Pair(Source::Packed(entry)))).map(|()| 0)
             }
+            Form::Large(large) if large.numbering.keeps_order() => visit_in_order(keys, large, visit).map(|()| 0),
             Form::Large(large) => large.fields.scan(keys, cursor, count, |item| {
-                if large.is_overdue(keys, item.id())? { Ok(()) } else { visit(Pair(Source::Large(item))) }
+                if large.is_overdue(keys, item.id())? {
+                    Ok(())
+                } else {
+                    visit(Pair(Source::Large(item, large.numbering)))
+                }
             }),
         }
     }
@@ -100,12 +113,45 @@ impl Hash<'_> {
                 }
                 Ok(())
             }
+            Form::Large(large)
+                if large.numbering.keeps_order() && matches!(draw, Draw::Distinct(count) if count >= live_len) =>
+            {
+                let mut flow = ControlFlow::Continue(());
+                visit_in_order(keys, large, |pair| {
+                    if flow.is_continue() {
+                        flow = visit(pair)?;
+                    }
+                    Ok(())
+                })
+            }
             Form::Large(large) => {
                 let absent = large.len.saturating_sub(live_len);
                 let is_hidden = |keys: &Keyspace, item: &Item| Ok(absent > 0 && large.is_overdue(keys, item.id())?);
                 let population = Population { len: live_len, absent, is_hidden: &is_hidden };
-                large.fields.sample(keys, population, draw, |item| visit(Pair(Source::Large(item))))
+                large.fields.sample(keys, population, draw, |item| visit(Pair(Source::Large(item, large.numbering))))
             }
         }
     }
+}
+
+fn visit_in_order(keys: &Keyspace, large: &Large, mut visit: impl FnMut(Pair) -> Result<()>) -> Result<()> {
+    let mut bytes = Vec::new();
+    // Each field's number, and where the field and its value lie in `bytes`.
+    let mut places = Vec::new();
+    large.fields.walk(keys, |item| {
+        if !large.is_overdue(keys, item.id())? {
+            let stored = item.value()?;
+            let number = number_of(&stored)?;
+            let start = bytes.len();
+            bytes.extend_from_slice(&item.member()?);
+            let middle = bytes.len();
+            bytes.extend_from_slice(&large.numbering.value_of(stored)?);
+            places.push((number, start..middle, middle..bytes.len()));
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    places.sort_unstable_by_key(|place| place.0);
+    places
+        .into_iter()
+        .try_for_each(|(_, field, value)| visit(Pair(Source::Copied { field: &bytes[field], value: &bytes[value] })))
 }

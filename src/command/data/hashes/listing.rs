@@ -16,7 +16,8 @@ pub const COMMANDS: &[Command] = &[
     Command::read("hvals", 2, |cx, args| list(cx, args, Reply::array, value)).doc("key", "Returns every value."),
     Command::read("hgetall", 2, |cx, args| list(cx, args, Reply::map, both))
         .doc("key", "Returns every field with its value.")
-        .differs("A small hash keeps the order of insertion, even when its fields have deadlines."),
+        .differs("A hash keeps the order of insertion wherever Redis does, and also while it has at most 128 fields \
+                  and 4 KiB. One that had outgrown those before format 3 has lost its order."),
     Command::read("hrandfield", -2, hrandfield)
         .doc("key [count [WITHVALUES]]", "Returns fields picked at random, with repeats if the count is negative.")
         .differs(sampling::BOUNDED),
