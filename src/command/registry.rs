@@ -9,8 +9,7 @@ use crate::config::Declared;
 
 /// What Redis has and this server does not. ACL rules and `rename-command` may name these, so that an
 /// existing configuration loads.
-pub const ABSENT: &str =
-    "pfdebug pfselftest restore-asking memory|purge module|load module|loadex module|unload script|debug";
+pub const ABSENT: &str = "pfdebug pfselftest memory|purge module|load module|loadex module|unload script|debug";
 
 /// A family's name, and the commands of each of its files.
 pub type Family = (&'static str, &'static [&'static [Command]]);

@@ -15,9 +15,11 @@ use crate::keyspace::{Deadline, Key, Keyspace};
 pub fn dump(keys: &Keyspace, value: &Value, compresses: bool, output: &mut dyn Write) -> Result<()> {
     let sink = Sink::new(output, compresses);
     let version = value.version();
-    let mut writer = Writer { sink, version, watch: &mut |_, _| Ok(()), progress: (0, 1) };
+    let mut watch = |_, _| Ok(());
+    let mut writer = Writer::new(sink, version, &mut watch);
+    let measured = writer.measure(keys, value)?;
     writer.sink.byte(value.code(version));
-    writer.value(keys, value)?;
+    writer.value(keys, value, measured)?;
     writer.sink.raw(&version.to_le_bytes());
     Ok(writer.sink.finish()?)
 }

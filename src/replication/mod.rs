@@ -153,7 +153,7 @@ impl Replication {
         upstream.link = None;
         upstream.down_since = Some(Instant::now());
         upstream.is_ack_wanted = false;
-        upstream.next_try = linked_at + Upstream::RETRY_PAUSE;
+        upstream.plan_retry(linked_at, self.stream.replication_position().is_none());
         if upstream.error.is_empty() {
             upstream.report("the connection has been closed".into());
         }

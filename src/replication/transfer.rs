@@ -189,7 +189,9 @@ impl Job {
             }
         };
         let skipping = Skipping { has_met_damage: &self.damage.is_met, report: &report };
-        let export = Export { aux, skipping: (!self.replconf.is_dump()).then_some(skipping), ..self.contents() };
+        let is_sync = !self.replconf.is_dump();
+        let has_keepalives = is_sync && self.dir.is_none();
+        let export = Export { aux, skipping: is_sync.then_some(skipping), has_keepalives, ..self.contents() };
         let written = export.write(&mut snapshot, output, &mut |_, _| self.check_not_cancelled());
         if let unnamed @ 1.. = skipped.get().saturating_sub(MAX_LOGGED_KEYS) {
             log::error!("The full sync has skipped {unnamed} more damaged keys. `varvekv check` lists them all");

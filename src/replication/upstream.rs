@@ -53,6 +53,10 @@ pub struct Upstream {
     pub is_out_of_room: bool,
     /// Why the data no longer matches the stream. The link is then dropped for a full sync.
     pub fault: Option<String>,
+    /// How many links in a row have ended so.
+    pub faults: u32,
+    /// The primary's writes that have failed here and been passed over, since the last full sync.
+    pub skipped_writes: u64,
     pub last_complaint: Option<Instant>,
 }
 
@@ -76,6 +80,8 @@ impl Upstream {
             is_ack_wanted: false,
             is_out_of_room: false,
             fault: None,
+            faults: 0,
+            skipped_writes: 0,
             last_complaint: None,
         }
     }
@@ -92,6 +98,20 @@ impl Upstream {
         let pause = if self.failed_syncs == 0 { doubled } else { doubled.max(took) };
         self.failed_syncs = self.failed_syncs.saturating_add(1);
         pause.min(MAX_RETRY_PAUSE)
+    }
+
+    /// Sets when to connect again, now that the link that was made at `linked_at` has ended. A write that cannot be
+    /// applied is likely to come again, and each time costs the primary a full sync, so those are spaced out.
+    pub fn plan_retry(&mut self, linked_at: Instant, needs_full_sync: bool) {
+        if !needs_full_sync || linked_at.elapsed() > 10 * MAX_RETRY_PAUSE {
+            self.faults = 0;
+        }
+        self.next_try = if needs_full_sync {
+            Instant::now() + Upstream::RETRY_PAUSE.saturating_mul(2u32.saturating_pow(self.faults)).min(MAX_RETRY_PAUSE)
+        } else {
+            linked_at + Upstream::RETRY_PAUSE
+        };
+        self.faults = self.faults.saturating_add(needs_full_sync.into());
     }
 
     /// Logs why the link is down. A repeat of the last error is logged only at debug level.

@@ -10,7 +10,10 @@ pub const COMMANDS: &[Command] = &[
         .differs("It writes the oldest RDB version that can hold the value, in plain encodings."),
     Command::grow("restore", -4, restore).blind().dangerous().uses(Use::OVERWRITE)
         .doc("key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", "Makes a key from a dump.")
-        .differs("Every payload is checked in full. "),
+        .differs("Every payload is checked in full."),
+    Command::grow("restore-asking", -4, restore).blind().dangerous().uses(Use::OVERWRITE)
+        .doc("key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
+             "RESTORE, as the nodes of a Redis Cluster send it to each other and to their replicas."),
 ];
 
 fn reply_for(error: rdb::Error) -> Error {

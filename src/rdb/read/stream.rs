@@ -16,7 +16,7 @@ use super::source::Source;
 use super::target::{Filler, Target};
 use crate::keyspace::stream::{Group, Id, Stream};
 use crate::keyspace::{self, Key, Keyspace};
-use crate::rdb::error::{Error, Result, ensure};
+use crate::rdb::error::{Error, Result, ensure, quoted};
 use crate::rdb::format::{entry, kind};
 
 const MISCOUNTED: &str = "a stream's entries are miscounted";
@@ -41,16 +41,20 @@ pub fn read(source: &mut Source, target: &mut Target, code: u8, key: Key) -> Res
         let base = raw_id(&source.string()?)?;
         node(&mut stream, base, Elements::new(Form::Listpack, &source.string()?)?)?;
     }
-    let len = source.length()?;
+    let stated_len = source.length()?;
     let last = id(source)?;
     let (_first, max_deleted, added) =
-        if code == kind::STREAM_1 { (Id::ZERO, Id::ZERO, len) } else { (id(source)?, id(source)?, source.length()?) };
-    let is_consistent = stream.add(0, |stream, _| {
-        let is_consistent = stream.length() == len && stream.last_id() <= last;
-        stream.set_history(last, added.max(len).min(MAX_COUNT), max_deleted);
-        Ok(is_consistent)
+        if code == kind::STREAM_1 { (Id::ZERO, Id::ZERO, 0) } else { (id(source)?, id(source)?, source.length()?) };
+    let (len, is_in_order) = stream.add(0, |stream, _| {
+        let found = (stream.length(), stream.last_id() <= last);
+        stream.set_history(last, added.max(stream.length()).min(MAX_COUNT), max_deleted);
+        Ok(found)
     })?;
-    ensure(is_consistent, "a stream's length or last id does not agree with its entries")?;
+    ensure(is_in_order, "a stream's last id is below that of an entry")?;
+    // Redis does not check the length, and some of its releases have miscounted it.
+    if len != stated_len {
+        log::warn!("The stream {} is said to have {stated_len} entries, but has {len}", quoted(key.name));
+    }
     stream.close()?;
     (0..source.length()?).try_for_each(|_| group(source, target, code, key))
 }

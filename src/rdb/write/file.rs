@@ -1,9 +1,10 @@
 //! Writes a whole keyspace as an RDB file.
 
 use std::io::{self, Write};
+use std::time::Instant;
 
 use super::sink::Sink;
-use super::skipping::{Skipper, Skipping};
+use super::skipping::Skipping;
 use super::value::{STEP, Value, Writer};
 use crate::keyspace::{Db, Found, Key, Keyspace, Kind};
 use crate::rdb::Watch;
@@ -18,6 +19,8 @@ pub struct Export<'a> {
     pub aux: &'a [(&'a str, &'a str)],
     pub omits_keys: bool,
     pub omits_libraries: bool,
+    /// Something is written at least twice a second, since a replica gives up on a silent primary.
+    pub has_keepalives: bool,
     /// How to skip damaged keys. If `None`, a damaged key fails the export.
     pub skipping: Option<Skipping<'a>>,
 }
@@ -34,7 +37,9 @@ impl Export<'_> {
             () => version::PLAIN,
         };
         let sink = Sink::new(output, self.compresses);
-        let mut writer = Writer { sink, version, watch, progress: (0, snapshot.key_count()) };
+        let mut writer = Writer::new(sink, version, watch);
+        writer.progress = (0, snapshot.key_count());
+        writer.last_keepalive = self.has_keepalives.then(Instant::now);
         writer.sink.raw(format!("REDIS{version:04}").as_bytes());
         let time = (snapshot.now().0 / 1000).to_string();
         let own = [(WRITER, env!("CARGO_PKG_VERSION")), ("redis-bits", "64"), ("ctime", &time)];
@@ -44,9 +49,9 @@ impl Export<'_> {
         for source in &libraries {
             writer.sink.byte(opcode::LIBRARY).string(source);
         }
-        let mut skipper = self.skipping.map(Skipper::new);
+
         for db in databases {
-            writer.database(snapshot, db, skipper.as_mut())?;
+            writer.database(snapshot, db, self.skipping)?;
         }
         writer.sink.byte(opcode::END);
         Ok(writer.sink.finish().map(|()| version)?)
@@ -74,7 +79,7 @@ impl Export<'_> {
 }
 
 impl Writer<'_> {
-    fn database(&mut self, keys: &mut Keyspace, db: Db, mut skipper: Option<&mut Skipper>) -> Result<()> {
+    fn database(&mut self, keys: &mut Keyspace, db: Db, skipping: Option<Skipping>) -> Result<()> {
         let (count, deadlines) = keys.size(db);
         let mut start = Vec::new();
         self.sink.byte(opcode::SELECT).length(db.0.into()).byte(opcode::SIZES).length(count).length(deadlines);
@@ -84,8 +89,8 @@ impl Writer<'_> {
             start = successor(last);
             for (name, found) in &page {
                 let key = Key { db, name };
-                match &mut skipper {
-                    Some(skipper) => skipper.key(self, keys, key, *found)?,
+                match skipping {
+                    Some(skipping) => skipping.key(self, keys, key, *found)?,
                     None => self.key(keys, key, *found)?,
                 }
                 self.progress.0 += 1;
@@ -96,17 +101,20 @@ impl Writer<'_> {
 
     /// Writes one key. An error names the key.
     pub(super) fn key(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
-        self.key_and_value(keys, key, found)
-            .map_err(|error| error.at(format_args!("at the key {} of database {}", quoted(key.name), key.db.0)))
+        let written = self.key_and_value(keys, key, found);
+        self.is_in_key = false;
+        written.map_err(|error| error.at(format_args!("at the key {} of database {}", quoted(key.name), key.db.0)))
     }
 
     fn key_and_value(&mut self, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
         if let Some(value) = Value::open(keys, key, found)? {
+            let measured = self.measure(keys, &value)?;
+            self.is_in_key = true;
             if found.deadline().is_set() {
                 self.sink.byte(opcode::DEADLINE_MILLIS).millis(found.deadline().0);
             }
             self.sink.byte(value.code(self.version)).string(key.name);
-            self.value(keys, &value)?;
+            self.value(keys, &value, measured)?;
         }
         Ok(())
     }

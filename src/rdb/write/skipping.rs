@@ -7,21 +7,14 @@
 use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use super::sink::Sink;
 use super::value::Writer;
 use crate::keyspace::{Found, Key, Keyspace};
 use crate::rdb::error::{Error, Result};
-use crate::rdb::format::opcode;
 
 /// How much of a large value is held back. A small one is one record, and is always held whole.
-const MAX_HELD: usize = 1 << 20;
-/// Shorter than the minimum `repl-timeout`, which is a second.
-const KEEPALIVE_PERIOD: Duration = Duration::from_millis(500);
-/// An auxiliary field that means nothing. Readers ignore those that they do not know.
-const KEEPALIVE: &[u8] = b"varvekv-keepalive";
-
+pub const MAX_HELD: usize = 1 << 20;
 /// Makes an export skip damaged keys instead of failing.
 #[derive(Clone, Copy)]
 pub struct Skipping<'a> {
@@ -31,46 +24,29 @@ pub struct Skipping<'a> {
     pub report: &'a dyn Fn(&Error),
 }
 
-pub struct Skipper<'a> {
-    skipping: Skipping<'a>,
-    last_keepalive: Instant,
-}
-
-impl<'a> Skipper<'a> {
-    pub fn new(skipping: Skipping<'a>) -> Skipper<'a> {
-        Skipper { skipping, last_keepalive: Instant::now() }
-    }
-
+impl Skipping<'_> {
     /// Writes a key whole, or not at all if it is damaged.
-    pub fn key(&mut self, writer: &mut Writer, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
-        let must_verify = found.is_large() && self.skipping.has_met_damage.load(Relaxed);
-        let verified = if must_verify { self.verify(writer, keys, key, found) } else { Ok(()) };
+    pub fn key(self, writer: &mut Writer, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
+        let must_verify = found.is_large() && self.has_met_damage.load(Relaxed);
+        let verified = if must_verify { verify(writer, keys, key, found) } else { Ok(()) };
         writer.sink.hold(if found.is_large() { MAX_HELD } else { usize::MAX });
         match verified.and_then(|()| writer.key(keys, key, found)) {
             Err(error) if error.is_stored_damage() => {
-                self.skipping.has_met_damage.store(true, Relaxed);
+                self.has_met_damage.store(true, Relaxed);
                 if !writer.sink.discard_held() {
                     return Err(error);
                 }
-                (self.skipping.report)(&error);
+                (self.report)(&error);
                 Ok(())
             }
             written => written,
         }
     }
+}
 
-    /// Reads a whole value to check it. That may take longer than a replica waits for a byte, so keepalives are written
-    /// meanwhile.
-    fn verify(&mut self, writer: &mut Writer, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
-        let mut watch = |done, total| {
-            if self.last_keepalive.elapsed() >= KEEPALIVE_PERIOD {
-                writer.sink.byte(opcode::AUX).string(KEEPALIVE).string(&[]).flush()?;
-                self.last_keepalive = Instant::now();
-            }
-            (writer.watch)(done, total)
-        };
-        let mut nowhere = io::sink();
-        let sink = Sink::new(&mut nowhere, false);
-        Writer { sink, version: writer.version, watch: &mut watch, progress: writer.progress }.key(keys, key, found)
-    }
+/// Reads a whole value to check it, and writes nothing but keepalives.
+fn verify(writer: &mut Writer, keys: &mut Keyspace, key: Key, found: Found) -> Result<()> {
+    let version = writer.version;
+    let mut nowhere = io::sink();
+    Writer::new(Sink::new(&mut nowhere, false), version, &mut |_, _| writer.check_output()).key(keys, key, found)
 }

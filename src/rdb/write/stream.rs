@@ -13,6 +13,8 @@ use crate::rdb::format::{ACTIVE_TIMES, entry, opcode, version};
 /// The bounds that Redis sets on a node by default.
 const NODE_ENTRIES: usize = 100;
 const NODE_BYTES: usize = 4096;
+/// About how much of a stream is read between two checks.
+const STEP_BYTES: usize = 4 << 20;
 /// Stands for a time or a count that is not known.
 const UNKNOWN: u64 = u64::MAX;
 
@@ -87,7 +89,8 @@ fn put_id(sink: &mut Sink, id: Id) {
 }
 
 impl Writer<'_> {
-    pub(super) fn stream(&mut self, keys: &Keyspace, stream: &Stream) -> Result<()> {
+    pub(super) fn stream(&mut self, keys: &Keyspace, stream: &Stream, nodes: usize) -> Result<()> {
+        self.sink.count(nodes);
         self.nodes(keys, stream)?;
         self.sink.length(stream.length());
         for id in [stream.last_id(), stream.first_id(), stream.max_deleted_id()] {
@@ -107,15 +110,17 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// The number of nodes comes first, so finding it takes a pass of its own.
-    fn nodes(&mut self, keys: &Keyspace, stream: &Stream) -> Result<()> {
+    pub(super) fn count_nodes(&mut self, keys: &Keyspace, stream: &Stream) -> Result<usize> {
         let mut cutter = Cutter::default();
         let mut count = 0;
         self.entries(keys, stream, |_, entry| {
-            count += u64::from(cutter.starts_node(&entry));
+            count += usize::from(cutter.starts_node(&entry));
             Ok(())
         })?;
-        self.sink.length(count);
+        Ok(count)
+    }
+
+    fn nodes(&mut self, keys: &Keyspace, stream: &Stream) -> Result<()> {
         let mut cutter = Cutter::default();
         let mut node = None::<Node>;
         self.entries(keys, stream, |sink, entry| {
@@ -141,11 +146,16 @@ impl Writer<'_> {
         mut visit: impl FnMut(&mut Sink, Entry) -> keyspace::Result<()>,
     ) -> Result<()> {
         let mut next = Some(Id::ZERO);
+        // Entries may be large, so the first step is short.
+        let mut step = 8;
         while let Some(start) = next.take() {
-            stream.range(keys, start..=Id::MAX, Direction::Forward, STEP, |entry| {
+            let mut bytes = 0;
+            stream.range(keys, start..=Id::MAX, Direction::Forward, step, |entry| {
                 next = entry.id.next();
+                bytes += entry.size();
                 visit(&mut self.sink, entry)
             })?;
+            step = if bytes > STEP_BYTES { step.div_ceil(2) } else { STEP.min(2 * step) };
             self.check()?;
         }
         Ok(())

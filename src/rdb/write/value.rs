@@ -1,8 +1,11 @@
 //! Writes one value, in the plain encodings that can be streamed.
 
+use std::io;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use super::sink::{Sink, is_worth_compressing};
+use super::skipping::MAX_HELD;
 use crate::keyspace::hash::Hash;
 use crate::keyspace::list::{End, List};
 use crate::keyspace::set::Set;
@@ -11,13 +14,18 @@ use crate::keyspace::stream::Stream;
 use crate::keyspace::{self, Direction, Found, Key, Keyspace, Kind};
 use crate::rdb::Watch;
 use crate::rdb::error::Result;
-use crate::rdb::format::{COMPRESSED, kind, version};
+use crate::rdb::format::{COMPRESSED, kind, opcode, version};
 use crate::rdb::lzf::Compressor;
 
 /// How many elements are written between two checks for cancellation.
 pub const STEP: usize = 1024;
 /// How much of a long string is held at a time.
 const PIECE: usize = 256 << 10;
+
+/// Shorter than the minimum `repl-timeout`, which is a second.
+const KEEPALIVE_PERIOD: Duration = Duration::from_millis(400);
+/// An auxiliary field that means nothing. Readers ignore those that they do not know.
+const KEEPALIVE: &[u8] = b"varvekv-keepalive";
 
 /// An open value.
 pub enum Value<'k> {
@@ -76,23 +84,59 @@ pub struct Writer<'w> {
     pub watch: Watch<'w>,
     /// The keys that have been written, and how many there are.
     pub progress: (u64, u64),
+    /// When the last keepalive was written, if the reader needs them.
+    pub last_keepalive: Option<Instant>,
+    /// Some of a key has been written, so no keepalive may come next.
+    pub is_in_key: bool,
 }
 
 pub fn steps(len: usize, step: usize) -> impl DoubleEndedIterator<Item = Range<usize>> {
     (0..len).step_by(step).map(move |start| start..len.min(start + step))
 }
 
-impl Writer<'_> {
-    /// Fails if the output has failed or the export has been cancelled.
-    pub fn check(&mut self) -> Result<()> {
-        self.sink.check()?;
-        Ok((self.watch)(self.progress.0, self.progress.1)?)
+impl<'w> Writer<'w> {
+    pub fn new(sink: Sink<'w>, version: u16, watch: Watch<'w>) -> Writer<'w> {
+        Writer { sink, version, watch, progress: (0, 1), last_keepalive: None, is_in_key: false }
     }
 
-    pub fn value(&mut self, keys: &Keyspace, value: &Value) -> Result<()> {
+    /// Fails if the output has failed or the export has been cancelled.
+    pub fn check(&mut self) -> Result<()> {
+        Ok(self.check_output()?)
+    }
+
+    pub(super) fn check_output(&mut self) -> io::Result<()> {
+        if !self.is_in_key && self.last_keepalive.is_some_and(|last| last.elapsed() >= KEEPALIVE_PERIOD) {
+            self.sink.byte(opcode::AUX).string(KEEPALIVE).string(&[]).flush()?;
+            self.sink.hold(MAX_HELD);
+            self.last_keepalive = Some(Instant::now());
+        }
+        self.sink.check()?;
+        (self.watch)(self.progress.0, self.progress.1)
+    }
+
+    /// Finds the number that a value starts with, where that takes a pass of its own: a stream's nodes, or a long
+    /// string's compressed length. It comes before any byte of the key, so that keepalives can be written meanwhile.
+    pub fn measure(&mut self, keys: &Keyspace, value: &Value) -> Result<usize> {
         match value {
-            Value::String(key, found) => self.string(keys, *key, found),
-            Value::Stream(stream) => self.stream(keys, stream),
+            Value::Stream(stream) => self.count_nodes(keys, stream),
+            Value::String(key, found) => {
+                let len = keys.string_len(*key, found)?;
+                if len <= PIECE || !self.sink.compresses() {
+                    return Ok(len);
+                }
+                let mut compressed_len = 0;
+                self.pieces(keys, *key, found, true, |_, piece| compressed_len += piece.len())?;
+                Ok(compressed_len)
+            }
+            _ => Ok(0),
+        }
+    }
+
+    /// `measured` is what [`Writer::measure`] has returned.
+    pub fn value(&mut self, keys: &Keyspace, value: &Value, measured: usize) -> Result<()> {
+        match value {
+            Value::String(key, found) => self.string(keys, *key, found, measured),
+            Value::Stream(stream) => self.stream(keys, stream, measured),
             Value::List(list) => {
                 self.sink.count(list.len());
                 steps(list.len(), STEP).try_for_each(|indexes| {
@@ -155,17 +199,11 @@ impl Writer<'_> {
         })
     }
 
-    fn string(&mut self, keys: &Keyspace, key: Key, found: &Found) -> Result<()> {
+    fn string(&mut self, keys: &Keyspace, key: Key, found: &Found, compressed_len: usize) -> Result<()> {
         let len = keys.string_len(key, found)?;
         if len <= PIECE {
             self.sink.string(&keys.read_string(key, found)?);
             return Ok(());
-        }
-        // The compressed length comes first, so finding it takes a pass of its own.
-        let mut compressed_len = len;
-        if self.sink.compresses() {
-            compressed_len = 0;
-            self.pieces(keys, key, found, true, |_, piece| compressed_len += piece.len())?;
         }
         let compresses = is_worth_compressing(len, compressed_len);
         if compresses {

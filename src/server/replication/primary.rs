@@ -140,6 +140,9 @@ impl Server {
         let replacement = std::mem::ManuallyDrop::into_inner(replacement);
         let _ = std::thread::Builder::new().name("sweeper".into()).spawn(move || drop(replacement));
         self.state.replication.stream = ReplicationStream::new(replication_position);
+        if let Some(upstream) = &mut self.state.replication.upstream {
+            upstream.skipped_writes = 0;
+        }
         self.state.scripts.forget_libraries();
         self.abandon_fetches();
         self.state.follow_role(&mut self.keys, &mut self.sockets);

@@ -148,7 +148,8 @@ pub fn watch(keys: &mut Keyspace, state: &mut State, sockets: &mut Sockets) {
     let alone = (now - replication.last_in_company).as_secs();
     if !has_readers || !replication.is_propagating() {
         replication.last_ping = now;
-    } else if (now - replication.last_ping).as_secs() >= config.ping_period && !state.pause.holds_writes() {
+    } else if (now - replication.last_ping).as_secs() >= config.ping_period && replication.failover.is_none() {
+        // A failover waits for a replica to reach the offset, which must therefore stand still.
         replication.last_ping = now;
         replication.stream.add_signal(&[b"PING"]);
     }

@@ -10,6 +10,7 @@ use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
+use super::version1::Version1;
 use super::{IS_AUTHORITY, authorities, identity, provider, versions};
 use crate::config::TlsConfig;
 
@@ -54,6 +55,9 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if let Some(shown) = Version1::parse(shown) {
+            return shown.verify(&self.trusted, &self.algorithms, now).map(|()| ServerCertVerified::assertion());
+        }
         let parsed = ParsedCertificate::try_from(shown)?;
         match verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, chain, now, self.algorithms.all) {
             // One self-signed certificate may serve as its own authority. Its dates have been checked by then.
@@ -69,7 +73,10 @@ impl ServerCertVerifier for Verifier {
         shown: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, shown, signature, &self.algorithms)
+        match Version1::parse(shown) {
+            Some(shown) => shown.verify_tls12_signature(message, signature, &self.algorithms),
+            None => verify_tls12_signature(message, shown, signature, &self.algorithms),
+        }
     }
 
     fn verify_tls13_signature(
@@ -78,7 +85,10 @@ impl ServerCertVerifier for Verifier {
         shown: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, shown, signature, &self.algorithms)
+        match Version1::parse(shown) {
+            Some(shown) => shown.verify_tls13_signature(message, signature, &self.algorithms),
+            None => verify_tls13_signature(message, shown, signature, &self.algorithms),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

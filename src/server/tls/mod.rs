@@ -1,6 +1,7 @@
 //! Turns the `tls-*` settings into rustls's terms.
 
 mod client;
+mod version1;
 
 use std::fmt::Display;
 use std::path::Path;

@@ -74,8 +74,9 @@ fn a_write_that_the_replica_cannot_keep_is_never_acknowledged() {
     let snapshot = snapshot_of("");
     let mut primary = Peer::lead(&replica, &listener, &snapshot);
     // Redis goes on after these too.
-    primary.apply("SET k 1; JSON.SET doc $ 1; LPUSH k a; SHUTDOWN; REPLICAOF NO ONE; CONFIG SET maxclients 1; INCR k");
-    assert_eq!((replica.client().run("GET k"), replica.client().info("unexpected_error_replies")), ("\"2\"".into(), 5));
+    primary.apply("SET k 1; LPUSH k a; SHUTDOWN; REPLICAOF NO ONE; CONFIG SET maxclients 1; INCR k");
+    assert_eq!((replica.client().run("GET k"), replica.client().info("unexpected_error_replies")), ("\"2\"".into(), 4));
+    assert_eq!(replica.client().info("master_writes_skipped"), 4);
     assert!(replica.log().contains("may now differ"));
 
     let too_long = format!("SET {} 1", "k".repeat(40_000));
@@ -83,9 +84,9 @@ fn a_write_that_the_replica_cannot_keep_is_never_acknowledged() {
         (&too_long[..], "key"),
         ("MULTI; FUNCTION LOAD text; EXEC", "function|load"),
         ("MULTI; SELECT 7; SET k 7; EXEC", "DB index"),
-        ("NOTHING", "unknown"),
+        ("MULTI; SET k 1; LPUSH k a; EXEC", "WRONGTYPE"),
     ] {
-        if cause == "unknown" {
+        if cause == "WRONGTYPE" {
             replica.client().check("CONFIG SET propagation-error-behavior panic => OK");
         }
         primary.send(encode(&format!("{request}; REPLCONF GETACK *")));
@@ -172,4 +173,48 @@ fn a_slow_script_on_a_replica_delays_the_stream_and_loses_none_of_it() {
     client.check("SCRIPT KILL => OK");
     assert!(slow.receive().contains("killed"));
     super::assert_same(&primary, &replica);
+}
+
+#[test]
+fn a_write_that_the_replica_does_not_know_takes_its_link_down() {
+    let snapshot = snapshot_of("");
+    for request in
+        ["NEWSET k 1", "SET k 1 NEWOPTION", "XADD s NEWOPTION 1-1 f v 1", "MULTI; SET a 1; XGROUP NEW s; EXEC"]
+    {
+        let replica = Server::start(&[]);
+        let (listener, _) = listen();
+        let mut primary = Peer::lead(&replica, &listener, &snapshot);
+        drop(listener);
+        primary.send(encode(request));
+        primary.rest();
+        assert_eq!(replica.client().field("master_link_status"), "down");
+        assert!(
+            replica.log().contains("the data differs, since a write of the primary's is not known here"),
+            "{request}"
+        );
+    }
+}
+
+#[test]
+fn keys_that_are_migrated_into_a_cluster_node_arrive() {
+    let replica = Server::start(&[]);
+    let mut client = replica.client();
+    client.check("SET old value => OK");
+    let payload: Vec<u8> = redis::cmd("DUMP").arg("old").query(&mut client.0).unwrap();
+    let mut primary = Peer::lead(&replica, &listen().0, &snapshot_of(""));
+    let request = redis::cmd("RESTORE-ASKING").arg("new").arg(0).arg(payload).get_packed_command();
+    primary.offset += request.len() as u64;
+    primary.send(request);
+    primary.apply("PING");
+    client.check("GET new => \"value\"");
+}
+
+#[test]
+fn a_paused_primary_keeps_its_links_alive() {
+    let primary = Server::start(&["--repl-ping-replica-period", "1"]);
+    let replica = replica_of(&primary, &[]);
+    let mut client = replica.client();
+    primary.client().check("CLIENT PAUSE 600000 ALL => OK");
+    let offset = client.info("master_repl_offset");
+    eventually("two pings", || client.info("master_repl_offset") >= offset + 28);
 }

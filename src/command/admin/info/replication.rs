@@ -68,6 +68,7 @@ fn describe_link(lines: &mut Lines, upstream: &Upstream, offset: u64, config: &R
         lines.add("master_link_error", &upstream.error);
         lines.add("master_sync_failures", upstream.failed_syncs);
     }
+    lines.add("master_writes_skipped", upstream.skipped_writes);
     lines.add("slave_priority", config.priority);
     lines.add("slave_read_only", u8::from(config.is_read_only));
     lines.add("replica_announced", u8::from(config.is_announced));
