@@ -54,7 +54,7 @@ pub fn create_dir(path: &Path) -> io::Result<()> {
 }
 
 pub fn sync_dir(path: &Path) -> io::Result<()> {
-    File::open(path).and_then(|dir| dir.sync_all()).context("sync", path)
+    sys::sync_dir(path).context("sync", path)
 }
 
 pub fn rename(from: &Path, to: &Path) -> io::Result<()> {

@@ -47,6 +47,11 @@ pub struct Selector {
     channels: Vec<Vec<u8>>,
 }
 
+/// As in Redis, no wildcard matches an empty name. `allkeys`, which `~*` stands for, does.
+fn matches(pattern: &[u8], name: &[u8]) -> bool {
+    if name.is_empty() { pattern.is_empty() } else { glob::matches(pattern, name) }
+}
+
 impl Selector {
     pub fn new(dialect: Dialect) -> Selector {
         Selector { has_all_channels: dialect.grants_channels, ..Selector::default() }
@@ -101,7 +106,7 @@ impl Selector {
 
     fn allows_key(&self, name: &[u8], needed: Permission) -> bool {
         self.has_all_keys
-            || self.keys.iter().any(|(pattern, granted)| granted.contains(needed) && glob::matches(pattern, name))
+            || self.keys.iter().any(|(pattern, granted)| granted.contains(needed) && matches(pattern, name))
     }
 
     pub fn allows_every_key(&self, needed: Permission) -> bool {
@@ -110,7 +115,7 @@ impl Selector {
 
     /// A pattern to subscribe to must be one of the selector's, letter for letter.
     pub fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
-        let allows = |pattern: &Vec<u8>| if is_pattern { pattern == name } else { glob::matches(pattern, name) };
+        let allows = |pattern: &Vec<u8>| if is_pattern { pattern == name } else { matches(pattern, name) };
         self.has_all_channels || self.channels.iter().any(allows)
     }
 

@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::io::{self, PipeWriter, Read, Write};
-
-use sd_notify::NotifyState;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use crate::config::{ProcessConfig, Supervisor};
 use crate::server::Stage;
@@ -49,7 +50,7 @@ impl Process {
     pub fn announce(&mut self, stage: Stage) {
         let told = match (stage, self.supervisor) {
             (Stage::Ready, _) => self.announce_ready(),
-            (Stage::Stopping, Some(Supervisor::Systemd)) => sd_notify::notify(&[NotifyState::Stopping]),
+            (Stage::Stopping, Some(Supervisor::Systemd)) => notify_systemd("STOPPING=1\n"),
             (Stage::Stopping, _) => Ok(()),
         };
         told.unwrap_or_else(|error| log::warn!("Cannot reach the supervisor: {error}"));
@@ -64,9 +65,7 @@ impl Process {
         }
         self.tell_parent(READY);
         match self.supervisor {
-            Some(Supervisor::Systemd) => {
-                sd_notify::notify(&[NotifyState::Status("Ready to accept connections"), NotifyState::Ready])
-            }
+            Some(Supervisor::Systemd) => notify_systemd("STATUS=Ready to accept connections\nREADY=1\n"),
             Some(Supervisor::Upstart) => signal_hook::low_level::raise(libc::SIGSTOP),
             None => Ok(()),
         }
@@ -78,6 +77,16 @@ impl Process {
             let _ = parent.write_all(report.as_bytes());
         }
     }
+}
+
+/// `NOTIFY_SOCKET` is a path, or after an `@` a name in the abstract namespace.
+fn notify_systemd(message: &str) -> io::Result<()> {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match name.as_bytes() {
+        [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
+        _ => SocketAddr::from_pathname(&name),
+    };
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address?).map(drop)
 }
 
 fn own_id() -> String {

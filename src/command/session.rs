@@ -68,6 +68,9 @@ pub struct Session {
     pub local: Endpoint,
     /// The default user, until the client logs in.
     pub user: Rc<User>,
+    /// The client has given a password, or has connected while none was needed.
+    pub is_logged_in: bool,
+    /// It is logged in, or no password was needed at its last request.
     pub is_authenticated: bool,
     pub link: Link,
     /// The client is a primary or an imported file. Another server has accepted its commands, so no limit applies to
@@ -127,6 +130,7 @@ impl Session {
             peer,
             local,
             user: Rc::default(),
+            is_logged_in: false,
             is_authenticated: false,
             link: Link::Client,
             is_obeyed: false,
@@ -173,7 +177,14 @@ impl Session {
     /// Makes the client the default user, which has to log in if it has a password.
     pub fn log_out(&mut self, users: &Users) {
         self.user = users.default.clone();
-        self.is_authenticated = users.is_open_to_all();
+        self.is_logged_in = users.is_open_to_all();
+        self.is_authenticated = self.is_logged_in;
+    }
+
+    pub fn log_in(&mut self, user: Rc<User>) {
+        self.user = user;
+        self.is_logged_in = true;
+        self.is_authenticated = true;
     }
 
     /// Removes the client from every part of the state, once its connection has been closed.
@@ -200,8 +211,7 @@ impl Session {
         self.link = Link::Primary;
         self.is_obeyed = true;
         self.db = db;
-        self.user = Rc::new(User::superuser());
-        self.is_authenticated = true;
+        self.log_in(Rc::new(User::superuser()));
         self.reply_mode = ReplyMode::Off;
         self.may_block = false;
     }

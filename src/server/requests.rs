@@ -73,7 +73,8 @@ impl Reader {
 #[inline]
 pub fn limits_for(session: &Session, state: &State) -> Limits {
     let max_len = session.max_len(&state.config);
-    Limits { max_len, is_authenticated: session.is_authenticated, takes_inline: !session.is_obeyed }
+    let is_authenticated = session.is_logged_in || state.users.is_open_to_all();
+    Limits { max_len, is_authenticated, takes_inline: !session.is_obeyed }
 }
 
 /// What a request is likely to read first.

@@ -188,3 +188,20 @@ pub fn prefetch_bytes(bytes: &[u8], limit: usize) {
         prefetch(last);
     }
 }
+
+/// Syncs a directory, unless its file system has no such call, as some network and FUSE ones have not.
+pub fn sync_dir(path: &Path) -> io::Result<()> {
+    match File::open(path)?.sync_all() {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::ENOTSUP | libc::ENOSYS)) => Ok(()),
+        synced => synced,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_directory_that_cannot_be_synced_is_no_error() {
+        assert!(std::fs::File::open("/proc").unwrap().sync_all().is_err());
+        assert!(super::sync_dir("/proc".as_ref()).is_ok() && super::sync_dir("/proc/missing".as_ref()).is_err());
+    }
+}

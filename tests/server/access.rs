@@ -285,3 +285,25 @@ fn a_result_that_is_too_large_is_refused_and_changes_nothing() {
     assert_eq!(client.run("EXEC"), format!("[\"{value}\", \"{value}\", {refused}, 1]"));
     assert_eq!(client.run("MGET k k"), format!("[\"{value}\", \"{value}\"]"));
 }
+
+#[test]
+fn a_password_that_was_briefly_empty_lets_nobody_stay() {
+    let server = Server::start(&["--requirepass", "secret"]);
+    let mut admin = server.raw();
+    let mut stranger = server.raw();
+    stranger.send("PING\r\n").expect("-NOAUTH Authentication required.\r\n");
+    admin.send("AUTH secret\r\nCONFIG SET requirepass \"\"\r\n").expect("+OK\r\n+OK\r\n");
+    stranger.send("PING\r\n").expect("+PONG\r\n");
+    admin.send("CONFIG SET requirepass secret\r\n").expect("+OK\r\n");
+    stranger.send("GET key\r\n").expect("-NOAUTH");
+}
+
+#[test]
+fn only_allkeys_and_the_empty_pattern_match_the_empty_key() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    for (rule, is_allowed) in [("%R~*", false), ("~**", false), ("~*", true), ("%R~", true)] {
+        client.check(&format!("ACL SETUSER app reset +@all {rule} => OK"));
+        assert_eq!(client.call(&["ACL", "DRYRUN", "app", "GET", ""]) == "OK", is_allowed, "{rule}");
+    }
+}

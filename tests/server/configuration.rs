@@ -248,3 +248,18 @@ fn help_and_version_are_printed() {
     assert!(printed("--help").contains("--tls-port") && printed("-h").contains("[redis.conf]"));
     assert_eq!(printed("--version"), format!("varvekv {}\n", env!("CARGO_PKG_VERSION")));
 }
+
+#[test]
+fn systemd_is_told_over_an_abstract_socket_too() {
+    use std::os::linux::net::SocketAddrExt;
+    let name = format!("varvekv-test-{}", std::process::id());
+    let systemd = UnixDatagram::bind_addr(&std::os::unix::net::SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut command = binary();
+    command.env("NOTIFY_SOCKET", format!("@{name}"));
+    let mut server = Server::prepare(&["--supervised", "systemd"]);
+    server.launch_with(command);
+    let mut message = [0; 256];
+    let len = systemd.recv(&mut message).unwrap();
+    assert!(message[..len].ends_with(b"READY=1\n"));
+}

@@ -25,8 +25,7 @@ pub fn log_in(cx: &mut Context, request: Args, name: &[u8], password: &[u8]) -> 
         log_denial(cx, request, Reason::Auth, if is_queued { "multi" } else { "toplevel" }, request[0], name);
         return Err(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."));
     };
-    cx.session.user = user;
-    cx.session.is_authenticated = true;
+    cx.session.log_in(user);
     Ok(())
 }
 

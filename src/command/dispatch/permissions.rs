@@ -76,16 +76,12 @@ fn enforce(cx: &mut Context, command: &Command, args: Args, context: &'static st
 
 #[inline]
 pub fn check_request(cx: &mut Context, command: &Command, args: Args) -> Result<()> {
-    if cx.session.is_authenticated && cx.session.user.is_unrestricted() {
-        Ok(())
-    } else {
-        check_fully(cx, command, args)
-    }
+    if cx.session.is_logged_in && cx.session.user.is_unrestricted() { Ok(()) } else { check_fully(cx, command, args) }
 }
 
 fn check_fully(cx: &mut Context, command: &Command, args: Args) -> Result<()> {
-    // The password may have been taken away since the client connected.
-    cx.session.is_authenticated = cx.session.is_authenticated || cx.state.users.is_open_to_all();
+    // The password may have been taken away since the client connected, and may come back.
+    cx.session.is_authenticated = cx.session.is_logged_in || cx.state.users.is_open_to_all();
     if !cx.session.is_authenticated && !command.is(Flags::NO_AUTH) {
         return Err(Error::fixed("NOAUTH Authentication required."));
     }

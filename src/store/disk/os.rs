@@ -63,12 +63,13 @@ impl Disk for OsDisk {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::File::open(dir)?.sync_all()
+        sys::sync_dir(dir)
     }
 
     fn lock(&self, path: &Path) -> io::Result<Option<Lock>> {
         let file = self.private_file().create(self.may_write).open(path)?;
-        match file.try_lock() {
+        // NFS gives an exclusive lock only to a writer. A shared one keeps servers out as well.
+        match if self.may_write { file.try_lock() } else { file.try_lock_shared() } {
             Ok(()) => Ok(Some(Box::new(Held(file)))),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error),

@@ -147,6 +147,11 @@ fn cgroup_limit(read: &dyn Fn(&Path) -> Option<String>) -> Option<u64> {
         for group in Path::new(group.trim_start_matches('/')).ancestors() {
             let values = files.iter().filter_map(|file| read(&Path::new(root).join(group).join(file)));
             limits.extend(values.filter_map(|value| value.trim().parse::<u64>().ok()));
+            // The groups above that root cannot be seen, but version 1 reports the lowest of their limits.
+            let report = read(&Path::new(root).join(group).join("memory.stat")).unwrap_or_default();
+            limits.extend(
+                report.lines().find_map(|line| line.strip_prefix("hierarchical_memory_limit ")?.parse::<u64>().ok()),
+            );
         }
     }
     limits.into_iter().min()
@@ -177,6 +182,8 @@ mod tests {
             ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "8000\n"),
         ];
         assert_eq!(budget(&v1_in_container), 6000);
+        let parent = ("/sys/fs/cgroup/memory/memory.stat", "cache 1\nhierarchical_memory_limit 2000\n");
+        assert_eq!(budget(&[&v1_in_container[..], &[parent]].concat()), 1500);
     }
 
     #[test]
