@@ -72,8 +72,15 @@ pub struct Rules {
 
 /// A rule that was refused.
 pub enum Refusal {
-    Bad { rule: Vec<u8>, fault: Fault },
-    Unclosed { rule: Vec<u8> },
+    /// `place` counts the words after the user's name, from 1.
+    Bad {
+        rule: Vec<u8>,
+        fault: Fault,
+        place: usize,
+    },
+    Unclosed {
+        rule: Vec<u8>,
+    },
 }
 
 impl Rules {
@@ -83,14 +90,14 @@ impl Rules {
 
     /// The result of applying `rules` in order. A selector may be spread over several of them.
     pub(super) fn with(mut self, rules: &[impl AsRef<[u8]>], dialect: Dialect) -> Result<Rules, Refusal> {
-        let mut rules = rules.iter().map(AsRef::as_ref);
-        while let Some(first) = rules.next() {
+        let mut rules = rules.iter().map(AsRef::as_ref).zip(1..);
+        while let Some((first, place)) = rules.next() {
             let mut rule = first.to_vec();
             while rule.starts_with(b"(") && !rule.ends_with(b")") {
                 rule.push(b' ');
-                rule.extend(rules.next().ok_or_else(|| Refusal::Unclosed { rule: first.to_vec() })?);
+                rule.extend(rules.next().ok_or_else(|| Refusal::Unclosed { rule: first.to_vec() })?.0);
             }
-            self.apply(&rule, dialect).map_err(|fault| Refusal::Bad { rule, fault })?;
+            self.apply(&rule, dialect).map_err(|fault| Refusal::Bad { rule, fault, place })?;
         }
         Ok(self)
     }
@@ -207,10 +214,19 @@ impl Refusal {
     /// shown.
     pub fn to_log(&self) -> String {
         match self {
-            Refusal::Bad { rule, fault } if matches!(rule[..], [b'+' | b'-', ..]) => {
+            Refusal::Bad { rule, fault, .. } if matches!(rule[..], [b'+' | b'-', ..]) => {
                 format!("Error in applying operation '{}': {fault}", rule.escape_ascii())
             }
-            Refusal::Bad { fault, .. } => (*fault).to_owned(),
+            Refusal::Bad { rule, fault, place } => {
+                let advice = match &rule[..] {
+                    [b'#', rest @ ..] if rest.is_empty() || !rest.iter().all(u8::is_ascii_hexdigit) => {
+                        ". A word that starts with # is a hash, and a comment needs a line of its own"
+                    }
+                    [b'~' | b'%' | b'&' | b'(' | b'<' | b'!' | b'#', ..] => "",
+                    _ => ". It is no rule. If it is a password, write > before it",
+                };
+                format!("{fault}, in word {place} after the user's name{advice}")
+            }
             Refusal::Unclosed { .. } => "Unmatched parenthesis in selector definition".to_owned(),
         }
     }

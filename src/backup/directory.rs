@@ -25,6 +25,12 @@ fn is_table(name: &str) -> bool {
     parts.is_some_and(|(kind, number)| ["main", "delta"].contains(&kind) && number.parse::<u64>().is_ok())
 }
 
+/// Whether a backup, or what is left of one, is there.
+pub fn holds_backup(dir: &Path) -> bool {
+    matches!(Properties::load(dir), Ok(Some(_)))
+        || files::names_in(dir).is_ok_and(|names| names.iter().any(|name| is_table(name)))
+}
+
 /// `None` if the directory has no trace of a backup.
 fn load(dir: &Path) -> Result<Option<Properties>> {
     match Properties::load(dir)? {

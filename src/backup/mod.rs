@@ -17,6 +17,6 @@ mod take;
 mod tests;
 mod writer;
 
-pub use self::directory::Backup;
+pub use self::directory::{Backup, holds_backup};
 pub use self::properties::Point;
 pub use self::take::{merge, take};

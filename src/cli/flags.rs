@@ -14,9 +14,65 @@ pub enum Invocation {
     Print(String),
 }
 
+/// Turns `help [COMMAND]` and `version` into the flags that they stand for, unless a file has that name.
+pub fn spell_out(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    match arguments.get(1).filter(|word| !Path::new(word).is_file()).and_then(|word| word.to_str()) {
+        Some("help") => {
+            arguments.remove(1);
+            let is_about_tool = arguments.get(1).is_some_and(|word| tools::list().iter().any(|tool| *word == *tool.0));
+            arguments.truncate(if is_about_tool { 3 } else { 1 });
+            arguments.push("--help".into());
+        }
+        Some("version") => arguments[1] = "--version".into(),
+        _ => {}
+    }
+    arguments
+}
+
+/// Refuses a first argument that is no file, with what may have been meant.
+fn check_file(word: &[u8]) -> Result<(), String> {
+    let path = Path::new(OsStr::from_bytes(word));
+    let word = String::from_utf8_lossy(word);
+    if path.is_dir() {
+        return Err(format!(
+            "{word} is a directory, not a configuration file. To serve the data in it, use `--dir {word}`"
+        ));
+    } else if path.exists() || word.contains(['/', '.']) {
+        return Ok(());
+    }
+    let commands = tools::all_commands();
+    let distance =
+        |command: &String| strsim::damerau_levenshtein(&word, command.rsplit(' ').next().unwrap_or_default());
+    let advice = match commands.iter().min_by_key(|command| distance(command)).filter(|command| distance(command) <= 2)
+    {
+        Some(command) => format!("Did you mean `varvekv {command}`?"),
+        None => "`varvekv --help` lists the commands".to_owned(),
+    };
+    Err(format!("there is no command or configuration file named '{word}'. {advice}"))
+}
+
+/// The error for an argument such as `-p` or `-port`, if it is not a word of the flag before it.
+fn refuse_short_flag(argument: &[u8], last: Option<&Words>) -> Option<String> {
+    let find = |name: &[u8]| config::find(&String::from_utf8_lossy(name));
+    let name = argument.strip_prefix(b"-").filter(|name| name.first().is_some_and(u8::is_ascii_alphabetic))?;
+    if last.is_some_and(|flag| find(&flag[0]).is_none_or(|setting| setting.is_list || setting.is_directive())) {
+        return None;
+    }
+    let advice = match name {
+        [b'p', digits @ ..] if digits.iter().all(u8::is_ascii_digit) => "Did you mean `--port`?".to_owned(),
+        b"a" => "Did you mean `--requirepass`?".to_owned(),
+        b"d" => "Did you mean `--dir`, or `--daemonize yes`?".to_owned(),
+        b"c" | b"f" => "A configuration file goes first, with no flag".to_owned(),
+        [_] => "See `varvekv --help`".to_owned(),
+        _ => format!("Did you mean `--{}`?", find(name)?.names[0]),
+    };
+    Some(format!("unknown flag -{}: settings take two dashes and their full name. {advice}", name.escape_ascii()))
+}
+
 pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, String> {
     let mut arguments = arguments.map(OsString::into_vec).peekable();
     let file = arguments.next_if(|first| !first.starts_with(b"-"));
+    file.as_deref().map_or(Ok(()), check_file)?;
     let mut flags = Vec::<Words>::new();
     let mut reads_input = false;
     while let Some(argument) = arguments.next() {
@@ -24,14 +80,18 @@ pub fn parse(arguments: impl Iterator<Item = OsString>) -> Result<Invocation, St
         let lacks_value =
             matches!(flags.last().map(Vec::as_slice), Some([name]) if !name.eq_ignore_ascii_case(b"save"));
         let is_at_an_end = flags.is_empty() || arguments.peek().is_none();
+        let misspelt = refuse_short_flag(&argument, flags.last());
         match (&argument[..], flags.last_mut()) {
             (_, Some(flag)) if lacks_value => flag.push(argument),
             (b"-h" | b"--help", _) => return Ok(Invocation::Print(help())),
-            (b"-v" | b"--version", _) => return Ok(Invocation::Print(version())),
+            (b"-v" | b"-V" | b"--version", _) => return Ok(Invocation::Print(version())),
             (b"-", _) if is_at_an_end => reads_input = true,
             ([b'-', b'-', flag @ ..], _) => flags.push(split_flag(flag)?),
+            _ if misspelt.is_some() => return Err(misspelt.unwrap_or_default()),
             (_, Some(flag)) => flag.push(argument),
-            (_, None) => return Err("after the configuration file come only flags, such as `--port 7000`".into()),
+            (_, None) => {
+                return Err("only a configuration file may come before the flags, such as `--port 7000`".into());
+            }
         }
     }
 

@@ -6,16 +6,16 @@ mod process;
 mod tools;
 
 use std::io;
+use std::path::Path;
 use std::process::ExitCode;
 
 use self::flags::Invocation;
 use self::process::Process;
 use crate::config::Config;
-use crate::files;
-use crate::server;
+use crate::{backup, files, rdb, server};
 
 pub fn main() -> ExitCode {
-    let arguments: Vec<_> = std::env::args_os().collect();
+    let arguments = flags::spell_out(std::env::args_os().collect());
     if let Some(status) = tools::run(&arguments) {
         return status;
     }
@@ -33,8 +33,20 @@ pub fn main() -> ExitCode {
     })
 }
 
+/// A new store must not be made in a backup's directory, where it would pass for the backup's data.
+fn refuse_backup(dir: &Path) -> Result<(), String> {
+    if backup::holds_backup(dir) && !rdb::holds_store(dir).unwrap_or(false) {
+        let dir = dir.display();
+        return Err(format!(
+            "{dir} is a backup, not a data directory. `varvekv backup restore {dir} --dir NEW` makes one from it"
+        ));
+    }
+    Ok(())
+}
+
 /// The error is for standard error.
 fn serve(config: Config) -> Result<ExitCode, String> {
+    refuse_backup(&config.dir)?;
     // Relative paths in a redis.conf start from its `dir`.
     if config.is_dir_given {
         files::create_dir(&config.dir)

@@ -19,7 +19,7 @@ mod tls;
 mod values;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub use self::access::{AccessConfig, Declared};
 pub use self::archive::ArchiveConfig;
@@ -148,6 +148,16 @@ impl Config {
         if !names.is_empty() {
             log::info!("These settings are accepted, but have no effect in varvekv: {}", names.join(", "));
         }
+    }
+
+    /// Whether `appendonly no` has been given. Redis then loads no append-only file.
+    pub fn is_append_only_off(&self) -> bool {
+        self.inert.get("appendonly").is_some_and(|value| value == "no")
+    }
+
+    /// The directory that Redis would use with these settings, if that is not the data directory.
+    pub fn redis_dir(&self) -> Option<&Path> {
+        (!self.is_dir_given).then_some(&self.launch_dir)
     }
 
     /// `None` is `noeviction`.

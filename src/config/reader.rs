@@ -162,7 +162,11 @@ fn unknown(name: &str, is_used_as_name: bool) -> String {
         _ if is_name => format!("unknown setting '{word}'"),
         _ => "unknown setting".to_owned(),
     };
-    match nearest.filter(|(distance, known)| *distance <= (known.len() / 2).max(2)) {
+    // A name such as `data-dir` is more likely a longer word for a setting than a slip of the fingers.
+    let within = settings().map(|setting| &setting.names[0]).filter(|known| is_name && word.ends_with(**known));
+    let within = within.max_by_key(|known| known.len()).map(|known| (0, known));
+    let is_close = |(distance, known): &(usize, &&str)| *distance <= (known.len() / 2).max(2);
+    match nearest.filter(|(distance, _)| *distance <= 2).or(within).or(nearest.filter(is_close)) {
         Some((_, known)) => format!("{what}. Did you mean '{known}'?"),
         None => format!("{what}. Remove it, or see `varvekv --help` for the settings"),
     }

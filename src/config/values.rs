@@ -30,7 +30,8 @@ pub fn size(text: &str, range: RangeInclusive<i64>) -> Parsed<u64> {
         _ => None,
     };
     let bytes = digits.parse::<i64>().ok().zip(unit).and_then(|(count, unit)| count.checked_mul(unit));
-    within(bytes.ok_or("argument must be a memory value")?, range)
+    let advice = if text.contains('.') { ", in whole units: for 1.5gb, write 1536mb" } else { "" };
+    within(bytes.ok_or_else(|| format!("argument must be a memory value{advice}"))?, range)
 }
 
 pub fn choice(text: &str, choices: &[&'static str]) -> Parsed<&'static str> {

@@ -45,6 +45,7 @@ pub struct LostRange {
     pub description: String,
 }
 
+#[derive(Default)]
 pub struct Salvage {
     is_damaged: bool,
     /// The number of keys, and of keys with a deadline.
@@ -55,13 +56,16 @@ pub struct Salvage {
     /// The store's keys of the values that have an expiry entry.
     with_expiry_entry: BTreeSet<Vec<u8>>,
     harms: BTreeMap<Vec<u8>, Harm>,
+    /// Where the damaged records are that have cost a key something.
+    harmful_places: BTreeSet<String>,
+    /// How many keys the databases' own records speak of.
+    stated_keys: u64,
 }
 
 impl Salvage {
     /// Without damage nothing is kept in memory.
     pub fn new(is_damaged: bool) -> Salvage {
-        let (counts, key_prefixes, bodies, with_expiry_entry, harms) = Default::default();
-        Salvage { is_damaged, counts, key_prefixes, bodies, with_expiry_entry, harms }
+        Salvage { is_damaged, ..Salvage::default() }
     }
 
     /// Returns the entry of the record to copy, if there is one.
@@ -86,6 +90,7 @@ impl Salvage {
             [DATABASES, high, low] => {
                 let record = kept.map(|entry| values.get(key, &entry)).transpose()?;
                 let database = record.and_then(|record| Database::decode(&mut Fields(&record)));
+                self.stated_keys += database.map_or(0, |database| database.keys);
                 self.key_prefixes
                     .extend(database.map(|database| (u16::from_be_bytes([*high, *low]), database.key_prefix.0)));
                 let harm = verdict.lost_at.clone().map(|place| Harm { loss: Loss::Doubt, place: Some(place) });
@@ -112,6 +117,7 @@ impl Salvage {
         for owner in owners.iter().filter(|_| verdict.lost_at.is_some()) {
             let harm = self.harms.entry(owner.clone()).or_insert(Harm { loss, place: verdict.lost_at.clone() });
             harm.loss = harm.loss.max(loss);
+            self.harmful_places.extend(verdict.lost_at.clone());
         }
         Ok(kept.filter(|_| !owners.is_empty()))
     }
@@ -128,6 +134,11 @@ impl Salvage {
 
     pub fn key_count(&self) -> u64 {
         self.counts.values().map(|counts| counts.0).sum()
+    }
+
+    /// How many keys fewer have been found than the databases' records speak of.
+    pub fn missing_keys(&self) -> u64 {
+        self.stated_keys.saturating_sub(self.key_count())
     }
 
     /// Each database's key prefix. Where a database's record is lost, it takes its own number or else one that is left
@@ -167,19 +178,23 @@ impl Salvage {
         keys.reload_databases()
     }
 
-    pub fn describe_ranges(&self, findings: &Findings) -> Vec<LostRange> {
-        let key_prefixes = self.assign_key_prefixes();
+    /// Says in words what a store key is.
+    fn describe(&self, key_prefixes: &[u16], key: &[u8]) -> String {
         let name = |key: &[u8]| {
-            let (key_prefix, name) = layout::split_name_key(key)?;
+            let (key_prefix, name) = layout::split_name_key(key.strip_prefix(&[OVERRIDES]).unwrap_or(key))?;
             let db = key_prefixes.iter().position(|&other| other == key_prefix.0).unwrap_or(key_prefix.0.into());
             Some(format!("database {db} key \"{}\"", name.escape_ascii()))
         };
-        let describe = |key: &[u8]| {
-            let body = key.strip_prefix(&[PARTS]).and_then(|rest| rest.first_chunk());
-            let owner = body.and_then(|id| self.bodies.get(&u64::from_be_bytes(*id))?.first());
-            let part = || Some(format!("a part of {}", name(owner?)?));
-            name(key).or_else(part).unwrap_or_else(|| "the server's own records".to_owned())
+        let Some(body) = key.strip_prefix(&[PARTS]).and_then(|rest| rest.first_chunk()) else {
+            return name(key).unwrap_or_else(|| "the server's own records".to_owned());
         };
+        let owner = self.bodies.get(&u64::from_be_bytes(*body)).and_then(|owners| name(owners.first()?));
+        format!("a part of {}", owner.as_deref().unwrap_or("a deleted value"))
+    }
+
+    pub fn describe_ranges(&self, findings: &Findings) -> Vec<LostRange> {
+        let key_prefixes = self.assign_key_prefixes();
+        let describe = |key: &[u8]| self.describe(&key_prefixes, key);
         let lost = |(path, range): &(PathBuf, KeyRange)| LostRange {
             path: path.clone(),
             description: format!(
@@ -189,6 +204,13 @@ impl Salvage {
             ),
         };
         findings.lost_ranges.iter().map(lost).collect()
+    }
+
+    /// Names the damaged records that no key needs, each with its place.
+    pub fn describe_unneeded(&self, findings: &Findings) -> Vec<String> {
+        let key_prefixes = self.assign_key_prefixes();
+        let unneeded = findings.broken_records.iter().filter(|(place, _)| !self.harmful_places.contains(place));
+        unneeded.map(|(place, key)| format!("{} ({place})", self.describe(&key_prefixes, key))).collect()
     }
 
     /// `doubts_all` means that records of unknown keys have been lost.

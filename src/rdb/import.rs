@@ -103,21 +103,24 @@ fn names_ending(dir: &Path, suffix: &str) -> io::Result<Vec<String>> {
     Ok(files::names_in(dir)?.into_iter().filter(|name| name.ends_with(suffix)).collect())
 }
 
-/// What Redis would load from the data directory if its append-only file were on.
-fn find(config: &Config) -> Result<Option<PathBuf>> {
+/// What Redis would load from `dir`. Its append-only file counts as on, unless the settings say otherwise and there is
+/// a dump.
+fn find(dir: &Path, config: &Config) -> Result<Option<PathBuf>> {
     let names = &config.archive;
     let [several, single, dump] =
-        [&names.appenddirname, &names.appendfilename, &names.dbfilename].map(|name| config.dir.join(name));
+        [&names.appenddirname, &names.appendfilename, &names.dbfilename].map(|name| dir.join(name));
     let manifest = several.join(format!("{}.manifest", names.appendfilename));
-    if manifest.exists() {
+    if config.is_append_only_off() && dump.exists() {
+        return Ok(Some(dump));
+    } else if manifest.exists() {
         return Ok(Some(manifest));
     } else if single.exists() {
         return Ok(Some(single));
     } else if !files::names_in(&several)?.is_empty() {
         return Ok(Some(several));
     }
-    for name in files::names_in(&config.dir)? {
-        let path = config.dir.join(&name);
+    for name in files::names_in(dir)? {
+        let path = dir.join(&name);
         let has_manifest = || names_ending(&path, ".aof.manifest").is_ok_and(|found| !found.is_empty());
         if name.ends_with(".aof") || has_manifest() {
             let setting = if path.is_dir() { "appenddirname" } else { "appendfilename" };
@@ -134,24 +137,45 @@ fn is_own_export(path: &Path) -> bool {
     read.is_ok() && memchr::memmem::find(&start, WRITER.as_bytes()).is_some()
 }
 
+/// Redis keeps its files in the working directory unless `dir` is set, and this server does not look there.
+fn point_out_files_beside(config: &Config) {
+    let Some(dir) = config.redis_dir() else { return };
+    let names = &config.archive;
+    let paths = [&names.dbfilename, &names.appenddirname, &names.appendfilename].map(|name| dir.join(name));
+    if let Some(path) = paths.iter().find(|path| path.exists()) {
+        log::warn!(
+            "{} is not imported, because dir is not set and the data is in {}. To import it, start with `--dir .`",
+            path.display(),
+            config.dir.display()
+        );
+    }
+}
+
 /// Imports the Redis files found in a data directory that has no store yet.
 pub fn adopt(config: &Config, replay: &mut dyn Replay) -> std::result::Result<(), String> {
     if staging::clear_leftovers(&config.dir).map_err(|error| error.to_string())? {
         log::warn!("Deleted what an import, a restore or a full sync that was cut short had left");
     }
+    point_out_files_beside(config);
     if holds_store(&config.dir).map_err(|error| error.to_string())? {
-        if let Some(path) = find(config).ok().flatten().filter(|path| !is_own_export(path)) {
+        if let Some(path) = find(&config.dir, config).ok().flatten().filter(|path| !is_own_export(path)) {
             let advice = "To import it, put it in a new directory; if it has been imported, it can be deleted";
             log::warn!("{} is not read, because the directory already holds a store. {advice}", path.display());
         }
         return Ok(());
     }
-    let Some(path) = find(config).map_err(|error| error.to_string())? else { return Ok(()) };
+    let Some(path) = find(&config.dir, config).map_err(|error| error.to_string())? else { return Ok(()) };
     let dump = config.dir.join(&config.archive.dbfilename);
     let input = Input::at(&path).map_err(|error| format!("{error}. {AOF_ADVICE}"))?;
     let input = Input { is_append_only: path != dump, ..input };
     if input.is_append_only && dump.exists() {
-        log::warn!("{} is passed over, because append-only data is beside it and may be newer", dump.display());
+        let advice = "To import it instead, start on a new directory with `appendonly no`";
+        log::warn!(
+            "{} is passed over, because append-only data is beside it and may be newer. {advice}",
+            dump.display()
+        );
+    } else if input.is_append_only && config.is_append_only_off() {
+        log::warn!("appendonly is no, but there is no {}, so the append-only data is imported", dump.display());
     }
     log::info!("Importing {}", path.display());
     let began = Instant::now();

@@ -15,7 +15,11 @@ use crate::store::{Findings, Inspection, Options};
 pub struct Report {
     pub findings: Findings,
     pub lost_ranges: Vec<LostRange>,
+    /// The damaged records that no key needs, in words.
+    pub unneeded: Vec<String>,
     pub keys: u64,
+    /// How many keys more the databases' own counts speak of.
+    pub missing_keys: u64,
     pub harms: BTreeMap<Victim, Harm>,
     /// What is left of each value that a repair has put together again.
     pub saved: BTreeMap<Victim, Saved>,
@@ -29,6 +33,8 @@ pub fn check(inspection: Inspection, scratch: &Path, progress: &dyn Fn(u64)) -> 
     let findings = sorted.judge(progress, |verdict, values| salvage.take(&verdict, values).map(drop))?;
     Ok(Report {
         lost_ranges: salvage.describe_ranges(&findings),
+        unneeded: salvage.describe_unneeded(&findings),
+        missing_keys: salvage.missing_keys(),
         findings,
         keys: salvage.key_count(),
         harms: salvage.into_harms(false),
@@ -58,6 +64,8 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
     salvage.keep_books(target.keys)?;
 
     let lost_ranges = salvage.describe_ranges(&findings);
+    let unneeded = salvage.describe_unneeded(&findings);
+    let missing_keys = salvage.missing_keys();
     let mut harms = salvage.into_harms(findings.has_unnamed_losses);
     let mut saved = BTreeMap::new();
     let mut wreck = target.keys.snapshot();
@@ -72,5 +80,5 @@ pub fn repair(inspection: Inspection, dir: &Path, progress: &dyn Fn(u64)) -> Res
         saved.insert(victim.clone(), left);
     }
     drop(wreck);
-    Ok(Report { findings, lost_ranges, keys: staging.commit()?, harms, saved })
+    Ok(Report { findings, lost_ranges, unneeded, keys: staging.commit()?, missing_keys, harms, saved })
 }

@@ -21,6 +21,7 @@ mod inspection;
 mod lifecycle;
 mod limits;
 mod lists;
+mod mistakes;
 mod monitoring;
 mod protocol;
 mod pubsub;

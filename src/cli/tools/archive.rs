@@ -33,7 +33,7 @@ pub enum Tool {
         #[command(flatten)]
         store: Store,
     },
-    /// Lists, verifies, merges and restores what BACKUP has written
+    /// Takes, lists, verifies, merges and restores backups
     #[command(subcommand)]
     Backup(backup::Tool),
 }
@@ -50,6 +50,7 @@ pub struct Store {
 
 impl Store {
     fn config(self) -> Result<Config, String> {
+        crate::cli::refuse_backup(&self.dir)?;
         sys::keep_memory_tight();
         let mut config = Config::default();
         config.dir = self.dir;
@@ -108,16 +109,27 @@ fn import(source: &Path, config: &Config) -> Outcome {
     report(format_args!("Imported {keys} keys into {}, and left out {expired} that had expired", config.dir.display()))
 }
 
-fn export(file: &Path, config: &Config) -> Outcome {
+/// Opens the store of a server that is stopped. `command` is what to send to one that is running.
+fn open_stopped(config: &Config, command: &str) -> Result<Keyspace, Box<dyn std::error::Error>> {
     if !holds_store(&config.dir)? {
-        return Err(format!("{} holds no store", config.dir.display()).into());
+        return Err(format!("{} holds no store. Name the data directory with --dir", config.dir.display()).into());
     }
-    let mut keys = match Keyspace::open(&config.dir, config.store_options(), config.databases) {
+    match Keyspace::open(&config.dir, config.store_options(), config.databases) {
         Err(error @ keyspace::Error::Store(store::Error::Locked(_))) => {
-            return Err(format!("{error}; to export from a running server, send it SAVE or BGSAVE").into());
+            Err(format!("{error}; if a server is running on it, send it {command}").into())
         }
-        keys => keys?,
-    };
+        keys => Ok(keys?),
+    }
+}
+
+fn export(file: &Path, config: &Config) -> Outcome {
+    if file.is_dir() {
+        let dir = file.display();
+        return Err(
+            format!("{dir} is a directory. To export the data in it, run `varvekv export FILE --dir {dir}`").into()
+        );
+    }
+    let mut keys = open_stopped(config, "SAVE or BGSAVE")?;
     let mut snapshot = keys.snapshot();
     let export = Export { compresses: true, ..Export::default() };
     let mut write =

@@ -73,11 +73,18 @@ fn check(dir: &Path, scratch: &Path) -> Outcome {
     if findings.is_sound() {
         writeln!(out, "{dir} is sound: {} keys, in {} records", report.keys, findings.records)?;
         return Ok(ExitCode::SUCCESS);
+    } else if !findings.is_data_damaged() && findings.manifest_fault.is_some() {
+        writeln!(
+            out,
+            "No data is lost. The next start restores the MANIFEST from its copy in {dir}/index, so keep that."
+        )?;
     } else if !findings.is_data_damaged() {
         writeln!(
             out,
             "Only the index is damaged, and no data is lost. Delete {dir}/index, and the next start builds it."
         )?;
+    } else if report.harms.is_empty() && report.lost_ranges.is_empty() && !findings.has_unnamed_losses {
+        writeln!(out, "{dir} is damaged, but no key has lost anything. `varvekv repair` makes a sound copy of it.")?;
     } else {
         writeln!(out, "{dir} is damaged. `varvekv repair` saves what is left of it into a new directory.")?;
     }
@@ -90,6 +97,13 @@ fn repair(dir: &Path, into: &Path) -> Outcome {
     list(&mut out, &report)?;
     let count = |loss| report.harms.values().filter(|harm| harm.loss == loss).count();
     let [lost, older, partial] = [Loss::All, Loss::Newest, Loss::Parts].map(count);
+    // Keys that cannot be named are missed by their databases' counts.
+    let has_unnamed = report.findings.has_unnamed_losses || !report.lost_ranges.is_empty();
+    let emptied = report.saved.values().filter(|saved| saved.is_nothing).count();
+    let lost = match has_unnamed {
+        true => format!("at least {}", lost.max(report.missing_keys as usize + emptied)),
+        false => lost.to_string(),
+    };
     let keys = report.keys;
     let into = into.display();
     writeln!(out, "Saved {keys} keys into {into}: {lost} lost, {older} rolled back, {partial} incomplete.")?;
@@ -99,7 +113,15 @@ fn repair(dir: &Path, into: &Path) -> Outcome {
 fn list(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let findings = &report.findings;
     findings.notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))?;
-    findings.log_damage.iter().try_for_each(|damage| writeln!(out, "damage: {damage}"))?;
+    findings
+        .manifest_fault
+        .iter()
+        .chain(&findings.log_damage)
+        .try_for_each(|damage| writeln!(out, "damage: {damage}"))?;
+    report
+        .unneeded
+        .iter()
+        .try_for_each(|what| writeln!(out, "harmless: a record that is no longer needed, of {what}"))?;
     findings.index_faults.iter().try_for_each(|fault| writeln!(out, "index: {fault}"))?;
     if findings.unlisted_index_faults > 0 {
         writeln!(out, "index: and {} more faults", findings.unlisted_index_faults)?;

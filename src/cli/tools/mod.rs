@@ -22,6 +22,16 @@ pub fn list() -> Vec<(String, String)> {
     tools.get_subcommands().map(|tool| (tool.get_name().to_owned(), about(tool))).collect()
 }
 
+/// Each subcommand as it is typed, such as `check` or `backup list`.
+pub fn all_commands() -> Vec<String> {
+    let mut commands = Vec::new();
+    for tool in <Tool as clap::CommandFactory>::command().get_subcommands() {
+        commands.push(tool.get_name().to_owned());
+        commands.extend(tool.get_subcommands().map(|inner| format!("{} {}", tool.get_name(), inner.get_name())));
+    }
+    commands
+}
+
 /// Runs the subcommand that the first argument after the program's name names, if it names one.
 pub fn run(arguments: &[OsString]) -> Option<ExitCode> {
     arguments.get(1)?.to_str().filter(|name| <Tool as clap::Subcommand>::has_subcommand(name))?;

@@ -154,7 +154,13 @@ fn load_state(
     let is_missing = matches!(manifest, Ok(None)) && (has_segments || checkpoint.is_some());
     let manifest =
         if is_missing { Err(Error::damaged(&log.join(manifest::FILE_NAME), 0u32, MISSING)) } else { manifest };
-    let manifest = manifest.inspect_err(|error| findings.log_damage.push(error.to_string())).unwrap_or_default();
+    let fault = manifest.as_ref().err().map(Error::to_string);
+    if checkpoint.is_some() && !matches!(manifest, Err(Error::NewerFormat { .. })) {
+        findings.manifest_fault = fault;
+    } else {
+        findings.log_damage.extend(fault);
+    }
+    let manifest = manifest.unwrap_or_default();
     Ok(match checkpoint.filter(|checkpoint| manifest.as_ref().is_none_or(|manifest| checkpoint.goes_with(manifest))) {
         Some(checkpoint) => (Some(checkpoint.manifest.clone()), Some(checkpoint)),
         None => {

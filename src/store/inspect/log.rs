@@ -17,6 +17,8 @@ use crate::store::recovery::Sorter;
 use crate::store::stats::FileStats;
 use crate::store::types::{Address, BySegment, Entry, Seq};
 
+const MAX_NAMED_RECORDS: usize = 1000;
+
 #[derive(Default)]
 pub struct Contents {
     pub broken_values: foldhash::HashSet<Address>,
@@ -93,6 +95,10 @@ impl Pass<'_> {
                 .log_damage
                 .push(Error::damaged(&extent.segment.path, address.offset, BROKEN_VALUE).to_string());
             self.contents.broken_values.insert(address);
+            if self.findings.broken_records.len() < MAX_NAMED_RECORDS {
+                let place = format!("{} at offset {}", extent.segment.path.display(), address.offset);
+                self.findings.broken_records.push((place, record.key().to_vec()));
+            }
         }
         let listed = &mut self.contents.listed;
         let is_listed = extent.role == Role::Listed;

@@ -29,6 +29,10 @@ const SORT_MEMORY: usize = 64 << 20;
 #[derive(Default)]
 pub struct Findings {
     pub log_damage: Vec<String>,
+    /// What is wrong with the manifest, if a start would restore it from the checkpoint's copy.
+    pub manifest_fault: Option<String>,
+    /// The place and the key of the first records whose values are damaged, whether or not they are still needed.
+    pub broken_records: Vec<(String, Vec<u8>)>,
     /// Faults in the index, which lose no data: a new index can be built from the log.
     pub index_faults: Vec<String>,
     pub unlisted_index_faults: u64,
@@ -67,7 +71,7 @@ pub struct Sorted {
 
 impl Findings {
     pub fn is_sound(&self) -> bool {
-        !self.is_data_damaged() && self.index_faults.is_empty()
+        !self.is_data_damaged() && self.index_faults.is_empty() && self.manifest_fault.is_none()
     }
 
     pub fn is_data_damaged(&self) -> bool {

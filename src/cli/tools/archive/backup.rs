@@ -1,18 +1,25 @@
-//! `backup list`, `verify`, `merge`, `restore` and `get`.
+//! `backup take`, `list`, `verify`, `merge`, `restore` and `get`.
 
 use std::ffi::OsString;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::{Outcome, Store, counting_bar, progress_bar, report, show, showing};
+use super::{Outcome, Store, counting_bar, open_stopped, progress_bar, report, show, showing};
 use crate::backup::{self, Backup, Point};
 use crate::keyspace::{self, Db, Key, MAX_DATABASES};
 use crate::rdb::{Value, payload, quoted};
 
 #[derive(clap::Subcommand)]
 pub enum Tool {
+    /// Adds a point from the data directory of a server that is stopped
+    Take {
+        /// The backup's directory
+        backup: PathBuf,
+        #[command(flatten)]
+        store: Store,
+    },
     /// Lists the points that can be restored
     List {
         /// The backup's directory
@@ -24,7 +31,13 @@ pub enum Tool {
         backup: PathBuf,
     },
     /// Makes a point the new main table, and gives up the points before it
-    Merge(At),
+    Merge {
+        #[command(flatten)]
+        at: At,
+        /// Does not ask first, as it does on a terminal
+        #[arg(long, short)]
+        yes: bool,
+    },
     /// Makes a new data directory from a point
     Restore {
         #[command(flatten)]
@@ -77,13 +90,14 @@ impl Tool {
                 showing(progress_bar(0), |watch| backup.verify(watch))?;
                 report(format_args!("The backup is whole: {} points, {} bytes", backup.points().count(), backup.size()))
             }
-            Tool::Merge(At { backup, point }) => {
-                let (point, given_up) = showing(counting_bar(), |watch| backup::merge(&backup, point, watch))?;
-                report(format_args!(
-                    "Point {} is the main table; {given_up} earlier points were given up",
-                    point.number
-                ))
+            Tool::Take { backup, store } => {
+                let mut keys = open_stopped(&store.config()?, "BACKUP")?;
+                let mut snapshot = keys.snapshot();
+                let Point { number, keys, table, .. } =
+                    showing(counting_bar(), |watch| backup::take(&mut snapshot, &backup, watch))?;
+                report(format_args!("Added point {number} to {}: {keys} keys, {} bytes", backup.display(), table.size))
             }
+            Tool::Merge { at, yes } => merge(&at, !yes && io::stdin().is_terminal() && io::stderr().is_terminal()),
             Tool::Restore { at, store } => {
                 let backup = Backup::open(&at.backup)?;
                 let config = store.config()?;
@@ -95,6 +109,29 @@ impl Tool {
             Tool::Get(get) => get.run(),
         }
     }
+}
+
+fn merge(at: &At, must_ask: bool) -> Outcome {
+    let points: Vec<Point> = Backup::open(&at.backup)?.points().map(|(point, _)| *point).collect();
+    // A point that is added while the question is open is not merged.
+    let number = at.point.or(points.last().map(|point| point.number));
+    let earlier = &points[..points.iter().position(|point| Some(point.number) == number).unwrap_or(0)];
+    let named = |point: &Point| format!("point {} of {}", point.number, show::date(point.time));
+    let lost = match earlier {
+        [] => String::new(),
+        [only] => format!(": {}", named(only)),
+        [first, .., last] => format!(": from {} to {}", named(first), named(last)),
+    };
+    if must_ask && !earlier.is_empty() {
+        eprint!("This gives up {} earlier points for good{lost}. Go on? [y/N] ", earlier.len());
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        if !["y", "yes"].iter().any(|yes| answer.trim().eq_ignore_ascii_case(yes)) {
+            return Err("nothing was merged. With --point N, the points from N on stay".into());
+        }
+    }
+    let (point, given_up) = showing(counting_bar(), |watch| backup::merge(&at.backup, number, watch))?;
+    report(format_args!("Point {} is the main table; {given_up} earlier points were given up{lost}", point.number))
 }
 
 fn list(backup: &Backup) -> Outcome {
