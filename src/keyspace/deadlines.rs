@@ -64,7 +64,7 @@ impl Keyspace {
 
     pub fn set_deadline(&mut self, key: Key, found: Found, deadline: Deadline) -> Result<()> {
         // A record that has not been logged yet is replaced at no cost.
-        if found.entry.value_len <= MAX_REWRITTEN || found.entry.address.pending_index().is_some() {
+        if found.entry.value_len <= MAX_REWRITTEN || found.entry.address.as_staged().is_some() {
             return self.rewrite(key, found, deadline);
         }
         let value: &[u8] = if found.entry.deadline.is_set() { &[1] } else { &[] };

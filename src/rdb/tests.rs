@@ -144,7 +144,7 @@ fn values_that_break_their_types_rules_are_refused() {
         (value(kind::STRING, &[&[0x81], &[0x7f; 8]]), "over the limit"),
         (value(kind::TIMED_HASH, &[&[0xff; 8], b"\x01\x05\x01a\x01b"]), "out of range"),
         (entries("2 0 1 f 0  2 0 1 a 4  2 0 1 b 4", 2), "out of order"),
-        (entries("1 0 1 f 0  2 0 0 a 4", 2), "does not agree"),
+        (entries("1 0 1 f 0  2 0 20 a 4", 1), "last id is below"),
         (entries("1 0 0 0  2 0 0 3", 1), "no fields"),
         (stream(kind::STREAM_1, &[], &[b"\x01\x01g\x00\x00\x01", &pending, b"\x00"]), "has no consumer"),
         (stream(kind::STREAM_1, &[], &[b"\x01\x01g\x00\x00\x00\x01\x01c", &[0; 8], b"\x01", &id]), "not pending"),
@@ -249,6 +249,43 @@ fn values_that_take_many_batches_come_back_and_nothing_past_the_end_is_read() {
         assert!(dump(from.keys(), name).unwrap() == dump(to.keys(), name).unwrap(), "{name}");
     }
     assert_eq!(to.keys().size(crate::keyspace::Db(0)), (7, 1));
+}
+
+#[test]
+fn a_stream_has_the_entries_that_are_there_whatever_length_it_states() {
+    let mut fixture = Fixture::new();
+    let id = Id { ms: 5, seq: 1 }.to_name();
+    let node = listpack("1 0 1 f 0  2 0 0 a 4");
+    let mut stating =
+        |len| restored(fixture.keys(), &value(kind::STREAM_1, &[&[1], &string(&id), &node, &[len, 5, 9, 0]])).unwrap();
+    assert!(stating(1).is_some() && stating(3) == stating(1) && stating(0) == stating(1));
+}
+
+#[test]
+fn keepalives_are_written_while_a_value_is_measured() {
+    for name in ["stream", "text"] {
+        let mut from = Fixture::new();
+        from.run(|keys| fill(keys, 25_000));
+        for other in
+            ["noise", "text", "list", "set", "hash", "zset", "stream"].into_iter().filter(|other| *other != name)
+        {
+            from.run(|keys| keys.delete(key(other)));
+        }
+        // The first step of the first pass is slow.
+        let mut pause = std::time::Duration::from_millis(500);
+        let mut watch = |_, _| {
+            std::thread::sleep(std::mem::take(&mut pause));
+            Ok(())
+        };
+        let mut file = Vec::new();
+        let export = Export { compresses: true, has_keepalives: true, ..Export::default() };
+        export.write(&mut from.keys().snapshot(), &mut file, &mut watch).unwrap();
+        let [keepalive, value] = ["keepalive", name].map(|text| memchr::memmem::find(&file, text.as_bytes()).unwrap());
+        assert!(keepalive < value, "{name}");
+        let mut to = Fixture::new();
+        load(&mut &file[..], to.keys(), Expired::Drop).unwrap();
+        assert!(dump(from.keys(), name) == dump(to.keys(), name), "{name}");
+    }
 }
 
 #[test]

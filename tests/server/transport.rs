@@ -255,3 +255,59 @@ fn a_self_signed_certificate_may_be_its_own_authority_for_a_replica() {
     let primary = start(&["--tls-port", &port, "--tls-auth-clients", "no"]);
     settle(&primary, &start(&["--tls-replication", "yes", "--replicaof", "localhost", &port]));
 }
+
+/// `rcgen` makes only version 3, so this takes the version out of a certificate without extensions, and signs it again.
+fn version_1(authority: &Authority, key: &KeyPair, last_year: i32) -> String {
+    const VERSION: &[u8] = b"\xa0\x03\x02\x01\x02";
+    const ECDSA_WITH_SHA256: &[u8] = b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02";
+    let wrap = |tag: u8, body: &[u8]| match (body.len() as u16).to_be_bytes() {
+        [0, len @ ..0x80] => [&[tag, len], body].concat(),
+        [0, len] => [&[tag, 0x81, len], body].concat(),
+        [high, low] => [&[tag, 0x82, high, low], body].concat(),
+    };
+    let mut params = CertificateParams::default();
+    params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+    let modern = params.signed_by(key, &authority.0).unwrap();
+    let (_, parsed) = x509_parser::parse_x509_certificate(modern.der()).unwrap();
+    let fields = parsed.tbs_certificate.as_ref();
+    let signed = wrap(0x30, &fields[memchr::memmem::find(fields, VERSION).unwrap() + VERSION.len()..]);
+    let signature = wrap(0x03, &[vec![0], rcgen::SigningKey::sign(authority.0.key(), &signed).unwrap()].concat());
+    pem::encode(&pem::Pem::new("CERTIFICATE", wrap(0x30, &[&signed, ECDSA_WITH_SHA256, &signature].concat())))
+}
+
+#[test]
+fn a_primary_may_have_a_version_1_certificate() {
+    let authority = Authority::new();
+    let namesake = Authority::new();
+    let key = KeyPair::generate().unwrap();
+    for (issuer, last_year, protocol, error) in [
+        (&authority, 4000, "TLSv1.3", ""),
+        (&authority, 4000, "TLSv1.2", ""),
+        (&namesake, 4000, "TLSv1.3", "Add its issuer to tls-ca-cert-file"),
+        (&authority, 2000, "TLSv1.3", "Expired"),
+    ] {
+        let port = free_port().to_string();
+        let files = ["--tls-cert-file", "../cert", "--tls-key-file", "../key", "--tls-auth-clients", "no"];
+        let mut primary = Server::prepare(&[&files[..], &["--tls-port", &port, "--tls-protocols", protocol]].concat());
+        fs::write(primary.path("cert"), version_1(issuer, &key, last_year)).unwrap();
+        fs::write(primary.path("key"), key.serialize_pem()).unwrap();
+        primary.launch();
+        let mut replica = Server::prepare(&[
+            "--tls-replication",
+            "yes",
+            "--tls-ca-cert-file",
+            "../ca",
+            "--replicaof",
+            "127.0.0.1",
+            &port,
+        ]);
+        authority.install(&replica);
+        replica.launch();
+        let mut client = replica.client();
+        eventually("an outcome", || {
+            client.field("master_link_status") == "up" || !client.field("master_link_error").is_empty()
+        });
+        let found = client.field("master_link_error");
+        assert!(found.contains(error) && found.is_empty() == error.is_empty(), "{protocol}, {last_year}: {found}");
+    }
+}
