@@ -8,8 +8,8 @@ UNORDERED = {b"KEYS", b"SMEMBERS", b"SUNION", b"SINTER", b"SDIFF", b"HKEYS", b"H
 # Only their shape is compared.
 RANDOM = {b"SRANDMEMBER", b"HRANDFIELD", b"ZRANDMEMBER", b"RANDOMKEY"}
 UNSTABLE_FIELDS = {b"radix-tree-keys", b"radix-tree-nodes", b"idle", b"inactive", b"seen-time", b"active-time"}
-# Redis 7.0 counts these in another way.
-CHANGED_FIELDS = {b"entries-read", b"lag"}
+# Redis 7 miscounts these once entries have been trimmed that a group has not got.
+MISCOUNTED_FIELDS = {b"entries-read", b"lag"}
 # Redis 7.0 prints 17 digits where later versions print as few as will do.
 LONG_DECIMAL = re.compile(rb"-?\d+(\.\d+)?e[-+]\d+|-?\d+\.\d{10,}|-?\d{16,}")
 
@@ -44,7 +44,7 @@ def normalize(request: Request, reply: Reply, is_peer_old: bool) -> Reply:
     if name == b"HGETALL":
         return reply._replace(items=tuple(item for pair in sorted(pairs(reply)) for item in pair))
     if name == b"XINFO":
-        return without_fields(reply, UNSTABLE_FIELDS | CHANGED_FIELDS if is_peer_old else UNSTABLE_FIELDS)
+        return without_fields(reply, UNSTABLE_FIELDS | MISCOUNTED_FIELDS)
     if name == b"XPENDING" and len(request) > 3:
         return reply._replace(items=tuple(row._replace(items=row.items[:2] + row.items[3:]) for row in reply.items))
     if is_peer_old and name.startswith((b"Z", b"BZ")):
