@@ -323,7 +323,9 @@ impl Keyspace {
     /// Adds `key`, and its value if `value` is set, to the next fetch unless it is in memory. Returns true if it was
     /// added.
     pub fn want(&self, key: Key, value: bool) -> bool {
-        self.store_key(key).is_ok_and(|key| self.engine.want(&key, value))
+        let Ok(key) = self.store_key(key) else { return false };
+        let is_override_cold = self.catalog.has_overrides && self.engine.want(&deadlines::override_key(&key), false);
+        self.engine.want(&key, value) || is_override_cold
     }
 
     /// Starts fetching the data that cold reads needed. With `keep`, the answer includes the records that are in use
