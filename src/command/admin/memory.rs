@@ -51,7 +51,7 @@ fn stats(cx: &mut Context, _: Args) -> Result<()> {
         ("peak.allocated", footprint.peak),
         ("total.allocated", footprint.used),
         ("startup.allocated", 0),
-        ("replication.backlog", cx.state.replication.stream.backlog.memory() as u64),
+        ("replication.backlog", cx.state.replication.stream.backlog.memory()),
         ("clients.slaves", 0),
         ("clients.normal", footprint.clients),
         ("cluster.links", 0),

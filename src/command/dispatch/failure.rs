@@ -60,9 +60,9 @@ fn note_failure(cx: &mut Context, error: &Error) {
         upstream.fault.get_or_insert(complaint);
     } else {
         upstream.skipped_writes += 1;
-    }
-    if !is_fault && upstream.last_complaint.is_none_or(|when| when.elapsed() > COMPLAINT_PERIOD) {
-        upstream.last_complaint = Some(Instant::now());
-        log::error!("This replica may now differ from its primary: {complaint}. See propagation-error-behavior");
+        if upstream.last_complaint.is_none_or(|when| when.elapsed() > COMPLAINT_PERIOD) {
+            upstream.last_complaint = Some(Instant::now());
+            log::error!("This replica may now differ from its primary: {complaint}. See propagation-error-behavior");
+        }
     }
 }
