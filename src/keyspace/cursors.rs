@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 const MAX_BYTES: usize = 16 << 20;
 /// Cursors that have been used are kept a little longer, for clients that repeat a request.
 const MAX_SPENT: usize = 1024;
-const MAX_SEARCHES: usize = 256;
+const MAX_SEARCH_BYTES: usize = 4 << 20;
 /// Lua 5.1 prints numbers with 14 digits. The small numbers that people type are left out, and start a scan over.
 pub const CURSORS: Range<u64> = 1 << 32..100_000_000_000_000;
 
@@ -50,7 +50,9 @@ pub struct Cursors {
     issued: u64,
     bytes: usize,
     spent: VecDeque<(u64, Position)>,
-    searches: foldhash::HashMap<u64, Search>,
+    /// The searches under way, and those that have not gone on since the first of these tables was last full.
+    searches: [foldhash::HashMap<u64, Search>; 2],
+    search_bytes: usize,
 }
 
 pub fn cursor_of(name: &[u8]) -> u64 {
@@ -90,19 +92,24 @@ impl Cursors {
     }
 
     pub fn search(&self, cursor: u64) -> Option<&Search> {
-        self.searches.get(&cursor)
+        self.searches.iter().find_map(|searches| searches.get(&cursor))
     }
 
     pub fn keep_search(&mut self, cursor: u64, search: Search) {
-        if self.searches.len() >= MAX_SEARCHES && !self.searches.contains_key(&cursor) {
-            self.searches.clear();
+        let memory = |search: &Search| search.from.len() + 64;
+        if self.search_bytes > MAX_SEARCH_BYTES {
+            self.searches[1] = std::mem::take(&mut self.searches[0]);
+            self.search_bytes = 0;
         }
-        self.searches.insert(cursor, search);
+        self.search_bytes += memory(&search);
+        self.search_bytes -= self.searches[0].insert(cursor, search).as_ref().map_or(0, memory);
     }
 
     /// Records that the scan at `cursor` has reached `next`, and returns the new cursor: 0 at the end.
     pub fn advance(&mut self, cursor: u64, next: Option<Position>) -> u64 {
-        self.searches.remove(&cursor);
+        for searches in &mut self.searches {
+            searches.remove(&cursor);
+        }
         match self.open.get_mut(&cursor) {
             Some(open) if open.holders > 1 => open.holders -= 1,
             _ => self.spend(cursor),

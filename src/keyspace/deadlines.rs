@@ -62,6 +62,21 @@ impl Keyspace {
         })
     }
 
+    /// Adds the `count` overrides from that of a store key on to the next fetch.
+    pub(super) fn want_overrides(&self, from: &[u8], mut count: usize) {
+        let range = KeyRange { start: override_key(from).to_vec(), ..KeyRange::prefix(&[OVERRIDES]) };
+        // A scan that meets cold data asks for what follows. Any other error is met again by the lookups.
+        let _ = self.engine.scan(range, Direction::Forward, |_, _| {
+            count = count.saturating_sub(1);
+            Ok::<_, Error>(if count == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        });
+    }
+
+    /// Adds a key's override, if it may have one, to the next fetch. Returns true if it was added.
+    pub(super) fn want_override(&self, store_key: &[u8]) -> bool {
+        self.catalog.has_overrides && self.engine.want(&override_key(store_key), false)
+    }
+
     pub fn set_deadline(&mut self, key: Key, found: Found, deadline: Deadline) -> Result<()> {
         // A record that has not been logged yet is replaced at no cost.
         if found.entry.value_len <= MAX_REWRITTEN || found.entry.address.as_staged().is_some() {

@@ -188,7 +188,9 @@ impl Keyspace {
     fn want_victims(&self) {
         for victim in self.evictor.victims.iter().rev().take(PREFETCHED_VICTIMS) {
             let is_large = Tag::decode(victim.entry.tag).is_ok_and(|tag| tag.is_large);
-            self.engine.want(&self.evictor.keys[victim.key.clone()], is_large);
+            let key = &self.evictor.keys[victim.key.clone()];
+            self.engine.want(key, is_large);
+            self.want_override(key);
         }
     }
 

@@ -46,18 +46,26 @@ impl Keyspace {
     fn walk_names(&self, range: KeyRange, count: usize, mut visit: impl FnMut(&[u8], Kind)) -> Result<Option<Vec<u8>>> {
         let mut left = count;
         let mut next = None;
-        self.engine.scan(range, Direction::Forward, |key, entry| {
+        let mut is_override_cold = false;
+        self.engine.scan(range.clone(), Direction::Forward, |key, entry| {
             if left == 0 {
                 next = Some(key.to_vec());
                 return Ok(ControlFlow::Break(()));
             }
             left -= 1;
-            let found = self.found(key, entry)?;
-            if !self.has_passed(found.deadline()) {
-                visit(&key[2..], found.kind());
+            match self.found(key, entry) {
+                Ok(found) if self.has_passed(found.deadline()) => {}
+                Ok(found) => visit(&key[2..], found.kind()),
+                // The scan would take the error for that of a value, and fetch the next keys' values.
+                Err(error) if error.is_cold() => is_override_cold = true,
+                Err(error) => return Err(error),
             }
-            Ok::<_, Error>(ControlFlow::Continue(()))
+            Ok(if is_override_cold { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
+        if is_override_cold {
+            self.want_overrides(&range.start, count.min(2 * (count - left) + 64));
+            return Err(Error::COLD);
+        }
         Ok(next)
     }
 
@@ -108,7 +116,7 @@ impl Keyspace {
         visit: impl FnMut(&[u8], Kind),
     ) -> Result<u64> {
         let range = self.name_range(db, prefix);
-        let Some(position) = self.find_cursor(&range, cursor)? else { return Ok(cursor) };
+        let Some(position) = self.find_cursor(db, &range, cursor)? else { return Ok(cursor) };
         let count = position.page_size(count);
         let next = self.walk_names(starting_at(&range, &position.name), count, visit)?;
         let next = next.map(|key| position.moved_to(&key[2..], count, self.catalog.get(db).keys));
@@ -116,7 +124,7 @@ impl Keyspace {
     }
 
     /// Where a scan goes on. `None` while its cursor is still being searched for.
-    fn find_cursor(&mut self, range: &KeyRange, cursor: u64) -> Result<Option<Position>> {
+    fn find_cursor(&mut self, db: Db, range: &KeyRange, cursor: u64) -> Result<Option<Position>> {
         if !CURSORS.contains(&cursor) {
             return Ok(Some(Position::default()));
         } else if let Some(position) = self.cursors.get(cursor) {
@@ -127,7 +135,7 @@ impl Keyspace {
         if let Some(latest) = self.cursors.latest().filter(|_| earlier.is_none())
             && let Searched::Found(name, passed) = self.search_cursor(starting_at(range, &latest.name), cursor)?
         {
-            return Ok(Some(latest.moved_to(&name, passed, 0)));
+            return Ok(Some(latest.moved_to(&name, passed, self.catalog.get(db).keys)));
         }
         let Search { from, failures } = earlier.unwrap_or_default();
         let search = match self.search_cursor(starting_at(range, &from), cursor)? {

@@ -140,9 +140,11 @@ impl Keyspace {
         let Some(db) = self.catalog.with_key_prefix(key_prefix) else { return Ok(None) };
         let key = Key { db, name };
         // A key that has expired can always be removed, since that needs no value.
-        if self.maintenance.quarantined.contains(store_key)
-            && !self.peek(key)?.is_some_and(|found| self.has_passed(found.deadline()))
-        {
+        let has_expired = || match self.peek(key) {
+            Err(error) if error.is_unreadable() => Ok(false),
+            found => found.map(|found| found.is_some_and(|found| self.has_passed(found.deadline()))),
+        };
+        if self.maintenance.quarantined.contains(store_key) && !has_expired()? {
             return Ok(None);
         }
         let result = match work(self, key) {

@@ -324,7 +324,7 @@ impl Keyspace {
     /// added.
     pub fn want(&self, key: Key, value: bool) -> bool {
         let Ok(key) = self.store_key(key) else { return false };
-        let is_override_cold = self.catalog.has_overrides && self.engine.want(&deadlines::override_key(&key), false);
+        let is_override_cold = self.want_override(&key);
         self.engine.want(&key, value) || is_override_cold
     }
 

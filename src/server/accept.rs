@@ -66,10 +66,10 @@ impl Acceptor {
                         .unwrap_or_else(|error| log::debug!("Lost the connection from {peer}: {error}"));
                 }
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
-                    self.listeners.spare = None;
+                    self.listeners.spares.pop();
                     let refused =
                         self.listeners.accept().map(|client| client.map(|client| turn_away(client, &mut state.stats)));
-                    self.listeners.keep_spare();
+                    self.listeners.keep_spares();
                     if refused?.is_none() {
                         return Err(error);
                     }

@@ -15,7 +15,7 @@ use crate::state::{Block, Blocking, State};
 use crate::sys;
 
 /// With this much unsent, a client's commands wait until it reads. What it sends is still taken in, because many
-/// clients write a whole pipeline before they read anything. See also [`Connection::extra_unsent`].
+/// clients write a whole pipeline before they read anything. See also [`Overdraft`].
 const MAX_UNSENT: usize = 4 << 20;
 /// A client that has not authenticated is held back much sooner, and closed if it goes on sending.
 const UNAUTHENTICATED_UNSENT: usize = 16 << 10;
@@ -44,6 +44,15 @@ pub struct Blocked {
     pub block: Block,
 }
 
+/// How much more output than [`MAX_UNSENT`] may wait. Some clients never read, and their requests must run all the same.
+#[derive(Clone, Copy, Default)]
+struct Overdraft {
+    /// Replies may take the memory that their requests have left. It still counts as input.
+    earned: usize,
+    /// The share of an allowance for all clients that have stopped reading.
+    lent: usize,
+}
+
 pub struct Connection {
     pub stream: Stream,
     pub session: Session,
@@ -64,10 +73,7 @@ pub struct Connection {
     pub is_drained: bool,
     /// The socket takes no more output. The requests that have arrived still run, and their replies are dropped.
     is_deaf: bool,
-    /// How much more than [`MAX_UNSENT`] may wait, until all has been sent. Some clients never read, and their requests
-    /// must run all the same. So replies may take the memory that their requests have left, and more is lent to a client
-    /// that has stopped reading.
-    pub extra_unsent: usize,
+    overdraft: Overdraft,
     pub last_sent: Instant,
     /// The connection is in the table's list of ready ones, and in that of sending ones.
     pub is_ready: bool,
@@ -91,7 +97,7 @@ impl Connection {
             is_hung_up: false,
             is_drained: false,
             is_deaf: false,
-            extra_unsent: 0,
+            overdraft: Overdraft::default(),
             last_sent: Instant::now(),
             is_ready: false,
             is_sending: false,
@@ -103,7 +109,7 @@ impl Connection {
     #[inline]
     pub fn end_request(&mut self) {
         if self.output.unsent() > MAX_UNSENT {
-            self.extra_unsent += self.input.front_size();
+            self.overdraft.earned = (self.overdraft.earned + self.input.front_size()).min(self.overdrawn());
         }
         self.input.pop();
         self.fetches = 0;
@@ -112,8 +118,34 @@ impl Connection {
 
     #[inline]
     pub fn is_backed_up(&self) -> bool {
-        let limit = if self.session.is_authenticated { MAX_UNSENT + self.extra_unsent } else { UNAUTHENTICATED_UNSENT };
-        self.output.unsent() > limit
+        let Overdraft { earned, lent } = self.overdraft;
+        self.output.unsent()
+            > if self.session.is_authenticated { MAX_UNSENT + earned + lent } else { UNAUTHENTICATED_UNSENT }
+    }
+
+    fn overdrawn(&self) -> usize {
+        self.output.unsent().saturating_sub(MAX_UNSENT)
+    }
+
+    /// Whether requests are waiting only for the client to read.
+    pub fn needs_loan(&self) -> bool {
+        self.is_backed_up() && self.must_finish_requests() && self.has_requests()
+    }
+
+    pub fn lend(&mut self, bytes: usize) {
+        self.overdraft.lent += bytes;
+    }
+
+    /// Gives up the part of the overdraft that is not in use, and returns what is still lent.
+    pub fn settle_overdraft(&mut self) -> usize {
+        let overdrawn = self.overdrawn();
+        self.overdraft.earned = self.overdraft.earned.min(overdrawn);
+        self.overdraft.lent = self.overdraft.lent.min(overdrawn - self.overdraft.earned);
+        self.overdraft.lent
+    }
+
+    fn has_requests(&self) -> bool {
+        self.input.front().is_some() || self.input.unread() > 0
     }
 
     /// Writes as much as is not held and the socket takes. Returns the bytes written.
@@ -142,7 +174,7 @@ impl Connection {
     pub fn abandon_after_requests(&mut self) -> bool {
         self.is_drained = true;
         self.stop_sending();
-        self.must_finish_requests() && (self.input.front().is_some() || self.input.unread() > 0)
+        self.must_finish_requests() && self.has_requests()
     }
 
     /// Whether the output should wait a moment. Sending half of a pipeline's replies costs both ends a wake-up.
@@ -215,7 +247,7 @@ impl Connection {
 
     pub fn breaks_input_limit(&self, limit: u64) -> bool {
         let queued = self.session.transaction.as_ref().map_or(0, |transaction| transaction.size);
-        (self.input.pending() + queued) as u64
+        (self.input.pending() + queued + self.overdraft.earned) as u64
             > if self.session.is_authenticated { limit } else { UNAUTHENTICATED_INPUT }
     }
 

@@ -15,6 +15,9 @@ use super::stream::Socket;
 use crate::config::{Config, NetworkConfig};
 use crate::state::Endpoint;
 
+/// One would do, were it not that another thread may take a descriptor in the moment that it is free.
+const SPARE_DESCRIPTORS: usize = 4;
+
 #[derive(Default)]
 pub struct Listeners {
     tcp: Vec<Tcp>,
@@ -22,7 +25,7 @@ pub struct Listeners {
     /// What new connections to the TLS port start from.
     pub tls: Option<Arc<rustls::ServerConfig>>,
     /// Given up for a moment when there is no other descriptor, so that a client can be told.
-    pub spare: Option<File>,
+    pub spares: Vec<File>,
 }
 
 struct Tcp {
@@ -94,7 +97,7 @@ impl Drop for Unix {
 impl Listeners {
     pub fn open(config: &Config, tls: Option<Arc<rustls::ServerConfig>>) -> Result<Listeners, String> {
         let mut listeners = Listeners { tls, ..Listeners::default() };
-        listeners.keep_spare();
+        listeners.keep_spares();
         listeners.bind_tcp(config)?;
         if !config.network.unixsocket.is_empty() {
             let failed = |error| format!("cannot listen on {}: {error}", config.network.unixsocket);
@@ -107,8 +110,9 @@ impl Listeners {
         Ok(listeners)
     }
 
-    pub fn keep_spare(&mut self) {
-        self.spare = self.spare.take().or_else(|| File::open("/dev/null").ok());
+    pub fn keep_spares(&mut self) {
+        let missing = SPARE_DESCRIPTORS - self.spares.len();
+        self.spares.extend((0..missing).map_while(|_| File::open("/dev/null").ok()));
     }
 
     /// Makes the TCP listeners those that `config` asks for. One that is still wanted stays open throughout.

@@ -46,7 +46,6 @@ fn a_new_deadline_logs_about_a_key_and_outlives_everything_that_the_key_does() {
     };
     check(&server);
     check(&crate::replication::replica_of(&server, &[]));
-    client.run("BACKUP");
     client.check("BACKUP WAIT => 1");
     let shown = String::from_utf8(tool(&[&"backup", &"get", &backup, &"session"]).unwrap()).unwrap();
     assert!(shown.contains("expires: 2286"));

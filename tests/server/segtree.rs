@@ -109,6 +109,7 @@ pub const WRITES: &str = "
     XADD $stream * f v; XDEL $stream 1-1; XTRIM $stream MAXLEN 1; XSETID $stream 999999-1; XGROUP CREATE $stream h 0
     XGROUP SETID $stream g 0; XGROUP DESTROY $stream g; XGROUP CREATECONSUMER $stream g d; XGROUP DELCONSUMER $stream g c
     XREADGROUP GROUP g c STREAMS $stream >; XACK $stream g 1-1; XCLAIM $stream g d 0 1-1; XAUTOCLAIM $stream g d 0 0
+    RESTORE-ASKING $string 0 <payload> REPLACE
     RESTORE $string 0 <payload> REPLACE; MIGRATE 127.0.0.1 <port> $hash 0 5000 REPLACE
     EVAL redis.call('SET','new',1) 0 ~new";
 

@@ -4,14 +4,14 @@ use crate::command::prelude::*;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::write("expire", -3, |cx, args| expire(cx, args, Unit::Seconds, "expire")).fast().uses(Use::CHANGE)
-        .doc("key seconds [NX|XX|GT|LT]", "Makes a key expire after some seconds."),
-    Command::write("pexpire", -3, |cx, args| expire(cx, args, Unit::Milliseconds, "pexpire")).fast().uses(Use::CHANGE)
-        .doc("key milliseconds [NX|XX|GT|LT]", "Makes a key expire after some milliseconds."),
-    Command::write("expireat", -3, |cx, args| expire(cx, args, Unit::UnixSeconds, "expireat")).fast().uses(Use::CHANGE)
-        .doc("key unix-seconds [NX|XX|GT|LT]", "Makes a key expire at a time in seconds."),
+    Command::write("expire", -3, |cx, args| expire(cx, args, Unit::Seconds, "expire")).fast().blind()
+        .uses(Use::CHANGE).doc("key seconds [NX|XX|GT|LT]", "Makes a key expire after some seconds."),
+    Command::write("pexpire", -3, |cx, args| expire(cx, args, Unit::Milliseconds, "pexpire")).fast().blind()
+        .uses(Use::CHANGE).doc("key milliseconds [NX|XX|GT|LT]", "Makes a key expire after some milliseconds."),
+    Command::write("expireat", -3, |cx, args| expire(cx, args, Unit::UnixSeconds, "expireat")).fast().blind()
+        .uses(Use::CHANGE).doc("key unix-seconds [NX|XX|GT|LT]", "Makes a key expire at a time in seconds."),
     Command::write("pexpireat", -3, |cx, args| expire(cx, args, Unit::UnixMilliseconds, "pexpireat")).fast()
-        .uses(Use::CHANGE)
+        .blind().uses(Use::CHANGE)
         .doc("key unix-milliseconds [NX|XX|GT|LT]", "Makes a key expire at a time in milliseconds."),
     Command::read("ttl", 2, |cx, args| show(cx, args, Unit::Seconds)).no_touch().fast().blind()
         .doc("key", "Returns the seconds that a key has left."),
@@ -21,7 +21,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("key", "Returns a key's deadline in seconds."),
     Command::read("pexpiretime", 2, |cx, args| show(cx, args, Unit::UnixMilliseconds)).no_touch().fast().blind()
         .doc("key", "Returns a key's deadline in milliseconds."),
-    Command::write("persist", 2, persist).fast().uses(Use::CHANGE).doc("key", "Removes a key's deadline."),
+    Command::write("persist", 2, persist).fast().blind().uses(Use::CHANGE).doc("key", "Removes a key's deadline."),
 ];
 
 /// How a client states a time.

@@ -157,9 +157,11 @@ impl<'a> Large<'a> {
             self.numbering = Numbering::Abandoned;
         }
         let number = match old {
-            Some(_) if self.numbering.keeps_order() => {
-                number_of(&self.fields.get(keys, field)?.ok_or(Error::Malformed)?)?
-            }
+            Some(_) if self.numbering.keeps_order() => match self.fields.get(keys, field) {
+                // A damaged field can be written again, and then comes last.
+                Err(error) if error.is_unreadable() => self.numbering.take_next(),
+                stored => number_of(&stored?.ok_or(Error::Malformed)?)?,
+            },
             _ => self.numbering.take_next(),
         };
         self.fields.put(keys, field, &self.numbering.encode(number, value)).map(|()| old.is_none())

@@ -44,9 +44,7 @@ impl Connections {
             count_sent(&mut state.stats, connection, count);
             connection.session.last_active = self.now;
             connection.last_sent = self.now;
-        }
-        if connection.output.unsent() == 0 {
-            connection.extra_unsent = 0;
+            connection.settle_overdraft();
         }
         let is_held = connection.output.is_held();
         connection.is_sending = is_held;
@@ -63,15 +61,15 @@ impl Connections {
     /// Lets the requests of clients that have stopped reading go on, as far as [`LENT_BYTES`] reach for all of them.
     pub(super) fn lend_to_non_readers(&mut self) {
         let is_stuck = |connection: &Connection| {
-            connection.is_backed_up() && self.now.saturating_duration_since(connection.last_sent) > READING_PAUSE
+            connection.needs_loan() && self.now.saturating_duration_since(connection.last_sent) > READING_PAUSE
         };
         let stuck: Vec<_> =
             self.iter().filter(|(_, connection)| is_stuck(connection)).map(|(handle, _)| handle).collect();
-        let lent: usize = self.iter().map(|(_, connection)| connection.extra_unsent).sum();
+        let lent: usize = self.iter_mut().map(|connection| connection.settle_overdraft()).sum();
         let Some(share @ 1..) = LENT_BYTES.saturating_sub(lent).checked_div(stuck.len()) else { return };
         for handle in stuck {
-            if let Some(connection) = self.get(handle).filter(|connection| connection.session.is_authenticated) {
-                connection.extra_unsent += share;
+            if let Some(connection) = self.get(handle) {
+                connection.lend(share);
             }
             self.mark_ready(handle);
         }
