@@ -56,8 +56,7 @@ RECIPES = [
         "docs/replication.md",
         ("Sentinel",),
         "",
-        "redis-cli -p 7000 SHUTDOWN\n"
-        "until grep '^replicaof 127.0.0.1 700[12]' server-700[12].conf; do sleep 0.2; done",
+        "redis-cli -p 7000 SHUTDOWN\nuntil grep '^replicaof 127.0.0.1 700[12]' server-700[12].conf; do sleep 0.2; done",
     ),
     Recipe("docs/replication.md", ("Sharding",), "", prints("redis-cli -p 22121 GET pear", "2")),
 ]
