@@ -392,6 +392,7 @@ impl Run {
             }
         }
         self.snapshot = None;
+        sim::pass(RELEASE_TIME);
         let soon = Deadline(store::unix_millis() + 2000);
         self.wait_until("expiry", |run| run.model.values().all(|(_, deadline)| *deadline > soon));
         self.verify();

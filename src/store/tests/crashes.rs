@@ -13,7 +13,7 @@ const POWER_CUTS_A_SEED: usize = 10;
 const EVERYSEC_BOUND: Duration = Duration::from_secs(1).saturating_add(SLOWEST_CALL.saturating_mul(40));
 
 /// Within how many changes a crash comes, and from which call on. Rare steps would seldom be hit without aiming.
-const AIMS: [(usize, Option<Trigger>); 14] = [
+const AIMS: [(usize, Option<Trigger>); 16] = [
     (4, None),
     (30, None),
     (200, None),
@@ -28,7 +28,11 @@ const AIMS: [(usize, Option<Trigger>); 14] = [
     (8, Some(("create", "values"))),
     (4, Some(("create", "dict"))),
     (4, Some(("remove", "table"))),
+    (2, Some(COPY)),
+    (6, Some(COPY)),
 ];
+/// Promotion and compaction write to the log as appends do, so this aim is taken only while the writer pauses.
+const COPY: Trigger = ("write", "log");
 /// A checkpoint or a manifest takes the place of the last.
 const REPLACEMENT: Trigger = ("rename", "new");
 
@@ -91,7 +95,7 @@ impl Run {
         let options = tiny_options(&mut self.random);
         let (reach, mut trigger) = AIMS[self.random.usize(..AIMS.len())];
         let mut changes = self.random.usize(..reach);
-        let mut spares_start = self.random.bool();
+        let mut spares_start = self.random.bool() || trigger == Some(COPY);
         if self.random.u32(..6) == 0 {
             delete_index(&self.disk);
             if self.random.bool() {
@@ -102,10 +106,11 @@ impl Run {
         }
         self.disk.crash_after(if spares_start { usize::MAX } else { changes }, trigger);
         let ended = self.start(&options).and_then(|store| {
-            if spares_start {
+            let in_pauses = (trigger == Some(COPY)).then_some(changes);
+            if spares_start && in_pauses.is_none() {
                 self.disk.crash_after(changes, trigger);
             }
-            self.work(store, options.sync)
+            self.work(store, options.sync, in_pauses)
         });
         let crash = self.disk.crash();
         assert!(crash.is_some() || ended.is_ok(), "{ended:?}");
@@ -156,7 +161,8 @@ impl Run {
         Ok(store)
     }
 
-    fn work(&mut self, mut store: Store, sync: SyncPolicy) -> Result<()> {
+    /// With `in_pauses`, the crash comes that many changes after a copy.
+    fn work(&mut self, mut store: Store, sync: SyncPolicy, in_pauses: Option<usize>) -> Result<()> {
         let mut model = store.range::<&[u8]>(..).collect::<Result<Model>>()?;
         for _ in 0..[0, 30, 400, 400][self.random.usize(..4)] {
             let batch = random_batch(&mut self.random, &mut model);
@@ -164,7 +170,11 @@ impl Run {
             store.write(&batch)?;
             self.floor = self.history.len() - 1;
             self.history[self.floor].1 = Some(Instant::now());
-            let is_synced = match self.random.u32(..200) {
+            let action = self.random.u32(..200);
+            if let Some(changes) = in_pauses.filter(|_| (12..=22).contains(&action)) {
+                self.disk.crash_after(changes, Some(COPY));
+            }
+            let is_synced = match action {
                 0..=2 => store.sync().map(|()| true),
                 3..=5 => store.engine.checkpoint().map(|()| true),
                 6 => store.engine.rebuild_index().map(|()| false),
@@ -176,6 +186,9 @@ impl Run {
                 self.synced = self.floor;
             }
             is_synced?;
+            if in_pauses.is_some() {
+                self.disk.crash_after(usize::MAX, None);
+            }
         }
         store.engine.close()?;
         self.synced = self.floor;

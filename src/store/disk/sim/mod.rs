@@ -89,7 +89,8 @@ impl SimDisk {
 
     /// After this many more changes, counted from `trigger` on, every call fails.
     pub fn crash_after(&self, changes: usize, trigger: Option<Trigger>) {
-        self.0.lock().countdown = Some((changes, trigger));
+        let mut state = self.0.lock();
+        state.countdown = state.crash.is_none().then_some((changes, trigger));
     }
 
     pub fn crash(&self) -> Option<Crash> {
