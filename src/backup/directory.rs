@@ -93,7 +93,9 @@ impl Backup {
         let index = points.iter().rposition(|point| number.is_none_or(|number| number == point.number));
         index.map(|index| (points[index], &self.tables[..=index])).ok_or_else(|| {
             let [oldest, newest] = [points.first(), points.last()].map(|point| point.map_or(0, |point| point.number));
-            refused(&self.dir, format!("has the points {oldest} to {newest}, and no other"))
+            let held =
+                if oldest == newest { format!("point {oldest}") } else { format!("the points {oldest} to {newest}") };
+            refused(&self.dir, format!("has {held}, and no other"))
         })
     }
 

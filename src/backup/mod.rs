@@ -19,4 +19,4 @@ mod writer;
 
 pub use self::directory::{Backup, holds_backup};
 pub use self::properties::Point;
-pub use self::take::{merge, take};
+pub use self::take::{merge, take_naming_damage};

@@ -10,8 +10,8 @@ use super::properties::{Digest, Point};
 use super::writer::Writer;
 use crate::files;
 use crate::keyspace::Keyspace;
-use crate::rdb::{Watch, holds_store};
-use crate::store::KeyRange;
+use crate::rdb::{Export, Watch, holds_store};
+use crate::store::{KeyRange, TABLES_DIR};
 
 const ADVICE: &str = "Move it away, or set another backup-dir";
 
@@ -59,6 +59,27 @@ pub fn take(snapshot: &mut Keyspace, dir: &Path, watch: Watch) -> Result<Point> 
     let point = Point { number, time, last, keys, digest, table: writer.finish()? };
     backup.properties.points.push(point);
     backup.properties.save(dir).map(|()| point)
+}
+
+/// As [`take`], with an error for the user. A backup copies records without knowing their keys. So if its error is about
+/// the data in `data_dir`, the keys are read to name the damaged one.
+pub fn take_naming_damage(
+    snapshot: &mut Keyspace,
+    data_dir: &Path,
+    dir: &Path,
+    watch: Watch,
+) -> std::result::Result<Point, String> {
+    let error = match take(snapshot, dir, watch) {
+        Ok(point) => return Ok(point),
+        Err(error) => error.to_string(),
+    };
+    if ["log/", TABLES_DIR].iter().any(|part| error.contains(&*data_dir.join(part).to_string_lossy()))
+        && let Err(named) = Export::default().verify(snapshot, watch)
+        && named.is_stored_damage()
+    {
+        return Err(named.to_string());
+    }
+    Err(error)
 }
 
 /// Writes tombstones for the old records before `next`, which the store no longer has.

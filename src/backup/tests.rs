@@ -3,6 +3,7 @@ use std::fs;
 use std::path::Path;
 
 use super::error::{Error, Result};
+use super::take::take;
 use super::*;
 use crate::files::names_in;
 use crate::keyspace::records::Record;

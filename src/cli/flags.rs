@@ -143,7 +143,7 @@ fn help() -> String {
             if setting.is_directive() { "...".into() } else { format!("(default: {:?})", setting.get(&defaults)) };
         let _ = writeln!(text, "  --{} {value}\n        {help}", setting.names[0]);
     }
-    text + "\nSizes take the units k, kb, m, mb, g, gb, t and tb. Redis's other settings, such as --appendonly and\n\
+    text + "\nSizes take the units k, kb, m, mb, g, gb, t and tb. Redis's other settings, such as --hz and\n\
             --save, are accepted and have no effect: data is always durable. Cluster mode and modules are refused.\n"
 }
 

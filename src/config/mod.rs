@@ -144,7 +144,14 @@ impl Config {
 
     /// Logs the configured settings that have no effect, except those that `earlier` had too.
     pub fn report_inert(&self, earlier: &Config) {
-        let names: Vec<_> = self.inert.keys().copied().filter(|name| !earlier.inert.contains_key(name)).collect();
+        let is_new = |name: &&str| !earlier.inert.contains_key(name);
+        let mut names: Vec<_> = self.inert.keys().copied().filter(is_new).collect();
+        if names.contains(&"appendonly") && self.is_append_only_off() {
+            names.retain(|&name| name != "appendonly");
+            log::info!(
+                "appendonly no only chooses which of Redis's files a first start imports. Every write is logged"
+            );
+        }
         if !names.is_empty() {
             log::info!("These settings are accepted, but have no effect in varvekv: {}", names.join(", "));
         }

@@ -168,6 +168,9 @@ fn unknown(name: &str, is_used_as_name: bool) -> String {
     let is_close = |(distance, known): &(usize, &&str)| *distance <= (known.len() / 2).max(2);
     match nearest.filter(|(distance, _)| *distance <= 2).or(within).or(nearest.filter(is_close)) {
         Some((_, known)) => format!("{what}. Did you mean '{known}'?"),
+        None if is_name && ["conf", "config", "config-file"].contains(&word) => {
+            format!("{what}. A configuration file is the first argument, with no flag")
+        }
         None => format!("{what}. Remove it, or see `varvekv --help` for the settings"),
     }
 }

@@ -69,6 +69,7 @@ pub fn run(mut config: Config, mut announce: impl FnMut(Stage)) -> Result<(), Er
     let listeners = Listeners::open(&config, tls).map_err(Error::Start)?;
     let mut sockets = Sockets::new(listeners, &config)?;
     let mut state = State::new(config, users, keys.load_replication_position(), is_signalled);
+    state.process.startup_memory = keys.memory_use().overhead;
     state.segment_tree =
         keys.engine().take_over().map_err(keyspace::Error::from)?.and_then(|state| SegmentTree::decode(&state));
     keys.set_waker(sockets.connections.waker());

@@ -15,6 +15,8 @@ pub struct Process {
     skips_replicas: bool,
     is_abandoning: bool,
     wants_reload: bool,
+    /// What the server took at its start, beside keys and values.
+    pub startup_memory: u64,
 }
 
 impl Process {
@@ -27,6 +29,7 @@ impl Process {
             skips_replicas: false,
             is_abandoning: false,
             wants_reload: false,
+            startup_memory: 0,
         }
     }
 

@@ -51,6 +51,7 @@ fn slips_on_the_command_line_are_answered_with_what_was_meant() {
         ("data", "use `--dir data`"),
         ("export data", "`varvekv export FILE --dir data`"),
         ("--data-dir data", "Did you mean 'dir'?"),
+        ("--config x.conf", "A configuration file is the first argument"),
         ("--maxmemory 1.5gb", "write 1536mb"),
         (
             "--user app on hunter2",
@@ -76,8 +77,9 @@ fn a_stopped_server_is_backed_up_and_the_backup_is_never_served_from() {
     for line in ["--dir backup --port 0", "import - --dir backup", "backup restore backup --dir backup"] {
         assert_says(&server, line, false, "is a backup, not a data directory");
     }
+    assert_says(&server, "check backup", false, "`varvekv backup verify` checks");
     assert_eq!(files_under(&server.path("backup")), before);
-    assert_says(&server, "backup merge backup", true, "1 earlier points were given up: point 1 of 20");
+    assert_says(&server, "backup merge backup", true, "1 earlier point given up: point 1 of 20");
 }
 
 #[test]
@@ -100,11 +102,14 @@ fn check_advises_a_start_for_a_lost_manifest_and_names_the_key_of_a_dead_record(
     fs::remove_file(server.dir().join("log/MANIFEST")).unwrap();
     assert_says(&server, "check data", false, "The next start restores the MANIFEST");
     server.launch();
+    assert!(server.log().contains("has been restored from the checkpoint"));
     server.stop();
     tool(&[&"check", &server.dir()]).unwrap();
     spoil(&server, "earlier-value", 1);
     assert_says(&server, "check data", false, "no longer needed, of database 0 key \"twice\"");
     assert_says(&server, "check data", false, "no key has lost anything");
+    spoil(&server, "later-value", 1);
+    assert_says(&server, "backup take backup --dir data", false, "at the key \"twice\"");
 }
 
 #[test]

@@ -150,7 +150,7 @@ fn debug_helps_test_suites_where_it_is_enabled() {
     client.check(
         "DEBUG SLEEP 0.01 => OK
          DEBUG SLEEP inf => -ERR value is not a valid float
-         DEBUG JMAP => -ERR unknown subcommand 'JMAP'. Try DEBUG HELP.
+         DEBUG JMAP => -ERR unknown subcommand or wrong number of arguments for 'JMAP'. Try DEBUG HELP.
          DEBUG OBJECT name => -ERR no such key
          SET name varve => OK
          DEBUG OBJECT name => Value at:0x0 refcount:1 encoding:embstr serializedlength:6 lru:...

@@ -213,3 +213,18 @@ fn consumers_that_are_woken_in_vain_write_nothing() {
     assert_eq!(client.info("blocked_clients"), 99);
     assert!(client.info("log_written_bytes") - before < 1000);
 }
+
+#[test]
+fn a_groups_lag_is_unknown_once_it_has_passed_over_a_deleted_entry() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    client.for_each(1..6, |pipe, number| _ = pipe.cmd("XADD").arg("s").arg(number).arg("f").arg("v"));
+    for line in ["XGROUP CREATE s g 0", "XREADGROUP GROUP g c COUNT 1 STREAMS s >", "XDEL s 2"] {
+        client.run(line);
+    }
+    for (count, expected) in [(2, r#"nil, "lag", nil]]"#), (1, r#"5, "lag", 0]]"#)] {
+        client.run(&format!("XREADGROUP GROUP g c COUNT {count} STREAMS s >"));
+        let groups = client.run("XINFO GROUPS s");
+        assert!(groups.ends_with(expected), "{groups}");
+    }
+}

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{Outcome, progress_bar};
+use crate::backup::holds_backup;
 use crate::keyspace::salvage::{Loss, Victim};
 use crate::rdb::{self, holds_store};
 use crate::repair::{self, Report, Saved};
@@ -49,7 +50,8 @@ fn inspect(
     work: impl FnOnce(Inspection, &dyn Fn(u64)) -> rdb::Result<Report>,
 ) -> Result<Report, Box<dyn std::error::Error>> {
     if !holds_store(dir)? {
-        return Err(format!("{} holds no store", dir.display()).into());
+        let advice = if holds_backup(dir) { ". It is a backup, which `varvekv backup verify` checks" } else { "" };
+        return Err(format!("{} holds no store{advice}", dir.display()).into());
     }
     let inspection = Inspection::open(dir)?;
     let bar = progress_bar(2 * inspection.size());
@@ -158,7 +160,7 @@ fn list(out: &mut impl Write, report: &Report) -> io::Result<()> {
     if findings.has_unnamed_losses {
         writeln!(
             out,
-            "unknown: nothing says which keys some of the unreadable records had. Those keys may be missing, may hold an \
+            "unknown: records may be gone, and nothing says which keys they had. Those keys may be missing, may hold an \
              older value, or may be back after a deletion."
         )?;
     }

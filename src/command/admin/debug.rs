@@ -5,7 +5,6 @@ use std::time::Duration;
 use crate::command::data::dump::serialize;
 use crate::command::data::object::encoding_of;
 use crate::command::error::{NO_SUCH_KEY, NOT_FLOAT};
-use crate::command::help::no_such_subcommand;
 use crate::command::prelude::*;
 use crate::number::parse_double;
 
@@ -15,7 +14,8 @@ pub const COMMANDS: &[Command] = &[
     Command::new("debug", -2, debug).with(Flags::ADMIN).with(Flags::NOSCRIPT).no_touch()
         .doc("subcommand [argument [argument ...]]", "Helps with testing, if `enable-debug-command` allows it.")
         .differs("It has only SLEEP, ERROR, RELOAD, OBJECT, SET-ACTIVE-EXPIRE and HELP. RELOAD saves, and then reopens \
-                  the store with an index that is built anew from the log."),
+                  the store with an index that is built anew from the log. It takes no options, and is refused in a \
+                  transaction."),
 ];
 
 const HELP: [(&str, &str); 5] = [
@@ -46,7 +46,12 @@ fn debug(cx: &mut Context, args: Args) -> Result<()> {
             cx.keys.expires_actively = is_on.int()? != 0;
             cx.reply.ok();
         }
-        _ => return Err(no_such_subcommand(args)),
+        _ => {
+            let name = args[1].text();
+            return Err(err(format_args!(
+                "unknown subcommand or wrong number of arguments for '{name}'. Try DEBUG HELP."
+            )));
+        }
     }
     Ok(())
 }

@@ -50,7 +50,7 @@ fn stats(cx: &mut Context, _: Args) -> Result<()> {
     let sizes = [
         ("peak.allocated", footprint.peak),
         ("total.allocated", footprint.used),
-        ("startup.allocated", 0),
+        ("startup.allocated", footprint.startup),
         ("replication.backlog", cx.state.replication.stream.backlog.memory()),
         ("clients.slaves", 0),
         ("clients.normal", footprint.clients),

@@ -9,8 +9,10 @@ use super::{Group, Header, Id, Stream};
 impl Stream<'_> {
     /// Moves a group on to `id`, which is the next entry after its last delivered one.
     pub fn advance(&self, group: &mut Group, id: Id) {
+        // An entry that was deleted before the group got to it is missing from the count.
+        let may_skip = self.has_gaps_from(group.last_delivered().next().unwrap_or(id));
         let read = match group.entries_read() {
-            Some(read) if !self.has_gaps_from(id) && !self.is_trimmed_past(group) => Some(read.saturating_add(1)),
+            Some(read) if !may_skip && !self.is_trimmed_past(group) => Some(read.saturating_add(1)),
             _ => self.added_up_to(id),
         };
         group.set_position(id, read);

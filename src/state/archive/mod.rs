@@ -16,7 +16,6 @@ use crate::config::Config;
 use crate::files::AtomicFile;
 use crate::keyspace::{Keyspace, unix_millis};
 use crate::rdb::{self, Export, Watch};
-use crate::store::TABLES_DIR;
 
 pub struct Archiver {
     saves: Lane,
@@ -126,8 +125,7 @@ impl Archiver {
         let dir = config.archive.backup_dir.clone();
         let data_dir = config.dir.clone();
         self.backups.start("backup", move |watch| {
-            let point = backup::take(&mut snapshot, &dir, watch)
-                .map_err(|error| name_damaged_key(error.to_string(), &data_dir, &mut snapshot, watch))?;
+            let point = backup::take_naming_damage(&mut snapshot, &data_dir, &dir, watch)?;
             Ok(Written { bytes: point.table.size, point: point.number })
         })
     }
@@ -203,16 +201,4 @@ impl Archiver {
         let at = self.waiting.iter().position(|(other, _)| *other == client)?;
         Some(self.waiting.swap_remove(at).1)
     }
-}
-
-/// A backup copies records without knowing their keys. So if its error is about the stored data, the keys are read to name the
-/// damaged one.
-fn name_damaged_key(error: String, data_dir: &Path, snapshot: &mut Keyspace, watch: Watch) -> String {
-    if ["log/", TABLES_DIR].iter().any(|part| error.contains(&*data_dir.join(part).to_string_lossy()))
-        && let Err(named) = Export::default().verify(snapshot, watch)
-        && named.is_stored_damage()
-    {
-        return named.to_string();
-    }
-    error
 }

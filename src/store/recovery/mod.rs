@@ -156,11 +156,15 @@ fn load_state(disk: &dyn Disk, dir: &Path, log: &Path, index_dir: &Path) -> Resu
             Ok((manifest, Err("the checkpoint does not belong to this log".to_owned())))
         }
         (manifest, Ok(checkpoint)) => {
-            if !matches!(manifest, Ok(Some(manifest)) if manifest.generation == checkpoint.manifest.generation) {
+            if !matches!(&manifest, Ok(Some(manifest)) if manifest.generation == checkpoint.manifest.generation) {
                 // Leftovers are about to be deleted, which is safe only once the manifest no longer lists them.
                 let files = LogDir::list(disk, log)?;
                 checkpoint.manifest.segments.iter().try_for_each(|listed| file_size(log, listed, &files).map(drop))?;
                 checkpoint.manifest.save(disk, log)?;
+                if !matches!(manifest, Ok(Some(_))) {
+                    let path = log.join(manifest::FILE_NAME);
+                    log::warn!("{} was missing or damaged, and has been restored from the checkpoint", path.display());
+                }
             }
             Ok((checkpoint.manifest.clone(), Ok(checkpoint)))
         }

@@ -88,13 +88,16 @@ impl Tool {
             Tool::Verify { backup } => {
                 let backup = Backup::open(&backup)?;
                 showing(progress_bar(0), |watch| backup.verify(watch))?;
-                report(format_args!("The backup is whole: {} points, {} bytes", backup.points().count(), backup.size()))
+                let points = count_points(backup.points().count(), "");
+                report(format_args!("The backup is whole: {points}, {} bytes", backup.size()))
             }
             Tool::Take { backup, store } => {
-                let mut keys = open_stopped(&store.config()?, "BACKUP")?;
+                let config = store.config()?;
+                let mut keys = open_stopped(&config, "BACKUP")?;
                 let mut snapshot = keys.snapshot();
-                let Point { number, keys, table, .. } =
-                    showing(counting_bar(), |watch| backup::take(&mut snapshot, &backup, watch))?;
+                let Point { number, keys, table, .. } = showing(counting_bar(), |watch| {
+                    backup::take_naming_damage(&mut snapshot, &config.dir, &backup, watch)
+                })?;
                 report(format_args!("Added point {number} to {}: {keys} keys, {} bytes", backup.display(), table.size))
             }
             Tool::Merge { at, yes } => merge(&at, !yes && io::stdin().is_terminal() && io::stderr().is_terminal()),
@@ -123,7 +126,7 @@ fn merge(at: &At, must_ask: bool) -> Outcome {
         [first, .., last] => format!(": from {} to {}", named(first), named(last)),
     };
     if must_ask && !earlier.is_empty() {
-        eprint!("This gives up {} earlier points for good{lost}. Go on? [y/N] ", earlier.len());
+        eprint!("This gives up {} for good{lost}. Go on? [y/N] ", count_points(earlier.len(), "earlier "));
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;
         if !["y", "yes"].iter().any(|yes| answer.trim().eq_ignore_ascii_case(yes)) {
@@ -131,7 +134,12 @@ fn merge(at: &At, must_ask: bool) -> Outcome {
         }
     }
     let (point, given_up) = showing(counting_bar(), |watch| backup::merge(&at.backup, number, watch))?;
-    report(format_args!("Point {} is the main table; {given_up} earlier points were given up{lost}", point.number))
+    let given_up = count_points(given_up, "earlier ");
+    report(format_args!("Point {} is the main table; {given_up} given up{lost}", point.number))
+}
+
+fn count_points(count: usize, kind: &str) -> String {
+    format!("{count} {kind}point{}", if count == 1 { "" } else { "s" })
 }
 
 fn list(backup: &Backup) -> Outcome {

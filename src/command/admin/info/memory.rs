@@ -14,6 +14,8 @@ pub struct Footprint {
     pub data: u64,
     /// The dead and the unwritten bytes of pinned segments.
     pub spare: u64,
+    /// The part of the rest that was in use at the start.
+    pub startup: u64,
     resident: u64,
     /// The most that has been resident, or what is used if that is more.
     pub peak: u64,
@@ -31,6 +33,7 @@ impl Footprint {
             used,
             data: memory.data,
             spare: memory.spare,
+            startup: cx.state.process.startup_memory.min(memory.overhead),
             resident,
             peak: peak.max(used),
             clients: all_views(cx, &[]).iter().map(|view| view.memory as u64).sum(),
@@ -73,7 +76,7 @@ pub fn memory(cx: &mut Context, lines: &mut Lines) {
     lines.add_size("used_memory_peak", footprint.peak);
     lines.add("used_memory_peak_perc", format_args!("{:.2}%", footprint.percent_of_peak()));
     lines.add("used_memory_overhead", footprint.used - footprint.data);
-    lines.add("used_memory_startup", 0);
+    lines.add("used_memory_startup", footprint.startup);
     lines.add("used_memory_dataset", footprint.data);
     lines.add("used_memory_dataset_perc", format_args!("{:.2}%", footprint.percent_of_data()));
     lines.add("used_memory_reclaimable", footprint.spare);
