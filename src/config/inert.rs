@@ -145,7 +145,6 @@ pub static SETTINGS: &[Setting] = &[
     inert(&["hide-user-data-from-log"], "no", Switch),
     inert(&["hz"], "10", INT),
     inert(&["ignore-warnings"], "", Text),
-    inert(&["io-threads"], "1", Integer(1, 128)).fixed(),
     inert(&["io-threads-do-reads"], "no", Switch).fixed(),
     inert(&["locale-collate"], "", Text),
     inert(&["lua-replicate-commands"], "yes", Switch).hidden(),

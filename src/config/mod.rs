@@ -139,7 +139,7 @@ impl Config {
 
     /// How many clients the limit on open files leaves room for.
     pub fn most_clients(&self) -> usize {
-        self.file_limit.saturating_sub(OWN_FILES + self.segment_files()).max(1)
+        self.file_limit.saturating_sub(OWN_FILES + self.segment_files() + 2 * (self.network.io_threads - 1)).max(1)
     }
 
     /// Logs the configured settings that have no effect, except those that `earlier` had too.

@@ -1,10 +1,15 @@
 //! The settings about where the server listens and how long connections last.
 
+use std::sync::LazyLock;
+
 use super::settings::{Setting, setting};
 use super::values::{Parsed, integer, path};
 
 const INT_MAX: i64 = i32::MAX as i64;
 const MAX_ADDRESSES: usize = 16;
+/// Half of the cores are left to the store's threads and the kernel. One loop keeps no more than about eight busy.
+static DEFAULT_IO_THREADS: LazyLock<usize> =
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8)));
 
 #[derive(Clone, Debug)]
 pub struct NetworkConfig {
@@ -19,6 +24,9 @@ pub struct NetworkConfig {
     pub timeout: u64,
     /// The TCP keepalive period, in seconds. 0 disables it.
     pub keepalive: u64,
+    /// The threads that read and write sockets, the event loop included.
+    pub io_threads: usize,
+    pub are_io_threads_always_active: bool,
 }
 
 impl Default for NetworkConfig {
@@ -30,6 +38,8 @@ impl Default for NetworkConfig {
             backlog: 4096,
             timeout: 0,
             keepalive: 300,
+            io_threads: *DEFAULT_IO_THREADS,
+            are_io_threads_always_active: false,
         }
     }
 }
@@ -50,6 +60,10 @@ pub static SETTINGS: &[Setting] = &[
         "seconds after which an idle client is closed; 0 is never"),
     field!("tcp-keepalive", network.keepalive, |text| integer(text, 0..=INT_MAX),
         "seconds of silence after which a peer is probed; 0 is never"),
+    field!("io-threads", network.io_threads, |text| integer(text, 1..=128),
+        "how many threads read and write sockets, the event loop included").fixed(),
+    switch!("io-threads-always-active", network.are_io_threads_always_active,
+        "whether they do so under a light load too, which adds latency").fixed(),
 ];
 
 fn addresses(text: &str) -> Parsed<Vec<String>> {

@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use super::input::Input;
+use super::io_threads::Transport;
 use super::output::Output;
 use super::stream::Stream;
 use crate::command::{ClientView, Command, Link, Request, Session};
@@ -54,7 +55,7 @@ struct Overdraft {
 }
 
 pub struct Connection {
-    pub stream: Stream,
+    pub stream: Transport,
     pub session: Session,
     pub input: Input,
     pub output: Output,
@@ -84,7 +85,7 @@ pub struct Connection {
 impl Connection {
     pub fn new(stream: Stream, session: Session) -> Connection {
         Connection {
-            stream,
+            stream: Transport::Direct(stream),
             session,
             input: Input::default(),
             output: Output::default(),

@@ -11,6 +11,7 @@ mod connection;
 mod connections;
 mod fetching;
 mod input;
+mod io_threads;
 mod listener;
 mod memory;
 mod outbox;

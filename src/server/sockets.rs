@@ -26,7 +26,7 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn new(listeners: Listeners, config: &Config) -> io::Result<Sockets> {
-        let connections = Connections::new(config.output_limits)?;
+        let connections = Connections::new(config)?;
         Ok(Sockets {
             acceptor: Acceptor::new(listeners, connections.registry())?,
             connections,

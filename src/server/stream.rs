@@ -1,9 +1,13 @@
 //! The bytes to and from a peer, over TCP or a Unix socket, with or without TLS. Nothing here waits.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
 
+use mio::event::Event;
 use mio::net::{TcpStream, UnixStream};
+use mio::unix::SourceFd;
+use mio::{Interest, Registry, Token};
 
 pub enum Socket {
     Tcp(TcpStream),
@@ -20,21 +24,70 @@ macro_rules! either {
     };
 }
 
-impl Read for Socket {
+/// What a socket's events have said.
+#[derive(Clone, Copy, Default)]
+pub struct Readiness {
+    pub is_readable: bool,
+    pub is_writable: bool,
+    pub is_hung_up: bool,
+}
+
+impl Readiness {
     #[inline]
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        either!(self, socket => socket.read(buffer))
+    pub fn of(event: &Event) -> Readiness {
+        Readiness {
+            is_readable: event.is_readable(),
+            is_writable: event.is_writable() || event.is_write_closed(),
+            is_hung_up: event.is_read_closed() || event.is_error(),
+        }
+    }
+
+    pub fn is_empty(self) -> bool {
+        !(self.is_readable || self.is_writable || self.is_hung_up)
+    }
+
+    pub fn add(&mut self, other: Readiness) {
+        self.is_readable |= other.is_readable;
+        self.is_writable |= other.is_writable;
+        self.is_hung_up |= other.is_hung_up;
     }
 }
 
-impl Write for Socket {
+impl Socket {
+    #[inline]
+    pub fn descriptor(&self) -> BorrowedFd<'_> {
+        either!(self, socket => socket.as_fd())
+    }
+
+    pub fn register(&self, registry: &Registry, token: Token, interest: Interest) -> io::Result<()> {
+        registry.register(&mut SourceFd(&self.descriptor().as_raw_fd()), token, interest)
+    }
+
+    /// Repeats the events that still hold.
+    pub fn reregister(&self, registry: &Registry, token: Token, interest: Interest) -> io::Result<()> {
+        registry.reregister(&mut SourceFd(&self.descriptor().as_raw_fd()), token, interest)
+    }
+
+    pub fn deregister(&self, registry: &Registry) -> io::Result<()> {
+        registry.deregister(&mut SourceFd(&self.descriptor().as_raw_fd()))
+    }
+}
+
+impl Read for &Socket {
+    #[inline]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        either!(*self, socket => (&mut &*socket).read(buffer))
+    }
+}
+
+impl Write for &Socket {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        either!(self, socket => socket.write(bytes))
+        either!(*self, socket => (&mut &*socket).write(bytes))
     }
 
     fn write_vectored(&mut self, parts: &[IoSlice]) -> io::Result<usize> {
-        either!(self, socket => socket.write_vectored(parts))
+        either!(*self, socket => (&mut &*socket).write_vectored(parts))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -44,7 +97,7 @@ impl Write for Socket {
 
 /// As with a bare socket, a read that does not fill its buffer has taken all that there is.
 pub struct Stream {
-    socket: Socket,
+    socket: Arc<Socket>,
     tls: Option<Box<Tls>>,
 }
 
@@ -56,16 +109,12 @@ struct Tls {
 
 impl Stream {
     pub fn new(socket: Socket, tls: Option<rustls::Connection>) -> Stream {
-        Stream { socket, tls: tls.map(|session| Box::new(Tls { session, has_ended: false })) }
-    }
-
-    pub fn source(&mut self) -> &mut dyn mio::event::Source {
-        either!(&mut self.socket, socket => socket)
+        Stream { socket: Arc::new(socket), tls: tls.map(|session| Box::new(Tls { session, has_ended: false })) }
     }
 
     #[inline]
-    pub fn descriptor(&self) -> BorrowedFd<'_> {
-        either!(&self.socket, socket => socket.as_fd())
+    pub fn socket(&self) -> &Arc<Socket> {
+        &self.socket
     }
 
     pub fn is_tls(&self) -> bool {
@@ -89,12 +138,12 @@ impl Stream {
 }
 
 impl Tls {
-    fn read(&mut self, socket: &mut Socket, buffer: &mut [u8]) -> io::Result<usize> {
+    fn read(&mut self, mut socket: &Socket, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() {
             match self.session.reader().read(&mut buffer[filled..]) {
                 Ok(count @ 1..) => filled += count,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => match self.session.read_tls(socket) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => match self.session.read_tls(&mut socket) {
                     Ok(_) => _ = self.session.process_new_packets().map_err(io::Error::other)?,
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     Err(error) if error.kind() == ErrorKind::WouldBlock && filled > 0 => break,
@@ -117,14 +166,14 @@ impl Tls {
     }
 
     /// Takes nothing while earlier records are waiting, so the backlog stays where the output limits see it.
-    fn write(&mut self, socket: &mut Socket, bytes: &[u8]) -> io::Result<usize> {
+    fn write(&mut self, socket: &Socket, bytes: &[u8]) -> io::Result<usize> {
         self.flush(socket)?;
         Some(self.session.writer().write(bytes)?).filter(|&count| count > 0).ok_or(ErrorKind::WouldBlock.into())
     }
 
-    fn flush(&mut self, socket: &mut Socket) -> io::Result<()> {
+    fn flush(&mut self, mut socket: &Socket) -> io::Result<()> {
         while self.session.wants_write() {
-            match self.session.write_tls(socket) {
+            match self.session.write_tls(&mut socket) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => {}
             }
@@ -137,8 +186,8 @@ impl Read for Stream {
     #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut self.tls {
-            None => self.socket.read(buffer),
-            Some(tls) => tls.read(&mut self.socket, buffer),
+            None => self.socket.as_ref().read(buffer),
+            Some(tls) => tls.read(&self.socket, buffer),
         }
     }
 }
@@ -147,15 +196,15 @@ impl Write for Stream {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match &mut self.tls {
-            None => self.socket.write(bytes),
-            Some(tls) => tls.write(&mut self.socket, bytes),
+            None => self.socket.as_ref().write(bytes),
+            Some(tls) => tls.write(&self.socket, bytes),
         }
     }
 
     /// Must follow reads too, since a handshake answers what it reads.
     #[inline]
     fn flush(&mut self) -> io::Result<()> {
-        self.tls.as_mut().map_or(Ok(()), |tls| tls.flush(&mut self.socket))
+        self.tls.as_mut().map_or(Ok(()), |tls| tls.flush(&self.socket))
     }
 }
 
@@ -164,7 +213,7 @@ impl Drop for Stream {
     fn drop(&mut self) {
         if let Some(tls) = &mut self.tls {
             tls.session.send_close_notify();
-            let _ = tls.flush(&mut self.socket);
+            let _ = tls.flush(&self.socket);
         }
     }
 }

@@ -66,6 +66,7 @@ pub struct Stats {
     pub rejected_connections: u64,
     pub input_limit_closes: u64,
     pub output_limit_closes: u64,
+    pub are_io_threads_active: bool,
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub stream_bytes_in: u64,

@@ -46,7 +46,11 @@ pub fn free_port() -> u16 {
 impl Server {
     /// A server that has not been started.
     pub fn prepare(flags: &[&str]) -> Server {
-        let flags = flags.iter().map(|flag| flag.to_string()).collect();
+        let mut flags: Vec<_> = flags.iter().map(|flag| flag.to_string()).collect();
+        // `IO_THREADS=2 cargo test` runs the tests with every socket on an I/O thread.
+        if let Ok(count) = std::env::var("IO_THREADS") {
+            flags.splice(..0, ["--io-threads", &count, "--io-threads-always-active", "yes"].map(str::to_owned));
+        }
         Server { port: 0, flags, process: None, home: tempfile::tempdir().unwrap() }
     }
 

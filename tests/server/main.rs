@@ -18,6 +18,7 @@ mod geo;
 mod harness;
 mod hashes;
 mod inspection;
+mod io_threads;
 mod lifecycle;
 mod limits;
 mod lists;

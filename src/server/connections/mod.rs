@@ -1,5 +1,6 @@
 //! The table of connections: which of them have work, and closing them.
 
+mod offloading;
 mod parking;
 mod sending;
 
@@ -11,10 +12,13 @@ use std::time::{Duration, Instant};
 use mio::{Events, Interest, Poll, Registry, Token};
 use slab::Slab;
 
+use self::offloading::Offloading;
 pub use self::sending::count_sent;
 use super::connection::Connection;
+use super::io_threads::Transport;
+use super::stream::Readiness;
 use crate::command::Link;
-use crate::config::OutputLimit;
+use crate::config::{Config, OutputLimit};
 use crate::state::{ClientId, State};
 use crate::store::Waker;
 
@@ -52,16 +56,20 @@ pub struct Connections {
     overfull: Vec<Connection>,
     output_limits: [OutputLimit; 3],
     last_sweep: Instant,
+    /// Dropped after the connections, so that the threads write their last output.
+    offloading: Option<Offloading>,
 }
 
 impl Connections {
-    pub fn new(output_limits: [OutputLimit; 3]) -> io::Result<Connections> {
+    pub fn new(config: &Config) -> io::Result<Connections> {
         let poll = Poll::new()?;
         let waker = mio::Waker::new(poll.registry(), WAKER)?;
+        let waker: Waker = Arc::new(move || _ = waker.wake());
         Ok(Connections {
+            offloading: Offloading::start(&config.network, waker.clone())?,
             poll,
             events: Events::with_capacity(1024),
-            waker: Arc::new(move || _ = waker.wake()),
+            waker,
             now: Instant::now(),
             table: Slab::new(),
             handles: Default::default(),
@@ -73,7 +81,7 @@ impl Connections {
             has_corked: false,
             stalled: Vec::new(),
             overfull: Vec::new(),
-            output_limits,
+            output_limits: config.output_limits,
             last_sweep: Instant::now(),
         })
     }
@@ -106,10 +114,10 @@ impl Connections {
         ClientId(self.next_id - 1)
     }
 
-    pub fn add(&mut self, mut connection: Box<Connection>) -> io::Result<Handle> {
+    pub fn add(&mut self, connection: Box<Connection>) -> io::Result<Handle> {
         let entry = self.table.vacant_entry();
         let handle = entry.key();
-        self.poll.registry().register(connection.stream.source(), Token(handle), INTEREST)?;
+        connection.stream.socket().register(self.poll.registry(), Token(handle), INTEREST)?;
         self.handles.insert(connection.session.id, handle);
         entry.insert(Some(connection));
         Ok(handle)
@@ -148,14 +156,17 @@ impl Connections {
 
     /// Puts a connection back, and lists it for sending.
     pub fn put_back(&mut self, handle: Handle, mut connection: Box<Connection>) {
-        if self.missed.take_if(|missed| *missed == handle).is_some() {
-            // Registering again repeats the events that still hold.
-            let renewed = self.poll.registry().reregister(connection.stream.source(), Token(handle), INTEREST);
+        let has_missed = self.missed.take_if(|missed| *missed == handle).is_some();
+        if has_missed && let Transport::Direct(stream) = &connection.stream {
+            let renewed = stream.socket().reregister(self.poll.registry(), Token(handle), INTEREST);
             connection.session.is_quitting |= renewed.is_err();
         }
         self.running.pop();
         self.table[handle] = Some(connection);
         self.mark_sending(handle);
+        if has_missed {
+            self.collect_news_of(handle);
+        }
     }
 
     /// The descriptor of the connection whose command is running.
@@ -181,6 +192,7 @@ impl Connections {
 
     /// Moves the list of ready connections into `ready`, which must be empty. Their marks stay.
     pub fn take_ready(&mut self, ready: &mut Vec<Handle>) {
+        self.offload_ready();
         std::mem::swap(&mut self.ready, ready);
     }
 
@@ -193,6 +205,8 @@ impl Connections {
     /// Waits for events, and lists the connections that have had one. Returns true if a listener has had one.
     pub fn poll(&mut self, timeout: Duration) -> io::Result<bool> {
         let mut events = std::mem::replace(&mut self.events, Events::with_capacity(0));
+        self.notify_threads();
+        let timeout = if timeout.is_zero() || self.may_sleep() { timeout } else { Duration::ZERO };
         let polled = self.poll.poll(&mut events, Some(timeout));
         self.now = Instant::now();
         let mut has_callers = false;
@@ -201,23 +215,27 @@ impl Connections {
                 WAKER => {}
                 LISTENERS => has_callers = true,
                 Token(handle) if matches!(self.table.get(handle), Some(None)) => self.missed = Some(handle),
-                Token(handle) => {
-                    let Some(connection) = self.get(handle) else { continue };
-                    connection.is_hung_up |= event.is_read_closed() || event.is_error();
-                    connection.is_readable |= (event.is_readable() || connection.is_hung_up) && !connection.is_drained;
-                    if connection.is_readable {
-                        self.mark_ready(handle);
-                    }
-                    if event.is_writable() || event.is_write_closed() {
-                        self.mark_sending(handle);
-                    }
-                }
+                Token(handle) => self.note_event(handle, Readiness::of(event)),
             }
         }
         self.events = events;
+        self.collect_news();
         match polled {
             Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
             _ => Ok(has_callers),
+        }
+    }
+
+    #[inline]
+    fn note_event(&mut self, handle: Handle, event: Readiness) {
+        let Some(connection) = self.get(handle) else { return };
+        connection.is_hung_up |= event.is_hung_up;
+        connection.is_readable |= (event.is_readable || connection.is_hung_up) && !connection.is_drained;
+        if connection.is_readable {
+            self.mark_ready(handle);
+        }
+        if event.is_writable {
+            self.mark_sending(handle);
         }
     }
 
@@ -263,6 +281,7 @@ impl Connections {
         }
         self.last_sweep = self.now;
         self.lend_to_non_readers();
+        self.take_back_quiet(&mut state.stats);
         let timeout = state.config.network.timeout;
         let mut unsent = Vec::new();
         let mut timed_out = Vec::new();

@@ -21,6 +21,7 @@ impl Connections {
         sending.retain(|&handle| self.send_to(state, handle, acknowledged));
         sending.append(&mut self.sending);
         self.sending = sending;
+        self.notify_threads();
         self.forget_overfull(state);
     }
 

@@ -81,9 +81,9 @@ fn reach(address: &Address, plan: &Plan, progress: &Mutex<Progress>) -> Result<A
     let open = || {
         let socket = connect(address, plan.config.replication.source.parse().ok(), timeout.min(MAX_CONNECT_TIME))?;
         let ends = [socket.peer_addr()?, socket.local_addr()?].map(Endpoint::Tcp);
-        let mut stream = Stream::new(Socket::Tcp(socket), tls);
+        let stream = Stream::new(Socket::Tcp(socket), tls);
         let poll = Poll::new()?;
-        poll.registry().register(stream.source(), Token(0), INTEREST)?;
+        stream.socket().register(poll.registry(), Token(0), INTEREST)?;
         io::Result::Ok((Line { stream, poll, timeout, progress }, ends))
     };
     let (line, ends) = open().map_err(|error| format!("cannot connect: {error}"))?;
@@ -91,8 +91,8 @@ fn reach(address: &Address, plan: &Plan, progress: &Mutex<Progress>) -> Result<A
     let mut line = BufReader::with_capacity(BUFFER, line);
     let psync_reply = handshake::shake(&mut line, plan, progress)?;
     let rest = line.buffer().to_vec();
-    let Line { mut stream, poll, .. } = line.into_inner();
-    poll.registry().deregister(stream.source()).map_err(|error| error.to_string())?;
+    let Line { stream, poll, .. } = line.into_inner();
+    stream.socket().deregister(poll.registry()).map_err(|error| error.to_string())?;
     Ok(Arrival { stream, rest, ends, psync_reply })
 }
 

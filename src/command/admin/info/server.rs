@@ -30,7 +30,7 @@ pub fn server(cx: &mut Context, lines: &mut Lines) {
     lines.add("hz", 10);
     lines.add("executable", std::env::current_exe().unwrap_or_default().display());
     lines.add("config_file", config.file.clone().unwrap_or_default().display());
-    lines.add("io_threads_active", 0);
+    lines.add("io_threads_active", u8::from(cx.state.stats.are_io_threads_active));
 }
 
 pub fn clients(cx: &mut Context, lines: &mut Lines) {
