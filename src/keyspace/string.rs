@@ -1,9 +1,12 @@
 //! Strings. A large one is a header with its length, and chunks that are named by their number.
 //!
-//! A chunk that is missing or short stands for zeros, so a sparse bitmap takes little room.
+//! A chunk that is missing or short stands for zeros, so a sparse bitmap takes little room. Short appends gather in the
+//! header, as the string's *tail*, so that they do not each rewrite a chunk.
 
 use std::borrow::Cow;
 use std::ops::{Bound, ControlFlow, Range};
+
+use smallvec::SmallVec;
 
 use super::Keyspace;
 use super::body::Body;
@@ -16,6 +19,28 @@ use crate::store::{Deadline, Direction, Fields};
 const CHUNK: usize = 4096;
 /// A string that is set whole is chunked only past this, since most are also read whole.
 const MAX_WHOLE: usize = 64 << 10;
+/// A string that is appended to is chunked past this.
+const MAX_APPENDED: usize = 512;
+/// With its id and length, a header then stays short enough to be rewritten for a new deadline.
+const MAX_TAIL: usize = 240;
+
+/// The header of a large string.
+struct Chunked<'a, 'k> {
+    body: Body<'a>,
+    len: usize,
+    header: Cow<'k, [u8]>,
+}
+
+impl Chunked<'_, '_> {
+    /// The string's last bytes, which are in no chunk.
+    fn tail(&self) -> &[u8] {
+        &self.header[8..]
+    }
+
+    fn tail_start(&self) -> usize {
+        self.len - self.tail().len()
+    }
+}
 
 fn chunk_name(number: usize) -> [u8; 4] {
     (number as u32).to_be_bytes()
@@ -33,12 +58,13 @@ impl Keyspace {
     }
 
     pub fn string_len(&self, key: Key, found: &Found) -> Result<usize> {
-        if found.is_large() { Ok(self.open_string(key, found)?.1) } else { Ok(found.entry.value_len as usize) }
+        if found.is_large() { Ok(self.open_string(key, found)?.len) } else { Ok(found.entry.value_len as usize) }
     }
 
-    fn open_string<'a>(&self, key: Key<'a>, found: &Found) -> Result<(Body<'a>, usize)> {
+    fn open_string<'a>(&self, key: Key<'a>, found: &Found) -> Result<Chunked<'a, '_>> {
         let (body, header) = self.open_body(key, found)?;
-        Ok((body, Fields(&header).u64().ok_or(Error::Malformed)? as usize))
+        let len = Fields(&header).u64().map(|len| len as usize).filter(|&len| len >= header.len() - 8);
+        Ok(Chunked { body, len: len.ok_or(Error::Malformed)?, header })
     }
 
     /// The bytes of `range`, as far as the string reaches.
@@ -51,12 +77,21 @@ impl Keyspace {
                 Cow::Owned(whole) => Cow::Owned(whole[range].to_vec()),
             });
         }
-        let mut bytes = vec![0; range.len()];
+        let mut bytes = Vec::with_capacity(range.len());
+        self.copy_string(key, found, range, &mut bytes)?;
+        Ok(Cow::Owned(bytes))
+    }
+
+    /// Appends the bytes of `range`, which must lie within the string, to `target`.
+    pub fn copy_string(&self, key: Key, found: &Found, range: Range<usize>, target: &mut Vec<u8>) -> Result<()> {
+        let before = target.len();
         self.walk_string(key, found, range.clone(), |offset, piece| {
-            bytes[offset - range.start..][..piece.len()].copy_from_slice(piece);
+            target.resize(before + offset - range.start, 0);
+            target.extend_from_slice(piece);
             ControlFlow::Continue(())
         })?;
-        Ok(Cow::Owned(bytes))
+        target.resize(before + range.len(), 0);
+        Ok(())
     }
 
     /// Visits the stored pieces of `range` in order, each with its offset. What lies between them is zeros.
@@ -78,19 +113,27 @@ impl Keyspace {
             let _ = offer(0, &self.record(key, found)?);
             return Ok(());
         }
-        let (body, len) = self.open_string(key, found)?;
-        let first = range.start.min(len) / CHUNK;
-        let last = (range.end - 1).min(len) / CHUNK;
-        if first == last {
-            let _ = offer(first * CHUNK, &self.part(body, &chunk_name(first))?.unwrap_or_default());
-            return Ok(());
+        let string = self.open_string(key, found)?;
+        let mut flow = ControlFlow::Continue(());
+        if range.start < string.tail_start() {
+            let first = range.start / CHUNK;
+            let last = (range.end.min(string.tail_start()) - 1) / CHUNK;
+            if first == last {
+                flow = offer(first * CHUNK, &self.part(string.body, &chunk_name(first))?.unwrap_or_default());
+            } else {
+                let [first, last] = [first, last].map(chunk_name);
+                let [first, last] = [&first[..], &last].map(Bound::Included);
+                self.walk_parts(string.body, first, last, Direction::Forward, |chunk| {
+                    let number = u32::from_be_bytes(chunk.name().try_into().map_err(|_| Error::Malformed)?);
+                    flow = offer(number as usize * CHUNK, &chunk.value()?);
+                    Ok(flow)
+                })?;
+            }
         }
-        let first = chunk_name(first);
-        let last = chunk_name(last);
-        self.walk_parts(body, Bound::Included(&first), Bound::Included(&last), Direction::Forward, |chunk| {
-            let number = u32::from_be_bytes(chunk.name().try_into().map_err(|_| Error::Malformed)?);
-            Ok(offer(number as usize * CHUNK, &chunk.value()?))
-        })
+        if flow.is_continue() {
+            let _ = offer(string.tail_start(), string.tail());
+        }
+        Ok(())
     }
 
     /// Replaces whatever the key holds. `old` is what a lookup has just found.
@@ -110,11 +153,17 @@ impl Keyspace {
     /// `old` is the string that a lookup has just found.
     pub fn write_string_range(&mut self, key: Key, old: Option<Found>, offset: usize, bytes: &[u8]) -> Result<usize> {
         let end = offset + bytes.len();
+        let mut tail = SmallVec::<[u8; 256]>::new();
         let (body, len) = match &old {
-            Some(found) if found.is_large() => self.open_string(key, found)?,
+            Some(found) if found.is_large() => {
+                let string = self.open_string(key, found)?;
+                tail.extend_from_slice(string.tail());
+                (string.body, string.len)
+            }
             _ => {
                 let mut whole = old.map(|found| self.record(key, &found)).transpose()?.unwrap_or_default().into_owned();
-                if end.max(whole.len()) <= CHUNK {
+                let is_append = offset == whole.len() && offset > 0 && bytes.len() <= MAX_TAIL;
+                if end.max(whole.len()) <= if is_append { MAX_APPENDED } else { CHUNK } {
                     overwrite(&mut whole, offset, bytes);
                     return self.save_small(key, old, Kind::String, &whole).map(|()| whole.len());
                 }
@@ -123,11 +172,29 @@ impl Keyspace {
                 (body, whole.len())
             }
         };
-        self.write_chunks(body, len, offset, bytes)?;
-        if end > len || !old.is_some_and(|old| old.is_large()) {
-            self.save_large(old, Kind::String, body, &(len.max(end) as u64).to_le_bytes())?;
+        let had_tail = !tail.is_empty();
+        if offset == len && bytes.len() <= MAX_TAIL {
+            tail.extend_from_slice(bytes);
+            if tail.len() > MAX_TAIL {
+                self.flush_tail(body, end, &mut tail)?;
+            }
+        } else {
+            self.flush_tail(body, len, &mut tail)?;
+            self.write_chunks(body, len, offset, bytes)?;
+        }
+        if end > len || had_tail || !old.is_some_and(|old| old.is_large()) {
+            tail.insert_from_slice(0, &(len.max(end) as u64).to_le_bytes());
+            self.save_large(old, Kind::String, body, &tail)?;
         }
         Ok(len.max(end))
+    }
+
+    /// Moves the tail of a string of `len` bytes into its chunks.
+    fn flush_tail(&mut self, body: Body, len: usize, tail: &mut SmallVec<[u8; 256]>) -> Result<()> {
+        let start = len - tail.len();
+        self.write_chunks(body, start, start, tail)?;
+        tail.clear();
+        Ok(())
     }
 
     /// `len` is the length of the string so far.
@@ -169,7 +236,9 @@ mod tests {
             let mut size = || 1 << random.u32(..18);
             let reach = size();
             let len = size();
-            let offset = random.usize(..reach);
+            let is_append = step / 50 % 2 == 1;
+            let len = if is_append { len % 500 } else { len };
+            let offset = if is_append && step % 7 > 0 { model.len() } else { random.usize(..reach) };
             let mut bytes = vec![0; random.usize(..=len)];
             random.fill(&mut bytes);
             fixture.run(|keys| {

@@ -104,6 +104,17 @@ impl Reply {
         self.bytes.extend_from_slice(b"\r\n");
     }
 
+    /// A bulk string of `len` bytes, which `write` appends to the output.
+    pub fn bulk_from<E>(&mut self, len: usize, write: impl FnOnce(&mut Vec<u8>) -> Result<(), E>) -> Result<(), E> {
+        if !self.is_over_ceiling() {
+            self.bytes.reserve(len + 24);
+            self.header(b'$', len);
+            write(&mut self.bytes)?;
+            self.bytes.extend_from_slice(b"\r\n");
+        }
+        Ok(())
+    }
+
     #[inline]
     pub fn optional_bulk(&mut self, value: Option<impl AsRef<[u8]>>) {
         match value {

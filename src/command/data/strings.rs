@@ -45,15 +45,29 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn get(cx: &mut Context, args: Args) -> Result<()> {
-    cx.reply.optional_bulk(cx.keys.get_string(Key { db: cx.session.db, name: args[1] })?);
+    let key = cx.key(args[1]);
+    let found = cx.keys.lookup_as(key, Kind::String)?;
+    reply_string(cx, key, found)
+}
+
+/// A large string is copied from its chunks straight into the output.
+#[inline]
+fn reply_string(cx: &mut Context, key: Key, found: Option<Found>) -> Result<()> {
+    match &found {
+        None => cx.reply.null(),
+        Some(found) if found.is_large() => {
+            let len = cx.keys.string_len(key, found)?;
+            cx.reply.bulk_from(len, |output| cx.keys.copy_string(key, found, 0..len, output))?;
+        }
+        Some(found) => cx.reply.bulk(cx.keys.read_string(key, found)?),
+    }
     Ok(())
 }
 
 /// Replies with the string that a write has found, if it has found one.
 fn reply_old(cx: &mut Context, key: Key, old: Option<Found>) -> Result<()> {
     cx.keys.count_read(key, old.is_some());
-    cx.reply.optional_bulk(old.map(|old| cx.keys.read_string(key, &old.of_kind(Kind::String)?)).transpose()?);
-    Ok(())
+    reply_string(cx, key, old.map(|old| old.of_kind(Kind::String)).transpose()?)
 }
 
 #[inline]
