@@ -40,6 +40,12 @@ fn dense_place(index: u16) -> (usize, u16) {
     (usize::from(index) / 4 * 3, index % 4 * 6)
 }
 
+/// The index of an element's register, and the value that the element raises it to.
+fn register_of(element: &[u8]) -> (u16, u8) {
+    let hash = murmur2::murmur64a(element, SEED);
+    (hash as u16 % REGISTERS as u16, ((hash >> INDEX_BITS).trailing_zeros() as u8 + 1).min(MAX_RANK))
+}
+
 fn dense_group(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], 0])
 }
@@ -167,9 +173,19 @@ impl Sketch {
 
     /// Returns true if the sketch has changed.
     pub fn add(&mut self, element: &[u8]) -> bool {
-        let hash = murmur2::murmur64a(element, SEED);
-        let rank = ((hash >> INDEX_BITS).trailing_zeros() as u8 + 1).min(MAX_RANK);
-        self.raise(hash as u16 % REGISTERS as u16, rank)
+        let (index, rank) = register_of(element);
+        self.raise(index, rank)
+    }
+
+    /// Returns true if `bytes` are a dense sketch that none of the elements would change, as is usual for a large one.
+    pub fn has_seen_all(bytes: &[u8], elements: &[&[u8]]) -> bool {
+        let is_dense = bytes.len() == HEADER_LEN + DENSE_LEN && bytes.starts_with(MAGIC) && bytes[4] == 0;
+        is_dense
+            && elements.iter().all(|element| {
+                let (index, rank) = register_of(element);
+                let (at, shift) = dense_place(index);
+                dense_group(bytes, HEADER_LEN + at) >> shift & 0x3f >= rank.into()
+            })
     }
 
     pub fn merge(&mut self, other: &Sketch) {

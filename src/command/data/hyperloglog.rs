@@ -1,5 +1,7 @@
 //! Counting distinct elements, approximately.
 
+use std::ops::Range;
+
 use crate::command::prelude::*;
 use crate::keyspace::hyperloglog::{Invalid, Sketch};
 
@@ -13,14 +15,19 @@ pub const COMMANDS: &[Command] = &[
         .doc("destination [source [source ...]]", "Adds sketches to another."),
 ];
 
+/// No sketch is this long, so the rest of a large string need not be read.
+const READ: Range<usize> = 0..64 << 10;
+
+fn decode(bytes: &[u8]) -> Result<Sketch> {
+    Sketch::decode(bytes).map_err(|invalid| match invalid {
+        Invalid::Foreign => Error::fixed("WRONGTYPE Key is not a valid HyperLogLog string value."),
+        Invalid::Corrupt => Error::fixed("INVALIDOBJ Corrupted HLL object detected"),
+    })
+}
+
 fn load(cx: &mut Context, key: Key) -> Result<Option<(Found, Sketch)>> {
     let Some(found) = cx.keys.lookup_as(key, Kind::String)? else { return Ok(None) };
-    // No sketch is this long, so the rest of a large string need not be read.
-    match Sketch::decode(&cx.keys.read_string_range(key, &found, 0..64 << 10)?) {
-        Ok(sketch) => Ok(Some((found, sketch))),
-        Err(Invalid::Foreign) => Err(Error::fixed("WRONGTYPE Key is not a valid HyperLogLog string value.")),
-        Err(Invalid::Corrupt) => Err(Error::fixed("INVALIDOBJ Corrupted HLL object detected")),
-    }
+    Ok(Some((found, decode(&cx.keys.read_string_range(key, &found, READ)?)?)))
 }
 
 fn load_or_empty(cx: &mut Context, key: Key) -> Result<(Option<Found>, Sketch)> {
@@ -41,7 +48,15 @@ fn merge_all(cx: &mut Context, union: &mut Sketch, names: Args) -> Result<()> {
 
 fn pfadd(cx: &mut Context, args: Args) -> Result<()> {
     let key = cx.key(args[1]);
-    let (old, mut sketch) = load_or_empty(cx, key)?;
+    let old = cx.keys.lookup_as(key, Kind::String)?;
+    let mut sketch = match old.map(|old| cx.keys.read_string_range(key, &old, READ)).transpose()? {
+        Some(bytes) if Sketch::has_seen_all(&bytes, &args[2..]) => {
+            cx.reply.flag(false);
+            return Ok(());
+        }
+        Some(bytes) => decode(&bytes)?,
+        None => Sketch::empty(),
+    };
     let is_changed = args[2..].iter().fold(old.is_none(), |is_changed, element| sketch.add(element) | is_changed);
     if is_changed {
         save(cx, key, old, &mut sketch)?;

@@ -18,6 +18,7 @@ use super::order::{Numbering, number_of};
 use super::packed::Packed;
 use crate::keyspace::body::Body;
 use crate::keyspace::layout::{StoreKey, join};
+use crate::keyspace::members::packed::{MAX_BYTES, MAX_ELEMENTS};
 use crate::keyspace::members::{FIELDS, Member, Members};
 use crate::keyspace::{Deadline, Direction, Error, Key, Keyspace, Result};
 use crate::store::Fields;
@@ -58,11 +59,16 @@ fn deadline_name(id: &[u8]) -> StoreKey {
 }
 
 impl<'a> Large<'a> {
-    /// Converts a packed hash that has no room to set `field` to `value`.
+    /// Whether a packed hash in which `field` is set to `value` is within the limits for keeping its order.
+    pub fn would_keep_order(keys: &Keyspace, packed: &Packed, field: &[u8], value: &[u8]) -> bool {
+        let mut pairs = packed.entries().map(|entry| (entry.field, entry.value)).chain([(field, value)]);
+        pairs.all(|(field, value)| keys.order_limits.allow(packed.len(), field, value))
+    }
+
+    /// Converts a packed hash in which `field` is about to be set to `value`.
     pub fn unpack(keys: &mut Keyspace, key: Key<'a>, packed: &Packed, field: &[u8], value: &[u8]) -> Result<Large<'a>> {
         let fields = Members { body: keys.new_body(key)?, prefix: FIELDS };
-        let mut pairs = packed.entries().map(|entry| (entry.field, entry.value)).chain([(field, value)]);
-        let keeps_order = pairs.all(|(field, value)| keys.order_limits.allow(packed.len(), field, value));
+        let keeps_order = Large::would_keep_order(keys, packed, field, value);
         let numbering = if keeps_order { Numbering::Next(1) } else { Numbering::None };
         let mut large = Large { fields, len: packed.len(), numbering, timers: 0, floor: Timer::NONE };
         for entry in packed.entries() {
@@ -153,7 +159,9 @@ impl<'a> Large<'a> {
             Some(deadline) if !keeps_deadline => self.move_timer(keys, field.id(), deadline, Deadline::NEVER)?,
             Some(_) => {}
         }
-        if self.numbering.keeps_order() && !keys.order_limits.allow(self.len, field.bytes, value) {
+        // A hash that might still be packed, had it not been updated, would keep its order.
+        let could_be_packed = self.len <= MAX_ELEMENTS && field.bytes.len() + value.len() <= MAX_BYTES / 2;
+        if self.numbering.keeps_order() && !could_be_packed && !keys.order_limits.allow(self.len, field.bytes, value) {
             self.numbering = Numbering::Abandoned;
         }
         let number = match old {

@@ -23,6 +23,8 @@ use super::{Class, Deadline, Error, Found, Key, Keyspace, Kind, Result};
 
 /// How many expired fields are removed when a command opens a large hash.
 const EXPIRED_ON_OPENING: usize = 128;
+/// A longer packed hash is unpacked when one of its fields is changed alone, since each such change would rewrite it.
+const MAX_REWRITTEN: usize = 2 << 10;
 
 /// An open hash. A statement that changes it must [`save`](Hash::save) it.
 pub struct Hash<'a> {
@@ -141,13 +143,29 @@ impl<'a> Hash<'a> {
 
     /// Sets fields, which lose their deadlines, and returns how many are new.
     pub fn set(&mut self, keys: &mut Keyspace, pairs: &[[&[u8]; 2]]) -> Result<usize> {
+        if let [[field, value]] = pairs {
+            self.unpack_for_update(keys, field, value)?;
+        }
         let added = pairs.iter().map(|[field, value]| self.put(keys, field, value, false).map(usize::from)).sum();
         self.wanting(keys, pairs.iter().map(|[field, _]| field), false, added)
     }
 
     /// Sets a field, which keeps its deadline.
     pub fn update(&mut self, keys: &mut Keyspace, field: &[u8], value: &[u8]) -> Result<()> {
+        self.unpack_for_update(keys, field, value)?;
         self.put(keys, field, value, true).map(drop)
+    }
+
+    #[inline]
+    fn unpack_for_update(&mut self, keys: &mut Keyspace, field: &[u8], value: &[u8]) -> Result<()> {
+        if let Form::Packed(packed) = &self.form
+            && packed.record().len() > MAX_REWRITTEN
+            && packed.get(field).is_some()
+            && Large::would_keep_order(keys, packed, field, value)
+        {
+            self.form = Form::Large(Large::unpack(keys, self.key, packed, field, value)?);
+        }
+        Ok(())
     }
 
     /// Returns true if the field is new.

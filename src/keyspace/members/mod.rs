@@ -13,6 +13,7 @@
 
 mod buckets;
 mod cold_picks;
+mod join;
 pub mod packed;
 mod sample;
 #[cfg(test)]
@@ -25,6 +26,7 @@ use sha2::{Digest, Sha256};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::cold_picks::ColdPicks;
+pub use self::join::Candidates;
 pub use self::sample::{Draw, Population};
 use super::body::{Body, Part};
 use super::error::{Error, Result};

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 use std::ops::ControlFlow;
 
 use super::packed::MAX_INTEGERS;
-use super::{Member, Set};
+use super::{Form, Member, Set};
 use crate::keyspace::layout::StoreKey;
+use crate::keyspace::members::Candidates;
 use crate::keyspace::{Error, Keyspace, Result};
 use crate::number::parse_int;
 
@@ -13,6 +14,10 @@ use crate::number::parse_int;
 const COLD_BATCH: usize = 1024;
 /// A difference looks each member up in this many sets at most, unless they are larger than the first.
 const MAX_PROBED: usize = 4;
+/// About how many members a walk passes in the time of one lookup.
+const LOOKUP_COST: usize = 6;
+/// A join holds its first set in memory.
+const MAX_JOINED: usize = 1 << 18;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -35,7 +40,7 @@ impl Operation {
             ControlFlow::Continue(())
         };
         match self {
-            Operation::Intersection => intersect(keys, &mut sets, keep)?,
+            Operation::Intersection => intersect(keys, &mut sets, usize::MAX, keep)?,
             Operation::Difference => subtract(keys, &sets, has_room, keep)?,
             Operation::Union => {
                 let mut seen = HashSet::new();
@@ -56,7 +61,7 @@ impl Operation {
 /// The size of the intersection, capped at `limit`.
 pub fn count_common(keys: &Keyspace, mut sets: Vec<Set>, limit: usize) -> Result<usize> {
     let mut count = 0;
-    intersect(keys, &mut sets, |_| {
+    intersect(keys, &mut sets, limit, |_| {
         count += 1;
         if count < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     })?;
@@ -67,10 +72,33 @@ fn id(member: &[u8]) -> StoreKey {
     StoreKey::from_slice(Member::new(member).id())
 }
 
-fn intersect(keys: &Keyspace, sets: &mut [Set], visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<()> {
+/// `visit` is expected to break after `limit` members.
+fn intersect(keys: &Keyspace, sets: &mut [Set], limit: usize, visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<()> {
     sets.sort_by_key(Set::len);
     let Some((smallest, others)) = sets.split_first() else { return Ok(()) };
+    if limit > smallest.len() / LOOKUP_COST
+        && let Some(common) = join(keys, smallest, others, true)?
+    {
+        let _ = common.members().try_for_each(visit);
+        return Ok(());
+    }
     filter(keys, smallest, |member| all_agree(keys, others, member, true), visit)
+}
+
+/// The members of `first` that are in all the others, or with `is_in` unset, in none. `None` if lookups serve better.
+fn join(keys: &Keyspace, first: &Set, others: &[Set], is_in: bool) -> Result<Option<Candidates>> {
+    let walkable = |set: &Set<'_>| matches!(set.form, Form::Large { len, .. } if len <= LOOKUP_COST * first.len());
+    let Form::Large { members, len: len @ ..=MAX_JOINED, .. } = first.form else { return Ok(None) };
+    if others.is_empty() || !others.iter().all(walkable) {
+        return Ok(None);
+    }
+    let Some(mut candidates) = Candidates::of(keys, members, len)? else { return Ok(None) };
+    for other in others {
+        if let (Form::Large { members, .. }, 1..) = (&other.form, candidates.len()) {
+            candidates.join(keys, *members, is_in)?;
+        }
+    }
+    Ok(Some(candidates))
 }
 
 fn subtract(
@@ -80,6 +108,12 @@ fn subtract(
     visit: impl FnMut(&[u8]) -> ControlFlow<()>,
 ) -> Result<()> {
     let Some((first, others)) = sets.split_first() else { return Ok(()) };
+    if others.len() <= MAX_PROBED
+        && let Some(rest) = join(keys, first, others, false)?
+    {
+        let _ = rest.members().try_for_each(visit);
+        return Ok(());
+    }
     let mut probed = Vec::new();
     let mut excluded = HashSet::new();
     for other in others {
