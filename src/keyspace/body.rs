@@ -68,6 +68,10 @@ impl<'a> Body<'a> {
         Some(Body { key, id: u64::from_le_bytes(*record.first_chunk()?) })
     }
 
+    pub(super) fn id(&self) -> u64 {
+        self.id
+    }
+
     /// Encodes the key's record: the id, then the type's own header.
     pub fn encode_with(&self, header: &[u8]) -> SmallVec<[u8; 128]> {
         let mut record = SmallVec::from_slice(&self.id.to_le_bytes());

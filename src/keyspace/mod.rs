@@ -91,6 +91,7 @@ pub struct Keyspace {
     cursors: Cursors,
     /// The first name that RANDOMKEY has found alive when it last had to walk over expired keys.
     live_keys_from: Vec<u8>,
+    spread: Cell<Option<members::Spread>>,
     maintenance: maintenance::Maintenance,
     usage: usage::UsageTable,
     evictor: eviction::Evictor,
@@ -149,6 +150,7 @@ impl Keyspace {
             catalog,
             cursors: Cursors::default(),
             live_keys_from: Vec::new(),
+            spread: Cell::new(None),
             maintenance: maintenance::Maintenance::default(),
             usage: usage::UsageTable::new(),
             evictor: eviction::Evictor::default(),

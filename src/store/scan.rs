@@ -36,6 +36,8 @@ pub struct Scan<'a> {
     spent: Option<usize>,
     cold: Option<Merged<'a>>,
     is_cold_spent: bool,
+    /// One tree has all the keys of the range, so there is nothing to merge.
+    has_one_source: bool,
     /// The last error has come from the cold tier, which notes by itself what it has missed.
     pub has_failed_in_cold: bool,
     pub skipped: Skipped,
@@ -83,6 +85,7 @@ impl<'a> Scan<'a> {
         }
         let set = &reader.view.cold;
         let cold = set.has_tables().then(|| Merged::new(reader.cold(), 0..set.runs.len(), &range, direction));
+        let has_one_source = runs.is_empty() && cursors.len() == 1 && cold.is_none() && tables.iter().all(|table| table.prefixes.is_empty());
         Ok(Scan {
             range,
             direction,
@@ -93,6 +96,7 @@ impl<'a> Scan<'a> {
             spent: None,
             cold,
             is_cold_spent: false,
+            has_one_source,
             has_failed_in_cold: false,
             skipped: Skipped::default(),
         })
@@ -110,7 +114,37 @@ impl<'a> Scan<'a> {
     }
 
     /// After an error the scan must not be used again.
+    #[inline]
     pub fn next(&mut self) -> Result<Option<(&[u8], Entry)>> {
+        if self.has_one_source { self.next_in_tree() } else { self.next_merged() }
+    }
+
+    #[inline]
+    fn next_in_tree(&mut self) -> Result<Option<(&[u8], Entry)>> {
+        let cursor = &mut self.cursors[0];
+        loop {
+            if self.spent.take().is_some() {
+                cursor.advance()?;
+            }
+            let Some((key, entry)) = cursor.current() else { return Ok(None) };
+            let is_past = match self.direction {
+                Direction::Forward => self.range.end.as_deref().is_some_and(|end| key >= end),
+                Direction::Backward => *key < *self.range.start,
+            };
+            if is_past {
+                return Ok(None);
+            }
+            self.key.clear();
+            self.key.extend_from_slice(key);
+            self.spent = Some(0);
+            if !entry.is_tombstone() {
+                return Ok(Some((&self.key, entry)));
+            }
+            self.skipped.in_trees += 1;
+        }
+    }
+
+    fn next_merged(&mut self) -> Result<Option<(&[u8], Entry)>> {
         loop {
             if let Some(spent) = self.spent.take() {
                 self.cursors[spent].advance()?;

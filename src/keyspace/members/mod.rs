@@ -27,7 +27,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::cold_picks::ColdPicks;
 pub use self::join::Candidates;
-pub use self::sample::{Draw, Population};
+pub use self::sample::{Draw, Population, Spread};
 use super::body::{Body, Part};
 use super::error::{Error, Result};
 use super::layout::{StoreKey, join};

@@ -22,6 +22,17 @@ const WINDOWS_PER_PICK: usize = 2;
 const DRAW_COST: usize = 32;
 /// After this many failed tries the members must lie in clusters, and windows are widened until they reach one.
 const TRIES_BEFORE_WIDENING: usize = 32;
+/// How many draws rely on a [`Spread`].
+const SPREAD_USES: u32 = 64;
+
+/// The map that was last found to have members at both ends of the places. Its next draws need not look for those.
+#[derive(Clone, Copy)]
+pub struct Spread {
+    /// The body's id, and the prefix.
+    map: (u64, u8),
+    len: usize,
+    uses: u32,
+}
 
 /// How many members to pick at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,10 +165,7 @@ impl Sampler<'_> {
         let mut failures = 0;
         let mut taken = HashSet::new();
         let needs_memory = matches!(draw, Draw::Distinct(2..));
-        // Copying or deleting during a scan leaves all the members in one stretch of places.
-        let first = self.cold.defer(self.edge(Direction::Forward))?;
-        let last = self.edge(Direction::Backward)?;
-        let places = first.ok_or(Error::COLD)?..last + 1;
+        let places = self.occupied_places()?;
         let mut cold_windows = 0;
         while left > cold_windows / WINDOWS_PER_PICK / self.population.sparseness() {
             let excess = usize::saturating_sub(failures / self.population.sparseness(), TRIES_BEFORE_WIDENING);
@@ -185,6 +193,25 @@ impl Sampler<'_> {
             }
         }
         Ok(())
+    }
+
+    /// A range that holds all members. Copying or deleting during a scan leaves them in one stretch of places.
+    fn occupied_places(&mut self) -> Result<Range<u64>> {
+        let len = self.population.len;
+        let map = (self.members.body.id(), self.members.prefix);
+        let is_current = |spread: &Spread| spread.map == map && spread.len.abs_diff(len) <= len / 16 && spread.uses > 0;
+        if let Some(spread) = self.keys.spread.take().filter(is_current) {
+            self.keys.spread.set(Some(Spread { uses: spread.uses - 1, ..spread }));
+            return Ok(0..PLACES);
+        }
+        let first = self.cold.defer(self.edge(Direction::Forward))?;
+        let last = self.edge(Direction::Backward)?;
+        let places = first.ok_or(Error::COLD)?..last + 1;
+        if places.end.saturating_sub(places.start) < PLACES - PLACES / 16 {
+            return Ok(places);
+        }
+        self.keys.spread.set(Some(Spread { map, len, uses: SPREAD_USES }));
+        Ok(0..PLACES)
     }
 
     /// A window may hang over either end, so that the members there lie in as many windows as the others.
