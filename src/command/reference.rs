@@ -29,7 +29,10 @@ fn generate() -> Result<String, std::fmt::Error> {
     out.push_str("\n## Settings\n\nEach is a flag, such as `--port 7000`, and a name for `CONFIG GET`.\n\n");
     out.push_str("| setting | default | `CONFIG SET` | meaning |\n|---|---|---|---|\n");
     for (setting, help) in config::settings().filter_map(|setting| Some((setting, setting.help()?))) {
-        let default = match setting.names[0] { "io-threads" => "half of the cores, from 1 to 8".to_owned(), _ => format!("`{:?}`", setting.get(&config::Config::default())), };
+        let default = match setting.names[0] {
+            "io-threads" => "half of the cores, from 1 to 8".to_owned(),
+            _ => format!("`{:?}`", setting.get(&config::Config::default())),
+        };
         let default = if setting.is_directive() { "" } else { &default };
         let is_mutable = setting.is_mutable;
         writeln!(

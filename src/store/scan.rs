@@ -85,7 +85,10 @@ impl<'a> Scan<'a> {
         }
         let set = &reader.view.cold;
         let cold = set.has_tables().then(|| Merged::new(reader.cold(), 0..set.runs.len(), &range, direction));
-        let has_one_source = runs.is_empty() && cursors.len() == 1 && cold.is_none() && tables.iter().all(|table| table.prefixes.is_empty());
+        let has_one_source = runs.is_empty()
+            && cursors.len() == 1
+            && cold.is_none()
+            && tables.iter().all(|table| table.prefixes.is_empty());
         Ok(Scan {
             range,
             direction,

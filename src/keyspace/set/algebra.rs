@@ -73,7 +73,12 @@ fn id(member: &[u8]) -> StoreKey {
 }
 
 /// `visit` is expected to break after `limit` members.
-fn intersect(keys: &Keyspace, sets: &mut [Set], limit: usize, visit: impl FnMut(&[u8]) -> ControlFlow<()>) -> Result<()> {
+fn intersect(
+    keys: &Keyspace,
+    sets: &mut [Set],
+    limit: usize,
+    visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+) -> Result<()> {
     sets.sort_by_key(Set::len);
     let Some((smallest, others)) = sets.split_first() else { return Ok(()) };
     if limit > smallest.len() / LOOKUP_COST

@@ -114,7 +114,11 @@ impl Worker {
             Err(error) => buffers.write_error.replace(error.kind()).is_none(),
         };
         let is_writable = has_progressed && std::mem::take(&mut buffers.is_progress_awaited);
-        self.tell(channel, &mut buffers, Readiness { is_readable: has_read, is_writable, is_hung_up: event.is_hung_up });
+        self.tell(
+            channel,
+            &mut buffers,
+            Readiness { is_readable: has_read, is_writable, is_hung_up: event.is_hung_up },
+        );
         endpoint.stream = Some(stream);
     }
 
