@@ -177,9 +177,9 @@ impl Acceptor {
 }
 
 /// A TLS client is only closed: telling it would take the room that is lacking.
-fn turn_away(mut client: Accepted, stats: &mut Stats) {
+fn turn_away(client: Accepted, stats: &mut Stats) {
     if !client.is_tls {
-        let _ = client.socket.write(b"-ERR max number of clients reached\r\n");
+        let _ = (&client.socket).write(b"-ERR max number of clients reached\r\n");
     }
     stats.rejected_connections += 1;
 }
