@@ -86,6 +86,10 @@ impl Merge {
         }
     }
 
+    pub fn moves_values(&self) -> bool {
+        !self.sparse_files.is_empty()
+    }
+
     pub fn involves(&self, run: &SortedRun) -> bool {
         run.id == self.output || self.inputs.contains(&run.id)
     }
@@ -101,7 +105,7 @@ impl Merge {
         let set = shared.view().cold.clone();
         let mut sizes = Sizes::current(shared);
         // Values that were cut into more tables than demotion has made of them would take more space than before.
-        if !self.sparse_files.is_empty() {
+        if self.moves_values() {
             sizes.table = sizes.table.max(sizes.step);
         }
         await_room(shared, sizes, sizes.table)?;

@@ -15,7 +15,7 @@ use super::merge::{Merge, defers_compression};
 use super::policy;
 use super::set::TableSet;
 use super::sizes::Sizes;
-use super::value_files::{choose_sparse, value_files};
+use super::value_files::{Sparse, choose_sparse, value_files};
 use crate::store::compactor::Fault;
 use crate::store::error::{Error, Result};
 use crate::store::log::space::DiskSpace;
@@ -286,7 +286,10 @@ impl<'a> Merger<'a> {
             to_compress.or_else(|| policy::choose(&sizes, has_oldest, is_idle && first == 0, runs.len()))
         {
             let depths = first + chosen.start..first + chosen.end;
-            self.merges.push(Merge::new(shared, &set, depths, choose_sparse(SPARSE_PERCENT).chosen));
+            // The spare space serves one merge at a time.
+            let is_taken = self.merges.iter().any(Merge::moves_values);
+            let sparse = if is_taken { Sparse::default() } else { choose_sparse(SPARSE_PERCENT) };
+            self.merges.push(Merge::new(shared, &set, depths, sparse.chosen));
         }
     }
 
