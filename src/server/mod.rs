@@ -110,6 +110,7 @@ impl Server {
                 self.rebuild_index()?;
             }
         }
+        self.sockets.connections.prepare_last_send();
         self.flush();
         self.stop_replicating();
         Ok(())

@@ -16,8 +16,8 @@ const COLD_BATCH: usize = 1024;
 const MAX_PROBED: usize = 4;
 /// About how many members a walk passes in the time of one lookup.
 const LOOKUP_COST: usize = 6;
-/// A join holds its first set in memory.
-const MAX_JOINED: usize = 1 << 18;
+/// A join holds its first set in memory, at up to 128 bytes a member. That may take a 32nd of the budget.
+const BUDGET_PER_JOINED: u64 = 32 * 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -93,8 +93,8 @@ fn intersect(
 /// The members of `first` that are in all the others, or with `is_in` unset, in none. `None` if lookups serve better.
 fn join(keys: &Keyspace, first: &Set, others: &[Set], is_in: bool) -> Result<Option<Candidates>> {
     let walkable = |set: &Set<'_>| matches!(set.form, Form::Large { len, .. } if len <= LOOKUP_COST * first.len());
-    let Form::Large { members, len: len @ ..=MAX_JOINED, .. } = first.form else { return Ok(None) };
-    if others.is_empty() || !others.iter().all(walkable) {
+    let Form::Large { members, len, .. } = first.form else { return Ok(None) };
+    if others.is_empty() || len as u64 > keys.memory_budget() / BUDGET_PER_JOINED || !others.iter().all(walkable) {
         return Ok(None);
     }
     let Some(mut candidates) = Candidates::of(keys, members, len)? else { return Ok(None) };

@@ -90,6 +90,16 @@ impl Connections {
         }
     }
 
+    /// Lets the threads take all output at the last send, so that it gets as far as the sockets have room for.
+    pub fn prepare_last_send(&mut self) {
+        for (_, handle) in self.clients() {
+            if let Some(Transport::Threaded(remote)) = self.get(handle).map(|connection| &mut connection.stream) {
+                remote.lift_limit();
+                self.mark_sending(handle);
+            }
+        }
+    }
+
     pub(super) fn notify_threads(&self) {
         if let Some(offloading) = &self.offloading {
             offloading.threads.notify();

@@ -55,6 +55,7 @@ pub struct Remote {
     is_tls: bool,
     /// A read has taken the last of the input.
     has_ended: bool,
+    max_output: usize,
 }
 
 impl Remote {
@@ -64,7 +65,7 @@ impl Remote {
             Buffers { is_flushing: stream.has_unsent(), is_handshaking: stream.is_handshaking(), ..Buffers::default() };
         let socket = stream.socket().clone();
         let channel = Arc::new(Channel { handle, socket, endpoint: Mutex::default(), buffers: Mutex::new(buffers) });
-        Remote { channel, thread, is_tls: stream.is_tls(), has_ended: false }
+        Remote { channel, thread, is_tls: stream.is_tls(), has_ended: false, max_output: MAX_OUTPUT }
     }
 
     pub fn give(&self, stream: Stream) {
@@ -81,6 +82,10 @@ impl Remote {
         let buffers = self.channel.buffers.lock();
         let is_sound = buffers.end.is_none() && buffers.write_error.is_none();
         endpoint.stream.take_if(|_| is_sound && buffers.input.is_empty() && buffers.unsent == 0)
+    }
+
+    pub fn lift_limit(&mut self) {
+        self.max_output = usize::MAX;
     }
 
     fn list(&self, buffers: &mut Buffers) {
@@ -139,7 +144,7 @@ impl Read for Remote {
 impl Write for Remote {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut buffers = self.channel.buffers.lock();
-        let count = bytes.len().min(MAX_OUTPUT - buffers.unsent);
+        let count = bytes.len().min(self.max_output - buffers.unsent);
         if let Some(error) = buffers.write_error {
             return Err(error.into());
         } else if count == 0 {
