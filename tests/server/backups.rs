@@ -207,7 +207,7 @@ fn a_directory_of_another_store_or_of_a_later_history_is_refused() {
     assert!(Server::start(&place.flags()).client().run("BACKUP").contains("another store"));
     assert!(Server::start(&[]).client().run("BACKUP").contains("--backup-dir"));
     assert!(place.run(&format!("restore --dir {}", copy.dir().display())).unwrap_err().contains("in use"));
-    assert!(place.text("verify").contains("1 points"));
+    assert!(place.text("verify").contains("1 point,"));
 }
 
 #[test]
