@@ -132,7 +132,8 @@ fn a_long_pipeline_lets_other_clients_in() {
 
 #[test]
 fn an_idle_connection_takes_little_memory() {
-    let server = Server::start(&[]);
+    // Under a larger budget, each thread's memory grows by a huge page at a time.
+    let server = Server::start(&["--maxmemory", "256mb"]);
     let before = server.memory();
     let clients = fill(&server);
     assert_eq!(clients.len(), 500);
