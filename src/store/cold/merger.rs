@@ -335,10 +335,12 @@ impl<'a> Merger<'a> {
 }
 
 fn may_step(shared: &Shared, room: &DiskSpace, merge: &Merge) -> bool {
-    // Near a bound, what the last steps have replaced must be freed before more is written.
+    // Near a bound, what the last steps have replaced must be freed before more is written. That takes a checkpoint,
+    // and then the end of whatever still reads it, such as a large transaction.
     let unlisted = shared.meters.unlisted_tables.get();
-    let is_ahead = (room.is_short(0) || unlisted > room.total() / 64) && unlisted > 3 * Sizes::current(shared).table;
-    if is_ahead && !shared.merger.wants_checkpoint.swap(true, Relaxed) {
+    let replaced = unlisted + shared.provider.returning_table_bytes();
+    let is_ahead = (room.is_short(0) || replaced > room.total() / 64) && replaced > 3 * Sizes::current(shared).table;
+    if is_ahead && unlisted > 0 && !shared.merger.wants_checkpoint.swap(true, Relaxed) {
         shared.compactor.wake();
     }
     !is_ahead && !room.is_held_by_snapshots() && merge.fault.as_ref().is_none_or(|it| it.may_try(room.is_short(0)))

@@ -125,8 +125,11 @@ impl Provider {
 
     /// Bytes that will be freed as soon as readers release them. Those that snapshots hold are not included.
     pub fn returning_bytes(&self) -> u64 {
-        self.retired_bytes.get().saturating_sub(self.held_bytes.get())
-            + self.retired_table_bytes.get().saturating_sub(self.held_table_bytes.get())
+        self.retired_bytes.get().saturating_sub(self.held_bytes.get()) + self.returning_table_bytes()
+    }
+
+    pub fn returning_table_bytes(&self) -> u64 {
+        self.retired_table_bytes.get().saturating_sub(self.held_table_bytes.get())
     }
 
     pub fn has_untrimmed(&self) -> bool {
