@@ -238,14 +238,17 @@ fn a_script_never_sees_a_cold_read() {
             end
         end)";
     assert_eq!(client.call(&["FUNCTION", "LOAD", library]), "\"library\"");
-    // On a busy machine, a script may have run for too long to be parked.
+    // On a busy machine, a script may have run for too long to be parked. And after each write, the merger's estimate of
+    // dead bytes may bring these small tables back into the page cache.
     parked(&server, 100, || {
         for run in 1..=5 {
+            drop_page_cache(&server);
             client.check(&format!("FCALL read 1 hash {0} => [{run}, 0, {0}]", run * 450));
         }
     });
     parked(&server, 100, || {
         for run in 6..=10 {
+            drop_page_cache(&server);
             queue(&mut client, ["INCR outer".into(), format!("FCALL read 1 hash {}", run * 450)]);
             assert_eq!(client.run("EXEC"), format!("[{}, [{run}, 0, {}]]", run - 5, run * 450));
         }
