@@ -11,7 +11,7 @@ use super::sockets::Sockets;
 use super::{Error, Server, tls};
 use crate::command;
 use crate::config::{self, Config};
-use crate::keyspace::{self, Db, Keyspace};
+use crate::keyspace::{self, Keyspace};
 use crate::number::format_size;
 use crate::segtree::SegmentTree;
 use crate::state::{State, load_users};
@@ -119,7 +119,7 @@ fn report_recovery(keys: &Keyspace, began: Instant) {
     if recovery.created {
         return log::info!("Created a new, empty store");
     }
-    let count: u64 = (0..keys.databases()).map(|db| keys.size(Db(db as u16)).0).sum();
+    let count = keys.key_count();
     log::info!(
         "Recovered {count} keys in {:.3} s: the index was {}, and {} later records were replayed from the log",
         began.elapsed().as_secs_f64(),

@@ -3,7 +3,6 @@
 use super::info::Footprint;
 use crate::command::data::object::describe;
 use crate::command::prelude::*;
-
 use crate::number::format_size;
 
 #[rustfmt::skip]

@@ -21,7 +21,7 @@ const BUSY_CONNECTIONS: usize = 4;
 const QUIET_TIME: Duration = Duration::from_secs(1);
 
 pub struct Offloading {
-    pub threads: IoThreads,
+    threads: IoThreads,
     is_always_active: bool,
     last_busy: Option<Instant>,
     /// An empty list, kept for its memory.
