@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measures varvekv beside another server, in turn and on loopback, and prints the tables of docs/performance.md.
+"""Measures varvekv beside other servers, in turn and on loopback, and prints the tables of docs/performance.md.
 
 A server that takes Redis's flags is named by its binary. Name any other with a whole command, in which {port} and {dir}
 are filled in, and {fsync} with everysec or always:  --peer 'kvrocks --port {port} --dir {dir}'
@@ -7,6 +7,7 @@ are filled in, and {fsync} with everysec or always:  --peer 'kvrocks --port {por
 
 import argparse
 import contextlib
+import itertools
 import resource
 import statistics
 import subprocess
@@ -16,73 +17,72 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "redis-compat"))
 
+from cases import CASES, Case
+from compat import peers
 from compat.resp import Client
 from compat.servers import ROOT, Server
-from measuring import KEY, VALUE, Load, Result, chart, fill, memory, rates_while, running, settle, timed
+from measuring import (
+    Result,
+    chart,
+    fill,
+    fill_with,
+    longest_waits,
+    loop_seconds,
+    memory,
+    rates_while,
+    running,
+    settle,
+    timed,
+)
 
 KEYS = 1_000_000
-SET, GET = ("SET", KEY, VALUE), ("GET", KEY)
-
-
-class Case(NamedTuple):
-    title: str
-    load: Load
-    fsync: str = "everysec"
-
-
-CASES = {
-    "set": Case("SET, pipelined", Load(SET, 2_000_000)),
-    "get": Case("GET, pipelined", Load(GET, 2_000_000)),
-    "set-1": Case("SET", Load(SET, 200_000, depth=1)),
-    "get-1": Case("GET", Load(GET, 200_000, depth=1)),
-    "set-alone": Case("SET, one client", Load(SET, 50_000, depth=1, connections=1)),
-    "get-alone": Case("GET, one client", Load(GET, 50_000, depth=1, connections=1)),
-    "set-ex": Case("SET EX, pipelined", Load(("SET", "brief:__rand_int__", VALUE, "EX", "3600"), 1_500_000)),
-    "incr": Case("INCR, pipelined", Load(("INCR", "count:__rand_int__"), 1_500_000)),
-    "hset": Case("HSET, pipelined", Load(("HSET", "hash", "field:__rand_int__", VALUE), 1_000_000)),
-    "sadd": Case("SADD, pipelined", Load(("SADD", "set", "member:__rand_int__"), 1_000_000)),
-    "lpush": Case("LPUSH, pipelined", Load(("LPUSH", "list", VALUE), 1_000_000)),
-    "zadd": Case("ZADD, pipelined", Load(("ZADD", "ranks", "__rand_int__", "member:__rand_int__"), 600_000)),
-    "xadd": Case("XADD, pipelined", Load(("XADD", "stream", "*", "field", VALUE), 1_000_000)),
-    "set-always": Case("SET, pipelined, always", Load(SET, 1_000_000), "always"),
-    "set-1-always": Case("SET, always", Load(SET, 150_000, depth=1), "always"),
-}
-HEADER = "| workload | ops/s | peer | ratio | CPU, µs | peer | p50, ms | peer | p99, ms | peer |\n" + "|---" * 10 + "|"
+LONG_VALUE = 500_000_000
 
 
 class Bench:
     def __init__(self, servers: list[str], rounds: int) -> None:
+        """The first of `servers` is varvekv, and the others are its peers."""
         self.servers, self.rounds = servers, rounds
-        self.ratios: dict[str, float] = {}
+        self.ratios: dict[str, list[float]] = {}
+
+    def print_header(self) -> None:
+        ratios = " | ".join(f"× {label(name)}" for name in self.servers[1:])
+        print(f"| workload | ops/s | {ratios} | CPU, µs | p99, ms |\n" + "|---" * (3 + len(self.servers)) + "|")
 
     @contextlib.contextmanager
-    def pair(self, keys: int, fsync: str = "everysec") -> Iterator[list[Server]]:
-        with running(self.servers[0], fsync) as ours, running(self.servers[1], fsync) as peer:
-            for server in (ours, peer):
+    def started(self, keys: int, fsync: str = "everysec") -> Iterator[list[Server]]:
+        with contextlib.ExitStack() as stack:
+            servers = [stack.enter_context(running(name, fsync)) for name in self.servers]
+            for server in servers if keys else []:
                 fill(server, keys)
-            yield [ours, peer]
+            yield servers
 
-    def compare(self, title: str, pair: list[Server], measure: Callable[[Server], Result]) -> None:
-        runs = [[measure(server) for server in pair] for _ in range(self.rounds)]
-        # A row shows one round, so that its ratio is that of its own two rates.
-        ours, peer = sorted(runs, key=lambda run: run[0].rate / run[1].rate)[(len(runs) - 1) // 2]
-        ratio = self.ratios[title] = ours.rate / peer.rate
-        latencies = " | ".join(f"{ms:.3g}" if ms else "" for ms in (ours.p50, peer.p50, ours.p99, peer.p99))
-        rates = f"{three_digits(ours.rate)} | {three_digits(peer.rate)} | {ratio:.2f}"
-        print(f"| {title} | {rates} | {ours.cpu:.2f} | {peer.cpu:.2f} | {latencies} |", flush=True)
+    def compare(self, title: str, servers: list[Server], measure: Callable[[Server], Result]) -> None:
+        runs = [[measure(server) for server in servers] for _ in range(self.rounds)]
+        places = range(len(servers))
+        self.ratios[title] = [statistics.median(run[0].rate / run[peer].rate for run in runs) for peer in places[1:]]
+        rate = three_digits(statistics.median(run[0].rate for run in runs))
+        ratios = " | ".join(f"{ratio:.2f}" for ratio in self.ratios[title])
+        cpu = " / ".join(f"{statistics.median(run[place].cpu for run in runs):.1f}" for place in places)
+        p99 = " / ".join(f"{statistics.median(run[place].p99 for run in runs):.1f}" for place in places)
+        print(f"| {title} | {rate} | {ratios} | {cpu} | {p99 if runs[0][0].p99 else ''} |", flush=True)
 
     def commands(self, cases: list[Case]) -> None:
-        for fsync in sorted({case.fsync for case in cases}, reverse=True):
-            with self.pair(KEYS, fsync) as pair:
-                for case in (case for case in cases if case.fsync == fsync):
-                    self.compare(case.title, pair, case.load.run)
+        for fsync in sorted({case.fsync for case in cases if not case.data}, reverse=True):
+            with self.started(KEYS, fsync) as servers:
+                for case in (case for case in cases if case.fsync == fsync and not case.data):
+                    self.compare(case.title, servers, case.load.run)
+        for case in cases:
+            if case.data:
+                with self.started(0, case.fsync) as servers:
+                    fill_with(servers, case.data.requests())
+                    self.compare(case.title, servers, case.load.run)
 
     def sessions(self) -> None:
-        with tempfile.TemporaryDirectory() as scratch, self.pair(0) as pair:
+        with tempfile.TemporaryDirectory() as scratch, self.started(0) as servers:
             client = f"{scratch}/sessions"
             subprocess.run(["rustc", "-O", "--edition=2024", "-o", client, ROOT / "scripts/sessions.rs"], check=True)
 
@@ -91,10 +91,10 @@ class Bench:
                 return timed(server, visits, lambda: Result(float(subprocess.check_output(command))))
 
             # By then about as many sessions are deleted as are created.
-            for server in pair:
+            for server in servers:
                 visit(16, 3 * KEYS, server)
-            self.compare("sessions, pipelined", pair, partial(visit, 16, KEYS))
-            self.compare("sessions", pair, partial(visit, 1, KEYS // 4))
+            self.compare("sessions, pipelined", servers, partial(visit, 16, KEYS))
+            self.compare("sessions", servers, partial(visit, 1, KEYS // 4))
 
     def scale(self) -> None:
         print("\n| pipelined, ops/s | 1 million keys | 10 million | share |\n|---|---|---|---|")
@@ -111,8 +111,8 @@ class Bench:
     def idle(self) -> None:
         print("\n| 10,000 idle connections | memory, MB | pipelined GET, share of the rate without |\n|---|---|---|")
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-        with self.pair(KEYS) as pair:
-            for name, server in zip(self.servers, pair, strict=True):
+        with self.started(KEYS) as servers:
+            for name, server in zip(self.servers, servers, strict=True):
                 with contextlib.closing(Client(server.port)) as client:
                     client.call("CONFIG", "SET", "maxclients", 11_000)
                 shares, costs = [], []
@@ -144,6 +144,31 @@ class Bench:
                 row = f"{round(median, -3):,.0f} | {min(rates) / median:.0%} | {result.p999:.3g} | {result.longest:.3g}"
                 print(f"| {label(name)}, {time.monotonic() - began:.0f} s | {row} |", flush=True)
 
+    def long_value(self) -> None:
+        print("\n| 500 MB, longest wait of another client, ms | SET: reader | writer | GET: reader | writer |")
+        print("|---" * 5 + "|")
+        value = b"v" * LONG_VALUE
+        requests = [b"*3\r\n$3\r\nSET\r\n$4\r\nlong\r\n$%d\r\n%s\r\n" % (len(value), value), b"GET long\r\n"]
+        reply_sizes = [len(b"+OK\r\n"), len(b"$%d\r\n\r\n" % len(value)) + len(value)]
+        for name in self.servers:
+            with running(name) as server:
+                waits = [ms for pair in zip(requests, reply_sizes, strict=True) for ms in longest_waits(server, *pair)]
+                print(f"| {label(name)} | {' | '.join(f'{ms:,.0f}' for ms in waits)} |", flush=True)
+
+    def threads(self) -> None:
+        print("\n| not pipelined, the loop's CPU, µs | GET | SET |\n|---|---|---|")
+        for count in ("1", "2"):
+            with Server(self.servers[0], "--io-threads", count) as server:
+                fill(server, KEYS)
+                costs = []
+                for load in (CASES["get-1"].load, CASES["set-1"].load):
+                    marks = [loop_seconds(server)]
+                    for _ in range(self.rounds):
+                        load.run(server)
+                        marks.append(loop_seconds(server))
+                    costs.append(statistics.median(b - a for a, b in itertools.pairwise(marks)) / load.requests * 1e6)
+                print(f"| `io-threads {count}` | {costs[0]:.1f} | {costs[1]:.1f} |", flush=True)
+
 
 def three_digits(rate: float) -> str:
     return f"{float(f'{rate:.3g}'):,.0f}"
@@ -155,10 +180,10 @@ def label(server: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    usual, long = [*CASES, "sessions"], ["scale", "idle", "steady"]
+    usual, long = [*CASES, "sessions"], ["scale", "idle", "steady", "long-value", "threads"]
     parser.add_argument("parts", nargs="*", default=usual, help=f"of {' '.join(usual)}; on request {' '.join(long)}")
     parser.add_argument("--server", help="default: a release build, which is made first")
-    parser.add_argument("--peer", default="redis-server")
+    parser.add_argument("--peer", action="append", help="may be repeated; default: redis-server and Valkey")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--seconds", type=int, default=300, help="of `steady`, for each server")
     parser.add_argument("--chart", type=Path, help="an SVG file to draw the ratios in")
@@ -167,17 +192,18 @@ def main() -> None:
         sys.exit(f"no such part: {' '.join(unknown)}")
     if not args.server:
         subprocess.run(["cargo", "build", "--release"], cwd=ROOT, check=True)
-    bench = Bench([args.server or str(ROOT / "target/release/varvekv"), args.peer], args.rounds)
+    peer_names = args.peer or ["redis-server", peers.valkey()]
+    bench = Bench([args.server or str(ROOT / "target/release/varvekv"), *peer_names], args.rounds)
     if set(args.parts) & set(usual):
-        print(HEADER)
+        bench.print_header()
     bench.commands([case for name, case in CASES.items() if name in args.parts])
     others: dict[str, Callable[[], None]] = {"sessions": bench.sessions, "scale": bench.scale, "idle": bench.idle}
-    others["steady"] = partial(bench.steady, args.seconds)
+    others |= {"steady": partial(bench.steady, args.seconds), "long-value": bench.long_value, "threads": bench.threads}
     for name, run in others.items():
         if name in args.parts:
             run()
     if args.chart:
-        args.chart.write_text(chart(bench.ratios, label(args.peer)))
+        args.chart.write_text(chart(bench.ratios, [label(name) for name in peer_names]))
 
 
 if __name__ == "__main__":

@@ -6,13 +6,14 @@ import html
 import os
 import re
 import subprocess
+import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from compat.resp import Client
+from compat.resp import Client, encode, words
 from compat.servers import Server
 
 KEY, VALUE = "key:__rand_int__", "v" * 100
@@ -84,6 +85,12 @@ def cpu_seconds(server: Server) -> float:
     return sum(map(int, server.proc("stat").rpartition(")")[2].split()[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
+def loop_seconds(server: Server) -> float:
+    """The CPU time of its first thread alone."""
+    assert server.process
+    return int(server.proc(f"task/{server.process.pid}/schedstat").split()[0]) / 1e9
+
+
 def memory(server: Server) -> int:
     return int(re.findall(r"RssAnon:\s*(\d+)", server.proc("status"))[0]) << 10
 
@@ -122,6 +129,45 @@ def fill(server: Server, keys: int) -> None:
     settle(server)
 
 
+def fill_with(servers: list[Server], requests: Iterable[Sequence[str | int]]) -> None:
+    encoded = [encode(words(*request)) for request in requests]
+    for server in servers:
+        with contextlib.closing(Client(server.port)) as client:
+            for first in range(0, len(encoded), 100):
+                batch = encoded[first : first + 100]
+                client.socket.sendall(b"".join(batch))
+                assert all(client.read().kind != "-" for _ in batch)
+        settle(server)
+
+
+def longest_waits(server: Server, request: bytes, reply_size: int) -> list[float]:
+    """The milliseconds that a reader and a writer wait at most while another client has `request` answered."""
+    is_over = threading.Event()
+
+    def probe(*command: str) -> float:
+        longest = 0.0
+        with contextlib.closing(Client(server.port)) as client:
+            while not is_over.wait(0.002):
+                began = time.monotonic()
+                client.call(*command)
+                longest = max(longest, time.monotonic() - began)
+        return longest * 1000
+
+    with concurrent.futures.ThreadPoolExecutor() as pool, contextlib.closing(Client(server.port)) as client:
+        probes = [pool.submit(probe, "GET", "absent"), pool.submit(probe, "SET", "short", "1")]
+        try:
+            client.socket.sendall(request)
+            scratch = bytearray(1 << 20)
+            while reply_size > 0:
+                received = client.socket.recv_into(scratch)
+                assert received, "the server has closed the connection"
+                reply_size -= received
+            settle(server)
+        finally:
+            is_over.set()
+        return [probe.result() for probe in probes]
+
+
 def rates_while(server: Server, work: Callable[[], Result]) -> tuple[list[float], Result]:
     """The commands of each whole second of `work`, as the server counts them."""
     with concurrent.futures.ThreadPoolExecutor() as pool, contextlib.closing(Client(server.port)) as client:
@@ -133,22 +179,27 @@ def rates_while(server: Server, work: Callable[[], Result]) -> tuple[list[float]
     return [(b[0] - a[0]) / (b[1] - a[1]) for a, b in zip(busy, busy[1:], strict=False)], job.result()
 
 
-def chart(ratios: dict[str, float], peer: str) -> str:
-    left, top, row, width = 190, 44, 24, 720
-    unit, bottom = (width - left - 50) / max(*ratios.values(), 1), top + row * len(ratios)
+def chart(ratios: dict[str, list[float]], peers: list[str]) -> str:
+    left, top, bar, width = 230, 44 + 18 * len(peers), 9, 720
+    row = bar * len(peers) + 6
+    colours = ["#2a6f97", "#b5651d", "#5b8c5a"] * len(peers)
+    unit, bottom = (width - left - 50) / max(*map(max, ratios.values()), 1), top + row * len(ratios)
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {bottom + 28}" font-family="sans-serif"'
         ' font-size="13">',
         '<rect width="100%" height="100%" fill="white"/>',
-        f'<text x="{left}" y="24" font-weight="bold">Operations a second, as a multiple of {html.escape(peer)}</text>',
+        f'<text x="{left}" y="24" font-weight="bold">Operations a second, as a multiple of</text>',
     ]
-    for place, (title, ratio) in enumerate(sorted(ratios.items(), key=lambda item: -item[1])):
-        y, end, colour = top + row * place, left + ratio * unit, "#2a6f97" if ratio >= 1 else "#b5651d"
-        parts += [
-            f'<text x="{left - 8}" y="{y + 14}" text-anchor="end">{title}</text>',
-            f'<rect x="{left}" y="{y}" width="{end - left:.0f}" height="18" fill="{colour}"/>',
-            f'<text x="{max(end, left + unit) + 6:.0f}" y="{y + 14}">{ratio:.2f}</text>',
-        ]
+    for place, peer in enumerate(peers):
+        parts.append(f'<text x="{left}" y="{42 + 18 * place}" fill="{colours[place]}">■ {html.escape(peer)}</text>')
+    for line, (title, values) in enumerate(sorted(ratios.items(), key=lambda item: -item[1][0])):
+        parts.append(f'<text x="{left - 8}" y="{top + row * line + row / 2:.0f}" text-anchor="end">{title}</text>')
+        for place, ratio in enumerate(values):
+            y, end = top + row * line + bar * place, left + ratio * unit
+            parts += [
+                f'<rect x="{left}" y="{y}" width="{end - left:.0f}" height="{bar}" fill="{colours[place]}"/>',
+                f'<text x="{max(end, left + unit) + 6:.0f}" y="{y + 8}" font-size="9">{ratio:.2f}</text>',
+            ]
     parts += [
         f'<path d="M{left + unit:.0f} {top - 6}V{bottom + 2}" stroke="black" stroke-dasharray="4 3"/>',
         f'<text x="{left + unit:.0f}" y="{bottom + 18}" text-anchor="middle">equal</text>',
