@@ -30,3 +30,4 @@ mod server;
 mod state;
 pub mod store;
 mod sys;
+mod xxh3;

@@ -57,12 +57,19 @@ fn parse_float<F: Float>(text: &[u8]) -> Option<F> {
     (!is_lost).then_some(parsed.value)
 }
 
+/// The integer that [`format_double`] writes `value` as, if it is one and not zero, which has a sign.
+#[inline]
+pub fn whole_number(value: f64) -> Option<i64> {
+    let whole = value as i64;
+    (whole as f64 == value && (1..=1 << 62).contains(&whole.unsigned_abs())).then_some(whole)
+}
+
 /// The shortest text that reads back as `value`, with an exponent only where it would be long without.
 pub fn format_double(value: f64) -> String {
     if !value.is_finite() || value == 0.0 {
         return value.to_string().to_ascii_lowercase();
-    } else if value.fract() == 0.0 && value.abs() <= (1u64 << 62) as f64 {
-        return (value as i64).to_string();
+    } else if let Some(whole) = whole_number(value) {
+        return whole.to_string();
     }
     let scientific = format!("{value:e}");
     let (significand, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));

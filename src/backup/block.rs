@@ -8,11 +8,10 @@
 //! place   offset varint | size varint
 //! ```
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
 use crate::keyspace::records::Record;
 use crate::keyspace::{Deadline, put_element, put_varint, take_element, take_varint};
 use crate::store::{Fields, PutFields};
+use crate::xxh3::xxh3_64_with_seed;
 
 /// The forms of an entry. A tombstone ends after its form, and only the last has a deadline.
 const TOMBSTONE: u8 = 0;

@@ -1,6 +1,6 @@
 //! A Bloom filter over the keys of one section of a table. About one absent key in a hundred passes it.
 
-use xxhash_rust::xxh3::xxh3_64;
+use crate::xxh3::xxh3_64;
 
 const BITS_PER_KEY: usize = 10;
 const PROBES: u64 = 7;

@@ -3,14 +3,13 @@
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
 use super::block::Place;
 use super::error::{Result, damaged};
 use super::table::Summary;
 use crate::files::{AtomicFile, IoContext};
 use crate::keyspace::records::Record;
 use crate::store::{self, Fields, PutFields, Seq};
+use crate::xxh3::xxh3_64_with_seed;
 
 const MAGIC: [u8; 8] = *b"VARVEBAK";
 pub const FILE_NAME: &str = "PROPERTIES";

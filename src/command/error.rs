@@ -14,6 +14,8 @@ pub enum Error {
     Keyspace(Box<keyspace::Error>),
     /// The request is to be run again in a moment. It is not for a command inside a transaction or a script.
     Later,
+    /// A slice of a very long string has been written or read. The request goes on when it is run again.
+    Unfinished,
 }
 
 pub const SYNTAX: Error = Error::fixed("ERR syntax error");
@@ -59,7 +61,7 @@ impl Error {
 
     /// Returns true if the error is no answer, and the request is to be run again.
     pub fn is_retry(&self) -> bool {
-        matches!(self, Error::Later) || self.is_cold()
+        matches!(self, Error::Later | Error::Unfinished) || self.is_cold()
     }
 
     pub fn as_store(&self) -> Option<&store::Error> {
@@ -85,7 +87,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Error::Reply(text) => f.write_str(text),
-            Error::Later => f.write_str("TRYAGAIN The command cannot wait here"),
+            Error::Later | Error::Unfinished => f.write_str("TRYAGAIN The command cannot wait here"),
             Error::Keyspace(error) => match &**error {
                 keyspace::Error::WrongType => {
                     f.write_str("WRONGTYPE Operation against a key holding the wrong kind of value")

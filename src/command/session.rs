@@ -9,7 +9,7 @@ use super::error::Error;
 use super::table::Command;
 use crate::acl::{User, Users};
 use crate::config::Config;
-use crate::keyspace::Db;
+use crate::keyspace::{Db, Download, Upload};
 use crate::replication::ReplConf;
 use crate::state::{Block, ClientId, Endpoint, State, Topic, TrackingOptions, Watch};
 use crate::store::Seq;
@@ -42,6 +42,14 @@ pub struct Transaction {
     pub size: usize,
     /// A command was refused, so EXEC will be too.
     pub is_doomed: bool,
+}
+
+/// How far a request has come with the very long strings that it writes or reads a slice at a time.
+#[derive(Default)]
+pub struct Slices {
+    pub upload: Upload,
+    pub has_upload_failed: bool,
+    pub download: Download,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -116,6 +124,7 @@ pub struct Session {
     pub script_time: Duration,
     /// Set by a handler that wants to block, and taken by the dispatcher.
     pub block: Option<Box<Block>>,
+    pub slices: Option<Box<Slices>>,
     /// The connection closes once its replies are sent.
     pub is_quitting: bool,
 }
@@ -160,6 +169,7 @@ impl Session {
             is_woken: false,
             script_time: Duration::ZERO,
             block: None,
+            slices: None,
             is_quitting: false,
         }
     }

@@ -8,7 +8,7 @@ use super::error::Result;
 use super::help;
 use super::uses::{Use, Uses};
 use crate::acl::Categories;
-use crate::keyspace::Intent;
+use crate::keyspace::{Intent, Need};
 use crate::number::parse_int;
 
 pub type Handler = fn(&mut Context, Args) -> Result<()>;
@@ -55,6 +55,8 @@ bitflags::bitflags! {
         const NO_TOUCH = 1 << 23;
         /// The command names shard channels.
         const SHARDED = 1 << 24;
+        /// The command stores arguments as whole strings, so a very long one can be written ahead of it.
+        const STORES_STRINGS = 1 << 25;
     }
 }
 
@@ -125,9 +127,9 @@ pub struct Command {
     pub arity: i32,
     pub flags: Flags,
     pub keys: Keys,
-    /// The argument that usually is a member or a field of the first key, for prefetching, and whether its value is
-    /// read. -1 is the last.
-    pub member: Option<(isize, bool)>,
+    /// The argument that usually is a member or a field of the first key, for prefetching, and what is needed of
+    /// it. -1 is the last.
+    pub member: Option<(isize, Need)>,
     pub uses: Uses,
     pub channels: Channels,
     pub handler: Handler,
@@ -207,6 +209,10 @@ impl Command {
         self.with(Flags::BLIND)
     }
 
+    pub const fn stores_strings(self) -> Command {
+        self.with(Flags::STORES_STRINGS)
+    }
+
     pub const fn no_touch(self) -> Command {
         self.with(Flags::NO_TOUCH)
     }
@@ -216,11 +222,15 @@ impl Command {
     }
 
     pub const fn member(self, at: isize) -> Command {
-        Command { member: Some((at, true)), ..self }
+        Command { member: Some((at, Need::Value)), ..self }
     }
 
     pub const fn blind_member(self, at: isize) -> Command {
-        Command { member: Some((at, false)), ..self }
+        Command { member: Some((at, Need::Existence)), ..self }
+    }
+
+    pub const fn ranked_member(self, at: isize) -> Command {
+        Command { member: Some((at, Need::Rank)), ..self }
     }
 
     /// Unless it says otherwise, a command that may write needs permission both to read and to write its keys.
@@ -273,9 +283,14 @@ impl Command {
         count == wanted || self.arity < 0 && count > wanted
     }
 
+    /// The argument that usually is the first key.
     #[inline]
-    pub fn starts_with_key(&self) -> bool {
-        matches!(self.keys, Keys::Range { first: 1, .. })
+    pub fn first_key(&self) -> Option<usize> {
+        match self.keys {
+            Keys::Range { first, .. } => Some(first),
+            Keys::Counted { at, .. } => Some(at + 1),
+            Keys::None | Keys::Custom(_) => None,
+        }
     }
 
     /// Returns true if the command's reply depends on nothing but what it reads from the keyspace, and so need wait for

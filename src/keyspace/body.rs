@@ -44,6 +44,10 @@ impl KeptPart<'_> {
 }
 
 impl<'a> Part<'a> {
+    pub(super) fn new(keys: &'a Keyspace, key: &'a [u8], entry: Entry) -> Part<'a> {
+        Part { keys, key, entry }
+    }
+
     pub fn keep<'k>(&self, keys: &'k Keyspace) -> KeptPart<'k> {
         KeptPart { keys, key: self.key.into(), entry: self.entry }
     }
@@ -56,6 +60,7 @@ impl<'a> Part<'a> {
         self.entry.value_len as usize
     }
 
+    #[inline]
     pub fn value(&self) -> Result<Cow<'a, [u8]>> {
         Ok(self.keys.engine.value(self.key, &self.entry)?)
     }
@@ -110,7 +115,11 @@ impl Keyspace {
     /// Starts an empty body for `key`. The same statement must save its header.
     pub(super) fn new_body<'a>(&mut self, key: Key<'a>) -> Result<Body<'a>> {
         // The id is the sequence number of the owner record, which no other record will ever have.
-        let id = self.engine.last().next().0;
+        self.own_body(key, self.engine.last().next().0)
+    }
+
+    /// Records that the body with this id belongs to the database of `key`.
+    pub(super) fn own_body<'a>(&mut self, key: Key<'a>, id: u64) -> Result<Body<'a>> {
         self.engine.put(&self.owner_key(key, id), &[], 0, Deadline::NEVER)?;
         Ok(Body { key, id })
     }

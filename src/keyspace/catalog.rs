@@ -44,7 +44,8 @@ pub struct Catalog {
     recounted: Vec<Db>,
     undo: Vec<(Db, Database)>,
     /// For rollback: the previous state of each database that the open transaction has changed.
-    before_transaction: Option<foldhash::HashMap<Db, Database>>,
+    before_transaction: foldhash::HashMap<Db, Database>,
+    is_in_transaction: bool,
     /// The last write that changed which keys a database's number maps to.
     pub last_remapped: Seq,
     /// Some key's deadline may be in an override.
@@ -121,14 +122,20 @@ impl Catalog {
         self.totals = (self.totals.0.wrapping_add(database.keys), self.totals.1.wrapping_add(database.deadlines));
     }
 
-    #[inline]
+    #[inline(always)]
     fn set(&mut self, db: Db, new: Database) {
         let old = std::mem::replace(&mut self.databases[usize::from(db.0)], new);
         self.totals = (self.totals.0.wrapping_sub(old.keys), self.totals.1.wrapping_sub(old.deadlines));
         if (old.key_prefix, old.generation) == (new.key_prefix, new.generation) {
             self.totals = (self.totals.0.wrapping_add(new.keys), self.totals.1.wrapping_add(new.deadlines));
-            return;
+        } else {
+            self.remap(db, old);
         }
+    }
+
+    /// Enters a database that had the key prefix and the generation of `old`.
+    #[cold]
+    fn remap(&mut self, db: Db, old: Database) {
         // Halfway through a swap, the other database already owns these mappings.
         if self.by_key_prefix.get(&old.key_prefix.0) == Some(&db) {
             self.by_key_prefix.remove(&old.key_prefix.0);
@@ -158,12 +165,13 @@ impl Catalog {
         self.totals
     }
 
+    #[inline]
     pub fn update(&mut self, engine: &mut Engine, db: Db, change: impl FnOnce(&mut Database)) -> Result<()> {
         let mut database = *self.get(db);
         if self.undo.last().is_none_or(|last| last.0 != db) {
             self.undo.push((db, database));
-            if let Some(before) = &mut self.before_transaction {
-                before.entry(db).or_insert(database);
+            if self.is_in_transaction {
+                self.before_transaction.entry(db).or_insert(database);
             }
         }
         change(&mut database);
@@ -202,15 +210,18 @@ impl Catalog {
     }
 
     pub fn begin_transaction(&mut self) {
-        self.before_transaction = Some(Default::default());
+        self.is_in_transaction = true;
     }
 
     pub fn end_transaction(&mut self) {
-        self.before_transaction = None;
+        self.is_in_transaction = false;
+        self.before_transaction.clear();
+        self.before_transaction.shrink_to(16);
     }
 
     pub fn roll_back_transaction(&mut self) {
-        let before = self.before_transaction.take().unwrap_or_default();
+        self.is_in_transaction = false;
+        let before = std::mem::take(&mut self.before_transaction);
         self.restore(before.iter().map(|(&db, &database)| (db, database)));
     }
 
@@ -272,6 +283,7 @@ impl Keyspace {
         (0..self.databases()).try_for_each(|number| self.clear(Db(number as u16)))?;
         if self.engine.last() > before {
             [OWNERS, PARTS].iter().try_for_each(|&prefix| self.engine.delete_prefix(&[prefix]))?;
+            self.restart_slices();
         }
         self.changes.record(Change::Flushed(None));
         Ok(())

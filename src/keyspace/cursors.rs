@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use xxhash_rust::xxh3::xxh3_64;
+use crate::xxh3::xxh3_64;
 
 const MAX_BYTES: usize = 16 << 20;
 /// Cursors that have been used are kept a little longer, for clients that repeat a request.

@@ -57,6 +57,7 @@ impl Keyspace {
         self.engine.set_caller_memory(self.usage.memory());
         self.maintenance.expiry.begin_pass();
         self.evictor.try_again();
+        self.sweep_uploads();
         if self.maintenance.quarantined_since.take_if(|since| since.elapsed() > QUARANTINE_TIME).is_some() {
             self.maintenance.quarantined = Default::default();
         }
@@ -163,7 +164,8 @@ impl Keyspace {
         Ok(result)
     }
 
-    /// Frees the bodies whose owner is a generation that no database has any more. Returns true if there may be more.
+    /// Frees the bodies whose owner is a generation that no database has, but for those of active uploads.
+    /// Returns true if there may be more.
     fn free_orphans(&mut self, _: usize) -> Result<bool> {
         if self.maintenance.orphans_from.is_none() && !std::mem::replace(&mut self.maintenance.has_no_orphans, true) {
             self.maintenance.orphans_from = Some(vec![OWNERS]);
@@ -180,7 +182,7 @@ impl Keyspace {
                     next = KeyRange::prefix(&key[..9]).end;
                 } else if orphans.len() == left {
                     next = Some(key.to_vec());
-                } else {
+                } else if !key.last_chunk().is_some_and(|id| self.uploads.is_active(u64::from_be_bytes(*id))) {
                     orphans.push(key.to_vec());
                 }
                 Ok::<_, Error>(if next.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
@@ -188,7 +190,8 @@ impl Keyspace {
             for owner in &orphans {
                 self.engine.delete_prefix(&layout::join(&[&[PARTS], &owner[9..]]))?;
                 self.engine.delete(owner)?;
-                self.finish();
+                // This keeps the writes as `finish` would, without counting them as a change to the data.
+                self.begin(Intent::Shrink);
             }
             left = left.saturating_sub(orphans.len() + 1);
             self.maintenance.orphans_from = next;

@@ -60,8 +60,9 @@ pub use self::layout::{Key, Kind};
 pub use self::maintenance::MAINTENANCE;
 pub use self::members::Draw;
 pub use self::members::packed::{put_element, put_varint, take_element, take_varint};
-pub use self::prefetch::Prefetch;
+pub use self::prefetch::{Need, Prefetch};
 pub use self::replication_position::ReplicationPosition;
+pub use self::string::{Download, MAX_AT_ONCE, Upload};
 pub use self::usage::Lfu;
 use crate::store::{self, Engine, Options, Purpose, Seq, Waker};
 pub(crate) use crate::store::{Admission, Deadline, Direction, Fetched, Growth, Progress, unix_millis};
@@ -91,7 +92,9 @@ pub struct Keyspace {
     cursors: Cursors,
     /// The first name that RANDOMKEY has found alive when it last had to walk over expired keys.
     live_keys_from: Vec<u8>,
-    spread: Cell<Option<members::Spread>>,
+    spreads: members::Spreads,
+    uploads: string::Uploads,
+    downloads: string::Downloads,
     maintenance: maintenance::Maintenance,
     usage: usage::UsageTable,
     evictor: eviction::Evictor,
@@ -150,7 +153,9 @@ impl Keyspace {
             catalog,
             cursors: Cursors::default(),
             live_keys_from: Vec::new(),
-            spread: Cell::new(None),
+            spreads: members::Spreads::default(),
+            uploads: string::Uploads::default(),
+            downloads: string::Downloads::new(),
             maintenance: maintenance::Maintenance::default(),
             usage: usage::UsageTable::new(),
             evictor: eviction::Evictor::default(),
@@ -247,6 +252,7 @@ impl Keyspace {
 
     fn follow(&mut self, progress: Progress) -> Progress {
         if progress == Progress::Lost {
+            self.restart_slices();
             let may_wait = self.engine.set_may_wait(true);
             match Catalog::load(&self.engine, self.databases()) {
                 Ok(catalog) => self.catalog = catalog,

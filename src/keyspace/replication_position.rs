@@ -97,6 +97,7 @@ impl Keyspace {
         let may_wait = self.set_may_wait(true);
         let lineage = self.lineage().unwrap_or(self.engine.store_id());
         let last = self.engine.last();
+        self.restart_slices();
         let swapped = self.engine.reopen_after(swap)?;
         (self.maintenance, self.cursors) = Default::default();
         self.evictor.forget_victims();

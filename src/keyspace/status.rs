@@ -57,6 +57,11 @@ impl Keyspace {
         self.engine.check_room(bytes)
     }
 
+    /// The most data that the disk, or the share of it that may be used, can hold.
+    pub fn disk_capacity(&self) -> u64 {
+        self.engine.disk_capacity()
+    }
+
     pub fn is_in_transaction(&self) -> bool {
         self.engine.is_in_transaction()
     }

@@ -1,6 +1,6 @@
 //! Writes replies straight into a connection's output, in RESP2 or RESP3.
 
-use crate::number::format_double;
+use crate::number::{format_double, whole_number};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -99,9 +99,38 @@ impl Reply {
         }
         let value = value.as_ref();
         self.bytes.reserve(value.len() + 24);
-        self.header(b'$', value.len());
+        self.length(b'$', value.len());
         self.bytes.extend_from_slice(value);
         self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    /// A header. Most lengths are short, and pieces of a fixed size are copied without a call.
+    #[inline(always)]
+    fn length(&mut self, kind: u8, len: usize) {
+        let digit = |place: usize| b'0' + (len / place % 10) as u8;
+        match len {
+            0..10 => self.bytes.extend_from_slice(&[kind, digit(1), b'\r', b'\n']),
+            10..100 => self.bytes.extend_from_slice(&[kind, digit(10), digit(1), b'\r', b'\n']),
+            100..1000 => self.bytes.extend_from_slice(&[kind, digit(100), digit(10), digit(1), b'\r', b'\n']),
+            _ => self.header(kind, len),
+        }
+    }
+
+    /// A bulk string that is in `buffer` from `start` on. If the output is empty and the header is `start` bytes long,
+    /// the buffer becomes the output and nothing is copied.
+    pub fn bulk_in(&mut self, mut buffer: Vec<u8>, start: usize) {
+        let len = buffer.len() - start;
+        if !self.bytes.is_empty() || start != Reply::bulk_header_len(len) {
+            return self.bulk(&buffer[start..]);
+        }
+        self.header(b'$', len);
+        buffer[..start].copy_from_slice(&self.bytes);
+        buffer.extend_from_slice(b"\r\n");
+        self.bytes = buffer;
+    }
+
+    pub fn bulk_header_len(len: usize) -> usize {
+        itoa::Buffer::new().format(len).len() + 3
     }
 
     /// A bulk string of `len` bytes, which `write` appends to the output.
@@ -141,7 +170,10 @@ impl Reply {
     }
 
     pub fn double(&mut self, value: f64) {
-        self.decimal(&format_double(value));
+        match whole_number(value) {
+            Some(whole) => self.decimal(itoa::Buffer::new().format(whole)),
+            None => self.decimal(&format_double(value)),
+        }
     }
 
     /// A double that has been written out already.

@@ -57,6 +57,8 @@ pub struct Scanner {
     searched: usize,
     /// How many arguments of the current request are still to be scanned.
     missing: usize,
+    /// How far past `position` the argument that has begun to arrive reaches.
+    announced: usize,
 }
 
 type Scanned<T> = Result<Option<T>, ProtocolError>;
@@ -64,6 +66,11 @@ type Scanned<T> = Result<Option<T>, ProtocolError>;
 impl Scanner {
     pub fn position(&self) -> usize {
         self.position
+    }
+
+    /// Where the argument that has begun to arrive is going to end.
+    pub fn announced_end(&self) -> usize {
+        self.position.saturating_add(self.announced)
     }
 
     /// Records that `count` bytes have been taken off the front of the buffer.
@@ -110,9 +117,11 @@ impl Scanner {
             }
             let end = start.saturating_add(len as usize);
             if buffer.len() < end.saturating_add(2) {
+                self.announced = end.saturating_add(2) - self.position;
                 return Ok(false);
             }
             arguments.push(start..end);
+            self.announced = 0;
             self.missing -= 1;
             self.position = end + 2;
         }

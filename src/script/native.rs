@@ -146,8 +146,8 @@ pub fn function<R: IntoLuaMulti>(
 
 /// A table that is being filled with native functions.
 pub struct Module<'a> {
-    lua: &'a Lua,
-    state: &'a Rc<State>,
+    pub lua: &'a Lua,
+    pub state: &'a Rc<State>,
     pub table: Table,
 }
 

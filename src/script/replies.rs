@@ -73,7 +73,7 @@ impl<'a> Reader<'a> {
         match kind {
             b'$' | b'*' if line == b"-1" => Ok(Value::Boolean(false)),
             b'$' => Ok(Value::String(lua.create_string(self.take(len()?)?)?)),
-            b':' => number().map(Value::Number),
+            b':' => parse_int(line).map_or_else(number, |whole| Ok(whole as f64)).map(Value::Number),
             b'_' => Ok(Value::Nil),
             b'#' => Ok(Value::Boolean(line == b"t")),
             b'+' => wrap(lua, &fields.ok, lua.create_string(line)?),

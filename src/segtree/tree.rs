@@ -105,7 +105,7 @@ impl SegmentTree {
                 bucket[0] & !0xff | bucket[word] >> shift & 0xff
             }
         };
-        let key = xxhash_rust::xxh3::xxh3_64_with_seed(&range.number().to_le_bytes(), self.seed);
+        let key = crate::xxh3::xxh3_64_with_seed(&range.number().to_le_bytes(), self.seed);
         // Each step maps 53-bit numbers to 53-bit numbers one to one.
         let stir = |value: u64, odd: u64| (value ^ value >> 27).wrapping_mul(odd) & VALUE_MASK;
         stir(stir(key.wrapping_add(stamp + self.flushes) & VALUE_MASK, 0xbf58_476d_1ce4_e5b9), 0x94d0_49bb_1331_11eb)

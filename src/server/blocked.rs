@@ -179,7 +179,7 @@ impl Server {
             }
             Outcome::Cold => Err(Delay::Cold),
             Outcome::IndexDamaged => Err(Delay::IndexDamaged),
-            Outcome::Blocked(_) | Outcome::Stalled => {
+            Outcome::Blocked(_) | Outcome::Stalled | Outcome::Unfinished => {
                 // What a fruitless try has touched must not lead to another.
                 self.state.blocking.truncate_ready_keys(ready_keys);
                 Ok(false)

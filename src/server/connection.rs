@@ -37,6 +37,8 @@ pub enum Wait {
     Nothing,
     Fetch,
     Stall,
+    /// The request goes on in the next turn.
+    Turn,
     Keys(Box<Blocked>),
 }
 

@@ -32,7 +32,7 @@ fn want(keys: &Keyspace, input: &Input, request: &Parsed, db: Db, keys_left: &mu
         *keys_left -= 1;
     }
     let member = prefetch_for(input, request, db).and_then(|first| Some((first.key, first.member?)));
-    is_cold || member.is_some_and(|(key, (member, value))| keys.want_member(key, member, value))
+    is_cold || member.is_some_and(|(key, (member, need))| keys.want_member(key, member, need))
 }
 
 impl Server {

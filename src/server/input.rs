@@ -13,6 +13,8 @@ pub const WINDOW: usize = 16;
 const MAX_PARSED_AHEAD: usize = 128 << 10;
 /// A buffer that has grown past this is given back when it is empty.
 const MAX_IDLE: usize = 256 << 10;
+/// Once this much of an argument has arrived, room is reserved for all of it, and for as much again of what follows.
+const LONG_ARGUMENT: usize = 4 << 20;
 
 pub type Arguments<'a> = SmallVec<[&'a [u8]; 8]>;
 
@@ -53,7 +55,19 @@ pub struct Input {
 
 impl Input {
     pub fn append(&mut self, bytes: &[u8]) {
+        if self.is_mid_long_argument() && self.buffer.capacity() < self.scanner.announced_end() {
+            // Growing by doubling would copy hundreds of megabytes in one turn. Pages take memory only once they are
+            // written, and if the addresses cannot be had, the buffer grows as usual.
+            let missing = self.scanner.announced_end() - self.buffer.len();
+            let _ = self.buffer.try_reserve_exact(missing.saturating_add(LONG_ARGUMENT));
+        }
         self.buffer.extend_from_slice(bytes);
+    }
+
+    /// Returns true if much of an argument has arrived, but not all.
+    #[inline]
+    fn is_mid_long_argument(&self) -> bool {
+        self.unread() >= LONG_ARGUMENT && self.scanner.announced_end() > self.buffer.len()
     }
 
     /// Keeps the raw bytes of requests, since a primary's stream is passed on byte for byte.
@@ -196,7 +210,7 @@ impl Input {
     /// Frees most of a large buffer that is nearly unused. A buffer is not empty while its client is blocked, or has
     /// sent the start of another request. No request may be running.
     pub fn shrink(&mut self) {
-        if self.memory() <= MAX_IDLE {
+        if self.memory() <= MAX_IDLE || self.is_mid_long_argument() {
             return;
         }
         let done = self.window.front().map_or(self.complete, |request| request.places.start);

@@ -46,7 +46,7 @@ impl Replay for Replayer {
         loop {
             match command::execute(&mut sockets.context(keys, state, session, &mut reply), command, args) {
                 Outcome::Done => break,
-                Outcome::Stalled => keys.next_batch().map_err(|error| error.to_string())?,
+                Outcome::Stalled | Outcome::Unfinished => keys.next_batch().map_err(|error| error.to_string())?,
                 _ => return Err("the new store cannot be read".into()),
             }
         }

@@ -80,10 +80,10 @@ pub fn limits_for(session: &Session, state: &State) -> Limits {
 /// What a request is likely to read first.
 #[inline]
 pub fn prefetch_for<'i>(input: &'i Input, request: &Parsed, db: Db) -> Option<Prefetch<'i>> {
-    let command = request.command.filter(|command| command.starts_with_key())?;
-    let key = Key { db, name: input.argument(request, 1)? };
+    let command = request.command?;
+    let key = Key { db, name: input.argument(request, command.first_key()?)? };
     let place = |at| usize::try_from(at).ok().or_else(|| request.len().checked_add_signed(at));
-    let member = command.member.and_then(|(at, value)| Some((input.argument(request, place(at)?)?, value)));
+    let member = command.member.and_then(|(at, need)| Some((input.argument(request, place(at)?)?, need)));
     Some(Prefetch { key, value: !command.is(Flags::BLIND), member })
 }
 

@@ -32,8 +32,13 @@ impl Server {
             self.sockets.connections.put_back(handle, connection);
             if !is_open {
                 self.sockets.connections.close(&mut self.state, handle);
-            } else if is_ready {
+                continue;
+            }
+            if is_ready {
                 self.sockets.connections.mark_ready(handle);
+            }
+            if !self.state.process.is_abandoning() {
+                self.sockets.connections.send_if_long(&mut self.state, handle, self.keys.engine().acknowledged());
             }
         }
         self.served = ready;
@@ -69,7 +74,11 @@ impl Server {
         if (connection.is_hung_up || connection.is_drained) && connection.unblock(&mut self.state.blocking).is_some() {
             connection.session.is_quitting = true;
         }
-        left == 0
+        let is_unfinished = matches!(connection.wait, Wait::Turn);
+        if is_unfinished {
+            connection.wait = Wait::Nothing;
+        }
+        left == 0 || is_unfinished
     }
 
     #[inline(always)]
@@ -99,6 +108,11 @@ impl Server {
             }
             (Outcome::Stalled, _) => {
                 self.sockets.connections.stall(handle, connection);
+                return self.follow_up();
+            }
+            (Outcome::Unfinished, _) => {
+                connection.wait = Wait::Turn;
+                connection.fetches = 0;
                 return self.follow_up();
             }
             (Outcome::IndexDamaged, _) => return connection.wait = Wait::Fetch,

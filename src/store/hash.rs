@@ -31,8 +31,19 @@ impl KeyHash {
     }
 }
 
-fn group(key: &[u8]) -> Option<&[u8]> {
-    key.get(..GROUP_LEN).filter(|group| group[0] == GROUP_MARK)
+/// The group that `key` belongs to, if any.
+#[inline]
+pub fn group(key: &[u8]) -> Option<&[u8; GROUP_LEN]> {
+    key.first_chunk().filter(|group| group[0] == GROUP_MARK)
+}
+
+/// The group that all keys of `range` belong to, if there is one.
+#[inline]
+pub fn group_of_range(range: &KeyRange) -> Option<&[u8; GROUP_LEN]> {
+    group(&range.start).filter(|&group| match &range.end {
+        Some(end) if end.starts_with(group) => true,
+        end => KeyRange::prefix(group).end.is_none_or(|limit| end.as_ref().is_some_and(|end| *end <= limit)),
+    })
 }
 
 /// Which of `count` index segments holds `key`. This is part of the index's format.
@@ -42,18 +53,14 @@ pub fn route(key: &[u8], count: usize) -> usize {
         return 0;
     }
     let mut hasher = fnv::FnvHasher::default();
-    hasher.write(group(key).unwrap_or(key));
+    hasher.write(group(key).map_or(key, |group| group));
     let hash = hasher.finish();
     ((hash ^ hash >> 32) as u32 % count as u32) as usize
 }
 
 /// The index segments that may hold keys of `range`.
 pub fn routes(range: &KeyRange, count: usize) -> std::ops::Range<usize> {
-    let within = |group| match (KeyRange::prefix(group).end, &range.end) {
-        (Some(limit), Some(end)) => *end <= limit,
-        (limit, _) => limit.is_none(),
-    };
-    match group(&range.start).filter(|&group| within(group)) {
+    match group_of_range(range) {
         Some(group) => route(group, count)..route(group, count) + 1,
         None => 0..count,
     }

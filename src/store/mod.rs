@@ -56,7 +56,8 @@ pub use options::{Options, SyncPolicy};
 
 pub(crate) use codec::{ENVELOPE_LEN, Fields, PutFields, unwrap as open_envelope, wrap as envelope};
 pub(crate) use cold::directory::DIR_NAME as TABLES_DIR;
-pub(crate) use engine::{Aborted, Admission, Engine, Growth, MemoryUse, Progress, Report};
+pub(crate) use disk::set_tries_page_cache;
+pub(crate) use engine::{Aborted, Admission, Engine, Growth, MemoryUse, Picker, Progress, Report};
 pub(crate) use hash::{GROUP_MARK, KeyHash};
 pub(crate) use index::sample::Sample;
 pub(crate) use inspect::{Findings, Inspection, Values, Verdict};
@@ -66,4 +67,4 @@ pub(crate) use memory::budget::detect as default_memory_budget;
 pub(crate) use memory::fetch::Fetched;
 pub(crate) use runtime::{Instant, unix_millis};
 pub(crate) use shared::Waker;
-pub(crate) use types::{Deadline, Direction, Due, Entry, KeyRange, Seq, successor};
+pub(crate) use types::{Deadline, Direction, Due, Entry, KeyRange, Seq, compare_keys, successor};

@@ -99,9 +99,15 @@ impl<'a> Reader<'a> {
     /// The unchecked bytes of a record that has been written, if its segment is pinned.
     #[inline]
     pub fn mapped_record(&self, key_len: usize, entry: &Entry) -> Option<&'a [u8]> {
-        let from = self.view.segments.get(&entry.address.segment)?;
-        let written = from.mapping.as_ref()?.bytes().get(..from.segment.length() as usize)?;
-        written.get(entry.address.offset as usize..)?.get(..record::size(key_len, entry))
+        self.view.segments.get(&entry.address.segment)?.mapped_record(key_len, entry)
+    }
+
+    /// Prefetches up to `limit` bytes of a record into the CPU cache, if its segment is pinned.
+    #[inline]
+    pub fn prefetch_record(&self, key_len: usize, entry: &Entry, limit: usize) {
+        if let Some(record) = self.mapped_record(key_len, entry) {
+            sys::prefetch_bytes(record, limit);
+        }
     }
 
     pub fn scan(&self, range: KeyRange, direction: Direction) -> Result<Scan<'a>> {
@@ -126,7 +132,7 @@ impl<'a> Reader<'a> {
             return Err(Error::damaged(&segment.path, address.offset, "the index points past the end of the segment"));
         }
         if let Some(record) = readable.mapping.as_ref().and_then(|mapping| mapping.bytes().get(start..start + size)) {
-            sys::prefetch_bytes(record, 1024);
+            prefetch_for_reading(record);
             return Ok(Cow::Borrowed(record));
         }
         let wait = self.access.wait;
@@ -147,6 +153,15 @@ impl<'a> Reader<'a> {
     pub fn value(&self, key: &[u8], entry: &Entry) -> Result<Cow<'a, [u8]>> {
         let readable = self.segment(entry.address)?;
         checked_value(readable, key, entry, self.read_record(readable, entry.address, record::size(key.len(), entry))?)
+    }
+}
+
+/// Starts loading the rest of a record whose start is about to be read.
+#[inline]
+pub fn prefetch_for_reading(record: &[u8]) {
+    if record.len() > 128 {
+        sys::prefetch_bytes(record, 1024);
+        sys::prefetch_pages(record);
     }
 }
 

@@ -6,11 +6,11 @@ use std::ops::Range;
 
 use super::cold::cursor::{self, Merged};
 use super::error::Result;
-use super::hash::routes;
+use super::hash::{group_of_range, routes};
 use super::index::cursor::Cursor;
 use super::reader::Reader;
 use super::table::{ItemId, Run, Table};
-use super::types::{Address, Direction, Entry, KeyRange};
+use super::types::{Address, Direction, Entry, KeyRange, compare_keys, is_same_key};
 
 /// Tombstones are not worth clearing away for the sake of scans before these have stepped over so many.
 pub const MIN_SKIPPED: u64 = 1 << 14;
@@ -38,6 +38,7 @@ pub struct Scan<'a> {
     is_cold_spent: bool,
     /// One tree has all the keys of the range, so there is nothing to merge.
     has_one_source: bool,
+    has_begun: bool,
     /// The last error has come from the cold tier, which notes by itself what it has missed.
     pub has_failed_in_cold: bool,
     pub skipped: Skipped,
@@ -64,9 +65,13 @@ impl<'a> Scan<'a> {
     pub fn new(reader: &Reader<'a>, range: KeyRange, direction: Direction) -> Result<Scan<'a>> {
         let tables: Vec<_> = reader.tables().collect();
         let mut runs = Vec::new();
+        let group = group_of_range(&range);
         for (number, table) in tables.iter().enumerate() {
+            if group.is_some_and(|group| !table.groups.may_have(group)) {
+                continue;
+            }
             for run in table.runs() {
-                let rank = |bound: &[u8]| run.partition_point(|&id| table.key(id) < bound);
+                let rank = |bound: &[u8]| run.partition_point(|&id| compare_keys(table.key(id), bound).is_lt());
                 let left = match direction {
                     Direction::Forward => rank(&range.start)..run.len(),
                     Direction::Backward => 0..range.end.as_deref().map_or(run.len(), rank),
@@ -100,14 +105,24 @@ impl<'a> Scan<'a> {
             cold,
             is_cold_spent: false,
             has_one_source,
+            has_begun: false,
             has_failed_in_cold: false,
             skipped: Skipped::default(),
         })
     }
 
     /// The last key that the walk has reached, be it live or deleted. It is empty before the first.
+    #[inline]
     pub fn reached(&self) -> &[u8] {
-        &self.key
+        if self.has_one_source && self.has_begun { self.cursors[0].key() } else { &self.key }
+    }
+
+    /// Tells `visit` the key's length and the entry of each of the trees' next `reach` keys, once.
+    #[inline]
+    pub fn look_ahead(&mut self, reach: usize, mut visit: impl FnMut(usize, Entry)) {
+        for cursor in &mut self.cursors {
+            cursor.look_ahead(reach, &mut visit);
+        }
     }
 
     /// The cursor at the cell for which the walk has just yielded `entry`, if that is in the cold tier.
@@ -126,22 +141,14 @@ impl<'a> Scan<'a> {
     fn next_in_tree(&mut self) -> Result<Option<(&[u8], Entry)>> {
         let cursor = &mut self.cursors[0];
         loop {
-            if self.spent.take().is_some() {
+            if std::mem::replace(&mut self.has_begun, true) {
                 cursor.advance()?;
             }
-            let Some((key, entry)) = cursor.current() else { return Ok(None) };
-            let is_past = match self.direction {
-                Direction::Forward => self.range.end.as_deref().is_some_and(|end| key >= end),
-                Direction::Backward => *key < *self.range.start,
-            };
-            if is_past {
+            let Some((_, entry)) = cursor.current() else { return Ok(None) };
+            if cursor.is_past(&self.range) {
                 return Ok(None);
-            }
-            self.key.clear();
-            self.key.extend_from_slice(key);
-            self.spent = Some(0);
-            if !entry.is_tombstone() {
-                return Ok(Some((&self.key, entry)));
+            } else if !entry.is_tombstone() {
+                return Ok(Some((cursor.key(), entry)));
             }
             self.skipped.in_trees += 1;
         }
@@ -162,7 +169,10 @@ impl<'a> Scan<'a> {
                 self.runs.iter().filter_map(|run| Some(self.tables[run.table].key(run.peek(self.direction)?)));
             let heads = in_tables.chain(self.cursors.iter().filter_map(|cursor| Some(cursor.current()?.0)));
             let heads = heads.chain(self.cold.as_ref().and_then(|cold| Some(cold.current()?.key())));
-            let nearest = if self.direction == Direction::Forward { heads.min() } else { heads.max() };
+            let nearest = match self.direction {
+                Direction::Forward => heads.min_by(|a, b| compare_keys(a, b)),
+                Direction::Backward => heads.max_by(|a, b| compare_keys(a, b)),
+            };
             let Some(nearest) = nearest.filter(|key| self.range.contains(key)) else { return Ok(None) };
             self.key.clear();
             self.key.extend_from_slice(nearest);
@@ -178,13 +188,15 @@ impl<'a> Scan<'a> {
         let mut newest = None;
         for run in &mut self.runs {
             let table = self.tables[run.table];
-            if let Some(id) = run.peek(self.direction).filter(|&id| table.key(id) == key) {
+            if let Some(id) = run.peek(self.direction).filter(|&id| is_same_key(table.key(id), key)) {
                 newest = newest.or(Some((run.table, table.visible_entry(id))));
                 run.advance(self.direction);
             }
         }
         let deleted = self.tables.iter().enumerate().find_map(|(n, table)| Some((n, table.prefixes.covering(key)?.0)));
-        if let Some(holder) = self.cursors.iter().position(|cursor| cursor.current().is_some_and(|at| at.0 == key)) {
+        if let Some(holder) =
+            self.cursors.iter().position(|cursor| cursor.current().is_some_and(|at| is_same_key(at.0, key)))
+        {
             let cursor = &mut self.cursors[holder];
             newest = newest
                 .or(Some((self.tables.len(), cursor.current().map(|at| at.1).filter(|entry| !entry.is_tombstone()))));

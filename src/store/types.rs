@@ -184,3 +184,53 @@ pub fn common_prefix_len(a: &[u8], b: &[u8]) -> usize {
     let whole = 8 * words.take_while(|(x, y)| x == y).count();
     whole + a[whole..].iter().zip(&b[whole..]).take_while(|(x, y)| x == y).count()
 }
+
+/// Compares keys as `Ord` does. Most are so short that calling `memcmp` would take longer than comparing them.
+#[inline(always)]
+pub fn compare_keys(mut a: &[u8], mut b: &[u8]) -> std::cmp::Ordering {
+    if a.len().min(b.len()) > 64 {
+        return a.cmp(b);
+    }
+    while let (Some((word_a, rest_a)), Some((word_b, rest_b))) = (a.split_first_chunk(), b.split_first_chunk()) {
+        if word_a != word_b {
+            return u64::from_be_bytes(*word_a).cmp(&u64::from_be_bytes(*word_b));
+        }
+        (a, b) = (rest_a, rest_b);
+    }
+    a.iter().zip(b).find(|(x, y)| x != y).map_or(a.len().cmp(&b.len()), |(x, y)| x.cmp(y))
+}
+
+/// Returns true if the keys are equal. Like [`compare_keys`], it avoids a call for short ones.
+#[inline(always)]
+pub fn is_same_key(a: &[u8], b: &[u8]) -> bool {
+    match a.len() {
+        len if len != b.len() => false,
+        0 => true,
+        len @ 1..=3 => a[0] == b[0] && a[len / 2] == b[len / 2] && a[len - 1] == b[len - 1],
+        4..=7 => a.first_chunk::<4>() == b.first_chunk() && a.last_chunk::<4>() == b.last_chunk(),
+        8..=16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
+        17..=32 => a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk(),
+        _ => a == b,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_compare_as_slices_do() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let a: Vec<u8> = (0..random.usize(..80)).map(|_| random.u8(..)).collect();
+            let mut b = a[..if random.bool() { a.len() } else { random.usize(..=a.len()) }].to_vec();
+            if let Some(byte) = b.get_mut(random.usize(..100)) {
+                *byte = random.u8(..);
+            }
+            assert_eq!(
+                (compare_keys(&a, &b), compare_keys(&b, &a), is_same_key(&a, &b)),
+                (a.cmp(&b), b.cmp(&a), a == b)
+            );
+        }
+    }
+}

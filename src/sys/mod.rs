@@ -1,6 +1,7 @@
 //! The system calls and processor hints that the standard library lacks. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
+pub mod lua;
 mod ring;
 
 use std::ffi::CString;
@@ -73,6 +74,12 @@ pub fn raise_open_file_limit() -> io::Result<usize> {
     // SAFETY: `raised` is valid for reading.
     let allowed = check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raised) }).is_ok();
     Ok(if allowed { raised.rlim_cur } else { limit.rlim_cur } as usize)
+}
+
+/// Gives the calling thread about a third of the usual share of a busy core.
+pub fn lower_thread_priority() {
+    // SAFETY: the call takes no pointers. On Linux it changes only this thread, and a failure changes nothing.
+    unsafe { libc::nice(5) };
 }
 
 pub fn ignore_signal(signal: libc::c_int) {
@@ -186,6 +193,15 @@ pub fn prefetch_bytes(bytes: &[u8], limit: usize) {
     }
     if let Some(last) = bytes.last() {
         prefetch(last);
+    }
+}
+
+/// Prefetches the start of each page's worth of `bytes`. The hardware prefetcher cannot run ahead into a page whose
+/// address has yet to be translated.
+#[inline]
+pub fn prefetch_pages(bytes: &[u8]) {
+    for page in bytes.chunks(4096).skip(1).take(16) {
+        prefetch_bytes(page, 256);
     }
 }
 

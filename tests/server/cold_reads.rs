@@ -2,13 +2,11 @@
 //! event loop goes on.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::process::Command;
 
-use crate::harness::{Client, Server, eventually, files_under};
+use crate::harness::{Client, Server, eventually};
 use crate::replication::{replica_of, settle};
 
-const SMALL: [&str; 4] = ["--maxmemory", "4mb", "--segment-size", "256kb"];
+const SMALL: [&str; 6] = ["--maxmemory", "4mb", "--segment-size", "256kb", "--enable-debug-command", "yes"];
 const LEN: u32 = 5000;
 
 /// A member or a value that is too long to lie in the index.
@@ -16,28 +14,21 @@ fn long(number: u32) -> String {
     format!("{number:0200}")
 }
 
-/// Pushes what has been written out of the pinned segments, and then out of the page cache.
+/// Pushes what has been written out of the pinned segments, and has the page cache passed over.
 fn make_cold(server: &Server) {
+    server.client().fill(0..10_000);
+    pass_over_page_cache(server);
+}
+
+fn pass_over_page_cache(server: &Server) {
     let mut client = server.client();
-    client.fill(0..10_000);
-    // Demotion and merges go on once writing has paused, and bring the tables into the page cache.
+    // Demotion and merges go on once writing has paused, and move what a test has fetched.
     eventually("the background work to end", || {
         let before = client.field("write_amplification") + &client.field("merge_written_bytes");
         std::thread::sleep(std::time::Duration::from_millis(2500));
         before == client.field("write_amplification") + &client.field("merge_written_bytes")
     });
-    drop_page_cache(server);
-}
-
-fn drop_page_cache(server: &Server) {
-    let files = files_under(&server.dir());
-    // The server may delete a file at any time.
-    for file in files.iter().filter_map(|path| File::open(path).ok()) {
-        file.sync_all().unwrap();
-    }
-    // One child for all files: the signals of many short-lived ones interrupt other tests' reads.
-    let script = r#"for file; do dd if="$file" iflag=nocache count=0 2>/dev/null; done"#;
-    Command::new("sh").args(["-c", script, "sh"]).args(files).status().unwrap();
+    client.check("DEBUG SET-PAGE-CACHE 0 => OK");
 }
 
 /// Runs `work`, which must be parked at least once and at most `max_fetches` times.
@@ -109,7 +100,6 @@ fn a_small_sorted_set_is_scanned_whole_and_in_order_whatever_its_form() {
 fn woken_clients_keep_their_order_while_cold_data_is_fetched() {
     let server = Server::start(&SMALL);
     let mut client = server.client();
-    // A quick disk can finish a read while it is only being tried, so there are many, spread over the tables.
     let targets: Vec<_> = (10..50).map(|number| format!("key:{}:list", 2 * number)).collect();
     let mut waiters = Vec::new();
     for target in &targets {
@@ -238,17 +228,14 @@ fn a_script_never_sees_a_cold_read() {
             end
         end)";
     assert_eq!(client.call(&["FUNCTION", "LOAD", library]), "\"library\"");
-    // On a busy machine, a script may have run for too long to be parked. And after each write, the merger's estimate of
-    // dead bytes may bring these small tables back into the page cache.
+    // On a busy machine, a script may have run for too long to be parked.
     parked(&server, 100, || {
         for run in 1..=5 {
-            drop_page_cache(&server);
             client.check(&format!("FCALL read 1 hash {0} => [{run}, 0, {0}]", run * 450));
         }
     });
     parked(&server, 100, || {
         for run in 6..=10 {
-            drop_page_cache(&server);
             queue(&mut client, ["INCR outer".into(), format!("FCALL read 1 hash {}", run * 450)]);
             assert_eq!(client.run("EXEC"), format!("[{}, [{run}, 0, {}]]", run - 5, run * 450));
         }
@@ -283,7 +270,7 @@ fn a_parked_transaction_reaches_a_replica_once_and_is_parked_there_too() {
     make_cold(&primary);
     client.check("HSET hash new 1 => 1");
     settle(&primary, &replica);
-    drop_page_cache(&replica);
+    pass_over_page_cache(&replica);
     queue(&mut client, ["INCR counter", "HINCRBY hash 1000 1", "HINCRBY hash 3000 1"]);
     parked(&replica, 30, || {
         parked(&primary, 30, || client.check("EXEC => [1, 1001, 3001]"));

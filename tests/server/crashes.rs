@@ -95,7 +95,8 @@ fn every_acknowledged_write_survives_and_no_deleted_key_returns() {
         if round % 4 == 3 {
             server.delete_index();
         }
-        server.flags[5] = ["always", "no", "everysec"][round % 3].into();
+        let policy = server.flags.iter().position(|flag| flag == "--appendfsync").unwrap() + 1;
+        server.flags[policy] = ["always", "no", "everysec"][round % 3].into();
         server.launch();
         let mut client = server.client();
         let count: usize = writers.iter_mut().map(|writer| writer.verify(&mut client)).sum();

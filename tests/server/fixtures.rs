@@ -69,8 +69,20 @@ fn change_cold(client: &mut Client) {
     client.for_each(0..200, |pipe, number| _ = pipe.hset("ordered", number, number));
 }
 
+/// A string with an extent, an extent that has been split, and a tail. Only a server with large segments writes extents.
+fn fill_extents(client: &mut Client) {
+    client.check("SELECT 7 => OK");
+    client.call(&["SET", "extents", &"extent ".repeat(10_000)]);
+    client.check("SETRANGE extents 69000 split => 70000\nAPPEND extents tail => 70004");
+}
+
 fn write_fixture(version: &str) {
-    let mut server = Server::start(&FLAGS);
+    let mut first = Server::start(&["--segment-size", "1mb"]);
+    fill_extents(&mut first.client());
+    first.stop();
+    let mut server = Server::prepare(&FLAGS);
+    copy_dir(&first.dir(), &server.dir());
+    server.launch();
     let mut client = server.client();
     fill(&mut client);
     fill_cold(&mut client);
@@ -98,6 +110,7 @@ fn every_format_version_opens_whole() {
     fill(&mut expected);
     change(&mut expected);
     let mut expected_cold = fresh.client();
+    fill_extents(&mut expected_cold);
     fill_cold(&mut expected_cold);
     change_cold(&mut expected_cold);
     for (version, has_index) in VERSIONS.into_iter().flat_map(|version| [(version, true), (version, false)]) {

@@ -22,6 +22,7 @@ mod io_threads;
 mod lifecycle;
 mod limits;
 mod lists;
+mod long_strings;
 mod mistakes;
 mod monitoring;
 mod protocol;

@@ -7,22 +7,24 @@ use crate::command::data::object::encoding_of;
 use crate::command::error::{NO_SUCH_KEY, NOT_FLOAT};
 use crate::command::prelude::*;
 use crate::number::parse_double;
+use crate::store::set_tries_page_cache;
 
 /// As in Redis, the subcommands are arguments of one command, and so are not known to COMMAND.
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::new("debug", -2, debug).with(Flags::ADMIN).with(Flags::NOSCRIPT).no_touch()
         .doc("subcommand [argument [argument ...]]", "Helps with testing, if `enable-debug-command` allows it.")
-        .differs("It has only SLEEP, ERROR, RELOAD, OBJECT, SET-ACTIVE-EXPIRE and HELP. RELOAD saves, and then reopens \
-                  the store with an index that is built anew from the log. It takes no options, and is refused in a \
-                  transaction."),
+        .differs("It has only SLEEP, ERROR, RELOAD, OBJECT, SET-ACTIVE-EXPIRE and HELP, and its own SET-PAGE-CACHE. \
+                  RELOAD saves, and then reopens the store with an index that is built anew from the log. It takes no \
+                  options, and is refused in a transaction."),
 ];
 
-const HELP: [(&str, &str); 5] = [
+const HELP: [(&str, &str); 6] = [
     ("ERROR text", "Replies with that error."),
     ("OBJECT key", "Describes how a value is stored."),
     ("RELOAD", "Saves the RDB file, and reopens the store from its log."),
     ("SET-ACTIVE-EXPIRE 0|1", "Stops or resumes the removal of expired keys that nobody reads."),
+    ("SET-PAGE-CACHE 0|1", "Makes commands treat what is only in the page cache as cold, or stops that."),
     ("SLEEP seconds", "Serves nobody for that long."),
 ];
 const NOT_ALLOWED: &str = "DEBUG command not allowed. Start the server with enable-debug-command set to \"yes\", or to \
@@ -44,6 +46,10 @@ fn debug(cx: &mut Context, args: Args) -> Result<()> {
         [name, seconds] if name.is("SLEEP") => sleep(cx, seconds)?,
         [name, is_on] if name.is("SET-ACTIVE-EXPIRE") => {
             cx.keys.expires_actively = is_on.int()? != 0;
+            cx.reply.ok();
+        }
+        [name, is_on] if name.is("SET-PAGE-CACHE") => {
+            set_tries_page_cache(is_on.int()? != 0);
             cx.reply.ok();
         }
         _ => {

@@ -3,6 +3,7 @@
 use crate::command::prelude::*;
 use crate::command::table::Handler;
 use crate::keyspace::hash::Hash;
+use crate::keyspace::list::List;
 use crate::keyspace::sorted_set::SortedSet;
 use crate::number::parse_int;
 
@@ -53,6 +54,7 @@ pub fn encoding_of(cx: &mut Context, key: Key, found: Found) -> Result<&'static 
         (Kind::Hash, true) if !Hash::open(cx.keys, key, found)?.keeps_order() => "hashtable",
         (Kind::Hash, _) if found.has_expiring_parts() => "listpackex",
         (_, false) | (Kind::Hash, true) => "listpack",
+        (Kind::List, true) if List::open(cx.keys, key, found)?.is_small(cx.keys)? => "listpack",
         (Kind::List, true) => "quicklist",
         (Kind::SortedSet, true) if SortedSet::open(cx.keys, key, found)?.has_outgrown_packing() => "skiplist",
         (Kind::SortedSet, true) => "listpack",

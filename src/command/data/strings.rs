@@ -1,35 +1,40 @@
 //! Strings and counters.
 
+use std::ops::Range;
+
 use super::expiry::Unit;
 use crate::command::error::{NOT_FLOAT, NOT_INTEGER};
 use crate::command::prelude::*;
-use crate::keyspace::Prefetch;
+use crate::keyspace::{MAX_AT_ONCE, Prefetch};
 use crate::number::{Extended, parse_int};
+use crate::resp::Reply;
 
 const PAIRS: Keys = Keys::Range { first: 1, last: -1, step: 2 };
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     Command::read("get", 2, get).fast().doc("key", "Returns a string."),
-    Command::grow("set", -3, set).blind().uses_by(set_use).doc(
+    Command::grow("set", -3, set).blind().stores_strings().uses_by(set_use).doc(
         "key value [NX|XX] [GET] [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | KEEPTTL]",
         "Stores a string in place of whatever the key holds."),
-    Command::grow("setnx", 3, setnx).fast().blind().uses(Use::CREATE)
+    Command::grow("setnx", 3, setnx).fast().blind().stores_strings().uses(Use::CREATE)
         .doc("key value", "Stores a string unless the key exists."),
-    Command::grow("setex", 4, |cx, args| set_expiring(cx, args, Unit::Seconds, "setex")).blind().uses(Use::OVERWRITE)
+    Command::grow("setex", 4, |cx, args| set_expiring(cx, args, Unit::Seconds, "setex")).blind().stores_strings()
+        .uses(Use::OVERWRITE)
         .doc("key seconds value", "Stores a string that expires after some seconds."),
     Command::grow("psetex", 4, |cx, args| set_expiring(cx, args, Unit::Milliseconds, "psetex")).blind()
-        .uses(Use::OVERWRITE)
+        .stores_strings().uses(Use::OVERWRITE)
         .doc("key milliseconds value", "Stores a string that expires after some milliseconds."),
-    Command::grow("getset", 3, getset).fast().doc("key value", "Stores a string and returns the one it replaces."),
+    Command::grow("getset", 3, getset).fast().stores_strings()
+        .doc("key value", "Stores a string and returns the one it replaces."),
     Command::write("getdel", 2, getdel).fast().uses(Use::POP).doc("key", "Returns a string and deletes it."),
     Command::write("getex", -2, getex).fast().doc(
         "key [EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds | PERSIST]",
         "Returns a string and changes its deadline."),
     Command::read("mget", -2, mget).fast().keys(Keys::ALL).doc("key [key ...]", "Returns several strings."),
-    Command::grow("mset", -3, mset).keys(PAIRS).blind().uses(Use::OVERWRITE)
+    Command::grow("mset", -3, mset).keys(PAIRS).blind().stores_strings().uses(Use::OVERWRITE)
         .doc("key value [key value ...]", "Stores several strings."),
-    Command::grow("msetnx", -3, msetnx).keys(PAIRS).blind().uses(Use::CREATE)
+    Command::grow("msetnx", -3, msetnx).keys(PAIRS).blind().stores_strings().uses(Use::CREATE)
         .doc("key value [key value ...]", "Stores several strings unless any of the keys exists."),
     Command::grow("append", 3, append).fast().uses(Use::ADD).doc("key value", "Adds bytes to the end of a string."),
     Command::read("strlen", 2, strlen).fast().blind().uses(Use::PEEK).doc("key", "Returns a string's length."),
@@ -50,18 +55,32 @@ fn get(cx: &mut Context, args: Args) -> Result<()> {
     reply_string(cx, key, found)
 }
 
-/// A large string is copied from its chunks straight into the output.
 #[inline]
 fn reply_string(cx: &mut Context, key: Key, found: Option<Found>) -> Result<()> {
     match &found {
         None => cx.reply.null(),
-        Some(found) if found.is_large() => {
-            let len = cx.keys.string_len(key, found)?;
-            cx.reply.bulk_from(len, |output| cx.keys.copy_string(key, found, 0..len, output))?;
-        }
+        Some(found) if found.is_large() => reply_range(cx, key, found, 0..cx.keys.string_len(key, found)?)?,
         Some(found) => cx.reply.bulk(cx.keys.read_string(key, found)?),
     }
     Ok(())
+}
+
+/// Replies with `range`, which lies within the string. If that is very long and other clients may run meanwhile, it
+/// copies only a slice, and the command is run again.
+fn reply_range(cx: &mut Context, key: Key, found: &Found, range: Range<usize>) -> Result<()> {
+    if range.len() <= MAX_AT_ONCE || range.len() > cx.session.reply_limit || cx.keys.is_in_transaction() {
+        return copy_range(cx, key, found, range);
+    }
+    let download = &mut cx.session.slices.get_or_insert_default().download;
+    let margin = Reply::bulk_header_len(range.len());
+    let (buffer, start) = cx.keys.download(download, (key, found), range, margin)?.ok_or(Error::Unfinished)?;
+    cx.reply.bulk_in(buffer, start);
+    Ok(())
+}
+
+/// Copies `range`, which lies within the string, from its chunks straight into the output.
+fn copy_range(cx: &mut Context, key: Key, found: &Found, range: Range<usize>) -> Result<()> {
+    Ok(cx.reply.bulk_from(range.len(), |output| cx.keys.copy_string(key, found, range, output))?)
 }
 
 /// Replies with the string that a write has found, if it has found one.
@@ -209,8 +228,11 @@ fn mget(cx: &mut Context, args: Args) -> Result<()> {
         cx.keys.prefetch(names.iter().map(|name| Prefetch { key: cx.key(name), value: true, member: None }));
         for name in names {
             let key = cx.key(name);
-            let found = cx.keys.lookup(key)?.filter(|found| found.kind() == Kind::String);
-            cx.reply.optional_bulk(found.map(|found| cx.keys.read_string(key, &found)).transpose()?);
+            match &cx.keys.lookup(key)?.filter(|found| found.kind() == Kind::String) {
+                Some(found) if found.is_large() => copy_range(cx, key, found, 0..cx.keys.string_len(key, found)?)?,
+                Some(found) => cx.reply.bulk(cx.keys.read_string(key, found)?),
+                None => cx.reply.null(),
+            }
         }
     }
     Ok(())
@@ -284,7 +306,10 @@ fn getrange(cx: &mut Context, args: Args) -> Result<()> {
     let (found, len) = find_with_len(cx, key)?;
     let offset = |index: i64| if index < 0 { (len as i64 + index).max(0) } else { index } as usize;
     match found.filter(|_| !(start < 0 && end < start)) {
-        Some(found) => cx.reply.bulk(cx.keys.read_string_range(key, &found, offset(start)..offset(end) + 1)?),
+        Some(found) => {
+            let end = len.min(offset(end) + 1);
+            reply_range(cx, key, &found, offset(start).min(end)..end)?;
+        }
         None => cx.reply.bulk(""),
     }
     Ok(())

@@ -17,6 +17,7 @@ pub mod scripts;
 mod secrets;
 pub mod statement;
 mod tracking;
+mod upload;
 
 use std::fmt::Write;
 use std::time::Duration;
@@ -40,6 +41,8 @@ pub enum Outcome {
     Cold,
     /// Run it again when the store has caught up, or a pause has ended.
     Stalled,
+    /// It has written or read a slice of a very long string. Run it again in the next turn.
+    Unfinished,
     /// Run it again when the index has been rebuilt.
     IndexDamaged,
     Blocked(Box<Block>),
@@ -72,6 +75,9 @@ pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) 
     if !matches!(outcome, Outcome::Stalled) {
         cx.session.waits_for_room_since = None;
     }
+    if cx.session.slices.is_some() && matches!(outcome, Outcome::Done) {
+        cx.session.slices = None;
+    }
     if cx.session.tracking.is_some() && matches!(outcome, Outcome::Done) {
         tracking::end_request(cx, command);
     }
@@ -85,6 +91,7 @@ pub fn execute(cx: &mut Context, command: Option<&'static Command>, args: Args) 
 pub fn execute_while_busy(cx: &mut Context, command: Option<&'static Command>, args: Args) {
     let start = cx.reply.bytes.len();
     cx.session.last_command = command;
+    cx.session.slices = None;
     let is_allowed = |command: &Command| {
         command.is(Flags::ALLOW_BUSY) && (command.name != "shutdown" || args.iter().any(|arg| arg.is("NOSAVE")))
     };
@@ -226,6 +233,12 @@ fn reject(cx: &mut Context, command: Option<&'static Command>, mut error: Error)
 
 #[inline]
 fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
+    match upload::long_value(command, args).map(|value| upload::advance(cx, value)) {
+        None | Some(Ok(())) => {}
+        Some(Err(Error::Later)) => return Outcome::Stalled,
+        Some(Err(Error::Unfinished)) => return Outcome::Unfinished,
+        Some(Err(error)) => return reject(cx, Some(command), error),
+    }
     cx.keys.advance_clock();
     let mut attempt = attempt(cx, command, args, command.intent());
     // EXEC and scripts claim their own disk space, and may be partly done when they meet any other fault.
@@ -233,11 +246,12 @@ fn run(cx: &mut Context, command: &'static Command, args: Args) -> Outcome {
     if is_repeatable && matches!(attempt.store_error(), Some(store::Error::Full)) {
         attempt = measure(cx, command, args);
     }
+    cx.keys.withdraw_upload();
     match attempt.store_error() {
         Some(store::Error::Cold) => return Outcome::Cold,
         Some(store::Error::IndexDamaged { .. }) if is_repeatable => return Outcome::IndexDamaged,
-
         _ if matches!(attempt.result, Err(Error::Later)) => return Outcome::Stalled,
+        _ if matches!(attempt.result, Err(Error::Unfinished)) => return Outcome::Unfinished,
         _ => {}
     }
     if let Some(block) = cx.session.block.take() {

@@ -1,7 +1,7 @@
 //! Runs a handler as one statement, and accounts for it.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::atomic::doom;
 use super::{monitoring, tracking};
@@ -34,7 +34,8 @@ pub struct Attempt {
 #[inline]
 pub fn attempt(cx: &mut Context, command: &'static Command, args: Args, intent: Intent) -> Attempt {
     let start = cx.reply.bytes.len();
-    let began = Instant::now();
+    // This clock reads the time stamp counter, at a fraction of the cost of the system's.
+    let began = quanta::Instant::now();
     cx.keys.begin(intent);
     let touches = !command.is(Flags::NO_TOUCH) && !cx.session.no_touch;
     let touched = std::mem::replace(&mut cx.keys.touches, touches);

@@ -12,7 +12,7 @@ use std::ops::Range;
 
 use super::leaf::{self, Starts};
 use crate::keyspace::{Error, Result};
-use crate::store::PutFields;
+use crate::store::{PutFields, compare_keys};
 
 /// The longest pivot, and how much of a long element a sorted tree keeps in the leaf.
 pub const PREFIX_LEN: usize = 64;
@@ -46,28 +46,66 @@ pub fn only_child(branch: &[u8]) -> Result<Option<u64>> {
     Branch::parse(branch).map(|branch| (branch.len() == 1).then(|| branch.child(0).id))
 }
 
+#[inline]
+fn entry_end(branch: &[u8], start: usize) -> Option<usize> {
+    Some(start + PIVOT + usize::from(*branch.get(start + COUNT.end)?))
+}
+
+/// The count of the entry at `start`, whose fixed fields must be there.
+#[inline]
+fn count_at(branch: &[u8], start: usize) -> usize {
+    let word = branch[start + COUNT.end - 8..].first_chunk().map_or(0, |word| u64::from_le_bytes(*word));
+    (word >> (64 - 8 * COUNT.len())) as usize
+}
+
 /// The entry of the child under which `element` is or belongs, found without parsing the rest of the branch. `None` if
 /// a pivot that may have been truncated would decide that.
 #[inline]
 pub fn find_entry(branch: &[u8], element: &[u8]) -> Option<Range<usize>> {
-    let end_of = |start: usize| Some(start + PIVOT + usize::from(*branch.get(start + COUNT.end)?));
+    find_passing(branch, element, |_| ())
+}
+
+/// Like [`find_entry`], but returns the child's id and how many elements are under the children before it.
+#[inline]
+pub fn find_child(branch: &[u8], element: &[u8]) -> Option<(u64, usize)> {
+    let mut before = 0;
+    let entry = find_passing(branch, element, |start| before += count_at(branch, start))?;
+    Some((u64::from_le_bytes(*branch[entry].first_chunk()?), before))
+}
+
+/// `pass` is told where each of the entries before the one that is found starts.
+#[inline]
+fn find_passing(branch: &[u8], element: &[u8], mut pass: impl FnMut(usize)) -> Option<Range<usize>> {
     let word = |bytes: &[u8]| bytes.first_chunk().map(|word| u64::from_be_bytes(*word));
-    let mut entry = 0..end_of(0)?;
+    let mut entry = 0..entry_end(branch, 0)?;
     let lead = word(element)?;
     while entry.end < branch.len() {
-        let next = entry.end..end_of(entry.end)?;
+        let next = entry.end..entry_end(branch, entry.end)?;
         let pivot = branch.get(next.start + PIVOT..next.end)?;
         // The word that is loaded extends past a short pivot, which can only make it compare larger.
         if word(&branch[next.start + PIVOT..]).is_none_or(|other| other >= lead) {
             if pivot.len() >= PREFIX_LEN && element.starts_with(pivot) {
                 return None;
-            } else if pivot > element {
+            } else if compare_keys(pivot, element).is_gt() {
                 break;
             }
         }
+        pass(entry.start);
         entry = next;
     }
     (entry.end <= branch.len()).then_some(entry)
+}
+
+/// The entry of the child that holds the element at `rank`, or else the last one, and the rank within it. `None` if the
+/// branch is malformed.
+#[inline]
+pub fn locate_entry(branch: &[u8], mut rank: usize) -> Option<(Range<usize>, usize)> {
+    let mut entry = 0..entry_end(branch, 0)?;
+    while entry.end < branch.len() && rank >= count_at(branch, entry.start) {
+        rank -= count_at(branch, entry.start);
+        entry = entry.end..entry_end(branch, entry.end)?;
+    }
+    (entry.end <= branch.len()).then_some((entry, rank))
 }
 
 /// Adds to an entry's count, and returns its child's id.
@@ -108,7 +146,7 @@ impl<B: AsRef<[u8]>> Branch<B> {
 
     #[inline]
     pub fn count(&self, index: usize) -> usize {
-        (self.word(usize::from(self.starts[index]) + COUNT.end - 8) >> (64 - 8 * COUNT.len())) as usize
+        count_at(self.bytes.as_ref(), self.starts[index].into())
     }
 
     #[inline]

@@ -6,6 +6,7 @@
 
 use std::ops::{ControlFlow, Range};
 
+use super::descent::{Descent, prefetch_paths};
 use super::ends::Run;
 use super::grow::Addition;
 use super::leaf::{self, Item};
@@ -21,15 +22,32 @@ impl Tree<'_> {
     #[inline]
     pub fn insert_buffered(&mut self, keys: &mut Keyspace, buffer: &mut Run, element: &[u8]) -> Result<()> {
         let item = self.admit(keys, element)?;
-        // A statement that has changed a node logs the upper branches anyway.
-        if self.changed.is_empty() && item.long.is_none() && buffer.items.len() + item.packed_size() <= MAX_BUFFER {
+        if self.is_within_shrunk_leaf(keys, element)? {
+            // That leaf and its branches are logged anyway.
+            return self.insert(keys, Addition::Sorted(element, item));
+        }
+        // A statement that has inserted into the tree logs the upper branches anyway.
+        let has_inserted = !self.changed.is_empty() && self.shrunk_leaf.is_none();
+        if !has_inserted && item.long.is_none() && buffer.items.len() + item.packed_size() <= MAX_BUFFER {
             return buffer.insert_sorted(self.source(keys), element);
+        }
+        if self.height > 0 && buffer.len > 0 {
+            let elements = leaf::items(&buffer.items).flatten().map(|item| item.inline).chain([element]);
+            prefetch_paths(keys, elements.map(|element| (Descent::from_root(self), element)));
         }
         let inserted = self.flush(keys, buffer).and_then(|()| self.insert(keys, Addition::Sorted(element, item)));
         if inserted.as_ref().is_err_and(Error::is_cold) {
             self.want_leaves(keys, buffer, element);
         }
         inserted
+    }
+
+    /// Returns true if `element` belongs in the leaf that has last lost one, as it does if a score has changed little.
+    #[inline]
+    fn is_within_shrunk_leaf(&self, keys: &Keyspace, element: &[u8]) -> Result<bool> {
+        let Some(leaf) = self.shrunk_leaf.and_then(|id| self.changed.get(&id)) else { return Ok(false) };
+        let spot = self.source(keys).seek(leaf, element)?;
+        Ok(self.height == 0 || spot.rank > 0 && !spot.span.is_empty())
     }
 
     #[inline]

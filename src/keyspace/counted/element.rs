@@ -11,6 +11,7 @@ use super::leaf::{self, Item};
 use super::tree::part_name;
 use crate::keyspace::body::Body;
 use crate::keyspace::{Direction, Error, Keyspace, Result};
+use crate::store::compare_keys;
 
 /// Where long elements are read from. A packed value has no body, and no long elements.
 #[derive(Clone, Copy)]
@@ -60,7 +61,7 @@ impl<'a> Element<'a> {
     #[inline]
     pub(super) fn compare(&self, other: &[u8]) -> Result<Ordering> {
         let is_tie = self.item.long.is_some() && other.starts_with(self.item.inline);
-        Ok(if is_tie { (*self.bytes()?).cmp(other) } else { self.item.inline.cmp(other) })
+        Ok(if is_tie { (*self.bytes()?).cmp(other) } else { compare_keys(self.item.inline, other) })
     }
 }
 

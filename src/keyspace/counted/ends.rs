@@ -84,7 +84,7 @@ impl Sequence<'_> {
     /// Adds an element to a sequence that is not sorted. `rank` is at most its length.
     #[inline]
     pub fn insert(&mut self, keys: &mut Keyspace, rank: usize, element: &[u8]) -> Result<()> {
-        if self.is_too_small_for(element) {
+        if self.should_unpack_for(element) {
             self.unpack(keys)?;
         }
         let Some(tree) = &mut self.tree else { return self.head.insert(rank, Item::whole(element)) };

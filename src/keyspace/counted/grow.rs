@@ -50,6 +50,13 @@ pub(super) fn less(count: usize, taken: usize) -> Result<usize> {
     count.checked_sub(taken).ok_or(Error::Malformed)
 }
 
+fn insert_bytes(node: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    let end = node.len();
+    node.extend_from_slice(bytes);
+    node.copy_within(offset..end, offset + bytes.len());
+    node[offset..offset + bytes.len()].copy_from_slice(bytes);
+}
+
 impl Tree<'_> {
     pub(super) fn max_size(&self, height: u8) -> usize {
         if height == 0 { self.shape.max_leaf } else { self.shape.max_branch }
@@ -87,7 +94,7 @@ impl Tree<'_> {
             let offset = match addition {
                 Addition::Run { rank, items, .. } => {
                     let offset = leaf::span(&node, rank..rank)?.start;
-                    node.splice(offset..offset, items.iter().copied());
+                    insert_bytes(&mut node, offset, items);
                     offset
                 }
                 Addition::Sorted(element, item) => {
@@ -99,12 +106,7 @@ impl Tree<'_> {
             return self.put_splitting(id, height, node, may_append && offset == end);
         }
         let Step { entry, child, is_last } = match &mut addition {
-            Addition::Run { rank, count, .. } => {
-                let branch = Branch::parse(self.take(keys, id)?)?;
-                let (index, within) = branch.locate(*rank);
-                *rank = within;
-                self.recount(id, branch.entry(index), *count as i64, branch.bytes)?
-            }
+            Addition::Run { rank, count, .. } => self.recount_at(keys, id, rank, *count as i64)?,
             Addition::Sorted(element, _) => self.recount_towards(keys, id, height, element, 1)?,
         };
         let Some(half) = self.insert_under(keys, child, height - 1, may_append && is_last, addition)? else {
@@ -112,9 +114,10 @@ impl Tree<'_> {
         };
         let mut node = self.take(keys, id)?;
         branch::recount(&mut node[entry.clone()], -(half.count as i64))?;
-        let rest = node.split_off(entry.end);
+        let end = node.len();
         half.as_child().write(&mut node);
-        node.extend_from_slice(&rest);
+        let added = node.len() - end;
+        node[entry.end..].rotate_right(added);
         self.put_splitting(id, height, node, half.is_append)
     }
 
@@ -128,16 +131,7 @@ impl Tree<'_> {
         element: &[u8],
         by: i64,
     ) -> Result<Step> {
-        // The upper branches are on the path of every write in a batch, so copying them each time would add up.
-        let in_place = |node: &[u8]| {
-            let entry = branch::find_entry(node, element)?;
-            let mut fields: [u8; branch::PIVOT] = *node[entry.clone()].first_chunk()?;
-            let child = branch::recount(&mut fields, by).ok()?;
-            Some((entry.start, fields, Step { is_last: entry.end == node.len(), entry, child }))
-        };
-        if !self.changed.contains_key(&id)
-            && let Some(step) = keys.patch_part(self.body, &part_name(id), in_place)
-        {
+        if let Some(step) = self.recount_in_place(keys, id, by, |node| branch::find_entry(node, element)) {
             return Ok(step);
         }
         let node = self.take(keys, id)?;
@@ -149,6 +143,43 @@ impl Tree<'_> {
             }
         };
         self.recount(id, entry, by, node)
+    }
+
+    /// Adds to the count of the child that holds `rank`, which becomes the rank within that child.
+    #[inline]
+    fn recount_at(&mut self, keys: &mut Keyspace, id: u64, rank: &mut usize, by: i64) -> Result<Step> {
+        let wanted = *rank;
+        let mut find = |node: &[u8]| {
+            let (entry, within) = branch::locate_entry(node, wanted)?;
+            *rank = within;
+            Some(entry)
+        };
+        if let Some(step) = self.recount_in_place(keys, id, by, &mut find) {
+            return Ok(step);
+        }
+        let node = self.take(keys, id)?;
+        self.recount(id, find(&node).ok_or(Error::Malformed)?, by, node)
+    }
+
+    /// Adds to the count of the entry that `find` chooses, if the pending batch has written the branch. The upper
+    /// branches are on the path of every write in a batch, so copying them each time would add up.
+    #[inline]
+    fn recount_in_place(
+        &self,
+        keys: &mut Keyspace,
+        id: u64,
+        by: i64,
+        find: impl FnOnce(&[u8]) -> Option<Range<usize>>,
+    ) -> Option<Step> {
+        if self.changed.contains_key(&id) {
+            return None;
+        }
+        keys.patch_part(self.body, &part_name(id), |node| {
+            let entry = find(node)?;
+            let mut fields: [u8; branch::PIVOT] = *node[entry.clone()].first_chunk()?;
+            let child = branch::recount(&mut fields, by).ok()?;
+            Some((entry.start, fields, Step { is_last: entry.end == node.len(), entry, child }))
+        })
     }
 
     #[inline]

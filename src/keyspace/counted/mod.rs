@@ -15,6 +15,7 @@
 
 mod branch;
 mod buffer;
+mod descent;
 mod element;
 mod ends;
 mod garbage;
@@ -26,6 +27,7 @@ mod tree;
 
 use std::ops::{ControlFlow, Range};
 
+pub use self::descent::{Descent, prefetch_paths};
 pub use self::element::Element;
 use self::element::Source;
 use self::ends::Run;
@@ -38,6 +40,9 @@ use super::{Class, Deadline, Direction, Error, Found, Key, Keyspace, Kind, Resul
 use crate::store::{Fields, PutFields};
 
 const MAX_PACKED_ELEMENTS: usize = 128;
+/// A stored packed record of more bytes than this is unpacked by the next insertion, which would otherwise log it all
+/// again. One statement may still fill a record up to the shape's limit, since that logs it only once.
+const MAX_REWRITTEN: usize = 1024;
 /// How many bytes of elements are held in memory at a time while they are copied.
 const COPY_BYTES: usize = 64 << 10;
 
@@ -203,8 +208,27 @@ impl<'k> Sequence<'k> {
 
     /// Returns true if the value is packed, and must be converted to a tree to take `element`.
     #[inline]
-    pub fn is_too_small_for(&self, element: &[u8]) -> bool {
+    fn is_too_small_for(&self, element: &[u8]) -> bool {
         self.tree.is_none() && !self.fits_packed(self.head.items.len(), element)
+    }
+
+    /// Returns true if the value is packed, and is to be converted to a tree before it takes `element`.
+    #[inline]
+    pub fn should_unpack_for(&self, element: &[u8]) -> bool {
+        let stored_size = self.old.filter(|_| !self.is_replacement).map_or(0, |old| old.entry.value_len as usize);
+        self.is_too_small_for(element) || self.tree.is_none() && stored_size > MAX_REWRITTEN
+    }
+
+    /// Returns true if the elements would fit in a packed value, whether or not they are in one.
+    pub fn is_small(&self, keys: &Keyspace) -> Result<bool> {
+        let mut size = 0;
+        if self.tree.is_some() && self.len() <= MAX_PACKED_ELEMENTS {
+            self.walk(keys, 0..self.len(), Direction::Forward, |element| {
+                size += element.item.packed_size();
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
+        Ok(self.len() <= MAX_PACKED_ELEMENTS && size <= self.shape.max_packed)
     }
 
     /// Whether a packed value of this length, whose items take up `size` bytes, has room for `element`.

@@ -76,7 +76,10 @@ impl Tree<'_> {
                 let mut node = self.take(keys, id)?;
                 match removal {
                     Removal::Ranks(ranks) => self.remove_from_leaf(&mut node, ranks, parts)?,
-                    Removal::Sorted(element) => self.source(keys).remove(&mut node, element, parts)?,
+                    Removal::Sorted(element) => {
+                        self.source(keys).remove(&mut node, element, parts)?;
+                        self.shrunk_leaf = Some(id);
+                    }
                 }
                 node
             }

@@ -7,18 +7,7 @@ use super::shrink::Removal;
 use super::{Element, Sequence};
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 
-/// A stored packed record of more bytes than this is unpacked by the next insertion, which would otherwise log it all
-/// again. One statement may still fill a record up to the shape's limit, since that logs it only once.
-const MAX_REWRITTEN: usize = 1024;
-
 impl Sequence<'_> {
-    /// Returns true if the value is packed, and is to be converted to a tree before it takes `element`.
-    #[inline]
-    pub fn should_unpack_for(&self, element: &[u8]) -> bool {
-        let stored_size = self.old.filter(|_| !self.is_replacement).map_or(0, |old| old.entry.value_len as usize);
-        self.is_too_small_for(element) || self.tree.is_none() && stored_size > MAX_REWRITTEN
-    }
-
     /// Whether the sequence has ever exceeded the limits of a packed value. It may be a tree before that.
     pub fn has_outgrown_packing(&self) -> bool {
         self.tree.is_some() && self.packed_size.is_none()

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 
 use super::Shape;
-use super::branch::{Branch, PREFIX_LEN};
+use super::branch::{self, Branch, PREFIX_LEN};
 use super::element::{Element, Source};
 use super::garbage::{Detached, Garbage};
 use super::leaf::{self, Item, Long};
@@ -44,6 +44,8 @@ pub struct Tree<'k> {
     /// Changed nodes. They are written when the value is saved, so once however often a command changes them. Only a
     /// count in a branch that the batch has written already is changed at once, where it lies.
     pub changed: BTreeMap<u64, Vec<u8>>,
+    /// The leaf from which an element has last been removed by content.
+    pub shrunk_leaf: Option<u64>,
     pub garbage: Garbage,
     /// Set while a removal detaches: it adds to the garbage, and deletes nothing.
     pub is_detaching: bool,
@@ -60,6 +62,7 @@ impl<'k> Tree<'k> {
             next: 1,
             first_new: 1,
             changed: BTreeMap::new(),
+            shrunk_leaf: None,
             garbage: Garbage::default(),
             is_detaching: false,
         }
@@ -196,10 +199,17 @@ impl<'k> Tree<'k> {
         let mut id = self.root;
         let mut before = 0;
         for height in (0..self.height).rev() {
-            let branch = Branch::parse(self.node(keys, id)?)?;
-            let index = self.route(keys, &branch, height, element)?;
-            id = branch.child(index).id;
-            before = self.len.min(before + branch.total(0..index));
+            let node = self.node(keys, id)?;
+            let (child, passed) = match branch::find_child(&node, element) {
+                Some(found) => found,
+                None => {
+                    let branch = Branch::parse(node)?;
+                    let index = self.route(keys, &branch, height, element)?;
+                    (branch.child(index).id, branch.total(0..index))
+                }
+            };
+            id = child;
+            before = self.len.min(before + passed);
         }
         Ok((self.node(keys, id)?, before))
     }

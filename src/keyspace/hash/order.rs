@@ -78,8 +78,26 @@ impl Numbering {
 }
 
 /// The number of a numbered value.
+#[inline]
 pub fn number_of(stored: &[u8]) -> Result<u64> {
     let mut bytes = [0; 8];
     bytes[..NUMBER_LEN].copy_from_slice(stored.get(..NUMBER_LEN).ok_or(Error::Malformed)?);
     Ok(u64::from_le_bytes(bytes))
+}
+
+/// The indexes of `numbers`, in the order of the numbers.
+pub fn in_order(numbers: &[u64]) -> Vec<usize> {
+    const FREE: usize = usize::MAX;
+    // Unless many fields have been removed, the numbers are dense, and each index can go straight to its place.
+    let mut slots = vec![FREE; 2 * numbers.len() + 1];
+    for (index, &number) in numbers.iter().enumerate() {
+        let Some(slot) = slots.get_mut(number as usize).filter(|slot| **slot == FREE) else {
+            let mut indexes: Vec<_> = (0..numbers.len()).collect();
+            indexes.sort_unstable_by_key(|&index| numbers[index]);
+            return indexes;
+        };
+        *slot = index;
+    }
+    slots.retain(|&index| index != FREE);
+    slots
 }

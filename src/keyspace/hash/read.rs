@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::ControlFlow;
 
 use super::large::Large;
-use super::order::{Numbering, number_of};
+use super::order::{Numbering, in_order, number_of};
 use super::packed::Entry;
 use super::{Form, Hash};
 use crate::keyspace::members::{Item, Member, Population};
@@ -20,6 +20,7 @@ enum Source<'a> {
 }
 
 impl<'a> Pair<'a> {
+    #[inline]
     pub fn field(&self) -> Result<Cow<'a, [u8]>> {
         match &self.0 {
             Source::Packed(entry) => Ok(entry.field.into()),
@@ -28,6 +29,7 @@ impl<'a> Pair<'a> {
         }
     }
 
+    #[inline]
     pub fn value(&self) -> Result<Cow<'a, [u8]>> {
         match &self.0 {
             Source::Packed(entry) => Ok(entry.value.into()),
@@ -135,23 +137,26 @@ impl Hash<'_> {
 }
 
 fn visit_in_order(keys: &Keyspace, large: &Large, mut visit: impl FnMut(Pair) -> Result<()>) -> Result<()> {
-    let mut bytes = Vec::new();
-    // Each field's number, and where the field and its value lie in `bytes`.
-    let mut places = Vec::new();
+    let expected = large.len.min(1024);
+    // The fields and their values, and where each field starts there, where its value starts, and where that ends.
+    let mut bytes = Vec::with_capacity(64 * expected);
+    let mut places = Vec::with_capacity(expected);
+    let mut numbers = Vec::with_capacity(expected);
     large.fields.walk(keys, |item| {
         if !large.is_overdue(keys, item.id())? {
             let stored = item.value()?;
-            let number = number_of(&stored)?;
+            numbers.push(number_of(&stored)?);
             let start = bytes.len();
             bytes.extend_from_slice(&item.member()?);
             let middle = bytes.len();
-            bytes.extend_from_slice(&large.numbering.value_of(stored)?);
-            places.push((number, start..middle, middle..bytes.len()));
+            bytes.extend_from_slice(&stored[large.numbering.overhead()..]);
+            places.push([start, middle, bytes.len()]);
         }
         Ok(ControlFlow::Continue(()))
     })?;
-    places.sort_unstable_by_key(|place| place.0);
-    places
-        .into_iter()
-        .try_for_each(|(_, field, value)| visit(Pair(Source::Copied { field: &bytes[field], value: &bytes[value] })))
+    for index in in_order(&numbers) {
+        let [start, middle, end] = places[index];
+        visit(Pair(Source::Copied { field: &bytes[start..middle], value: &bytes[middle..end] }))?;
+    }
+    Ok(())
 }

@@ -73,6 +73,11 @@ impl<'k> List<'k> {
         self.0.len()
     }
 
+    /// Returns true if the list would fit in one record. It may be large all the same.
+    pub fn is_small(&self, keys: &Keyspace) -> Result<bool> {
+        self.0.is_small(keys)
+    }
+
     /// Visits the elements of `indexes`, starting with the one nearest to `from`.
     #[inline]
     pub fn read(&self, keys: &Keyspace, indexes: Range<usize>, from: End, mut visit: impl FnMut(&[u8])) -> Result<()> {

@@ -13,6 +13,7 @@
 
 mod buckets;
 mod cold_picks;
+mod direct;
 mod join;
 pub mod packed;
 mod sample;
@@ -23,15 +24,15 @@ use std::borrow::Cow;
 use std::ops::{Bound, ControlFlow, Range};
 
 use sha2::{Digest, Sha256};
-use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::cold_picks::ColdPicks;
 pub use self::join::Candidates;
-pub use self::sample::{Draw, Population, Spread};
+pub use self::sample::{Draw, Population, Spreads};
 use super::body::{Body, Part};
 use super::error::{Error, Result};
 use super::layout::{StoreKey, join};
 use super::{Direction, Keyspace};
+use crate::xxh3::xxh3_64;
 
 /// The prefixes of a hash's fields, and of the members of a set or a sorted set.
 pub const FIELDS: u8 = b'f';
@@ -123,6 +124,7 @@ impl<'a> Item<'a> {
         is_long(self.id())
     }
 
+    #[inline]
     pub fn member(&self) -> Result<Cow<'a, [u8]>> {
         if !self.is_long() {
             return Ok(Cow::Borrowed(&self.id()[PLACE_LEN..]));
@@ -132,6 +134,7 @@ impl<'a> Item<'a> {
         Ok(slice(record, range))
     }
 
+    #[inline]
     pub fn value(&self) -> Result<Cow<'a, [u8]>> {
         if self.is_long() { value_of_long(self.0.value()?) } else { self.0.value() }
     }
@@ -230,6 +233,14 @@ impl Members<'_> {
         self.walk_places(keys, 0..PLACES, Direction::Forward, visit)
     }
 
+    /// The first name that a member in `places` can have, and one past the last. `places` must not be empty.
+    #[inline]
+    fn bounds(self, places: Range<u64>) -> [StoreKey; 2] {
+        let mut end = encode_place(places.end - 1, false);
+        end[PLACE_LEN - 1] |= 2;
+        [self.name(&encode_place(places.start, false)), self.name(&end)]
+    }
+
     /// Visits the members whose place (hash position) is in `places`, which must not be empty.
     fn walk_places(
         self,
@@ -238,9 +249,7 @@ impl Members<'_> {
         direction: Direction,
         mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let start = self.name(&encode_place(places.start, false));
-        let mut end = self.name(&encode_place(places.end - 1, false));
-        end[PLACE_LEN] |= 2;
+        let [start, end] = self.bounds(places);
         keys.walk_parts(self.body, Bound::Included(&start), Bound::Excluded(&end), direction, |part| {
             visit(Item::new(part)?)
         })

@@ -4,12 +4,16 @@
 //! So a try picks a window of places that holds [`MEAN`] members on average and a rank under [`RANKS`], and fails if
 //! the window has no member of that rank. Each member lies in equally many windows, so each is equally likely, but for
 //! the few windows that hold more members than there are ranks.
+//!
+//! Where it can, a try goes straight to its rank in the store's tree: see `direct`. Otherwise it walks its window.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::ops::{ControlFlow, Range};
 
 use fastrand::Rng;
 
+use super::direct::DirectPicks;
 use super::{ColdPicks, Item, Members, PLACES};
 use crate::keyspace::{Direction, Error, Keyspace, Result};
 
@@ -22,16 +26,31 @@ const WINDOWS_PER_PICK: usize = 2;
 const DRAW_COST: usize = 32;
 /// After this many failed tries the members must lie in clusters, and windows are widened until they reach one.
 const TRIES_BEFORE_WIDENING: usize = 32;
-/// How many draws rely on a [`Spread`].
-const SPREAD_USES: u32 = 64;
+/// The fewest draws that rely on a [`Spread`], and how many maps have one.
+const SPREAD_USES: usize = 64;
+const SPREADS: usize = 256;
 
-/// The map that was last found to have members at both ends of the places. Its next draws need not look for those.
+/// A map that was found to have members at both ends of the places. Its next draws need not look for those.
 #[derive(Clone, Copy)]
-pub struct Spread {
+struct Spread {
     /// The body's id, and the prefix.
     map: (u64, u8),
     len: usize,
-    uses: u32,
+    uses: usize,
+}
+
+pub struct Spreads(Box<[Cell<Option<Spread>>]>);
+
+impl Default for Spreads {
+    fn default() -> Spreads {
+        Spreads(vec![Cell::new(None); SPREADS].into())
+    }
+}
+
+impl Spreads {
+    fn slot(&self, body: u64) -> &Cell<Option<Spread>> {
+        &self.0[(body.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % SPREADS]
+    }
 }
 
 /// How many members to pick at random.
@@ -166,6 +185,19 @@ impl Sampler<'_> {
         let mut taken = HashSet::new();
         let needs_memory = matches!(draw, Draw::Distinct(2..));
         let places = self.occupied_places()?;
+        if let Some(mut direct) = DirectPicks::new(self.members, self.keys, &self.population, places.clone()) {
+            let mut misses = 0;
+            while left > 0
+                && misses < TRIES_BEFORE_WIDENING
+                && let Some(item) = direct.pick(&mut self.random)
+            {
+                misses += 1;
+                if !self.is_hidden(&item)? && (!needs_memory || taken.insert(item.id().to_vec())) {
+                    left = if self.ends_draw(visit(item))? { 0 } else { left - 1 };
+                    misses = 0;
+                }
+            }
+        }
         let mut cold_windows = 0;
         while left > cold_windows / WINDOWS_PER_PICK / self.population.sparseness() {
             let excess = usize::saturating_sub(failures / self.population.sparseness(), TRIES_BEFORE_WIDENING);
@@ -200,8 +232,9 @@ impl Sampler<'_> {
         let len = self.population.len;
         let map = (self.members.body.id(), self.members.prefix);
         let is_current = |spread: &Spread| spread.map == map && spread.len.abs_diff(len) <= len / 16 && spread.uses > 0;
-        if let Some(spread) = self.keys.spread.take().filter(is_current) {
-            self.keys.spread.set(Some(Spread { uses: spread.uses - 1, ..spread }));
+        let slot = self.keys.spreads.slot(map.0);
+        if let Some(spread) = slot.take().filter(is_current) {
+            slot.set(Some(Spread { uses: spread.uses - 1, ..spread }));
             return Ok(0..PLACES);
         }
         let first = self.cold.defer(self.edge(Direction::Forward))?;
@@ -210,7 +243,7 @@ impl Sampler<'_> {
         if places.end.saturating_sub(places.start) < PLACES - PLACES / 16 {
             return Ok(places);
         }
-        self.keys.spread.set(Some(Spread { map, len, uses: SPREAD_USES }));
+        slot.set(Some(Spread { map, len, uses: SPREAD_USES.max(len / 16) }));
         Ok(0..PLACES)
     }
 

@@ -83,3 +83,28 @@ fn draws_of_every_size_yield_what_they_promise() {
         assert_eq!(repeated.values().sum::<usize>(), count);
     }
 }
+
+#[test]
+fn draws_are_fair_between_the_tree_and_the_temporary_tables() {
+    let mut fixture = Fixture::new();
+    let members = fixture.run(|keys| fill(keys, 400));
+    // The third life has the members in its tree, and demotes nothing.
+    fixture.reopen();
+    fixture.reopen();
+    let keys = fixture.keys();
+    keys.begin(crate::keyspace::Intent::Grow);
+    for number in (0..400).step_by(4) {
+        members.delete(keys, Member::new(&member(number)).id()).unwrap();
+        members.put(keys, &Member::new(&member(number + 1)), b"rewritten").unwrap();
+        members.put(keys, &Member::new(&member(number + 400)), b"new").unwrap();
+    }
+    keys.random.seed(2);
+    assert!(direct::DirectPicks::new(members, keys, &Population::of(400), 0..PLACES).is_some());
+    let mut counts = BTreeMap::new();
+    for _ in 0..16_000 {
+        tally(keys, members, 400, Draw::Repeating(5), &mut counts);
+    }
+    assert!((0..400).step_by(4).all(|number| !counts.contains_key(&member(number))));
+    let chi_square: f64 = counts.values().map(|&count| (count as f64 - 200.0).powi(2) / 200.0).sum();
+    assert!(counts.len() == 400 && chi_square < 520.0, "{chi_square}");
+}

@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 pub use self::algebra::{Aggregate, Operand, count_common, difference, intersection, union};
 pub use self::ranges::{MemberEdge, ScoreEdge};
-use super::counted::{Sequence, Shape};
+use super::counted::{Descent, Sequence, Shape};
 use super::lazy_free::Freed;
 use super::members::{MEMBERS, Member, Members};
 use super::{Class, Direction, Error, Found, Key, Keyspace, Kind, Result};
@@ -59,6 +59,11 @@ fn split(element: &[u8]) -> Result<(&[u8], f64)> {
     let Some((score, member)) = element.split_first_chunk() else { return Err(Error::Malformed) };
     let sortable = u64::from_be_bytes(*score);
     Ok((member, f64::from_bits(if sortable & SIGN == 0 { !sortable } else { sortable ^ SIGN })))
+}
+
+/// Where the paths to the members of the large set with this record start.
+pub(super) fn root_of<'k>(key: Key<'k>, record: &[u8]) -> Option<Descent<'k>> {
+    Descent::from_header(key, &SHAPE, record)
 }
 
 /// A sorted set while a statement works on it. After a change it must be saved, and until then its key left alone.

@@ -1,13 +1,14 @@
 //! The `redis` table.
 
-use mlua::{BorrowedBytes, Value};
+use mlua::Value;
 use smallvec::SmallVec;
 
-use crate::number::format_double;
+use crate::number::{format_double, parse_int, whole_number};
 use crate::resp::Protocol;
-use crate::script::native::{Call, Fault, Module, Outcome, as_number, truncate};
-use crate::script::state::HOST;
+use crate::script::native::{self, Call, Fault, Module, Outcome, as_number, truncate};
+use crate::script::state::{HOST, State};
 use crate::script::{REDIS_VERSION_NUMBER, replies, sha1_hex};
+use crate::sys::lua::{Answer, Argument, MAX_TEXT, quick_function};
 
 /// A reply buffer that has grown past this is freed.
 const MAX_IDLE: usize = 256 << 10;
@@ -21,8 +22,8 @@ const LOG_LEVELS: [(&str, log::Level); 4] = [
 ];
 
 pub fn define(redis: &Module) -> mlua::Result<()> {
-    redis.define("call", |call| command(call, |text| Err(Fault::reply(text))))?;
-    redis.define("pcall", |call| command(call, |text| error_table(call, text)))?;
+    define_command(redis, "call", |_, text| Err(Fault::reply(text)))?;
+    define_command(redis, "pcall", error_table)?;
     redis.define("acl_check_cmd", acl_check_cmd)?;
     redis.define("error_reply", error_reply)?;
     redis.define("status_reply", status_reply)?;
@@ -48,60 +49,86 @@ pub fn define_logging_and_version(redis: &Module) -> mlua::Result<()> {
     redis.set("REDIS_VERSION_NUM", REDIS_VERSION_NUMBER)
 }
 
-enum Word {
-    Text(BorrowedBytes),
-    Number(SmallVec<[u8; 24]>),
-}
-
 /// Lends the arguments to `work` as a request, or returns the text of an error.
-fn with_request<T>(call: &Call, work: impl FnOnce(&[&[u8]]) -> T) -> Result<T, &'static str> {
-    if call.args.is_empty() {
+fn with_request<T>(state: &State, args: &[Argument], work: impl FnOnce(&[&[u8]]) -> T) -> Result<T, &'static str> {
+    if args.is_empty() {
         return Err("ERR Please specify at least one argument for this redis lib call");
     }
-    let mut words = SmallVec::<[Word; 8]>::with_capacity(call.args.len());
-    for arg in &call.args {
-        words.push(match (arg, as_number(arg)) {
-            (Value::String(text), _) => Word::Text(text.as_bytes()),
-            (_, Some(number)) if number.fract() == 0.0 && number.abs() <= (1u64 << 62) as f64 => {
-                Word::Number(itoa::Buffer::new().format(number as i64).as_bytes().into())
-            }
-            (_, Some(number)) => Word::Number(format_double(number).as_bytes().into()),
-            _ => return Err("ERR Lua redis lib command arguments must be strings or integers"),
-        });
+    let mut numbers = SmallVec::<[SmallVec<[u8; 24]>; 4]>::new();
+    for arg in args {
+        match *arg {
+            Argument::Text(_) => {}
+            Argument::Number(0.0) => numbers.push(b"0"[..].into()),
+            Argument::Number(number) => numbers.push(match whole_number(number) {
+                Some(whole) => itoa::Buffer::new().format(whole).as_bytes().into(),
+                None => format_double(number).as_bytes().into(),
+            }),
+            Argument::Other => return Err("ERR Lua redis lib command arguments must be strings or integers"),
+        }
     }
-    let request = words.iter().map(|word| match word {
-        Word::Text(text) => &text[..],
-        Word::Number(digits) => digits,
-    });
-    let request: SmallVec<[&[u8]; 8]> = request.collect();
+    let mut numbers = numbers.iter();
+    let mut request = SmallVec::<[&[u8]; 8]>::new();
+    for arg in args {
+        request.push(if let Argument::Text(text) = arg { text } else { numbers.next().map_or(&[], |digits| digits) });
+    }
     // One string can be passed thousands of times.
     let size = request.iter().map(|word| word.len()).sum();
-    call.state.check_size(size).map_err(|_| "ERR the command's arguments are larger than Lua's memory limit")?;
+    state.check_size(size).map_err(|_| "ERR the command's arguments are larger than Lua's memory limit")?;
     Ok(work(&request))
 }
 
-fn command(call: &Call, on_error: impl Fn(&[u8]) -> Outcome<Value>) -> Outcome<Value> {
-    call.state.check_not_aborted()?;
-    call.state.spend(COMMAND_WORK)?;
-    let mut reply = call.state.reply.borrow_mut();
-    reply.bytes.clear();
-    let value = match with_request(call, |request| HOST.with(|host| host.call(request, &mut reply))) {
-        Err(text) => on_error(text.as_bytes()),
-        Ok(Err(reason)) => Err(call.state.abort(reason)),
-        Ok(Ok(())) => match &reply.bytes[..] {
-            [b'-', text @ .., b'\r', b'\n'] => on_error(text),
+/// Defines a function that runs a command. The usual replies are returned at once, and any other is converted afterwards.
+fn define_command(
+    redis: &Module,
+    name: &'static str,
+    on_error: fn(&Call, &[u8]) -> Outcome<Value>,
+) -> mlua::Result<()> {
+    let finish = native::function(redis.lua, redis.state, name, move |call| {
+        call.state.check_not_aborted()?;
+        let mut reply = call.state.reply.borrow_mut();
+        let value = match &reply.bytes[..] {
+            [b'-', text @ .., b'\r', b'\n'] => on_error(call, text),
             bytes => replies::read(call.lua, call.state, bytes),
-        },
-    };
-    if reply.bytes.capacity() > MAX_IDLE {
-        reply.bytes = Vec::new();
+        };
+        if reply.bytes.capacity() > MAX_IDLE {
+            reply.bytes = Vec::new();
+        }
+        value
+    })?;
+    let state = redis.state.clone();
+    let run = move |args: &[Argument], buffer: &mut _| run_command(&state, args, buffer).unwrap_or(Answer::Finish);
+    redis.set(name, quick_function(redis.lua, run, finish)?)
+}
+
+/// Leaves the reply in the state. `None` if that is not one of the usual ones, or the script has been aborted.
+fn run_command(state: &State, args: &[Argument], buffer: &mut [u8; MAX_TEXT]) -> Option<Answer> {
+    state.check_not_aborted().and_then(|()| state.spend(COMMAND_WORK)).ok()?;
+    let mut reply = state.reply.borrow_mut();
+    reply.bytes.clear();
+    match with_request(state, args, |request| HOST.with(|host| host.call(request, &mut reply))) {
+        Err(text) => reply.error(text),
+        Ok(called) => called.map_err(|reason| state.abort(reason)).ok()?,
     }
-    value
+    let mut keep =
+        |text: &[u8]| buffer.get_mut(..text.len()).map(|start| start.copy_from_slice(text)).map(|()| text.len());
+    match reply.bytes.strip_suffix(b"\r\n")? {
+        [b':', digits @ ..] => parse_int(digits).map(|number| Answer::Number(number as f64)),
+        [b'+', text @ ..] => keep(text).map(Answer::Status),
+        b"$-1" | b"*-1" => Some(Answer::False),
+        [b'$', rest @ ..] => keep(&rest[rest.iter().position(|&byte| byte == b'\n')? + 1..]).map(Answer::Text),
+        _ => None,
+    }
 }
 
 fn acl_check_cmd(call: &Call) -> Outcome<bool> {
-    let verdict = with_request(call, |request| HOST.with(|host| host.permits(request))).map_err(Fault::reply)?;
-    verdict.ok_or_else(|| Fault::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
+    let texts: Vec<_> = call.args.iter().map(|arg| arg.as_string().map(|text| text.as_bytes())).collect();
+    let args = call.args.iter().zip(&texts).map(|(arg, text)| match text {
+        Some(text) => Argument::Text(text),
+        None => as_number(arg).map_or(Argument::Other, Argument::Number),
+    });
+    let args: Vec<_> = args.collect();
+    let verdict = with_request(call.state, &args, |request| HOST.with(|host| host.permits(request)));
+    verdict.map_err(Fault::reply)?.ok_or_else(|| Fault::reply("ERR Invalid command passed to redis.acl_check_cmd()"))
 }
 
 fn error_table(call: &Call, text: &[u8]) -> Outcome<Value> {

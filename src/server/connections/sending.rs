@@ -10,6 +10,7 @@ use crate::store::Seq;
 
 /// How much output may wait for the clients that do not read, beyond what any client is allowed.
 const LENT_BYTES: usize = 32 << 20;
+const LONG_OUTPUT: usize = 16 << 10;
 /// A client that has taken none of its output for this long has stopped reading.
 const READING_PAUSE: Duration = Duration::from_millis(200);
 
@@ -23,6 +24,19 @@ impl Connections {
         self.sending = sending;
         self.notify_threads();
         self.forget_overfull(state);
+    }
+
+    /// Sends a client's long output before the turn ends, while it is in the CPU's cache. The client can then read it
+    /// while the loop serves the others.
+    #[inline]
+    pub fn send_if_long(&mut self, state: &mut State, handle: Handle, acknowledged: Seq) {
+        let is_long = |it: &mut Connection| {
+            it.output.unsent() >= LONG_OUTPUT && !it.output.is_held() && it.session.link == Link::Client
+        };
+        if self.get(handle).is_some_and(is_long) {
+            self.send_to(state, handle, acknowledged);
+            self.forget_overfull(state);
+        }
     }
 
     /// Returns true if some of the output is still held.

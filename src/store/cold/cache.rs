@@ -10,11 +10,10 @@
 //!
 //! Only a statement that completes leaves marks, so neither a scan nor a statement's own retries push anything out.
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use super::directory::FileId;
 use crate::store::hash::{GROUP_LEN, GROUP_MARK, KeyHash};
 use crate::store::memory::clock::{CacheKey, ClockCache};
+use crate::xxh3::xxh3_64;
 
 const BLOCK_VERSION: u32 = u32::MAX;
 const GROUP_VERSIONS: usize = 4096;

@@ -12,7 +12,6 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use foldhash::fast::FixedState;
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use super::format::compression::Dictionary;
 use super::table::Residency;
@@ -20,6 +19,7 @@ use crate::store::codec::{self, ENVELOPE_LEN, Magic, PutFields};
 use crate::store::disk::{Advice, Disk, File};
 use crate::store::error::{Context, Error, Result};
 use crate::store::meters::Meter;
+use crate::xxh3::{Xxh3, xxh3_64_with_seed};
 
 pub const DIR_NAME: &str = "tables";
 pub const MAGIC: Magic = *b"VARVECLD";

@@ -104,15 +104,18 @@ impl<'a> Copier<'a> {
             Err(error) if error.is_transient() => return Err(error),
             Err(error) => return Ok(Outcome::Unreadable(error)),
         };
-        self.copy_needed(&records, *stream, source.age(), *horizon)?;
+        let written = self.copy_needed(&records, *stream, source.age(), *horizon)?;
+        let scanned: u64 = records.iter().map(|record| record.bytes.len() as u64).sum();
+        // Writers that have outrun compaction then slow down evenly, instead of waiting for a whole segment.
+        self.shared.compactor.ration_writes(self.shared, (scanned - written) / 2);
         if *stream == Stream::Cold {
             scanner.drop_pages();
         }
         Ok(Outcome::More)
     }
 
-    /// Copies the live puts among `records`, and the tombstones from `horizon` on.
-    pub fn copy_needed(&mut self, records: &[Scanned], stream: Stream, age: Age, horizon: Seq) -> Result<()> {
+    /// Copies the live puts among `records`, and the tombstones from `horizon` on. Returns the bytes written.
+    pub fn copy_needed(&mut self, records: &[Scanned], stream: Stream, age: Age, horizon: Seq) -> Result<u64> {
         let mut written = self.copy_live(records, stream, age)?;
         for tombstone in
             records.iter().filter(|record| record.header.kind.is_tombstone() && record.header.seq >= horizon)
@@ -126,10 +129,10 @@ impl<'a> Copier<'a> {
         if self.moves.iter().map(Moves::memory).sum::<usize>() as u64 > self.shared.tunables.budget().scratch() / 2 {
             self.commit()?;
         }
-        Ok(())
+        Ok(written)
     }
 
-    /// Moves records that are still live and still cold to the hot output.
+    /// Moves records that are still live and still cold to the hot output. It stops once writers wait for this thread.
     pub fn promote(&mut self, mut candidates: Vec<Candidate>) -> Result<()> {
         if candidates.is_empty() {
             return Ok(());
@@ -139,7 +142,11 @@ impl<'a> Copier<'a> {
         candidates.sort_unstable_by_key(|candidate| (candidate.address.segment, candidate.address.offset));
         candidates.dedup();
         let shared = self.shared;
-        for Candidate { address, size } in candidates {
+        for (done, &Candidate { address, size }) in candidates.iter().enumerate() {
+            if shared.compactor.holds_writers(shared) {
+                shared.compactor.return_promotions(&candidates[done..]);
+                break;
+            }
             let view = shared.view();
             let reader = Reader::of_view(shared, &view, Access::BACKGROUND);
             let Some(source) = view.segments.get(&address.segment).filter(|source| source.mapping.is_none()) else {

@@ -20,8 +20,10 @@ pub struct Inbox {
     work: Signal,
     promotions: Mutex<Vec<Candidate>>,
     checkpoint_request: Mutex<Option<CheckpointRequest>>,
-    /// Dead bytes pile up faster than they are reclaimed, so writers should wait.
+    /// Dead bytes pile up faster than they are reclaimed, so writers may log only as compaction lets them.
     pub is_behind: AtomicBool,
+    /// While it is behind, writers wait once the count of appended bytes has reached this.
+    ration: AtomicU64,
     /// The sequence number up to which the writes had left nothing to reclaim on a full disk. 0 if that has not
     /// happened.
     exhausted_at: AtomicU64,
@@ -59,12 +61,23 @@ impl Inbox {
         }
     }
 
+    /// Lets writers log `bytes` more, however far behind compaction is.
+    pub fn ration_writes(&self, shared: &Shared, bytes: u64) {
+        let was_holding = self.holds_writers(shared);
+        self.ration.store(shared.meters.appended.get() + bytes, Relaxed);
+        if was_holding {
+            shared.wake_writer();
+        }
+    }
+
     pub fn limits_writes(&self) -> bool {
         self.write_limit.load(Relaxed) != 0
     }
 
     pub fn holds_writers(&self, shared: &Shared) -> bool {
-        self.is_behind.load(Relaxed) || (1..=shared.meters.appended.get()).contains(&self.write_limit.load(Relaxed))
+        let appended = shared.meters.appended.get();
+        self.is_behind.load(Relaxed) && appended >= self.ration.load(Relaxed)
+            || (1..=appended).contains(&self.write_limit.load(Relaxed))
     }
 
     /// Queues the candidates for promotion, unless too many are waiting.
@@ -80,6 +93,11 @@ impl Inbox {
 
     pub fn take_promotions(&self) -> Vec<Candidate> {
         std::mem::take(&mut self.promotions.lock())
+    }
+
+    /// Takes back the candidates that promotion has not reached.
+    pub fn return_promotions(&self, candidates: &[Candidate]) {
+        self.promotions.lock().extend_from_slice(candidates);
     }
 
     pub fn promotions_waiting(&self) -> usize {

@@ -168,7 +168,9 @@ impl<'a> Compactor<'a> {
         self.pace.measure(shared.meters.appended.get(), shared.compactor.holds_writers(shared));
         shared.compactor.is_pressed.store(self.pace.is_pressed, Relaxed);
         shared.compactor.is_idle.store(self.pace.is_idle(), Relaxed);
-        self.copier.promote(self.shared.compactor.take_promotions())?;
+        if !shared.compactor.holds_writers(shared) {
+            self.copier.promote(shared.compactor.take_promotions())?;
+        }
         if self.is_checkpoint_urgent() {
             self.checkpoint()?;
         }
@@ -419,8 +421,11 @@ impl<'a> Compactor<'a> {
     }
 
     fn checkpoint(&mut self) -> Result<()> {
-        // Demotion makes no progress meanwhile, so writers that waited for it would wait for the whole checkpoint.
-        self.shared.compactor.limit_writes(self.shared, None);
+        // Demotion and compaction make no progress meanwhile, so writers that waited for them would wait for the whole
+        // checkpoint. Those that have outrun compaction must still not log enough to make the next one urgent.
+        let shared = self.shared;
+        shared.compactor.limit_writes(shared, None);
+        shared.compactor.ration_writes(shared, shared.tunables.budget().checkpoint_interval(false) / 4);
         let saved = self.save_checkpoint();
         for index in &self.shared.indexes {
             index.is_saving.store(false, Relaxed);
@@ -429,7 +434,6 @@ impl<'a> Compactor<'a> {
         self.has_checkpoint_failed = saved.is_err();
         saved?;
 
-        let shared = self.shared;
         let retired: Vec<_> = self.emptied.drain().map(|(id, _)| id).collect();
         if retired.is_empty() {
             return Ok(());

@@ -11,7 +11,7 @@ use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use os::{Mapping, OsDisk};
+pub use os::{Mapping, OsDisk, set_tries_page_cache};
 
 use super::error::{Context, Result};
 

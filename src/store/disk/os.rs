@@ -6,9 +6,19 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Advice, Disk, File, Lock, Space};
 use crate::sys;
+
+static TRIES_PAGE_CACHE: AtomicBool = AtomicBool::new(true);
+
+/// Sets for the whole process whether a read that may not wait is tried at all. Tests turn that off, since nothing else
+/// makes sure that such a read fails: on a quick disk it can finish while it is being tried.
+pub fn set_tries_page_cache(is_on: bool) {
+    TRIES_PAGE_CACHE.store(is_on, Relaxed);
+}
 
 pub struct OsDisk {
     may_write: bool,
@@ -105,7 +115,8 @@ impl File for fs::File {
 
     fn try_read_at(&self, buffer: &mut [u8], offset: u64) -> bool {
         // Any error, "not supported" included, sends the read to a thread that may wait and will report it.
-        sys::read_without_waiting(self, buffer, offset).is_ok_and(|read| read == buffer.len())
+        TRIES_PAGE_CACHE.load(Relaxed)
+            && sys::read_without_waiting(self, buffer, offset).is_ok_and(|read| read == buffer.len())
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
@@ -153,6 +164,11 @@ pub struct Mapping(memmap2::Mmap);
 impl Mapping {
     pub fn bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    /// Has what is read in from now on cached in huge pages, if the file system can do that.
+    pub fn prefer_huge_pages(&self) {
+        let _ = self.0.advise(memmap2::Advice::HugePage);
     }
 
     /// Brings every page into RAM. Unlike a page fault, a failed read is an error here and not a signal.

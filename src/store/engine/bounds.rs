@@ -296,6 +296,15 @@ impl Engine {
         excess
     }
 
+    /// The size of a new segment.
+    pub fn segment_size(&self) -> usize {
+        self.shared.provider.disk_space().segment as usize
+    }
+
+    pub fn disk_capacity(&self) -> u64 {
+        self.shared.provider.disk_space().capacity()
+    }
+
     /// About how many bytes the records of all live data would take in the log.
     pub fn live_bytes(&self) -> u64 {
         Live::of(&self.shared, &self.view).logged

@@ -8,6 +8,7 @@ mod bounds;
 mod cold;
 mod handover;
 mod pending;
+mod picking;
 mod placement;
 mod prefetch;
 mod read;
@@ -27,6 +28,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use self::backpressure::Admission;
 pub use self::bounds::Growth;
 use self::pending::{InFlight, PendingBatch};
+pub use self::picking::Picker;
 pub use self::report::{MemoryUse, Report};
 pub use self::transaction::Aborted;
 pub use self::write::Progress;
@@ -48,12 +50,16 @@ use super::runtime::{Instant, Thread};
 use super::shared::{Shared, SnapshotGuard, View, Waker};
 use super::table::Table;
 use super::types::{Address, Position, Seq};
+use crate::sys;
 
 pub struct Engine {
     shared: Arc<Shared>,
     view: Arc<View>,
     view_number: u64,
     answers: RefCell<prefetch::Answers>,
+    upcoming: RefCell<prefetch::Upcoming>,
+    /// The last long record whose value has matched its checksum, if that was since the last poll.
+    last_checked: Cell<Option<Address>>,
     active: Table,
     /// The frozen tables, oldest first.
     frozen: Vec<Arc<Table>>,
@@ -134,13 +140,13 @@ impl Engine {
         engine.spawn("appender", |shared| shared.appender.run(shared))?;
         engine.spawn("syncer", |shared| shared.syncer.run(shared))?;
         engine.spawn("provider", |shared| shared.provider.run(shared))?;
-        engine.spawn("tiers", Tiers::run)?;
+        engine.spawn_background("tiers", Tiers::run)?;
         for (number, writer) in writers.into_iter().enumerate() {
-            engine.spawn("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
+            engine.spawn_background("updater", move |shared| IndexUpdater::new(shared, number, writer).run())?;
         }
         engine.size_cache();
-        engine.spawn("merger", |shared| Merger::new(shared).run())?;
-        engine.spawn("compactor", |shared| Compactor::new(shared, durable).run())?;
+        engine.spawn_background("merger", |shared| Merger::new(shared).run())?;
+        engine.spawn_background("compactor", |shared| Compactor::new(shared, durable).run())?;
         Ok(engine)
     }
 
@@ -156,6 +162,8 @@ impl Engine {
             view_number: shared.view_number(),
             view: shared.view(),
             answers: RefCell::default(),
+            upcoming: RefCell::default(),
+            last_checked: Cell::new(None),
             active: Table::with_capacity(0),
             frozen: Vec::new(),
             pending,
@@ -189,6 +197,15 @@ impl Engine {
             lock,
             shared,
         }
+    }
+
+    /// Starts a thread that gives way to the writer and its clients where cores are scarce. If it falls behind,
+    /// backpressure makes them idle.
+    fn spawn_background(&mut self, name: &'static str, run: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
+        self.spawn(name, |shared| {
+            sys::lower_thread_priority();
+            run(shared);
+        })
     }
 
     fn spawn(&mut self, name: &'static str, run: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {

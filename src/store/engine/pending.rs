@@ -291,8 +291,14 @@ impl PendingBatch {
     fn index_of(&self, recent: Recent) -> Option<u32> {
         let index = match recent.entry {
             Some(entry) => entry.address.as_staged()?,
-            None if recent.seq < self.records.first()?.header.seq => return None,
-            None => self.records.binary_search_by_key(&recent.seq, |record| record.header.seq).ok()?,
+            None => {
+                // Sequence numbers are consecutive, unless records have been pruned or rolled back.
+                let guess = recent.seq.0.checked_sub(self.records.first()?.header.seq.0)? as usize;
+                match self.records.get(guess) {
+                    Some(record) if record.header.seq == recent.seq => guess,
+                    _ => self.records.binary_search_by_key(&recent.seq, |record| record.header.seq).ok()?,
+                }
+            }
         };
         Some(index as u32)
     }

@@ -1,6 +1,8 @@
 //! Prefetching: looking many keys up in advance. That overlaps their cache misses, which otherwise dominate a lookup's
 //! time.
 
+use std::collections::VecDeque;
+
 use smallvec::SmallVec;
 
 use super::Engine;
@@ -9,24 +11,29 @@ use crate::store::hash::KeyHash;
 use crate::store::index::probe::{PROBES, Probe};
 use crate::store::index::tree::Caching;
 use crate::store::table::{Item, Recent};
-use crate::store::types::{Entry, Seq};
-use crate::sys;
+use crate::store::types::{Entry, Seq, is_same_key};
 
-const ANSWERS: usize = 128;
+const ANSWERS: usize = 1024;
 /// How many bytes of a record are prefetched. The hardware prefetcher handles the rest of a longer one.
-const RECORD_PREFETCH: usize = 512;
+const RECORD_PREFETCH: usize = 640;
+/// How many records are prefetched at once. The processor translates only a few addresses at a time, and stalls if it
+/// is asked for more. So each further record is prefetched when an earlier one is read.
+const RECORDS_AHEAD: usize = 4;
+
+/// The records that have yet to be prefetched: each one's entry, and the length of its key.
+pub type Upcoming = VecDeque<(usize, Entry)>;
 
 /// The current trees' lookup results for the keys that were last prefetched, so that each is searched only once.
 /// A key that is known to be in no table either has a tombstone.
 pub struct Answers {
-    hashes: [u64; ANSWERS],
+    hashes: Box<[u64; ANSWERS]>,
     items: Box<[Item]>,
 }
 
 impl Default for Answers {
     fn default() -> Answers {
         let unused = Item::new(&[], Recent { seq: Seq(0), entry: None }, &mut Vec::new());
-        Answers { hashes: [0; ANSWERS], items: [unused; ANSWERS].into() }
+        Answers { hashes: Box::new([0; ANSWERS]), items: vec![unused; ANSWERS].into() }
     }
 }
 
@@ -51,9 +58,15 @@ impl Answers {
     }
 
     #[inline]
+    fn may_have(&self, hash: KeyHash) -> bool {
+        let (place, mark) = Answers::place(hash);
+        self.hashes[place] == mark
+    }
+
+    #[inline]
     pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
         let (place, mark) = Answers::place(hash);
-        (self.hashes[place] == mark && self.items[place].key(&[]) == key).then(|| self.items[place].recent())
+        (self.hashes[place] == mark && is_same_key(self.items[place].key(&[]), key)).then(|| self.items[place].recent())
     }
 }
 
@@ -61,7 +74,7 @@ struct Lookup<'a> {
     key: &'a [u8],
     hash: KeyHash,
     wants_value: bool,
-    /// No table has the key, so it is looked up in a tree.
+    /// No table has the key and no answer is kept, so it is looked up in a tree.
     is_probed: bool,
 }
 
@@ -69,12 +82,20 @@ impl Engine {
     /// Prefetches into the CPU cache what lookups of these keys will touch, and the value of each key whose flag is
     /// set.
     pub fn prefetch(&self, keys: &[(impl AsRef<[u8]>, bool)]) {
+        if keys.is_empty() {
+            return;
+        }
         let reader = self.reader(Caching::Always);
         let answers = &mut *self.answers.borrow_mut();
         let mut lookups = SmallVec::<[Lookup; PROBES]>::new();
         let mut probes = SmallVec::<[Probe; PROBES]>::new();
         let mut not_hot = SmallVec::<[(&[u8], KeyHash); PROBES]>::new();
         let has_cold = self.view.cold.has_tables();
+        let upcoming = &mut *self.upcoming.borrow_mut();
+        for (key_len, entry) in upcoming.drain(..) {
+            reader.prefetch_record(key_len, &entry, RECORD_PREFETCH);
+        }
+        let mut records = 0;
         for group in keys.chunks(PROBES) {
             for (key, wants_value) in group {
                 let key = key.as_ref();
@@ -91,7 +112,8 @@ impl Engine {
                 }
             }
             for lookup in &mut lookups {
-                lookup.is_probed = !reader.tables().any(|table| table.prefetch_item(lookup.hash));
+                lookup.is_probed = !reader.tables().any(|table| table.prefetch_item(lookup.hash))
+                    && (has_cold || !answers.may_have(lookup.hash));
                 if lookup.is_probed {
                     probes.push(Probe::new(self.view.tree_for(lookup.key), lookup.key));
                 }
@@ -106,13 +128,18 @@ impl Engine {
                         not_hot.extend((has_cold && entry.is_none()).then_some((key, hash)));
                         entry
                     }
-                    (false, true) => reader.recent(key, hash).and_then(|recent| recent.entry),
+                    (false, true) => {
+                        reader.recent(key, hash).or_else(|| answers.get(key, hash)).and_then(|it| it.entry)
+                    }
                     (false, false) => None,
                 };
-                if let Some(record) =
-                    entry.filter(|_| wants_value).and_then(|entry| reader.mapped_record(key.len(), &entry))
-                {
-                    sys::prefetch_bytes(record, RECORD_PREFETCH);
+                match entry.filter(|entry| wants_value && entry.address.as_staged().is_none()) {
+                    Some(entry) if records < RECORDS_AHEAD => {
+                        records += 1;
+                        reader.prefetch_record(key.len(), &entry, RECORD_PREFETCH);
+                    }
+                    Some(entry) => upcoming.push_back((key.len(), entry)),
+                    None => {}
                 }
             }
             if !not_hot.is_empty() {
@@ -120,6 +147,13 @@ impl Engine {
                 not_hot.clear();
             }
         }
+    }
+
+    /// Prefetches the next of the records that [`Engine::prefetch`] has put off.
+    #[inline]
+    pub(super) fn prefetch_upcoming(&self) {
+        let Some((key_len, entry)) = self.upcoming.borrow_mut().pop_front() else { return };
+        self.reader(Caching::Always).prefetch_record(key_len, &entry, RECORD_PREFETCH);
     }
 
     /// Prefetches the keys' rows. For those that have none, it notes the keys that the filters show to be absent.
@@ -145,10 +179,11 @@ impl Engine {
         let entry = self.known(key, KeyHash::of(key))?.entry.filter(|entry| is_wanted(entry.tag))?;
         let value = match entry.address.as_staged() {
             Some(index) => self.pending.value(index),
-            None => self
-                .reader(Caching::Always)
-                .mapped_record(key.len(), &entry)
-                .map(|record| &record[record.len() - entry.value_len as usize..])?,
+            None => {
+                self.prefetch_upcoming();
+                let record = self.reader(Caching::Always).mapped_record(key.len(), &entry)?;
+                &record[record.len() - entry.value_len as usize..]
+            }
         };
         Some((entry.tag, value))
     }

@@ -14,12 +14,16 @@ use crate::store::index::tree::{Access, Caching};
 use crate::store::log::record;
 use crate::store::log::segment::{Readable, Segment};
 use crate::store::memory::fetch::{Fetched, Want};
-use crate::store::reader::{Hot, Reader, checked_value};
+use crate::store::reader::{Hot, Reader, checked_value, prefetch_for_reading};
 use crate::store::scan::{Scan, Skipped};
 use crate::store::types::{Address, Direction, Entry, KeyRange, Seq};
 
 /// The fewest entries that are fetched for a scan that has met cold data.
 const READ_AHEAD: usize = 32;
+/// About how many bytes of the records ahead of a scan are prefetched into the CPU cache.
+const SCAN_PREFETCH: usize = 4608;
+/// A record of this size that is read many times in a row within one turn is checked only the first time.
+const MIN_REMEMBERED: usize = 1024;
 /// A snapshot's reads that lie this close count as sequential, and trigger readahead of [`RUN_AHEAD`] bytes at a time.
 const RUN_GAP: u32 = 8 << 10;
 const RUN_AHEAD: u32 = 128 << 10;
@@ -107,11 +111,37 @@ impl Engine {
     /// The value of an entry of `key`. The key must not have been written since the entry was looked up.
     #[inline]
     pub fn value(&self, key: &[u8], entry: &Entry) -> Result<Cow<'_, [u8]>> {
+        match self.value_in_memory(key, entry) {
+            Some(value) => Ok(Cow::Borrowed(value)),
+            None => self.value_from_anywhere(key, entry),
+        }
+    }
+
+    /// The usual case of [`Engine::value`]: the record is staged, or is pinned and intact.
+    fn value_in_memory(&self, key: &[u8], entry: &Entry) -> Option<&[u8]> {
+        if let Some(index) = entry.address.as_staged() {
+            return Some(self.pending.value(index));
+        }
+        let from = self.view.segments.get(&entry.address.segment).filter(|_| !self.is_snapshot)?;
+        let record = from.mapped_record(key.len(), entry)?;
+        self.prefetch_upcoming();
+        if self.last_checked.get() != Some(entry.address) {
+            prefetch_for_reading(record);
+            record::verify(record, key, from.segment.salt, entry.address.offset).ok()?;
+            if record.len() >= MIN_REMEMBERED {
+                self.last_checked.set(Some(entry.address));
+            }
+        }
+        self.heat.borrow_mut().note_hot_read(&from.segment);
+        self.counts.hot_reads.update(|n| n + 1);
+        Some(&record[record.len() - entry.value_len as usize..])
+    }
+
+    #[inline(never)]
+    fn value_from_anywhere(&self, key: &[u8], entry: &Entry) -> Result<Cow<'_, [u8]>> {
         let address = entry.address;
         let size = record::size(key.len(), entry);
-        if let Some(index) = address.as_staged() {
-            return Ok(Cow::Borrowed(self.pending.value(index)));
-        } else if address.cold_depth().is_some() {
+        if address.cold_depth().is_some() {
             return self.cold_value(key, entry).map(Cow::Owned);
         }
         if let Some(record) = self.in_flight.as_ref().and_then(|sent| sent.batch.record(address, size)) {
@@ -124,8 +154,7 @@ impl Engine {
         }
         let readable = reader.segment(address)?;
         let record = if readable.mapping.is_some() {
-            self.heat.borrow_mut().note_hot_read(&readable.segment);
-            self.counts.hot_reads.update(|n| n + 1);
+            // This reports what is wrong with the record.
             reader.read_record(readable, address, size)?
         } else {
             let held = self.fetched.get(address).map(|record| Ok(Cow::Borrowed(record)));
@@ -187,7 +216,8 @@ impl Engine {
     ) -> std::result::Result<(), E> {
         self.observe_all();
         let want = |range, seen: usize, values| Want::Range { range, direction, count: seen.max(READ_AHEAD), values };
-        let opened = self.reader(Caching::IfRoom).scan(range.clone(), direction);
+        let reader = self.reader(Caching::IfRoom);
+        let opened = reader.scan(range.clone(), direction);
         let mut scan = self.wanting(opened, || want(range.clone(), 0, false))?;
         let mut seen = 0;
         let wants_before = self.wants.borrow().len();
@@ -200,8 +230,15 @@ impl Engine {
                 Err(error) => break (Err(error.into()), None),
             };
             let entry = scan.cell(&entry).map_or(entry, |cursor| self.cold.with_ticket(entry, cursor.cell_bytes()));
+            let hot_reads = self.counts.hot_reads.get();
             match visit(scan.reached(), entry) {
-                Ok(ControlFlow::Continue(())) => seen += 1,
+                Ok(ControlFlow::Continue(())) if self.counts.hot_reads.get() == hot_reads => seen += 1,
+                // A caller that has read this value is going to read the next ones, which lie anywhere in the log.
+                Ok(ControlFlow::Continue(())) => {
+                    seen += 1;
+                    let reach = (SCAN_PREFETCH / (entry.value_len as usize + 256)).max(2);
+                    scan.look_ahead(reach, |key_len, entry| reader.prefetch_record(key_len, &entry, SCAN_PREFETCH));
+                }
                 Ok(ControlFlow::Break(())) => break (Ok(()), None),
                 Err(error) => break (Err(error), (self.wants.borrow().len() > wants_before).then_some(true)),
             }

@@ -245,6 +245,7 @@ impl Engine {
     /// Collects the results of the other threads. It must not be called in the middle of a statement.
     pub fn poll(&mut self) -> Progress {
         assert!(self.transaction.is_none(), "a transaction sees no change but its own");
+        self.last_checked.set(None);
         let mut progress = Progress::Fine;
         if let Some(sent) = &self.in_flight {
             let outcome = self.shared.appender.outcome(sent.batch.end.seq);

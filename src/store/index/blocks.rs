@@ -14,11 +14,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use crate::store::codec::{self, ENVELOPE_LEN, Fields, Magic, PutFields};
 use crate::store::disk::{self, Advice, Disk, File};
 use crate::store::error::{Context, Error, Result};
+use crate::xxh3::xxh3_64;
 
 const MAGIC: Magic = *b"VARVEIDX";
 const BLOCK_HEADER_LEN: usize = 12;

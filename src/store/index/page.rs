@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::store::codec::PutFields;
-use crate::store::types::{KeyRange, common_prefix_len};
+use crate::store::types::{KeyRange, common_prefix_len, compare_keys, is_same_key};
 use crate::sys;
 
 pub const PAGE_OVERHEAD: usize = 4;
@@ -190,9 +190,10 @@ impl<'a> Cells<'a> {
     /// The first half of a search, which reads no cell: the indexes whose heads are that of `key`.
     #[inline]
     pub fn candidates(&self, key: &[u8]) -> Range<usize> {
-        let Some(suffix) = key.strip_prefix(self.prefix) else {
-            return if key < self.prefix { 0..0 } else { self.len()..self.len() };
-        };
+        let (start, suffix) = key.split_at(key.len().min(self.prefix.len()));
+        if !is_same_key(start, self.prefix) {
+            return if compare_keys(start, self.prefix).is_lt() { 0..0 } else { self.len()..self.len() };
+        }
         let head = head(suffix);
         let is_tie = |other: &[u8; 4]| u32::from_le_bytes(*other) == head;
         let first = self.heads.partition_point(|&other| u32::from_le_bytes(other) < head);
@@ -207,7 +208,7 @@ impl<'a> Cells<'a> {
     pub fn search_among(&self, key: &[u8], mut candidates: Range<usize>) -> Result<usize, usize> {
         while !candidates.is_empty() {
             let middle = candidates.start.midpoint(candidates.end - 1);
-            match self.get(middle).0.cmp(&key[self.prefix.len()..]) {
+            match compare_keys(self.get(middle).0, &key[self.prefix.len()..]) {
                 Ordering::Equal => return Ok(middle),
                 Ordering::Less => candidates.start = middle + 1,
                 Ordering::Greater => candidates.end = middle,

@@ -198,6 +198,46 @@ impl Tree {
         }
     }
 
+    /// The entry that has `rank` others between `start` and itself. Its key is put into `key`.
+    pub fn nth(&self, start: &[u8], mut rank: usize, access: Access, key: &mut Vec<u8>) -> Result<Option<Entry>> {
+        self.nth_under(&self.root, start, &mut rank, access, key)
+    }
+
+    /// Takes the entries that it passes off `rank`.
+    fn nth_under(
+        &self,
+        child: &Child,
+        start: &[u8],
+        rank: &mut usize,
+        access: Access,
+        key: &mut Vec<u8>,
+    ) -> Result<Option<Entry>> {
+        match &*self.index.load(child, access)? {
+            Node::Inner(inner) => {
+                for child in &inner.children[inner.route(start)..] {
+                    if let Some(entry) = self.nth_under(child, start, rank, access, key)? {
+                        return Ok(Some(entry));
+                    }
+                }
+                Ok(None)
+            }
+            Node::Leaf(page) => {
+                page.prefetch_heads();
+                let cells = page.cells();
+                let index = cells.rank(start) + *rank;
+                if index >= cells.len() {
+                    *rank = index - cells.len();
+                    return Ok(None);
+                }
+                let (suffix, payload) = cells.get(index);
+                key.clear();
+                key.extend_from_slice(cells.prefix);
+                key.extend_from_slice(suffix);
+                Ok(Some(entry_of(payload)))
+            }
+        }
+    }
+
     /// Collects the keys from `from` on whose deadline is `now` or earlier, until it has added `limit` or more.
     pub fn due(&self, from: &[u8], now: Deadline, limit: usize, access: Access, due: &mut Vec<Vec<u8>>) -> Result<()> {
         self.due_under(&self.root, from, now, due.len() + limit, access, due)

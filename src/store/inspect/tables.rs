@@ -5,8 +5,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use xxhash_rust::xxh3::Xxh3;
-
 use super::Findings;
 use crate::store::cold::cursor::Merged;
 use crate::store::cold::directory::{ColdFile, FileId, FileKind, TableDir};
@@ -20,6 +18,7 @@ use crate::store::disk::Advice;
 use crate::store::error::{Context, Error, Result};
 use crate::store::log::segment::CUT_SHORT;
 use crate::store::types::{Direction, KeyRange, Seq};
+use crate::xxh3::Xxh3;
 
 const READ_SIZE: u64 = 1 << 20;
 

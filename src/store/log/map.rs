@@ -6,18 +6,26 @@
 use std::sync::Arc;
 
 use super::segment::Readable;
-use crate::store::types::{BySegment, SegmentId};
+use crate::store::types::SegmentId;
 
 const SHARDS: usize = 128;
 
+/// Segments in the order of their ids. Those of a log are mostly consecutive, so most shards hold one or none.
+type Shard = Vec<(SegmentId, Readable)>;
+
+#[inline]
+fn search(shard: &Shard, id: SegmentId) -> Result<usize, usize> {
+    shard.binary_search_by_key(&id, |entry| entry.0)
+}
+
 #[derive(Clone)]
 pub struct SegmentMap {
-    shards: [Arc<BySegment<Readable>>; SHARDS],
+    shards: [Arc<Shard>; SHARDS],
     len: usize,
 }
 
 impl SegmentMap {
-    fn shard_mut(&mut self, id: SegmentId) -> &mut BySegment<Readable> {
+    fn shard_mut(&mut self, id: SegmentId) -> &mut Shard {
         Arc::make_mut(&mut self.shards[id.0 as usize % SHARDS])
     }
 
@@ -27,11 +35,13 @@ impl SegmentMap {
 
     #[inline]
     pub fn get(&self, id: &SegmentId) -> Option<&Readable> {
-        self.shards[id.0 as usize % SHARDS].get(id)
+        let shard = &*self.shards[id.0 as usize % SHARDS];
+        search(shard, *id).ok().map(|index| &shard[index].1)
     }
 
     pub fn get_mut(&mut self, id: SegmentId) -> Option<&mut Readable> {
-        self.shard_mut(id).get_mut(&id)
+        let shard = self.shard_mut(id);
+        search(shard, id).ok().map(|index| &mut shard[index].1)
     }
 
     pub fn contains_key(&self, id: &SegmentId) -> bool {
@@ -40,19 +50,21 @@ impl SegmentMap {
 
     pub fn insert(&mut self, readable: Readable) {
         let id = readable.segment.id;
-        let replaced = self.shard_mut(id).insert(id, readable);
-        assert!(replaced.is_none(), "a segment id is never used twice");
+        let shard = self.shard_mut(id);
+        let index = search(shard, id).expect_err("a segment id is never used twice");
+        shard.insert(index, (id, readable));
         self.len += 1;
     }
 
     pub fn remove(&mut self, id: SegmentId) -> Option<Readable> {
-        let removed = self.shard_mut(id).remove(&id)?;
+        let shard = self.shard_mut(id);
+        let (_, removed) = shard.remove(search(shard, id).ok()?);
         self.len -= 1;
         Some(removed)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&SegmentId, &Readable)> + Clone {
-        self.shards.iter().flat_map(|shard| shard.iter())
+        self.shards.iter().flat_map(|shard| shard.iter().map(|(id, readable)| (id, readable)))
     }
 
     pub fn values(&self) -> impl Iterator<Item = &Readable> + Clone {

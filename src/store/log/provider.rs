@@ -194,6 +194,11 @@ impl Provider {
         if !room.allows(purpose, capacity.into()) {
             return Err(Error::Full);
         }
+        if !room.is_tight() {
+            // Making a segment takes two syncs, which may wait for a checkpoint's. So a busy store keeps more in stock.
+            let mut pool = self.pool.lock();
+            pool.wanted = MAX_SPARES.min(pool.wanted + usize::from(pool.last_taken.elapsed() < IDLE_TIME));
+        }
         self.wake();
         if let Some(spare) = spare() {
             return Ok(spare);
@@ -331,6 +336,10 @@ impl Provider {
             if was_full {
                 shared.compactor.wake();
             }
+            // Deleting all that a checkpoint has retired can take longer than the spares last.
+            if self.spares() <= 1 && !self.disk_space().is_tight() {
+                result = result.and(self.stock(shared));
+            }
         }
         if self.held_bytes.get() + self.held_table_bytes.get() + self.retired_table_bytes.get() > 0 {
             self.count_held(shared);
@@ -393,6 +402,7 @@ impl Provider {
             let _alone = runtime::lock(&self.creating);
             let spare = self.create(shared, room.segment)?;
             self.pool.lock().spares.push_back(spare);
+            self.wake();
         } else if is_idle || !room.spares_index(room.segment.into()) {
             self.delete_recyclable(shared)?;
         }

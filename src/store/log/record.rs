@@ -14,10 +14,9 @@
 //! The value has its own checksum so that damage to it leaves the key known: that key alone gives an error, and an
 //! older value never reappears.
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use crate::store::codec::{Fields, PutFields};
-use crate::store::types::{Address, Deadline, Entry, SegmentId, Seq};
+use crate::store::types::{Address, Deadline, Entry, SegmentId, Seq, is_same_key};
+use crate::xxh3::xxh3_64;
 
 pub const HEADER_LEN: usize = 24;
 /// The size of a commit or a link.
@@ -70,6 +69,7 @@ impl Salt {
         Salt(xxh3_64(&identity))
     }
 
+    #[inline]
     fn checksum(self, head: &[u8], offset: u32) -> [u8; 4] {
         let mixed = (xxh3_64(&head[4..]) ^ self.0).wrapping_add(offset.into()).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         ((mixed >> 32) as u32).to_le_bytes()
@@ -91,7 +91,7 @@ pub fn size(key_len: usize, entry: &Entry) -> usize {
 
 impl Header {
     /// Reads a header without checking it. `bytes` must reach past the deadline, if there is one.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Option<Header> {
         let mut fields = Fields(bytes.get(8..)?);
         let seq = Seq(fields.u64()?);
@@ -194,12 +194,12 @@ pub fn marker_value(header: &Header, record: &[u8]) -> Option<u64> {
 }
 
 /// Checks that `record` is whole and is the put of `key` that was written at `offset`.
-#[inline]
+#[inline(always)]
 pub fn verify(record: &[u8], key: &[u8], salt: Salt, offset: u32) -> Result<Header, &'static str> {
     let header = Header::parse(record)
         .filter(|header| header.size() == record.len() && header.head_is_intact(record, salt, offset))
         .ok_or("the record's header or key does not match its checksum")?;
-    if header.kind != Kind::Put || header.key(record) != key {
+    if header.kind != Kind::Put || !is_same_key(header.key(record), key) {
         return Err("the record belongs to another key");
     }
     if !header.value_is_intact(record) {

@@ -14,7 +14,7 @@ use super::writable::Writable;
 use crate::store::codec::{self, ENVELOPE_LEN, Fields, Magic, PutFields};
 use crate::store::disk::{Advice, Disk, File, Mapping};
 use crate::store::error::{Context, Error, Result};
-use crate::store::types::{BySegment, SegmentId, Seq};
+use crate::store::types::{BySegment, Entry, SegmentId, Seq};
 
 const MAGIC: Magic = *b"VARVELOG";
 /// Where the first record starts: after an envelope that holds the store's id, the segment's, and its size when made.
@@ -113,6 +113,15 @@ impl Segment {
 pub struct Readable {
     pub segment: Arc<Segment>,
     pub mapping: Option<Arc<Mapping>>,
+}
+
+impl Readable {
+    /// The unchecked bytes of a record that has been written, if the segment is pinned.
+    #[inline]
+    pub fn mapped_record(&self, key_len: usize, entry: &Entry) -> Option<&[u8]> {
+        let written = self.mapping.as_ref()?.bytes().get(..self.segment.length() as usize)?;
+        written.get(entry.address.offset as usize..)?.get(..super::record::size(key_len, entry))
+    }
 }
 
 /// The store's id, the segment's, and the size that its file was given when it was made.

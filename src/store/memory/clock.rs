@@ -246,7 +246,7 @@ mod tests {
     use super::*;
 
     fn key(name: &[u8]) -> CacheKey<'_> {
-        CacheKey { hash: xxhash_rust::xxh3::xxh3_64(name), version: 0, bytes: name }
+        CacheKey { hash: crate::xxh3::xxh3_64(name), version: 0, bytes: name }
     }
 
     #[test]

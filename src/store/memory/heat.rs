@@ -180,7 +180,7 @@ impl Marks {
     /// Marks the record, and returns true if it was marked already. If it was and it is `leaving`, the mark is cleared.
     fn test_and_set(&mut self, read: Candidate, leaving: bool) -> bool {
         let identity = u64::from(read.address.segment.0) << 32 | u64::from(read.address.offset);
-        let hash = xxhash_rust::xxh3::xxh3_64(&identity.to_le_bytes());
+        let hash = crate::xxh3::xxh3_64(&identity.to_le_bytes());
         let index = ((u128::from(hash) * self.buckets.len() as u128) >> 64) as usize;
         let bucket = &mut self.buckets[index];
         let fingerprint = (hash as u16).max(1);

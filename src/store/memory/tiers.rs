@@ -18,6 +18,7 @@ use crate::store::cold::sizes::Sizes;
 use crate::store::disk::Mapping;
 use crate::store::error::{Context, Result};
 use crate::store::log::segment::{Readable, Segment};
+use crate::store::options::SyncPolicy;
 use crate::store::runtime;
 use crate::store::shared::Shared;
 use crate::store::types::{BySegment, SegmentId, SegmentSet};
@@ -167,9 +168,17 @@ impl Tiers {
 
     fn map(&mut self, shared: &Shared, segment: &Segment) -> Option<Arc<Mapping>> {
         let capacity = segment.capacity();
+        // With huge pages a random read seldom misses the TLB. But each small write or sync then costs more, and the kernel
+        // reclaims in larger steps.
+        let has_large_batches = shared.tunables.sync() != SyncPolicy::Always && !shared.compactor.is_idle.load(Relaxed);
+        let wants_huge_pages =
+            self.room.pinned >= ROOMY * u64::from(capacity) && (segment.is_sealed() || has_large_batches);
         let map = || -> Result<Mapping> {
             let file = shared.log.disk.open(&segment.path).context("open", &segment.path)?;
             let mapping = file.map(capacity as usize).context("map", &segment.path)?;
+            if wants_huge_pages {
+                mapping.prefer_huge_pages();
+            }
             mapping.populate().context("read", &segment.path)?;
             Ok(mapping)
         };

@@ -3,6 +3,7 @@
 //! It is a hash table, because point reads and writes are the hot path. Key order is worked out only when a range
 //! or the index asks for it.
 
+mod groups;
 mod item;
 mod order;
 mod prefixes;
@@ -12,12 +13,13 @@ use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 
+use self::groups::Groups;
 pub use self::item::Item;
 pub use self::order::{Run, sort_by_key};
 pub use self::prefixes::DeletedPrefixes;
-use super::hash::KeyHash;
+use super::hash::{KeyHash, group};
 use super::stats::FileStats;
-use super::types::{Address, Deadline, Entry, Position, Seq};
+use super::types::{Address, Deadline, Entry, Position, Seq, is_same_key};
 use crate::sys;
 
 /// A key's newest record: a put, or with no entry a tombstone.
@@ -42,6 +44,7 @@ pub struct Table {
     items: Vec<Item>,
     long_keys: Vec<u8>,
     order: Mutex<order::Order>,
+    pub groups: Groups,
     pub prefixes: DeletedPrefixes,
     /// Tombstones, and the puts that were replaced while in this table.
     pub stats: FileStats,
@@ -57,9 +60,11 @@ impl Table {
     pub fn with_capacity(keys: usize) -> Table {
         Table {
             slots: vec![0; (keys * 2).next_power_of_two().max(64)],
-            items: Vec::with_capacity(keys),
+            // Moving the items of a large table would hold up its writer, and unused capacity takes no memory.
+            items: Vec::with_capacity(keys + keys / 2),
             long_keys: Vec::new(),
             order: Mutex::default(),
+            groups: Groups::default(),
             prefixes: DeletedPrefixes::default(),
             stats: FileStats::default(),
             earliest: Deadline::NEVER,
@@ -141,7 +146,9 @@ impl Table {
     /// The newest record of `key` in this table, if any.
     #[inline]
     pub fn get(&self, key: &[u8], hash: KeyHash) -> Option<Recent> {
-        let found = self.probe(hash.0 as u32, |id| self.key(id) == key).ok().map(|id| self.recent(id));
+        let may_have = group(key).is_none_or(|group| self.groups.may_have(group));
+        let id = if may_have { self.probe(hash.0 as u32, |id| is_same_key(self.key(id), key)).ok() } else { None };
+        let found = id.map(|id| self.recent(id));
         match self.prefixes.covering(key) {
             Some((_, seq)) if found.is_none_or(|found| found.seq < seq) => Some(Recent { seq, entry: None }),
             _ => found,
@@ -158,14 +165,18 @@ impl Table {
             self.grow();
         }
         let hash = hash.0 as u32;
-        match self.probe(hash, |id| self.key(id) == key) {
+        match self.probe(hash, |id| is_same_key(self.key(id), key)) {
             Ok(id) => {
                 let previous = self.recent(id);
+                if previous.entry.is_some() != recent.entry.is_some() {
+                    self.groups.note(key, recent.entry.is_some());
+                }
                 self.items[id as usize].set(recent);
                 (id, Some(previous))
             }
             Err(at) => {
                 let id = self.items.len() as ItemId;
+                self.groups.note(key, recent.entry.is_some());
                 self.slots[at] = slot(hash, id);
                 self.items.push(Item::new(key, recent, &mut self.long_keys));
                 (id, None)
@@ -205,9 +216,13 @@ impl Table {
 
     #[cold]
     fn grow(&mut self) {
+        // Items go in by their order of arrival, on which `undo` relies.
+        let mut hashes = vec![0; self.len()];
+        for &slot in self.slots.iter().filter(|&&slot| slot != 0) {
+            hashes[slot as u32 as usize - 1] = (slot >> 32) as u32;
+        }
         self.slots = vec![0; self.slots.len() * 2];
-        for id in 0..self.len() as ItemId {
-            let hash = KeyHash::of(self.key(id)).0 as u32;
+        for (id, hash) in (0..).zip(hashes) {
             if let Err(at) = self.probe(hash, |_| false) {
                 self.slots[at] = slot(hash, id);
             }

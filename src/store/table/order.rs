@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::{ItemId, Table};
-use crate::store::types::common_prefix_len;
+use crate::store::types::{common_prefix_len, compare_keys, is_same_key};
 
 pub type Run = Arc<[ItemId]>;
 
@@ -46,12 +46,12 @@ pub fn sort_by_key<'a>(ids: impl Iterator<Item = u32>, key: impl Fn(u32) -> &'a 
         let group = &mut items[range.clone()];
         let rest = |id: u32| key(id).get(depth..).unwrap_or_default();
         if group.len() <= 8 || group.iter().all(|item| rest(item.1).is_empty()) {
-            group.sort_unstable_by(|a, b| key(a.1).cmp(key(b.1)));
+            group.sort_unstable_by(|a, b| compare_keys(key(a.1), key(b.1)));
             continue;
         }
         let first = rest(group[0].1);
         let shared = group.iter().fold(first.len(), |shared, item| match rest(item.1) {
-            other if other.starts_with(&first[..shared]) => shared,
+            other if is_same_key(&other[..shared.min(other.len())], &first[..shared]) => shared,
             other => common_prefix_len(first, other),
         });
         for item in group.iter_mut() {

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::*;
 use crate::store::disk::sim::{Crash, SLOWEST_CALL, SyncSite, Trigger};
+use crate::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 const POWER_CUTS_A_SEED: usize = 10;
 /// Under `everysec`, a write this old is on the disk. A sync may have to wait for another, of 16 files each.
@@ -42,7 +42,7 @@ const STEPS: [(&str, &str, &str); 14] = [
     ("roll-over", "write_link", "batch.rs"),
     ("sync", "sync", "syncer.rs"),
     ("new segment", "create", "segment.rs"),
-    ("compaction", "advance", "copier.rs"),
+    ("compaction", "advance", "compactor/mod.rs"),
     ("promotion", "promote", "copier.rs"),
     ("checkpoint", "checkpoint", "compactor/mod.rs"),
     ("recovery", "recover", "recovery/mod.rs"),

@@ -13,21 +13,22 @@ use crate::number::format_double;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    Command::grow("zadd", -4, |cx, args| add(cx, args, AddOptions::default())).fast().member(-1).uses(Use::CHANGE)
+    Command::grow("zadd", -4, |cx, args| add(cx, args, AddOptions::default())).fast().ranked_member(-1)
+        .uses(Use::CHANGE)
         .doc("key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]", "Adds members, or changes their scores.")
         .differs("A score of -0 is always stored as 0, as it is in Redis's small sorted sets."),
     Command::grow("zincrby", 4, |cx, args| add(cx, args, AddOptions { incr: true, ..AddOptions::default() }))
-        .fast().member(-1)
+        .fast().ranked_member(-1)
         .doc("key increment member", "Adds to a member's score."),
-    Command::write("zrem", -3, zrem).fast().member(2).uses(Use::TRIM)
+    Command::write("zrem", -3, zrem).fast().ranked_member(2).uses(Use::TRIM)
         .doc("key member [member ...]", "Removes members."),
     Command::read("zcard", 2, zcard).fast().uses(Use::PEEK).doc("key", "Returns how many members a sorted set has."),
     Command::read("zscore", 3, zscore).fast().member(2).doc("key member", "Returns a member's score."),
     Command::read("zmscore", -3, zmscore).fast().member(2)
         .doc("key member [member ...]", "Returns several members' scores."),
-    Command::read("zrank", -3, |cx, args| rank(cx, args, Direction::Forward, "zrank")).fast().member(2)
+    Command::read("zrank", -3, |cx, args| rank(cx, args, Direction::Forward, "zrank")).fast().ranked_member(2)
         .doc("key member [WITHSCORE]", "Returns how many members come before a member."),
-    Command::read("zrevrank", -3, |cx, args| rank(cx, args, Direction::Backward, "zrevrank")).fast().member(2)
+    Command::read("zrevrank", -3, |cx, args| rank(cx, args, Direction::Backward, "zrevrank")).fast().ranked_member(2)
         .doc("key member [WITHSCORE]", "Returns how many members come after a member."),
     Command::read("zrandmember", -2, zrandmember)
         .doc("key [count [WITHSCORES]]", "Returns members picked at random, which may repeat if count is negative.")

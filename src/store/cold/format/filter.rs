@@ -6,9 +6,8 @@
 //!
 //! A key's hash chooses a window of 64 bits and a mask. In each column, the bits under the mask have even parity.
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use crate::sys;
+use crate::xxh3::xxh3_64;
 
 pub const COLUMNS: usize = 10;
 

@@ -168,7 +168,7 @@ impl SimDisk {
         sim::pass(SLOWEST_CALL / (1 << fastrand::u32(if call.starts_with("sync") { 0..4 } else { 4..12 })));
         let mut state = self.0.lock();
         let name = [call.as_bytes(), path.as_os_str().as_encoded_bytes()].concat();
-        state.trace = xxhash_rust::xxh3::xxh3_64_with_seed(&name, state.trace);
+        state.trace = crate::xxh3::xxh3_64_with_seed(&name, state.trace);
         let is_met = |(name, extension): Trigger| name == call && path.extension() == Some(extension.as_ref());
         if let Some((left, _)) = state.countdown.take_if(|countdown| countdown.1.is_none_or(is_met)) {
             state.countdown = left.checked_sub(1).map(|left| (left, None));

@@ -2,12 +2,22 @@
 //!
 //! A chunk that is missing or short stands for zeros, so a sparse bitmap takes little room. Short appends gather in the
 //! header, as the string's *tail*, so that they do not each rewrite a chunk.
+//!
+//! A string that is set whole is stored in *extents*: long chunks, each of which also stands for those after it, up to
+//! the next extent. A change in place splits its extent into chunks, once.
+
+mod download;
+#[cfg(test)]
+mod slice_tests;
+mod upload;
 
 use std::borrow::Cow;
 use std::ops::{Bound, ControlFlow, Range};
 
 use smallvec::SmallVec;
 
+pub use self::download::{Download, Downloads};
+pub use self::upload::{Upload, Uploads};
 use super::Keyspace;
 use super::body::Body;
 use super::error::{Error, Result};
@@ -17,12 +27,17 @@ use crate::store::{Deadline, Direction, Fields};
 
 /// A string that is changed in place is chunked once it is longer than one chunk.
 const CHUNK: usize = 4096;
-/// A string that is set whole is chunked only past this, since most are also read whole.
-const MAX_WHOLE: usize = 64 << 10;
+/// A string that is set whole is one record up to this length, and is cut into extents of it beyond.
+const EXTENT: usize = 16 * CHUNK;
 /// A string that is appended to is chunked past this.
 const MAX_APPENDED: usize = 512;
 /// With its id and length, a header then stays short enough to be rewritten for a new deadline.
 const MAX_TAIL: usize = 240;
+
+/// How much of an upload or a download is done at a time. It is a whole number of extents.
+const SLICE: usize = if cfg!(test) { EXTENT } else { 1 << 20 };
+/// A string of more bytes than this takes so long that a command should upload or download it.
+pub const MAX_AT_ONCE: usize = 8 << 20;
 
 /// The header of a large string.
 struct Chunked<'a, 'k> {
@@ -44,6 +59,11 @@ impl Chunked<'_, '_> {
 
 fn chunk_name(number: usize) -> [u8; 4] {
     (number as u32).to_be_bytes()
+}
+
+/// The number of the extent that may stand for this chunk.
+fn extent_of(chunk: usize) -> usize {
+    chunk - chunk % (EXTENT / CHUNK)
 }
 
 impl Keyspace {
@@ -119,13 +139,20 @@ impl Keyspace {
             let first = range.start / CHUNK;
             let last = (range.end.min(string.tail_start()) - 1) / CHUNK;
             if first == last {
-                flow = offer(first * CHUNK, &self.part(string.body, &chunk_name(first))?.unwrap_or_default());
+                if let Some(chunk) = self.part(string.body, &chunk_name(first))? {
+                    flow = offer(first * CHUNK, &chunk);
+                } else if let Some(extent) = self.extent(string.body, extent_of(first))? {
+                    flow = offer(extent_of(first) * CHUNK, &extent);
+                }
             } else {
-                let [first, last] = [first, last].map(chunk_name);
+                let [first, last] = [extent_of(first), last].map(chunk_name);
                 let [first, last] = [&first[..], &last].map(Bound::Included);
                 self.walk_parts(string.body, first, last, Direction::Forward, |chunk| {
                     let number = u32::from_be_bytes(chunk.name().try_into().map_err(|_| Error::Malformed)?);
-                    flow = offer(number as usize * CHUNK, &chunk.value()?);
+                    let offset = number as usize * CHUNK;
+                    if offset + chunk.value_len() > range.start {
+                        flow = offer(offset, &chunk.value()?);
+                    }
                     Ok(flow)
                 })?;
             }
@@ -136,16 +163,35 @@ impl Keyspace {
         Ok(())
     }
 
+    /// The names and bytes of the parts for `bytes`, which start at an extent's `offset` in a string that is set whole.
+    fn parts_for<'b>(&self, offset: usize, bytes: &'b [u8]) -> impl Iterator<Item = ([u8; 4], &'b [u8])> + use<'b> {
+        // A record does not span segments, so extents would leave much of a small one unused.
+        let size = if self.engine.segment_size() >= 16 * EXTENT { EXTENT } else { CHUNK };
+        (offset / CHUNK..).step_by(size / CHUNK).map(chunk_name).zip(bytes.chunks(size))
+    }
+
+    /// The part with this number, if it is longer than a chunk.
+    fn extent(&self, body: Body, number: usize) -> Result<Option<Cow<'_, [u8]>>> {
+        let name = chunk_name(number);
+        if self.part_len(body, &name)?.is_some_and(|len| len > CHUNK) { self.part(body, &name) } else { Ok(None) }
+    }
+
     /// Replaces whatever the key holds. `old` is what a lookup has just found.
     #[inline]
     pub fn set_string(&mut self, key: Key, old: Option<Found>, value: &[u8], deadline: Deadline) -> Result<()> {
         old.iter().try_for_each(|old| self.release(key, old))?;
-        let tag = Tag { kind: Kind::String, is_large: value.len() > MAX_WHOLE, has_expiry_entry: false };
+        let tag = Tag { kind: Kind::String, is_large: value.len() > EXTENT, has_expiry_entry: false };
         if !tag.is_large {
             return self.put(key, old, tag, value, deadline);
         }
-        let body = self.new_body(key)?;
-        self.write_chunks(body, 0, 0, value)?;
+        let body = match self.adopt_upload(key, value)? {
+            Some(body) => body,
+            None => {
+                let body = self.new_body(key)?;
+                self.parts_for(0, value).try_for_each(|(name, part)| self.put_part(body, &name, part))?;
+                body
+            }
+        };
         self.put(key, old, tag, &body.encode_with(&(value.len() as u64).to_le_bytes()), deadline)
     }
 
@@ -172,6 +218,7 @@ impl Keyspace {
                 (body, whole.len())
             }
         };
+        self.note_change(body.id(), offset..end);
         let had_tail = !tail.is_empty();
         if offset == len && bytes.len() <= MAX_TAIL {
             tail.extend_from_slice(bytes);
@@ -197,8 +244,21 @@ impl Keyspace {
         Ok(())
     }
 
+    fn split_extent(&mut self, body: Body, first: usize) -> Result<()> {
+        let extent = self.extent(body, first)?.unwrap_or_default().into_owned();
+        (first..)
+            .zip(extent.chunks(CHUNK))
+            .try_for_each(|(number, chunk)| self.put_part(body, &chunk_name(number), chunk))
+    }
+
     /// `len` is the length of the string so far.
     fn write_chunks(&mut self, body: Body, len: usize, mut offset: usize, mut bytes: &[u8]) -> Result<()> {
+        if !bytes.is_empty() {
+            let first = extent_of(offset / CHUNK);
+            for number in (first..len.min(offset + bytes.len()).div_ceil(CHUNK)).step_by(EXTENT / CHUNK) {
+                self.split_extent(body, number)?;
+            }
+        }
         while !bytes.is_empty() {
             let name = chunk_name(offset / CHUNK);
             let within = offset % CHUNK;
@@ -233,7 +293,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut model: Vec<u8> = Vec::new();
         for step in 0..1500 {
-            let mut size = || 1 << random.u32(..18);
+            let mut size = || 1 << random.u32(..19);
             let reach = size();
             let len = size();
             let is_append = step / 50 % 2 == 1;
