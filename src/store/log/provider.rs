@@ -336,8 +336,10 @@ impl Provider {
             if was_full {
                 shared.compactor.wake();
             }
-            // Deleting all that a checkpoint has retired can take longer than the spares last.
-            if self.spares() <= 1 && !self.disk_space().is_tight() {
+            // Deleting all that a checkpoint has retired can take longer than the spares last. But what a snapshot has
+            // held may be past `max_disk`, and its deletion comes first.
+            let room = self.disk_space();
+            if self.spares() <= 1 && !room.is_tight() && room.held == 0 {
                 result = result.and(self.stock(shared));
             }
         }
@@ -399,7 +401,8 @@ impl Provider {
             self.retire(shared, &[unwanted.segment.id]);
             self.retired_bytes.adjust(leaving, 0);
         } else if is_short && !room.is_full() && has_room && shared.failure().is_none() {
-            let _alone = runtime::lock(&self.creating);
+            // A large write makes many segments in a row. Waiting for it would put off the freeing of retired ones.
+            let Some(_alone) = self.creating.try_lock() else { return Ok(()) };
             let spare = self.create(shared, room.segment)?;
             self.pool.lock().spares.push_back(spare);
             self.wake();
