@@ -40,6 +40,8 @@ struct Run {
     model: BTreeMap<Vec<u8>, (Vec<u8>, Deadline)>,
     snapshot: Option<Keyspace>,
     last_tick: Instant,
+    /// How many keys had been evicted when the request was first tried. Until then, earlier writes are the cause.
+    evicted_before_try: Option<u64>,
     /// When there last was a snapshot under `max_disk`.
     snapshot_seen: Option<Instant>,
     /// The bound has been lowered, or a snapshot has held room, and the directory has not been back within it since.
@@ -93,6 +95,7 @@ impl Run {
             model: BTreeMap::new(),
             snapshot: None,
             last_tick: Instant::now(),
+            evicted_before_try: None,
             snapshot_seen: None,
             may_exceed: false,
             harmed: 0,
@@ -179,6 +182,7 @@ impl Run {
     /// Returns `None` if the transaction has to wait.
     fn try_transaction(&mut self, writes: &[Write]) -> Option<Result<()>> {
         self.keys.advance_clock();
+        self.evicted_before_try.get_or_insert(self.keys.counters.evicted);
         self.keys.touches = true;
         self.keys.begin_transaction();
         for write in writes {
@@ -256,7 +260,7 @@ impl Run {
         let mut writes = self.random_deletes(1);
         writes.extend((0..count).map(|_| self.random_set(size)));
         let could_fit = (count * (size + 120)) as u64 <= self.bound / 3;
-        let evicted = self.keys.counters.evicted;
+        self.evicted_before_try = None;
         match self.request(&writes) {
             Ok(()) => assert!((count * size) as u64 <= self.bound),
             Err(Error::Store(store::Error::Full | store::Error::TooLarge { .. })) => {
@@ -267,7 +271,8 @@ impl Run {
                     self.keys.engine().disk_space()
                 );
                 let is_hopeless = (count * size) as u64 > self.bound;
-                assert!(!is_hopeless || self.keys.counters.evicted - evicted <= 1024, "it has emptied the cache");
+                let evicted = self.evicted_before_try.map_or(0, |before| self.keys.counters.evicted - before);
+                assert!(!is_hopeless || evicted <= 1024, "it has emptied the cache");
                 self.refusals += 1;
             }
             Err(error) => panic!("{error}"),
