@@ -146,7 +146,8 @@ const LARGE: usize = 40 << 20;
 /// `load` returns is kept meanwhile.
 fn gives_memory_back<T>(is_busy: bool, load: impl Fn(&Server, &str) -> T) {
     let value = "x".repeat(LARGE);
-    let loaded = ["256mb", "4gb"].map(|budget| {
+    // The first cold read fills in the table of read marks, which takes a 256th of the budget for good.
+    let loaded = ["256mb", "2gb"].map(|budget| {
         let server = Server::start(&["--maxmemory", budget]);
         let before = server.memory();
         (load(&server, &value), server, before)
