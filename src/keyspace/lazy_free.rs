@@ -149,8 +149,7 @@ impl Keyspace {
         if outcome.is_err() {
             self.roll_back();
         }
-        // This keeps the writes as `finish` would, without counting them as a change to the data.
-        self.begin(Intent::Shrink);
+        self.finish_uncounted();
         let is_cold = outcome.as_ref().is_err_and(Error::is_cold);
         self.lazy_free.fetches = if is_cold { self.lazy_free.fetches + 1 } else { 0 };
         match outcome {

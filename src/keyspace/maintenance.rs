@@ -190,8 +190,7 @@ impl Keyspace {
             for owner in &orphans {
                 self.engine.delete_prefix(&layout::join(&[&[PARTS], &owner[9..]]))?;
                 self.engine.delete(owner)?;
-                // This keeps the writes as `finish` would, without counting them as a change to the data.
-                self.begin(Intent::Shrink);
+                self.finish_uncounted();
             }
             left = left.saturating_sub(orphans.len() + 1);
             self.maintenance.orphans_from = next;

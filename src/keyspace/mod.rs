@@ -224,6 +224,12 @@ impl Keyspace {
     #[inline]
     pub fn finish(&mut self) {
         self.changing_statements += u64::from(self.engine.statement_has_writes());
+        self.finish_uncounted();
+    }
+
+    /// Keeps writes that no client can see, without counting them as a change to the data.
+    #[inline]
+    pub fn finish_uncounted(&mut self) {
         self.begin(self.intent);
     }
 

@@ -40,8 +40,7 @@ pub fn advance(cx: &mut Context, value: &[u8]) -> Result<()> {
     match cx.keys.upload(upload, value) {
         Ok(true) => cx.keys.offer_upload(upload, value),
         Ok(false) if upload.starts <= MAX_STARTS => {
-            // This keeps the writes as `finish` would, without counting them as a change to the data.
-            cx.keys.begin(Intent::Grow);
+            cx.keys.finish_uncounted();
             return Err(Error::Unfinished);
         }
         _ => {

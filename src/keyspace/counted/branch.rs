@@ -129,8 +129,7 @@ pub struct Branch<B> {
 impl<B: AsRef<[u8]>> Branch<B> {
     #[inline]
     pub fn parse(bytes: B) -> Result<Branch<B>> {
-        let skip = |branch: &[u8], offset| Some(offset + PIVOT + usize::from(*branch.get(offset + COUNT.end)?));
-        let starts = leaf::find_starts(bytes.as_ref(), skip)?;
+        let starts = leaf::find_starts(bytes.as_ref(), entry_end)?;
         if starts.len() > 1 { Ok(Branch { bytes, starts }) } else { Err(Error::Malformed) }
     }
 
